@@ -1,0 +1,9 @@
+"""What is simulated: loops, the network that they share, and the files that describe them."""
+
+from stmpc_gym.scenario._files import BUILTIN_SCENARIOS
+from stmpc_gym.scenario._loop import Loop
+from stmpc_gym.scenario._loss import GilbertElliott
+from stmpc_gym.scenario._plants import PLANTS
+from stmpc_gym.scenario._scenario import Scenario
+
+__all__ = ["BUILTIN_SCENARIOS", "PLANTS", "GilbertElliott", "Loop", "Scenario"]

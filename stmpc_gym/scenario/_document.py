@@ -1,0 +1,122 @@
+"""Scenarios to and from plain dicts and lists."""
+
+import inspect
+import re
+from collections.abc import Collection
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stmpc_gym._errors import InputError, shown, unknown, within
+from stmpc_gym._storage import require_version
+from stmpc_gym.scenario import _values
+from stmpc_gym.scenario._limits import MAX_LOOPS, check_table_memory
+from stmpc_gym.scenario._loop import Loop
+from stmpc_gym.scenario._loss import GilbertElliott
+from stmpc_gym.scenario._plant_files import MATRICES
+from stmpc_gym.scenario._scenario import Scenario
+
+FORMAT_VERSION = 1
+SCENARIO_KEYS = ("format_version", *inspect.signature(Scenario).parameters)
+LOOP_KEYS = (*inspect.signature(Loop).parameters, "file", "variables")
+LOSS_KEYS = tuple(field.name for field in fields(GilbertElliott))
+
+
+def from_document(document: Any, folder: Path | None = None, name: str = "scenario") -> Scenario:
+    """The scenario that a document describes. Plant files are relative to `folder`; None forbids them."""
+    if isinstance(document, dict) and "format_version" in document:  # a newer format may have unknown keys
+        require_version(_values.whole("format_version", document["format_version"], 1, 10**9), FORMAT_VERSION)
+    keys = _table("the file", document, SCENARIO_KEYS, elsewhere=(LOOP_KEYS, "inside a loop"))
+    keys.pop("format_version", None)
+    entries = keys.pop("loops", None)
+    if not isinstance(entries, list) or not entries:
+        raise InputError("loops must be a list of at least one loop. In TOML, start each with [[loops]].")
+    if len(entries) > MAX_LOOPS:
+        raise InputError(f"there are {len(entries):,} loops; the limit is {MAX_LOOPS:,}.")
+    loops, sizes = [], []
+    for index, entry in enumerate(entries):
+        loops.append(_loop(entry, index, folder))
+        sizes.append(loops[-1].states + loops[-1].inputs)
+        if sizes[-1] > 30:  # a few words can stand for large matrices, so stop as soon as they are too many
+            check_table_memory(sizes, 1)
+    return Scenario(loops, **{"name": name, **keys})
+
+
+def to_document(scenario: Scenario) -> dict[str, Any]:
+    keys = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
+    head = {key: _plain(getattr(scenario, key)) for key in keys if getattr(scenario, key)}
+    loops = [_loop_document(loop) for loop in scenario.loops]
+    return {"format_version": FORMAT_VERSION, "name": scenario.name, **head, "loops": loops}
+
+
+def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
+    labels = {str(key).lower(): value for key, value in entry.items()} if isinstance(entry, dict) else {}
+    label = labels.get("name") or labels.get("plant") or f"loop-{index}"
+    with within(f'loop "{label if isinstance(label, str) and label.isprintable() else f"loop-{index}"}"'):
+        keys = _table("the loop", entry, LOOP_KEYS, elsewhere=(SCENARIO_KEYS, "at the top, before any loop"))
+        for key in ("name", "plant", "file"):
+            if key in keys:
+                keys[key] = _values.text(key, keys[key])
+        if isinstance(keys.get("loss"), dict):
+            chain = _table("loss", keys["loss"], LOSS_KEYS)
+            if not {"to_bad", "to_good"} <= chain.keys():
+                raise InputError("loss needs to_bad and to_good, or a single number for independent loss.")
+            keys["loss"] = GilbertElliott(**chain)
+        if "variables" in keys:
+            if "file" not in keys:
+                raise InputError("variables is given without file.")
+            keys["variables"] = _table("variables", keys["variables"], MATRICES)
+        if "file" in keys:
+            if "plant" in keys:
+                raise InputError("both file and plant are given. Keep one of them.")
+            if folder is None:
+                raise InputError("a scenario stored inside another file cannot refer to a plant file.")
+            keys["file"] = folder / keys["file"].replace("\\", "/")
+    if "file" in keys:
+        return Loop.from_file(**keys)
+    return Loop(**keys if "plant" in keys else {"name": f"loop-{index}", **keys})
+
+
+def _table(
+    what: str, value: Any, known: Collection[str], elsewhere: tuple[Collection[str], str] = ((), "")
+) -> dict[str, Any]:
+    """The table with its keys spelt as in `known`, whatever their letter case."""
+    if not isinstance(value, dict):
+        raise InputError(f"{what} must be a table of keys and values, but is {shown(value)}.")
+    spellings = {key.lower(): key for key in known}
+    table: dict[str, Any] = {}
+    for written, item in value.items():
+        folded = re.sub(r"[-\s]", "_", written.strip().lower())
+        if folded not in spellings:
+            if folded in map(str.lower, elsewhere[0]):
+                raise InputError(f"unknown key {shown(written)} here. It belongs {elsewhere[1]}.")
+            if folded.isdigit():
+                raise InputError(f"unknown key {shown(written)}. If it follows a decimal comma, write a point.")
+            raise unknown("key", written, known)
+        key = spellings[folded]
+        if key in table:
+            raise InputError(f"duplicate key {key}: it is given again as {shown(written)}. Keep one of them.")
+        if item is None:
+            raise InputError(f"{key} has no value. Give it one, or leave the key out.")
+        table[key] = item
+    return table
+
+
+def _loop_document(loop: Loop) -> dict[str, Any]:
+    defaults = {key: parameter.default for key, parameter in inspect.signature(Loop).parameters.items()}
+    table = {field.name: _plain(getattr(loop, field.name)) for field in fields(loop)}
+    for key, matrix in (("Q", loop.Q), ("R", loop.R)):
+        if np.array_equal(matrix, np.diag(diagonal := matrix.diagonal())):
+            table[key] = diagonal.tolist() if np.ptp(diagonal) else float(diagonal[0])
+    if np.array_equal(loop.E, np.eye(loop.states)):
+        del table["E"]
+    del table["continuous"]  # a scenario's loops are discrete
+    return {key: value for key, value in table.items() if value != defaults[key]}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, GilbertElliott):
+        return asdict(value)
+    return np.asarray(value).tolist() if isinstance(value, np.ndarray | tuple) else value

@@ -1,0 +1,85 @@
+"""Each loop's reservation period, and a start that proves the network schedulable."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from stmpc_gym._errors import InputError, counted, shown
+from stmpc_gym.scenario._loop import Loop
+from stmpc_gym.scenario._reservations import find_start
+from stmpc_gym.scenario._stabilisability import obstacle
+
+Waits = tuple[int, ...]
+
+
+def settle_periods(
+    loops: Sequence[Loop], wait_sets: Sequence[Waits], period: int | None, channels: int
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The period and a first wait of each loop.
+
+    Loops without a given period get p*, shared among those with the same waits. If that leaves no
+    conflict-free start, they all get the p* of the waits that they have in common.
+    """
+    given = [loop.period or period for loop in loops]
+    groups: dict[Waits, dict[bytes, Loop]] = {}
+    for loop, waits, own in zip(loops, wait_sets, given, strict=True):
+        if own is None:
+            groups.setdefault(waits, {}).setdefault(loop._digest, loop)
+        else:
+            _check_period(loop, waits, own)
+    best = {waits: _require_period(group.values(), waits) for waits, group in groups.items()}
+    attempts = [tuple(own or best[waits] for own, waits in zip(given, wait_sets, strict=True))]
+    if len(groups) > 1:
+        everyone = [loop for group in groups.values() for loop in group.values()]
+        if common := longest_period(everyone, sorted(set.intersection(*map(set, groups)))):
+            attempts.append(tuple(own or common for own in given))
+    for periods in attempts:
+        if start := find_start(wait_sets, periods, channels):
+            return periods, start
+    raise InputError(_no_start(loops, attempts[0], channels))
+
+
+def longest_period(loops: Iterable[Loop], waits: Sequence[int]) -> int | None:
+    """p*: the longest of the waits at which every loop can be stabilised."""
+    loops = list(loops)
+    return next((wait for wait in reversed(waits) if not any(obstacle(loop, wait) for loop in loops)), None)
+
+
+def _require_period(loops: Iterable[Loop], waits: Waits) -> int:
+    loops = list(loops)
+    if period := longest_period(loops, waits):
+        return period
+    loop = next(loop for loop in loops if obstacle(loop, waits[-1]))
+    raise InputError(
+        f'loop "{loop.name}": none of the waits can serve as the period. At {waits[-1]}, the plant cannot '
+        f"be stabilised: {obstacle(loop, waits[-1])}. Add another wait."
+    )
+
+
+def _check_period(loop: Loop, waits: Waits, period: int) -> None:
+    if period not in waits:
+        raise InputError(
+            f'loop "{loop.name}": period is {period}, which is not among its waits {shown(list(waits))}. '
+            "The period is the wait that stays free, so it must be one of them."
+        )
+    if reason := obstacle(loop, period):
+        raise InputError(
+            f'loop "{loop.name}": the plant cannot be stabilised at period {period}: {reason}. '
+            "Choose another period, or leave it out."
+        )
+
+
+def _no_start(loops: Sequence[Loop], periods: tuple[int, ...], channels: int) -> str:
+    network = counted(channels, "channel")
+    if (load := sum(1 / period for period in periods)) > channels + 1e-9:
+        at = f"period {periods[0]}" if len(set(periods)) == 1 else "their periods"
+        return (
+            f"there are more loops than the network can carry: {len(loops):,} loops at {at} need "
+            f"{load:.4g} transmissions per slot, on {network}. Raise channels, or raise max_wait and "
+            f"the period to at least {math.ceil(len(loops) / channels)}."
+        )
+    listing = ", ".join(f'"{loop.name}" {period}' for loop, period in zip(loops[:8], periods, strict=False))
+    return (
+        f"the network has no conflict-free start on {network} (periods: {listing}"
+        f"{', ...' if len(loops) > 8 else ''}). Two reservations meet when their slots agree modulo the "
+        "greatest common divisor of their periods. Use periods with a common factor, more waits or more channels."
+    )

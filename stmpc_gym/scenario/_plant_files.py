@@ -1,0 +1,75 @@
+"""Matrices from MATLAB and NumPy files."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from stmpc_gym._errors import InputError, one_of, within
+from stmpc_gym._storage import open_npz, parsing, require_file
+from stmpc_gym.scenario._limits import MAX_PLANT_FILE_BYTES
+from stmpc_gym.scenario._values import check_shape, text
+
+MATRICES = ("A", "B", "E", "Q", "R", "initial_state")
+_NOT_NUMERIC = ("cell", "struct", "object", "char", "function", "opaque", "unknown")
+
+
+def read_plant(path: Path, variables: Mapping[str, str], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The loop's `given` keys, with A, B and whatever `variables` maps taken from the file."""
+    names = {key: key for key in ("A", "B") if key not in given}
+    for key, name in variables.items():
+        if one_of("key in variables", key, MATRICES) in given:
+            raise InputError(f"{key} is given both directly and in variables. Keep one of them.")
+        names[key] = text(f"variables.{key}", name)
+    with within(str(path)):
+        if path.suffix.lower() == ".mat":
+            held, matrices = _read_mat(path, names)
+        elif path.suffix.lower() == ".npz":
+            held, matrices = _read_npz(path, names)
+        else:
+            raise InputError("a plant file must end in .mat or .npz.")
+    # A variable called E is as often a descriptor matrix, so only A and B are taken unasked.
+    for key in sorted({"E", "Q", "R"}.intersection(held) - {*names, *names.values(), *given}):
+        warnings.warn(
+            f'{path} holds {key}, which is not read. To use it, add {key} = "{key}" to variables.',
+            stacklevel=2,
+        )
+    return {**given, **matrices}
+
+
+def _read_npz(path: Path, names: dict[str, str]) -> tuple[list[str], dict[str, Any]]:
+    with open_npz(path, MAX_PLANT_FILE_BYTES) as arrays:
+        _require(names, arrays.files)
+        return arrays.files, {key: arrays[name] for key, name in names.items()}
+
+
+def _read_mat(path: Path, names: dict[str, str]) -> tuple[list[str], dict[str, Any]]:
+    from scipy.io import loadmat, whosmat
+
+    require_file(path, MAX_PLANT_FILE_BYTES)
+    with path.open("rb") as file:
+        if file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF")):
+            raise InputError(
+                "this is a MATLAB v7.3 (HDF5) file. Save it again in MATLAB with "
+                f"save('{path.name}', 'A', 'B', '-v7')."
+            )
+    advice = "For an ss object, run [A, B] = ssdata(sys) in MATLAB and save A and B with '-v7'"
+    with parsing(f"a .mat file of plain matrices. {advice}"):
+        held = {name: (shape, kind) for name, shape, kind in whosmat(path)}
+        _require(names, list(held))
+        for name in names.values():
+            shape, kind = held[name]
+            if kind in _NOT_NUMERIC:
+                raise InputError(f"{name} is a MATLAB {kind}, not a matrix. {advice}.")
+            check_shape(name, shape)
+        content = loadmat(path, variable_names=list(names.values()))
+        return list(held), {key: content[name] for key, name in names.items()}
+
+
+def _require(names: dict[str, str], held: list[str]) -> None:
+    for key, name in names.items():
+        if name not in held:
+            raise InputError(
+                f'there is no variable "{name}". The file holds: {", ".join(held[:50]) or "nothing"}. '
+                f'Say which one is {key} with variables = {{ {key} = "..." }}.'
+            )

@@ -1,0 +1,70 @@
+"""From loops as written to loops as simulated: discrete, scaled, and one entry per copy."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from stmpc_gym._errors import InputError
+from stmpc_gym.scenario._loop import Loop
+from stmpc_gym.scenario._values import array
+
+
+def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
+    """The loop in discrete time, by zero-order hold."""
+    if loop.sample_seconds and slot_seconds and not math.isclose(loop.sample_seconds, slot_seconds, rel_tol=1e-6):
+        raise InputError(
+            f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
+            "Match slot_seconds to it, or give the continuous model."
+        )
+    if not loop.continuous:
+        return loop
+    if slot_seconds is None:
+        raise InputError("it is continuous, so the scenario needs slot_seconds, the length of a slot.")
+    from scipy.linalg import expm
+
+    n = loop.states
+    generator = np.zeros((n + loop.inputs,) * 2)
+    generator[:n] = np.hstack([loop.A, loop.B])
+    with np.errstate(all="ignore"):
+        held = expm(generator * slot_seconds)
+    try:
+        return loop._with(A=array("A", held[:n, :n]), B=array("B", held[:n, n:]), continuous=False)
+    except InputError:
+        raise InputError(f"the plant overflows within a slot of {slot_seconds:g} s. Shorten slot_seconds.") from None
+
+
+def normalised(loop: Loop) -> Loop:
+    """The loop with Q and R scaled so that LQR with a sample in every slot costs 1 per slot."""
+    from scipy.linalg import solve_discrete_are
+
+    try:
+        cost = float(np.trace(solve_discrete_are(loop.A, loop.B, loop.Q, loop.R) @ loop.W))
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise InputError(f"normalize needs its LQR cost, but the Riccati equation failed: {error}") from None
+    if not cost > 0:
+        raise InputError("normalize divides by its LQR cost, which is 0. Give the loop a noise_variance.")
+    return loop._with(Q=array("the normalised Q", loop.Q / cost), R=array("the normalised R", loop.R / cost))
+
+
+def named(loops: list[Loop]) -> list[Loop]:
+    return [loop if loop.name else loop._with(name=f"loop-{index}") for index, loop in enumerate(loops)]
+
+
+def expanded(loops: list[Loop]) -> tuple[Loop, ...]:
+    """One loop per copy. Loops that share a name get -1, -2, ... after it."""
+    uses: Counter[str] = Counter()
+    for loop in loops:
+        uses[loop.name] += loop.count
+    numbers: Counter[str] = Counter()
+    result = []
+    for loop in loops:
+        single = loop._with(count=1)
+        hash(single)  # the copies inherit the digest
+        for _ in range(loop.count):
+            name = loop.name
+            while uses[loop.name] > 1 and name in uses:
+                numbers[loop.name] += 1
+                name = f"{loop.name}-{numbers[loop.name]}"
+            result.append(single._with(name=name))
+    return tuple(result)

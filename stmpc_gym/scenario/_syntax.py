@@ -1,0 +1,121 @@
+"""The text of TOML, JSON and YAML files, to and from plain dicts and lists."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from stmpc_gym._errors import InputError, shown
+from stmpc_gym.scenario._limits import MAX_NESTING
+
+SUFFIXES = (".toml", ".json", ".yaml", ".yml")
+TOO_DEEP = f"values are nested deeper than the limit of {MAX_NESTING} levels."
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# tomllib takes quadratic memory on a.b.c.d..., so such a key is refused before it is parsed.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){1000}""")
+
+
+def parse(content: bytes, suffix: str) -> Any:
+    text = _decode(content).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+    if not text.strip():
+        raise InputError("the file is empty.")
+    try:
+        if suffix == ".toml":
+            if _DEEP_KEY.search(text):
+                raise InputError(TOO_DEEP)
+            document = tomllib.loads(text)
+        elif suffix == ".json":
+            document = json.loads(text, object_pairs_hook=unique)
+        else:
+            from stmpc_gym.scenario._yaml import parse_yaml
+
+            document = parse_yaml(text)
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(_syntax_message(text, suffix, str(error))) from None
+    _check_depth(document, 0)
+    return document
+
+
+def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    table = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"duplicate key {shown(key)}: it is given twice. Keep one of them.")
+        table[key] = value
+    return table
+
+
+def unparse(document: dict[str, Any], suffix: str) -> str:
+    """A scenario document as text, with one key per line."""
+    if suffix in (".yaml", ".yml"):
+        import yaml
+
+        return yaml.safe_dump(document, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    head = {key: value for key, value in document.items() if key != "loops"}
+    if suffix == ".toml":
+        return "\n[[loops]]\n".join(
+            "".join(f"{key} = {_toml(value)}\n" for key, value in table.items())
+            for table in (head, *document["loops"])
+        )
+    loops = ",\n".join(f"    {{\n{_json_keys(loop, 6)}\n    }}" for loop in document["loops"])
+    return f'{{\n{_json_keys(head, 2)},\n  "loops": [\n{loops}\n  ]\n}}\n'
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)  # numbers, arrays and one-line strings are spelt alike
+
+
+def _json_keys(table: dict[str, Any], indent: int) -> str:
+    return ",\n".join(
+        f'{" " * indent}"{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in table.items()
+    )
+
+
+def _decode(content: bytes) -> str:
+    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
+    if not encodings and b"\0" in content[:2]:
+        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise InputError("the file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _check_depth(value: Any, depth: int) -> None:
+    if depth >= MAX_NESTING:
+        raise InputError(TOO_DEEP)
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        if isinstance(item, dict | list):
+            _check_depth(item, depth + 1)
+
+
+def _syntax_message(text: str, suffix: str, complaint: str) -> str:
+    lines = text.rstrip().split("\n")
+    place = re.search(r"line (\d+)", complaint)
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()
+    message = f"not valid {suffix[1:].upper()}: {complaint}. The line is {shown(line)}."
+    if re.search("overwrite|twice|Duplicate", complaint):
+        return f"{message} This is a duplicate key: keep one of the two."
+    if re.search(r"[=:]\s*[-+]?\d+,\d", line):
+        return f"{message} If that is a decimal comma, write a point."
+    if re.search("[\u2018\u2019\u201c\u201d\u00a0]", line):
+        return f"{message} It holds curly quotes or a no-break space: type plain ones."
+    if "\\" in line:
+        return f"{message} In a path, write / instead of \\."
+    return message
