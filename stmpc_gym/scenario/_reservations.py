@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stmpc_gym._errors import InputError
+from stmpc_gym._quiet import quiet_c_stdout
 from stmpc_gym._types import FloatArray, IntArray
 from stmpc_gym.scenario._limits import MAX_CALENDAR
 
@@ -64,13 +65,14 @@ def pack(
     constraints = [LinearConstraint(owned, copies, copies), LinearConstraint(load, 0, channels)]
     if len(exclusive):
         constraints.append(LinearConstraint(np.array(exclusive, dtype=float), 0, channels))
-    result = milp(
-        options.cost,
-        constraints=constraints,
-        integrality=np.ones(count),
-        bounds=Bounds(0, np.asarray(copies)[options.owner]),
-        options={"node_limit": nodes, "mip_rel_gap": 0.0},
-    )
+    with quiet_c_stdout():
+        result = milp(
+            options.cost,
+            constraints=constraints,
+            integrality=np.ones(count),
+            bounds=Bounds(0, np.asarray(copies)[options.owner]),
+            options={"node_limit": nodes, "mip_rel_gap": 0.0},
+        )
     solved, infeasible = 0, 2
     taken = None if result.x is None else np.rint(result.x).astype(np.int64)
     return taken, result.status in (solved, infeasible)

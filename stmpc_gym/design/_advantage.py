@@ -1,0 +1,104 @@
+"""What a decision is expected to cost, beyond what was to be expected before it.
+
+Each loop gets a potential x' P(r) x + v(r): its expected cost over the r slots that are left, if it were
+sampled periodically. A wait's advantage is its expected cost plus the expected change of the potential.
+The potentials cancel in a sum over the episode, and they are 0 at its end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stmpc_gym._types import FloatArray
+from stmpc_gym.design._bound import slot_price
+from stmpc_gym.design._control import ControlLaw
+from stmpc_gym.design._designer import Designer, designers
+from stmpc_gym.design._lifting import inner
+from stmpc_gym.design._scores import staleness
+from stmpc_gym.scenario import Scenario
+
+_STAGES = 256  # with more slots left than this, the end is taken to be out of sight
+_BYTES = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class AdvantageTable:
+    """One loop's advantages, by the stage s = min(slots left, last stage).
+
+    With k = min(i, slots left), wait i has
+    offset[s, i] + x' P[s, i] x + staleness[next stage, age + k] - staleness[s, age].
+    """
+
+    offset: FloatArray  # (stages, waits)
+    P: FloatArray  # (stages, waits, states, states)
+    staleness: FloatArray  # (stages, ages)
+    usual: FloatArray  # (stages, waits); the mean over typical fresh samples
+
+
+@dataclass(frozen=True)
+class Advantage:
+    """Each booked slot is charged `price`. So is each idle one, which makes the total charge a constant."""
+
+    tables: Sequence[AdvantageTable]  # loops with the same kind and gains share theirs
+    price: float
+    last_stage: int
+
+
+def advantage(scenario: Scenario, control: ControlLaw, price: float | None = None) -> Advantage:
+    control._check_fit(scenario)
+    price = slot_price(scenario) if price is None else price
+    pairs = list(zip(designers(scenario), control.tables, strict=True))
+    longest, actions = scenario.waits[-1], len(scenario.waits)
+    per_stage = 8 * sum(actions * (d.loop.states**2 + 2) + longest + 256 for d, _ in set(pairs))
+    last = min(scenario.horizon, _STAGES + longest, _BYTES // per_stage)
+    if last < min(scenario.horizon, 2 * longest):
+        last = 0  # no room for the end: the long-run potential serves throughout
+    tables = {(d, gains): _table(d, gains.L, price, last, scenario.horizon) for d, gains in set(pairs)}
+    return Advantage([tables[pair] for pair in pairs], price, last)
+
+
+def _table(designer: Designer, L: FloatArray, price: float, last: int, horizon: int) -> AdvantageTable:
+    lifted, waits, period = designer.lifted, designer.waits, designer.best_period(price)
+    # From `far` on, the potential is the long-run one.
+    far = last + 1 if last == horizon else max(0, last - int(waits[-1]))
+    potential = _potential(designer, period, last, far)
+    stale = staleness(designer, potential)
+
+    stages = np.arange(last + 1)[:, None]
+    left = stages if last else np.array([[horizon + waits[-1]]])
+    slots, after = np.minimum(waits, left), np.maximum(stages - waits, 0)  # (stages, waits)
+    closed = lifted.closed_loop(waits, L)
+    P = lifted.stage_cost(slots, L) + closed.mT @ potential[after] @ closed - potential[:, None]
+    offset = designer.loop.alpha / waits + price * (waits < left)
+    usual = offset + stale[after, slots] + inner(P, _typical_moment(designer, period, horizon))
+
+    # v(r) is the least that the usual costs can add up to, so the best wait's usual advantage is 0.
+    rate, value = (usual[-1] / waits).min(), np.zeros(last + 1)
+    for stage in range(1, last + 1):
+        value[stage] = (usual[stage] + value[after[stage]]).min() if stage < far else value[stage - 1] + rate
+    change = value[after] - value[:, None] if last else -rate * waits
+    return AdvantageTable(offset + change, P, stale, usual + change)
+
+
+def _potential(designer: Designer, period: int, last: int, far: int) -> FloatArray:
+    """P(r) for r = 0..last: the cost of r slots of periodic control, blended into P_T up to `far`."""
+    gain, terminal = designer.table(period)._at(period)
+    closed = designer.lifted.closed_loop(period, gain)
+    potential = designer.lifted.stage_cost(np.minimum(np.arange(last + 1), period), gain)
+    for stage in range(period + 1, last + 1):
+        potential[stage] += closed.T @ potential[stage - period] @ closed
+    if far <= last:
+        weight = np.minimum(np.arange(last + 1) / far, 1) ** 4 if far else np.ones(1)
+        potential += weight[:, None, None] * (terminal - potential)
+    return potential
+
+
+def _typical_moment(designer: Designer, period: int, horizon: int) -> FloatArray:
+    """The expectation of x x' at a sample halfway through an episode of periodic control."""
+    closed = designer.lifted.closed_loop(period, designer.table(period)._at(period)[0])
+    moment, noise = designer.loop.initial_moment, designer.lifted.W[period]
+    for _ in range((horizon // (2 * period)).bit_length()):  # each round doubles the time covered
+        moment = closed @ moment @ closed.T + noise
+        noise, closed = closed @ noise @ closed.T + noise, closed @ closed
+    return moment

@@ -1,0 +1,124 @@
+"""The search for the periodic schedule of least expected cost."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from stmpc_gym._types import BoolArray, FloatArray
+from stmpc_gym.design._bound import clearing_price, dual_value
+from stmpc_gym.design._designer import Designer, designers
+from stmpc_gym.design._periodic_cost import loop_costs, periodic_cost
+from stmpc_gym.design._schedule import cheapest, first_waits, rule_is_plain
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._reservations import Options
+
+_WHOLE_FRAME = 420  # up to here, one frame that every wait divides is searched
+_LONGEST_FRAME = 120
+_NODES = 300  # per frame
+_ENTRIES = 3_000_000  # of all frames' constraint matrices together
+
+
+@dataclass(frozen=True)
+class BestSchedule:
+    periods: tuple[int, ...]
+    offsets: tuple[int, ...]
+    cost: float
+    proven: bool  # to be the best in the class searched
+    searched: str
+
+
+@lru_cache(maxsize=8)
+def best_schedule(scenario: Scenario) -> BestSchedule:
+    """Solve one integer programme per frame, over the periods that divide the frame.
+
+    Short frames come first. The best schedule so far then rules out most options of the longer ones.
+    """
+    # Loops of a kind are interchangeable, which removes the symmetry, unless the rule tells them apart.
+    labels = scenario._kinds if rule_is_plain(scenario) else range(len(scenario.loops))
+    leaders, owner_of, copies = np.unique(list(labels), return_inverse=True, return_counts=True)
+    options = _options(scenario, [designers(scenario)[leader] for leader in leaders])
+    frames, limit = _frames(scenario, sorted(set(options.period.tolist())))
+
+    periods, offsets = np.array(scenario.periods), np.array(scenario._start)  # always accepted
+    best, proven, entries = periodic_cost(scenario, scenario.periods, scenario._start), True, 0
+    for frame in frames:
+        within = options.take(frame % options.period == 0) if frame else options
+        promising = _promising(within, copies.tolist(), scenario.channels, best)
+        if not promising.any():
+            continue
+        candidates = within.take(promising)
+        if not frame:
+            taken = np.zeros(len(candidates.owner), dtype=np.int64)
+            for owner, count in enumerate(copies):
+                taken[np.where(candidates.owner == owner, candidates.cost, np.inf).argmin()] = count
+        else:
+            entries += int((frame // candidates.period).sum())
+            if entries > _ENTRIES and math.isfinite(best) and frame != frames[0]:
+                proven = False
+                break
+            found, finished = cheapest(scenario, _scaled(candidates), copies.tolist(), _NODES)
+            proven &= finished
+            if found is None:
+                continue
+            taken = found
+        if (cost := float(taken @ candidates.cost)) < best:
+            best, order = cost, np.argsort(owner_of, kind="stable")
+            periods[order], offsets[order] = np.repeat(candidates.period, taken), np.repeat(candidates.first, taken)
+
+    searched = "one period and one offset per loop, from its waits, under that period's own gains"
+    if limit:
+        searched += f", repeating within {limit} slots"
+    if any(len(d.rates) < len(d.waits) for d in designers(scenario)):
+        searched += ", among the periods that were designed"
+    return BestSchedule(tuple(periods.tolist()), tuple(offsets.tolist()), best, proven, searched)
+
+
+def _options(scenario: Scenario, owners: list[Designer]) -> Options:
+    costs = {}
+    for designer in dict.fromkeys(owners):
+        rows = []
+        for period in designer.rates:
+            firsts = np.array(first_waits(designer.waits.tolist(), period))
+            cost = loop_costs(designer, period, firsts, scenario.horizon)
+            rows.append(np.array([np.full(len(firsts), period), firsts, cost])[:, cost < 1e100])
+        costs[designer] = np.hstack(rows)
+    owner = np.repeat(np.arange(len(owners)), [costs[designer].shape[1] for designer in owners])
+    period, first, cost = np.hstack([costs[designer] for designer in owners])
+    return Options(owner, period.astype(np.int64), first.astype(np.int64), cost)
+
+
+def _frames(scenario: Scenario, periods: list[int]) -> tuple[list[int], int | None]:
+    """The frames to search (0: the loops do not compete), and the limit if they leave schedules out."""
+    if len(scenario.loops) <= scenario.channels:
+        return [0], None
+    whole = math.lcm(*periods)
+    limit = max(_LONGEST_FRAME, *periods, 1)
+    frames = {math.lcm(*(p for p in periods if frame % p == 0)) for frame in range(1, limit + 1)}
+    if whole <= _WHOLE_FRAME:
+        return sorted(frames | {whole}), None
+    return sorted(frames), limit
+
+
+def _promising(options: Options, copies: list[int], channels: int, best: float) -> BoolArray:
+    """The options that can be part of a schedule cheaper than `best`, by the relaxation to average load."""
+    nothing = np.zeros(len(options.owner), dtype=bool)
+    both: FloatArray = np.array([options.cost, 1 / options.period])
+    by_owner = np.split(both, np.searchsorted(options.owner, range(1, len(copies))), axis=1)
+    if not all(own.size for own in by_owner):
+        return nothing
+    weighted = [own * count for own, count in zip(by_owner, copies, strict=True)]
+    if sum(own[1].min() for own in weighted) > channels + 1e-9:
+        return nothing
+    price = clearing_price(weighted, channels)
+    excess = np.concatenate([(cost + price * load) - (cost + price * load).min() for cost, load in by_owner])
+    return dual_value(weighted, channels, price) + excess < best * (1 - 1e-12)
+
+
+def _scaled(options: Options) -> Options:
+    """The same choice with costs that suit the solver's absolute tolerances."""
+    least = np.full(options.owner.max() + 1, np.inf)
+    np.minimum.at(least, options.owner, options.cost)
+    excess = (options.cost - least[options.owner]) / (least.sum() or 1.0)
+    return options._replace(cost=1e4 * np.where(excess < 1e6, excess, 1e6 * (1 + np.log(np.maximum(excess, 1e6) / 1e6))))

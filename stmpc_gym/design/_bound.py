@@ -1,0 +1,91 @@
+"""A lower bound on the long-run cost of any scheduler with any controller."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from stmpc_gym._errors import InputError
+from stmpc_gym._types import FloatArray
+from stmpc_gym.design._designer import Designer, per_kind
+from stmpc_gym.design._lifting import inner
+from stmpc_gym.design._riccati import NumericalError, closed_form
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._scenario import ScenarioLike
+
+ASSUMPTIONS = (
+    "It holds for every stabilising controller, with the scenario's waits, where each wait is fixed when the "
+    "sample before it is taken. It leaves out packet loss and the holding of inputs, which only add cost."
+)
+
+
+def lower_bound(scenario: ScenarioLike) -> float:
+    """The long-run cost per slot below which no policy can lie; docs/baselines.md derives it."""
+    return _solve(Scenario.load(scenario))
+
+
+def horizon_is_long(scenario: Scenario) -> bool:
+    """Whether an episode's start and end move its cost per slot by less than 2 % of the bound."""
+    bound = lower_bound(scenario)
+    start = sum(per_kind(scenario, lambda _, d: float(inner(_every_slot(d), d.loop.initial_moment))))
+    return (start + scenario.waits[-1] * bound) / scenario.horizon < 0.02 * bound
+
+
+def slot_price(scenario: Scenario) -> float:
+    """The least price of a transmission at which the loops' best periods fit the channels on average."""
+    rates = per_kind(scenario, lambda _, designer: designer.rates)
+    per_slot = [np.array([list(rate.values()), [1 / period for period in rate]]) for rate in rates]
+    return clearing_price(per_slot, scenario.channels)
+
+
+def clearing_price(options: list[FloatArray], channels: int) -> float:
+    """The multiplier of the channels' capacity in the linear programme over mixtures of options.
+
+    options[loop] has two rows: the cost and the transmissions, per slot, of each of that loop's options.
+    """
+    costs, loads = _padded(options)
+
+    def overfull(price: float) -> bool:
+        chosen = (costs + price * loads).argmin(axis=1, keepdims=True)
+        return bool(np.take_along_axis(loads, chosen, axis=1).sum() > channels + 1e-9)
+
+    if not overfull(0.0):
+        return 0.0
+    low, high = 1e-100, 1e150  # costs span too many decades for a simplex solver's tolerances
+    for _ in range(64):
+        middle = float(np.sqrt(low * high))
+        low, high = (middle, high) if overfull(middle) else (low, middle)
+    return high
+
+
+def dual_value(options: list[FloatArray], channels: int, price: float) -> float:
+    """A lower bound on that programme for any price, and its value at the clearing price."""
+    return float(sum((cost + price * load).min() for cost, load in options) - price * channels)
+
+
+@lru_cache(maxsize=16)
+def _solve(scenario: Scenario) -> float:
+    options = per_kind(scenario, lambda _, designer: _least_costs(designer))
+    return max(0.0, dual_value(options, scenario.channels, clearing_price(options, scenario.channels)))
+
+
+def _least_costs(designer: Designer) -> FloatArray:
+    loop, lifted, waits = designer.loop, designer.lifted, designer.waits
+    P = _every_slot(designer)
+    K = closed_form(lifted, np.array([1]), P)[0][0]
+    blindness = np.cumsum(inner(K.T @ (loop.R + loop.B.T @ P @ loop.B) @ K, lifted.W))[waits - 1]
+    return np.array([inner(P, loop.W) + (loop.alpha / waits + blindness) / waits, 1 / waits])
+
+
+def _every_slot(designer: Designer) -> FloatArray:
+    try:
+        return designer.riccati(1)
+    except NumericalError as error:
+        raise InputError(f'loop "{designer.loop.name}": the lower bound needs its LQR cost, but {error}.') from None
+
+
+def _padded(options: list[FloatArray]) -> FloatArray:
+    table = np.zeros((2, len(options), max(option.shape[1] for option in options)))
+    table[0] = np.inf
+    for loop, option in enumerate(options):
+        table[:, loop, : option.shape[1]] = option
+    return table

@@ -1,0 +1,164 @@
+"""What the paper's theorems guarantee for a scenario."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from stmpc_gym._errors import counted
+from stmpc_gym.design._bound import lower_bound
+from stmpc_gym.design._control import GainTable
+from stmpc_gym.design._designer import Designer, designers, per_kind
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym.scenario._stabilisability import obstacle
+
+FORMAT_VERSION = 1
+SCOPE = (
+    "These guarantees are for the MPC's own choices on an exact model. Noise and packet loss are outside "
+    "the proof."
+)
+
+
+@dataclass(frozen=True)
+class LoopCertificate:
+    """The guarantee for one loop. V is the least of alpha / i + x' P_i x over the feasible waits i."""
+
+    name: str
+    alpha: float
+    table: GainTable
+    refused_periods: dict[int, str]  # why each wait above the period is not the period
+    epsilon: float  # V's distance above its upper bound shrinks by this share, at least, per sample
+    value_bounds: tuple[float, float]  # V ends up between these
+    state_bound: float  # the norm of the sampled state ends up below this
+    stability: Literal["asymptotic", "practical", "unproven"]
+
+    @property
+    def statement(self) -> str:
+        low, high = self.value_bounds
+        if self.stability == "asymptotic":
+            return f"Asymptotically stable: the state goes to zero, and the value function to {low:.4g}."
+        if self.stability == "unproven":
+            return "No bound is proven: Q leaves a state free of cost, so epsilon is 0."
+        state = f", and the sampled state's norm below {self.state_bound:.4g}"
+        return (
+            "Practically stable only, as the period is below the longest wait: the value function ends up "
+            f"between {low:.4g} and {high:.4g}{state if math.isfinite(self.state_bound) else ''}."
+        )
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The lookup tables of the paper's MPC, and what is proven about them."""
+
+    scenario: str
+    period: int | None  # None where the loops' periods differ
+    schedulability_assumption: bool  # whether the paper's sufficient condition holds
+    schedulability: str
+    lower_bound: float
+    loops: tuple[LoopCertificate, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document that `stmpc-gym design` writes. A bound that is not proven is null."""
+        return {
+            "format_version": FORMAT_VERSION,
+            **vars(self),
+            "scope": SCOPE,
+            "loops": [
+                {
+                    "name": loop.name,
+                    "period": loop.table.period,
+                    "refused_periods": {str(wait): why for wait, why in loop.refused_periods.items()},
+                    "alpha": loop.alpha,
+                    "epsilon": loop.epsilon,
+                    "stability": loop.stability,
+                    "value_bounds": [_finite(bound) for bound in loop.value_bounds],
+                    "state_bound": _finite(loop.state_bound),
+                    "statement": loop.statement,
+                    "waits": loop.table.waits.tolist(),
+                    "L": loop.table.L.tolist(),
+                    "P": loop.table.P.tolist(),
+                }
+                for loop in self.loops
+            ],
+        }
+
+
+def certify(scenario: ScenarioLike) -> Certificate:
+    """Design the paper's MPC for a scenario and state its guarantees."""
+    scenario = Scenario.load(scenario)
+    kinds = per_kind(scenario, lambda _, designer: _certify_loop(scenario, designer))
+    violation = _violation(scenario)
+    outcome = "every loop always has a free wait, and no two transmissions collide."
+    return Certificate(
+        scenario=scenario.name,
+        period=scenario.periods[0] if len(set(scenario.periods)) == 1 else None,
+        schedulability_assumption=violation is None,
+        schedulability=(
+            f"The paper's schedulability assumption holds: {outcome}"
+            if violation is None
+            else f"The paper's schedulability assumption does not hold ({violation}). A conflict-free start "
+            f"exists all the same, and each loop's period stays reserved from then on: {outcome}"
+        ),
+        lower_bound=lower_bound(scenario),
+        loops=tuple(replace(kind, name=loop.name) for loop, kind in zip(scenario.loops, kinds, strict=True)),
+    )
+
+
+def _certify_loop(scenario: Scenario, designer: Designer) -> LoopCertificate:
+    table, alpha, period = designer.table(designer.period), designer.loop.alpha, designer.period
+    longest, epsilon = int(table.waits[-1]), _epsilon(designer, table)
+    low = alpha / longest
+    if period == longest or alpha == 0:
+        high, state_bound, stability = low, 0.0, "asymptotic"
+    elif epsilon == 0:
+        high, state_bound, stability = math.inf, math.inf, "unproven"
+    else:
+        high, stability = alpha / epsilon * (1 / period - (1 - epsilon) / longest), "practical"
+        flattest = np.linalg.eigvalsh(table.P).min()
+        state_bound = math.sqrt((high - low) / flattest) if flattest > 0 else math.inf
+    refused = {int(wait): _refusal(scenario, designer, int(wait)) for wait in table.waits if wait > period}
+    return LoopCertificate("", alpha, table, refused, epsilon, (low, high), state_bound, stability)  # type: ignore[arg-type]
+
+
+def _epsilon(designer: Designer, table: GainTable) -> float:
+    """The largest epsilon with F_i' P_p F_i <= (1 - epsilon) P_i for every wait; F_i is the closed loop.
+
+    That is one minus the largest generalised eigenvalue of the two sides, taken on the range of P_i.
+    """
+    closed = designer.lifted.closed_loop(table.waits, table.L)
+    largest = 0.0
+    for after, before in zip(closed.mT @ designer.riccati(table.period) @ closed, table.P, strict=True):
+        values, vectors = np.linalg.eigh(before)
+        keep = values > 1e-14 * values[-1]
+        basis = vectors[:, keep] / np.sqrt(values[keep])
+        largest = max(largest, float(np.linalg.eigvalsh(basis.T @ after @ basis).max(initial=0.0)))
+    return 1 - largest if largest < 1 - 1e-12 else 0.0
+
+
+def _refusal(scenario: Scenario, designer: Designer, wait: int) -> str:
+    if reason := obstacle(designer.loop, wait):
+        return f"the plant cannot be stabilised: {reason}"
+    if designer.loop.period or scenario.period:
+        return f"the scenario sets the period to {designer.period}"
+    for other in dict.fromkeys(designers(scenario)):
+        if np.array_equal(other.waits, designer.waits) and (reason := obstacle(other.loop, wait)):
+            return f'loop "{other.loop.name}", which shares the period, cannot be stabilised: {reason}'
+    return "the loops need a common period for a conflict-free start"
+
+
+def _violation(scenario: Scenario) -> str | None:
+    """Which part of the paper's assumption fails. M channels take M loops per slot."""
+    if len(set(scenario.wait_sets)) > 1:
+        return "the loops' waits differ"
+    if len(set(scenario.periods)) > 1:
+        return "the loops' periods differ"
+    needed = math.ceil(len(scenario.loops) / scenario.channels)
+    if missing := sorted(set(range(1, needed + 1)) - set(scenario.waits)):
+        return f"for {counted(len(scenario.loops), 'loop')} it needs the waits 1 to {needed}, and {missing[0]} is missing"
+    return None
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,161 @@
+"""Gain tables for any terminal period, each computed once per kind of loop."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import TypeVar
+
+import numpy as np
+
+from stmpc_gym._errors import InputError, counted
+from stmpc_gym._types import FloatArray
+from stmpc_gym.design._control import ControlLaw, GainTable
+from stmpc_gym.design._lifting import inner, lift
+from stmpc_gym.design._riccati import NumericalError, closed_form, solve_riccati
+from stmpc_gym.scenario import Loop, Scenario
+from stmpc_gym.scenario._periods import longest_period
+from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym.scenario._stabilisability import obstacle
+from stmpc_gym.scenario._values import whole
+
+T = TypeVar("T")
+_CACHE_BYTES = 2**24  # per loop
+
+
+class Designer:
+    """The mathematics of one loop. Its methods raise NumericalError for a period that does not work."""
+
+    def __init__(self, loop: Loop, waits: Sequence[int], period: int) -> None:
+        self.loop = loop
+        self.waits = np.array(waits, dtype=np.int64)
+        self.period = period
+        self.lifted = lift(loop, waits[-1])
+        self._solutions: dict[int, FloatArray] = {}
+        self._tables: dict[int, GainTable] = {}
+
+    def riccati(self, period: int) -> FloatArray:
+        if period not in self._solutions:
+            if reason := obstacle(self.loop, period):
+                raise NumericalError(f"the plant cannot be stabilised at period {period}: {reason}")
+            self._solutions[period] = solve_riccati(self.lifted, period)
+        return self._solutions[period]
+
+    def table(self, period: int) -> GainTable:
+        if table := self._tables.get(period):
+            return table
+        table = GainTable(self.waits, *closed_form(self.lifted, self.waits, self.riccati(period)), period)
+        if len(self._tables) * table.P.nbytes < _CACHE_BYTES:
+            self._tables[period] = table
+        return table
+
+    def rate(self, period: int) -> float:
+        """g(T): the long-run cost per slot of sampling every T slots, without loss."""
+        noise = self.lifted.noise_cost[period] + inner(self.riccati(period), self.lifted.W[period])
+        return float(self.loop.alpha / period + noise) / period
+
+    @cached_property
+    def rates(self) -> dict[int, float]:
+        """g(T) for each wait that can serve as a terminal period.
+
+        Each costs a Riccati equation, so a large plant with many waits gets a geometric selection of them.
+        """
+        affordable = max(16, int(2e7 / self.loop.states**3))
+        periods = self.waits
+        if len(periods) > affordable:
+            periods = periods[np.geomspace(1, len(periods), affordable).round().astype(int) - 1]
+        rates = {}
+        for period in sorted({*periods.tolist(), self.period}):
+            try:
+                self.table(period)
+            except NumericalError:
+                continue
+            rates[period] = self.rate(period)
+        return rates
+
+    def best_period(self, price: float) -> int:
+        """The period of least long-run cost when a transmission costs `price`."""
+        return min(self.rates, key=lambda period: self.rates[period] + price / period)
+
+
+@lru_cache(maxsize=4)
+def designers(scenario: Scenario) -> tuple[Designer, ...]:
+    """A designer per loop. Loops of one kind share theirs, and each has a sound table at its period."""
+    kinds = {
+        kind: Designer(scenario.loops[kind], scenario.wait_sets[kind], scenario.periods[kind])
+        for kind in dict.fromkeys(scenario._kinds)
+    }
+    for designer in kinds.values():
+        try:
+            designer.table(designer.period)
+        except NumericalError as error:
+            raise InputError(
+                f'loop "{designer.loop.name}": {error}. {_mend(designer, list(kinds.values()))}'
+            ) from None
+    return tuple(kinds[kind] for kind in scenario._kinds)
+
+
+def per_kind(scenario: Scenario, compute: Callable[[int, Designer], T]) -> list[T]:
+    """compute(index, designer) for each loop, called once per kind."""
+    designer = designers(scenario)
+    results = {kind: compute(kind, designer[kind]) for kind in dict.fromkeys(scenario._kinds)}
+    return [results[kind] for kind in scenario._kinds]
+
+
+def control_law(
+    scenario: ScenarioLike, periods: int | Sequence[int] | None = None, *, name: str | None = None
+) -> ControlLaw:
+    """The gain tables for one terminal period, or for one per loop. The default is the paper's MPC."""
+    scenario = Scenario.load(scenario)
+    chosen = scenario.periods if periods is None else checked_periods(scenario, periods)
+    tables = []
+    for loop, designer, period in zip(scenario.loops, designers(scenario), chosen, strict=True):
+        try:
+            tables.append(designer.table(period))
+        except NumericalError as error:
+            raise InputError(f'loop "{loop.name}": {error}. Choose another period.') from None
+    return ControlLaw(name or ("mpc" if periods is None else periodic_name(chosen)), tuple(tables))
+
+
+def checked_periods(scenario: Scenario, periods: int | Sequence[int], what: str = "period") -> tuple[int, ...]:
+    """One of its own waits for each loop."""
+    given = list(periods) if isinstance(periods, Sequence | np.ndarray) else [periods] * len(scenario.loops)
+    if len(given) != len(scenario.loops):
+        raise InputError(
+            f"{counted(len(given), what)} given for {counted(len(scenario.loops), 'loop')}. Give one, or one per loop."
+        )
+    result = tuple(whole(what, period, 1, 10**9) for period in given)
+    for loop, waits, period in zip(scenario.loops, scenario.wait_sets, result, strict=True):
+        if period not in waits:
+            raise InputError(
+                f'loop "{loop.name}": {what} {period} is not among its waits (the longest is {waits[-1]}). '
+                "Choose one of them, or raise max_wait."
+            )
+    return result
+
+
+def periodic_name(periods: Sequence[int]) -> str:
+    return "periodic:" + ",".join(map(str, periods if len(set(periods)) > 1 else periods[:1]))
+
+
+def _mend(failed: Designer, everyone: list[Designer]) -> str:
+    """Advice that names the longest wait for which every loop with these waits has a sound table."""
+    peers = [designer for designer in everyone if np.array_equal(designer.waits, failed.waits)]
+    waits = failed.waits.tolist()
+
+    def fails(last: int) -> bool:
+        shorter = waits[: last + 1]
+        common = longest_period([peer.loop for peer in peers], shorter)
+        try:
+            for peer in peers:
+                period = peer.period if peer.period < shorter[-1] else common or shorter[-1]
+                closed_form(peer.lifted, peer.waits[: last + 1], peer.riccati(period))
+        except NumericalError:
+            return True
+        return False
+
+    edge = bisect_left(range(len(waits)), True, key=fails)
+    # Near the edge of double precision, single waits fail before all do.
+    for last in range(min(edge + 8, len(waits) - 2), -1, -1):
+        if not fails(last):
+            return f"The longest wait that works is {waits[last]}: set max_wait = {waits[last]} or less."
+    return "No wait works. Check that Q weighs every mode on the unit circle, and that B is not tiny."

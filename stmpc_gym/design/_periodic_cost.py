@@ -1,0 +1,84 @@
+"""The exact expected cost of periodic sampling over a finite horizon."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stmpc_gym._types import FloatArray, IntArray
+from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
+from stmpc_gym.design._lifting import inner
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._scenario import ScenarioLike
+
+
+def periodic_cost(scenario: ScenarioLike, periods: int | Sequence[int], offsets: int | Sequence[int]) -> float:
+    """The expected cost per slot, over the scenario's horizon, of sampling at the slots offset + m period.
+
+    The initial transient and packet loss are included. Whether the loops collide is not checked.
+    """
+    scenario = Scenario.load(scenario)
+    periods, offsets = checked_periods(scenario, periods), checked_periods(scenario, offsets, "offset")
+    control_law(scenario, periods)  # refuses a period that does not work
+    return sum(
+        float(loop_costs(designer, period, np.array([offset]), scenario.horizon)[0])
+        for designer, period, offset in zip(designers(scenario), periods, offsets, strict=True)
+    )
+
+
+def loop_costs(designer: Designer, period: int, firsts: IntArray, horizon: int) -> FloatArray:
+    """One loop's expected cost per slot for each first wait; infinite where it grows without bound."""
+    table = designer.table(period)
+    moments = _Moments(designer, len(firsts))
+    with np.errstate(all="ignore"):
+        first_gains = table.L[np.searchsorted(table.waits, firsts)]
+        total = moments.cost(firsts, np.minimum(firsts, horizon), first_gains)
+        moments.advance(firsts, first_gains)
+        left = np.maximum(horizon - firsts, 0)  # slots
+        gain, whole_periods = table._at(period)[0], int((left // period).min())
+        while whole_periods:
+            before = moments.known
+            cost = moments.cost(period, period, gain)
+            moments.advance(period, gain)
+            settled = np.abs(moments.known - before).max() <= 1e-13 * np.abs(before).max()
+            repeats = whole_periods if settled or not np.isfinite(cost).any() else 1
+            total, left, whole_periods = total + repeats * cost, left - repeats * period, whole_periods - repeats
+        while left.any():
+            slots = np.minimum(left, period)
+            total += np.where(slots > 0, moments.cost(period, slots, gain), 0.0)
+            moments.advance(period, gain)
+            left -= slots
+    return np.where(np.isfinite(total), total / horizon, np.inf)
+
+
+class _Moments:
+    """Second moments at a sampling instant, for a batch of first waits.
+
+    The prediction and its error are uncorrelated. The error's moment is split by the state of the link.
+    """
+
+    def __init__(self, designer: Designer, batch: int) -> None:
+        self._lifted, self._loop, link = designer.lifted, designer.loop, designer.loop.link
+        self.known = np.tile(self._loop.initial_moment, (batch, 1, 1))  # (batch, states, states)
+        self._error = np.zeros((2, *self.known.shape))  # (good or bad, batch, states, states)
+        self._shares = np.array([1 - link.bad_share, link.bad_share]).reshape(2, 1, 1, 1)
+        self._losses = np.array([link.in_good, link.in_bad]).reshape(2, 1, 1, 1)
+        self._memory = 1 - link.to_bad - link.to_good  # the chain's second eigenvalue
+        self._lossy = link.rate > 0
+
+    def cost(self, waits: int | IntArray, slots: int | IntArray, L: FloatArray) -> FloatArray:
+        """The cost of a decision for `waits`, of which `slots` lie within the horizon."""
+        lifted = self._lifted
+        cost = self._loop.alpha / waits + lifted.noise_cost[slots] + inner(lifted.stage_cost(slots, L), self.known)
+        return cost + inner(lifted.Q[slots], self._error.sum(axis=0)) if self._lossy else cost
+
+    def advance(self, waits: int | IntArray, L: FloatArray) -> None:
+        closed, A, W = self._lifted.closed_loop(waits, L), self._lifted.A[waits], self._lifted.W[waits]
+        self.known = closed @ self.known @ closed.mT
+        if not self._lossy:
+            self.known += W
+            return
+        grown = A @ self._error @ A.mT
+        kept = np.reshape(self._memory**waits, (-1, 1, 1))
+        error = kept * grown + self._shares * ((1 - kept) * grown.sum(axis=0) + W)
+        self.known += ((1 - self._losses) * error).sum(axis=0)
+        self._error = self._losses * error

@@ -1,0 +1,115 @@
+"""Periodic schedules that the environment accepts: no slot overfull, and no wait masked."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from operator import contains
+
+import numpy as np
+
+from stmpc_gym._errors import InputError, counted
+from stmpc_gym._types import BoolArray, IntArray
+from stmpc_gym.design._designer import periodic_name
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._limits import MAX_CALENDAR
+from stmpc_gym.scenario._reservations import Options, cycles, find_start, pack
+
+_ROUNDS = 25  # of solving again with the reservation rule's objections added
+
+
+def rule_is_plain(scenario: Scenario) -> bool:
+    """Whether the reservation rule masks just the full slots: one period, and no wait above it."""
+    return set(scenario.periods) == {scenario.waits[-1]}
+
+
+def first_waits(waits: Sequence[int], period: int) -> list[int]:
+    """The shortest wait that reaches each phase of the period."""
+    return sorted({wait % period: wait for wait in reversed(waits)}.values())
+
+
+def stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
+    """First waits with which the loops can keep these periods. Where it can, loop l takes the slots l + m period."""
+    refusal = f"{periodic_name(periods)} cannot fit the network"
+    if (load := sum(1 / period for period in periods)) > scenario.channels + 1e-9:
+        raise InputError(
+            f"{refusal}: {counted(len(periods), 'loop')} would need {load:.4g} transmissions per slot, on "
+            f"{counted(scenario.channels, 'channel')}. The shortest common period that can fit is "
+            f"{math.ceil(len(periods) / scenario.channels)}."
+        )
+    in_turn = tuple(loop % period or period for loop, period in enumerate(periods))
+    if all(map(contains, scenario.wait_sets, in_turn)) and accepts(scenario, periods, in_turn):
+        return in_turn
+    firsts = find_start(scenario.wait_sets, periods, scenario.channels)
+    if firsts is None:
+        raise InputError(
+            f"{refusal}: the loops collide whatever their offsets, as two loops meet when their slots agree "
+            "modulo the greatest common divisor of their periods. Use periods with a common factor."
+        )
+    if accepts(scenario, periods, firsts):
+        return firsts
+    rows = [
+        (loop, period, first)
+        for loop, (waits, period) in enumerate(zip(scenario.wait_sets, periods, strict=True))
+        for first in first_waits(waits, period)
+    ]
+    owner, period, first = np.array(rows).T
+    options = Options(owner, period, first, first.astype(float))
+    taken = None
+    if math.lcm(*periods) <= MAX_CALENDAR:
+        taken, _ = cheapest(scenario, options, [1] * len(periods))
+    if taken is None:
+        raise InputError(
+            f"{refusal}: no offsets were found at which the reservation rule leaves every wait free. "
+            "Choose other periods, or give all loops one reservation period that no wait exceeds."
+        )
+    return tuple(np.repeat(first, taken).tolist())
+
+
+def accepts(scenario: Scenario, periods: Sequence[int], firsts: Sequence[int]) -> bool:
+    """Whether the environment lets every loop keep this schedule."""
+    cycle = cycles(periods)
+    load = np.zeros(math.lcm(*cycle), dtype=np.int64)
+    for length, first in zip(cycle, firsts, strict=True):
+        load[first % length :: length] += 1
+    schedule = Options(np.arange(len(periods)), np.array(periods), np.array(firsts), np.zeros(len(periods)))
+    return load.max() <= scenario.channels and next(_objections(scenario, schedule, schedule), None) is None
+
+
+def cheapest(
+    scenario: Scenario, options: Options, copies: Sequence[int], nodes: int = 10_000
+) -> tuple[IntArray | None, bool]:
+    """`pack`, under the reservation rule. Where that rule is not plain, each owner must be one loop."""
+    exclusive: list[BoolArray] = []
+    for _ in range(_ROUNDS):
+        taken, finished = pack(options, copies, scenario.channels, exclusive, nodes)
+        if taken is None:
+            return None, finished
+        objections = list(islice(_objections(scenario, options.take(taken > 0), options), 50))
+        if not objections:
+            return taken, finished
+        exclusive += objections
+    return None, False
+
+
+def _objections(scenario: Scenario, schedule: Options, options: Options) -> Iterator[BoolArray]:
+    """For each decision of the schedule that would be masked: the options that reserve the overfull slot."""
+    if rule_is_plain(scenario) or len(scenario.loops) <= scenario.channels:
+        return
+    cycle = np.array(cycles(scenario.periods))
+    cells = math.lcm(*cycle.tolist())
+    repeats_after = int(schedule.first.max()) + math.lcm(*schedule.period.tolist(), cells)
+    load, held = np.zeros(cells, dtype=np.int64), np.zeros(len(cycle), dtype=np.int64)
+    for slot in range(min(scenario.horizon, repeats_after)):
+        for loop in np.flatnonzero(held == slot):
+            if slot:
+                load[slot % cycle[loop] :: cycle[loop]] -= 1
+            held[loop] += schedule.period[loop] if slot else schedule.first[loop]
+            phase = held[loop] % cycle[loop]
+            booked = load[phase :: cycle[loop]]
+            booked += 1
+            if booked.max() > scenario.channels:
+                cell = phase + cycle[loop] * booked.argmax()
+                due = slot + (options.owner <= loop)  # loops up to this one have left the slot behind
+                later = np.maximum(0, -((options.first - due) // options.period))
+                reserved = options.first + later * options.period
+                yield (due > 0) & ((reserved - cell) % cycle[options.owner] == 0)

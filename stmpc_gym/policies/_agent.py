@@ -1,0 +1,2 @@
+class Agent: pass
+learned=None

@@ -1,0 +1,111 @@
+"""What the observation holds, and where."""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from stmpc_gym._errors import InputError
+from stmpc_gym._types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym.scenario import Scenario
+
+BOUND = 64.0  # of a squashed value; it stands for 2 ** 63
+
+
+@dataclass(frozen=True)
+class DecodedObservation:
+    """An observation in the plants' own units. A batch puts its axis in front of each shape."""
+
+    loop: IntArray  # () who decides
+    sample: FloatArray  # (most states of any loop,) its sample, or prediction if lost; padded with zeros
+    predictions: FloatArray  # (all loops' states,)
+    inputs: FloatArray  # (all loops' inputs,) as held
+    ages: IntArray  # (loops,) slots since the last received sample
+    countdowns: IntArray  # (loops,) slots to the next transmission
+    mask: BoolArray  # (actions,)
+    remaining: FloatArray  # () share of the episode; exactly 1 at slot 0 only
+
+
+class ObservationLayout:
+    """The slices of a scenario's flat observation, named as the fields of DecodedObservation.
+
+    `states_of[l]` and `inputs_of[l]` pick loop l's part from the decoded predictions and inputs.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        states, inputs = [loop.states for loop in scenario.loops], [loop.inputs for loop in scenario.loops]
+        loops, self._longest_wait = len(states), scenario.waits[-1]
+        self.states_of, self.inputs_of = _slices(states), _slices(inputs)
+        sizes = [loops, max(states), sum(states), sum(inputs), loops, loops, len(scenario.waits), 1]
+        (
+            self.loop,
+            self.sample,
+            self.predictions,
+            self.inputs,
+            self.ages,
+            self.countdowns,
+            self.mask,
+            self.remaining,
+        ) = _slices(sizes)
+        self.size = sum(sizes)
+
+    def space(self) -> Box:
+        low, high = np.zeros(self.size, dtype=np.float32), np.ones(self.size, dtype=np.float32)
+        low[self.sample.start : self.inputs.stop] = -BOUND
+        high[self.sample.start : self.ages.stop] = BOUND
+        return Box(low, high, dtype=np.float32)
+
+    def decode(self, observation: ArrayLike) -> DecodedObservation:
+        """Decode one observation or a batch."""
+        flat = self._checked(observation)
+        return DecodedObservation(
+            loop=flat[..., self.loop].argmax(axis=-1),
+            sample=self.unsquash(flat[..., self.sample]),
+            predictions=self.unsquash(flat[..., self.predictions]),
+            inputs=self.unsquash(flat[..., self.inputs]),
+            ages=self._slots(self.unsquash(flat[..., self.ages])),
+            countdowns=self._slots(flat[..., self.countdowns]),
+            mask=flat[..., self.mask] > 0.5,
+            remaining=flat[..., self.remaining.start].astype(np.float64),
+        )
+
+    @staticmethod
+    def squash(values: ArrayLike) -> FloatArray:
+        """The identity up to 2. Beyond that, each doubling adds 1, with straight lines between."""
+        x = np.asarray(values, dtype=np.float64)
+        fraction, exponent = np.frexp(np.abs(x))
+        return np.where(np.abs(x) <= 2, x, np.copysign(np.minimum(exponent - 1 + 2 * fraction, BOUND), x))
+
+    @staticmethod
+    def unsquash(values: ArrayLike) -> FloatArray:
+        """The inverse of `squash`."""
+        y = np.asarray(values, dtype=np.float64)
+        size = np.abs(y)
+        doublings = np.maximum(size.astype(np.int32) - 1, 0)
+        return np.copysign(np.ldexp(size - doublings, doublings), y)
+
+    def _slots(self, shares: FloatArray | Observation) -> IntArray:
+        return np.rint(shares * self._longest_wait).astype(np.int64)
+
+    def _checked(self, observation: ArrayLike) -> Observation:
+        try:
+            flat = np.asarray(observation, dtype=np.float32)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the observation is a {type(observation).__name__}, but must be an array. "
+                "Note that reset returns (observation, info)."
+            ) from None
+        if flat.ndim not in (1, 2) or flat.shape[-1] != self.size:
+            raise InputError(
+                f"the observation has shape {flat.shape}, but this scenario's has ({self.size},), "
+                f"or (n, {self.size}) in a batch. Is it from another scenario?"
+            )
+        if not np.abs(flat).max(initial=0) <= BOUND:
+            raise InputError("the observation holds NaN, or a value outside the observation space.")
+        return flat
+
+
+def _slices(sizes: list[int]) -> tuple[slice, ...]:
+    return tuple(slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
