@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from stmpc_gym._types import FloatArray
+from stmpc_gym._types import FloatArray, IntArray
 from stmpc_gym.design._bound import slot_price
 from stmpc_gym.design._control import ControlLaw
-from stmpc_gym.design._designer import Designer, designers
+from stmpc_gym.design._designer import Designer, designers, per_kind
 from stmpc_gym.design._lifting import inner
 from stmpc_gym.design._scores import staleness
 from stmpc_gym.scenario import Scenario
@@ -45,9 +46,9 @@ class Advantage:
     last_stage: int
 
 
-def advantage(scenario: Scenario, control: ControlLaw, price: float | None = None) -> Advantage:
+def advantage(scenario: Scenario, control: ControlLaw) -> Advantage:
     control._check_fit(scenario)
-    price = slot_price(scenario) if price is None else price
+    price = _price(scenario)
     pairs = list(zip(designers(scenario), control.tables, strict=True))
     longest, actions = scenario.waits[-1], len(scenario.waits)
     per_stage = 8 * sum(actions * (d.loop.states**2 + 2) + longest + 256 for d, _ in set(pairs))
@@ -56,6 +57,17 @@ def advantage(scenario: Scenario, control: ControlLaw, price: float | None = Non
         last = 0  # no room for the end: the long-run potential serves throughout
     tables = {(d, gains): _table(d, gains.L, price, last, scenario.horizon) for d, gains in set(pairs)}
     return Advantage([tables[pair] for pair in pairs], price, last)
+
+
+def advantage_periods(scenario: Scenario) -> list[int]:
+    """The period of each loop's potential."""
+    price = _price(scenario)
+    return per_kind(scenario, lambda _, designer: designer.best_period(price))
+
+
+def _price(scenario: Scenario) -> float:
+    # At the clearing price itself, loops that compete for single slots leave some of them idle.
+    return 0.75 * slot_price(scenario)
 
 
 def _table(designer: Designer, L: FloatArray, price: float, last: int, horizon: int) -> AdvantageTable:
@@ -73,12 +85,26 @@ def _table(designer: Designer, L: FloatArray, price: float, last: int, horizon: 
     offset = designer.loop.alpha / waits + price * (waits < left)
     usual = offset + stale[after, slots] + inner(P, _typical_moment(designer, period, horizon))
 
-    # v(r) is the least that the usual costs can add up to, so the best wait's usual advantage is 0.
-    rate, value = (usual[-1] / waits).min(), np.zeros(last + 1)
-    for stage in range(1, last + 1):
-        value[stage] = (usual[stage] + value[after[stage]]).min() if stage < far else value[stage - 1] + rate
-    change = value[after] - value[:, None] if last else -rate * waits
+    change = _value_change(usual, waits, after, far)
     return AdvantageTable(offset + change, P, stale, usual + change)
+
+
+def _value_change(usual: FloatArray, waits: IntArray, after: IntArray, far: int) -> FloatArray:
+    """v(r - i) - v(r), where v(r) is the least that the usual costs add up to over r slots."""
+    best, stages = (usual[-1] / waits).argmin(), len(usual)
+    rate, period = usual[-1, best] / waits[best], int(waits[best])
+    if stages == 1:
+        return -rate * waits[None]
+    value, line = np.zeros(stages), rate * np.arange(stages)
+    for stage in range(1, stages):
+        value[stage] = (usual[stage] + value[after[stage]]).min() if stage < far else value[stage - 1] + rate
+    # v ripples with the phase to the horizon. Chasing that would crowd like loops into the same slots.
+    ripple = (value - line)[1:]
+    smooth = uniform_filter1d(uniform_filter1d(ripple, period), period)
+    value[1:] += np.minimum(np.arange(1, stages) / period, 1) * (smooth - ripple)
+    if far < stages:
+        value[far:] = value[far] + line[: stages - far]
+    return value[after] - value[:, None]
 
 
 def _potential(designer: Designer, period: int, last: int, far: int) -> FloatArray:

@@ -1,2 +1,119 @@
-class Agent: pass
-learned=None
+"""Trained agents, which run without torch."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stmpc_gym._errors import InputError, within
+from stmpc_gym._registration import SCENARIO_OF_ID
+from stmpc_gym._types import BoolArray, IntArray, Observation, StrPath
+from stmpc_gym.design import ControlLaw
+from stmpc_gym.policies._agent_file import Stored, read_agent, write_agent
+from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._features import Features
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._scenario import ScenarioLike
+
+Layer = tuple[NDArray[np.float32], NDArray[np.float32]]  # weight (outputs, inputs), bias (outputs,)
+
+
+class Agent(Policy):
+    """A network that `train` fitted. It gives its Stable-Baselines3 model's deterministic actions.
+
+    An agent of an algorithm without masks may pick a masked action, as its model does.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        control: ControlLaw,
+        layers: Sequence[Layer],
+        *,
+        masked: bool = True,
+        shield: bool = False,
+        description: str = "",
+    ) -> None:
+        super().__init__(scenario, control)
+        self.shield, self.description = shield, description
+        self._features, self._layers, self._masked = Features(scenario, control), tuple(layers), masked
+        width = self._features.size
+        for weight, bias in layers:
+            if bias.ndim != 1 or weight.shape != (len(bias), width):
+                raise InputError(f"a layer's weights have shape {weight.shape}, but must take {width} inputs.")
+            if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
+                raise InputError("a layer's weights hold NaN or infinity.")
+            width = len(bias)
+        if not layers or width != len(scenario.waits):
+            raise InputError(f"the network must end in a layer of {len(scenario.waits)} outputs, one per wait.")
+
+    @classmethod
+    def load(cls, path: StrPath, scenario: ScenarioLike | None = None) -> Self:
+        """Read an exported .npz file. Given a scenario, check that it fits, and adopt its horizon."""
+        with within(str(path)):
+            agent = cls(**vars(read_agent(Path(path))))
+            return agent if scenario is None else agent._for_scenario(Scenario.load(scenario))
+
+    def save(self, path: StrPath) -> None:
+        write_agent(Path(path), self._stored(self.scenario))
+
+    def _choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        values = self._features(observations)
+        for weight, bias in self._layers[:-1]:
+            values = np.maximum(values @ weight.T + bias, 0)
+        weight, bias = self._layers[-1]
+        values = values @ weight.T + bias
+        return (np.where(masks, values, -np.inf) if self._masked else values).argmax(axis=1)
+
+    def _check_fit(self, scenario: Scenario) -> None:
+        """The plants and the network must be the same. Noise, loss, alpha and the horizon may differ."""
+        super()._check_fit(scenario)
+        if (self.scenario.channels, self.scenario.periods) != (scenario.channels, scenario.periods):
+            raise self._misfit(scenario, "the channels or the periods differ")
+        if difference := _difference(self.scenario, scenario, ("A", "B", "Q", "R")):
+            raise self._misfit(scenario, difference)
+
+    def _for_scenario(self, scenario: Scenario) -> Self:
+        self._check_fit(scenario)
+        if scenario.horizon == self.scenario.horizon:
+            return self
+        return type(self)(**vars(self._stored(self.scenario.override(horizon=scenario.horizon))))
+
+    def _stored(self, scenario: Scenario) -> Stored:
+        return Stored(scenario, self.control, self._layers, self._masked, self.shield, self.description)
+
+
+def learned(scenario: ScenarioLike) -> Agent:
+    """The agent that ships for a built-in id's scenario, at any horizon."""
+    scenario = Scenario.load(scenario)
+    if (path := shipped_agent(scenario)) is None:
+        raise InputError(
+            f'no agent ships for this "{scenario.name}". There is one for each of '
+            f"{', '.join(SCENARIO_OF_ID.values())}, unchanged but for the horizon. Run stmpc-gym train."
+        )
+    return Agent.load(path, scenario)
+
+
+def shipped_agent(scenario: Scenario) -> Path | None:
+    for name in SCENARIO_OF_ID.values():
+        built_in = Scenario.load(name)
+        if (
+            (built_in.wait_sets, built_in.periods, built_in.channels)
+            == (scenario.wait_sets, scenario.periods, scenario.channels)
+            and not _difference(built_in, scenario, ("A", "B", "Q", "R", "W", "alpha"))
+            and all(a.link == b.link for a, b in zip(built_in.loops, scenario.loops, strict=True))
+        ):
+            return Path(__file__).with_name("agents") / f"{name}.npz"
+    return None
+
+
+def _difference(first: Scenario, second: Scenario, fields: Sequence[str]) -> str | None:
+    """The first field that differs by more than discretising on another machine would make it."""
+    for one, other in zip(first.loops, second.loops, strict=True):
+        for field in fields:
+            a, b = getattr(one, field), getattr(other, field)
+            if np.shape(a) != np.shape(b) or np.abs(a - b).max() > 1e-8 * np.abs(a).max():
+                return f'{field} of loop "{other.name}" differs'
+    return None

@@ -23,6 +23,8 @@ class Known(NamedTuple):
     left: Array  # slots to the horizon
     noise: Array  # each loop's covariances W_0 .. W_longest, flat
     noise_at: Array  # (loops,)
+    crowding: float  # the surcharge per transmission by which a slot is fuller than usual
+    usual_load: Array  # (longest wait + 1,) how full a slot usually is, that far ahead
 
 
 class Workspace(NamedTuple):
@@ -95,6 +97,8 @@ def _extend(model: Model, known: Known, work: Workspace, row: int, side: int, pa
             if 0 < passed < left:
                 idle -= work.load[passed] + (wait == passed)
             cost = plan.cost + advantages[action] + network.slot_price * idle
+            if wait < left:
+                cost += known.crowding * (work.load[wait] - known.usual_load[wait])
             if cost < (np.inf if kept < len(beam) else record(beam, kept - 1).cost):
                 first = action if is_root else plan.first
                 kept = _insert(beam, kept, cost, plan.key + salt * wait, first, parent, loop, now + wait)

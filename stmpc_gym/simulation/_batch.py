@@ -1,8 +1,9 @@
 """A batch of episodes: the kernel's state, and the calls that move it on."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -69,6 +70,13 @@ class Batch:
         batch = cls(model, len(seeds), trace_rows)
         batch.state.streams[:, 0] = seeds
         return batch
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Planners copy often, so copies share the model."""
+        other = copy.copy(self)
+        other.state = State(*(array.copy() for array in self.state))
+        other._arguments = self._arguments[0], tuple(other.state)
+        return other
 
     def seed(self, index: int, seed: int) -> None:
         """Make the next episodes at `index` those of this seed."""

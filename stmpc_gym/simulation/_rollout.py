@@ -1,30 +1,35 @@
-"""Whole episodes of a lookup table, inside the kernel and on several cores."""
+"""Whole episodes of a lookup table, inside the kernel and on all cores."""
 
-import os
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from joblib import cpu_count
 
 from stmpc_gym._types import FloatArray
 from stmpc_gym.simulation._batch import Batch, Totals
 from stmpc_gym.simulation._structures import Model
 
-_LOOP_SLOTS = 10_000_000  # per call into the kernel, so that Ctrl-C is heard
+T, R = TypeVar("T"), TypeVar("R")
+_LOOP_SLOTS = 5_000_000  # per call into the kernel, so that Ctrl-C is heard and progress is seen
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def roll_out(model: Model, table: FloatArray, seeds: range) -> Totals:
+    """The episode of each seed under a packed score table."""
+    return Totals.join(list(thread_map(lambda part: Batch.seeded(model, part).roll_out(table), split(model, seeds))))
 
 
-def roll_out(model: Model, table: FloatArray, seeds: range, threads: int | None = None) -> Totals:
-    """The episode of each seed under a packed score table, on all cores by default."""
-    threads = threads or cores()
+def split(model: Model, seeds: range) -> list[range]:
+    """The seeds in parts that keep all cores busy."""
     per_episode = int(model.network["horizon"][0]) * len(model.loops)
-    size = max(1, min(-(-len(seeds) // threads), _LOOP_SLOTS // per_episode))
+    return chunks(seeds, max(1, min(-(-len(seeds) // cpu_count()), _LOOP_SLOTS // per_episode)))
 
-    def run(start: int) -> Totals:
-        return Batch.seeded(model, seeds[start : start + size]).roll_out(table)
 
-    starts = range(0, len(seeds), size)
-    if threads == 1:
-        return Totals.join([run(start) for start in starts])
-    with ThreadPoolExecutor(threads) as pool:
-        return Totals.join(list(pool.map(run, starts)))
+def chunks(seeds: range, size: int) -> list[range]:
+    return [seeds[start : start + size] for start in range(0, len(seeds), size)]
+
+
+def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """`map` on all cores. joblib's threads are polled every 10 ms, which is as long as a rollout takes."""
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        yield from pool.map(function, items)

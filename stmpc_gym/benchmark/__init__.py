@@ -1,0 +1,9 @@
+"""Evaluating policies on the same episodes, and reporting the result."""
+
+from stmpc_gym.benchmark._compare import compare
+from stmpc_gym.benchmark._report import Report
+from stmpc_gym.benchmark._result import Result
+from stmpc_gym.benchmark._simulate import simulate
+from stmpc_gym.benchmark._sweep import Sweep, sweep
+
+__all__ = ["Report", "Result", "Sweep", "compare", "simulate", "sweep"]

@@ -1,0 +1,73 @@
+"""The folder of a training run, as far as it can be read without torch."""
+
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from stmpc_gym._errors import InputError, within
+from stmpc_gym._storage import parsing, require_file, require_version, write_bytes
+from stmpc_gym.policies import Agent
+
+FORMAT_VERSION = 1
+T = TypeVar("T")
+
+
+class _Versioned(msgspec.Struct, kw_only=True):
+    format_version: int = FORMAT_VERSION
+
+
+class Settings(_Versioned, kw_only=True):
+    """run.json: everything that decides what a run learns."""
+
+    scenario: dict[str, Any]
+    algo: str
+    steps: int
+    seeds: list[int]
+    control: str
+    shield: bool
+    hyperparameters: dict[str, Any]
+    versions: dict[str, str]
+
+
+class Curve(_Versioned, kw_only=True):
+    """seed-N/curve.json: the true cost on the validation episodes at each checkpoint."""
+
+    steps: list[int]
+    costs: list[float]
+    finished: bool
+
+
+def seed_folder(run: Path, seed: int) -> Path:
+    return run / f"seed-{seed}"
+
+
+def read(path: Path, kind: type[T]) -> T:
+    with within(str(path)):
+        require_file(path, 2**28)
+        with parsing(f"a training run's {path.name}"):
+            content = path.read_bytes()
+            require_version(msgspec.json.decode(content, type=_Versioned).format_version, FORMAT_VERSION)
+            return msgspec.json.decode(content, type=kind)
+
+
+def write(path: Path, content: _Versioned) -> None:
+    write_bytes(path, msgspec.json.format(msgspec.json.encode(content)) + b"\n")
+
+
+def load_run(run: Path) -> list[Agent]:
+    """The exported agent of each training seed. A seed's own folder gives just that one."""
+    if (run / "agent.npz").is_file():
+        folders = [run]
+    elif (run / "run.json").is_file():
+        folders = [seed_folder(run, seed) for seed in read(run / "run.json", Settings).seeds]
+    else:
+        raise InputError(f"{run} is not a training run: it holds neither run.json nor agent.npz.")
+    agents = []
+    for folder in folders:
+        if not (folder / "agent.npz").is_file():
+            raise InputError(f"{folder} has no agent.npz yet. Finish the run with stmpc-gym train --resume.")
+        agents.append(Agent.load(folder / "agent.npz"))
+        if (folder / "curve.json").is_file() and not read(folder / "curve.json", Curve).finished:
+            agents[-1].description += " (training is unfinished)"
+    return agents

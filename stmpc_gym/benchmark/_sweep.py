@@ -1,0 +1,135 @@
+"""The trade-off between control cost and sampling: the MPC over alpha, beside periodic sampling."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stmpc_gym._errors import InputError
+from stmpc_gym._sheets import Blocks, Sheet, as_csv, percent, with_interval
+from stmpc_gym.benchmark._compare import episode_seeds
+from stmpc_gym.benchmark._evaluation import Contender, evaluate
+from stmpc_gym.benchmark._jobs import check_workers, progress_bar
+from stmpc_gym.benchmark._result import LoopResult, interval, loop_results
+from stmpc_gym.benchmark._statistics import Interval
+from stmpc_gym.benchmark._study import FORMAT_VERSION, Study
+from stmpc_gym.policies import Periodic, SelfTriggeredMPC
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym.simulation._batch import Totals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ALPHAS = (0, 0.01, 0.05, 0.13, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 500, 2500, 10**4, 10**5, 10**6)
+
+
+@dataclass(frozen=True)
+class Point:
+    """The MPC at one alpha, or periodic sampling at one period."""
+
+    policy: str
+    alpha: float | None
+    period: int | None
+    mean_interval: float
+    mean_interval_ci: Interval
+    control_cost: float
+    control_cost_ci: Interval
+    diverged: float
+    loops: tuple[LoopResult, ...]
+
+
+@dataclass(frozen=True)
+class Sweep(Study):
+    """What `sweep` found. Print it for the table."""
+
+    points: tuple[Point, ...]
+
+    _STEM = "sweep"
+
+    def to_csv(self) -> str:
+        header = ["policy", "alpha", "period", "mean_interval", "mean_interval_low", "mean_interval_high"]
+        header += ["control_cost", "control_cost_low", "control_cost_high", "diverged"]
+        rows = [
+            [p.policy, p.alpha, p.period, p.mean_interval, *p.mean_interval_ci, p.control_cost, *p.control_cost_ci, p.diverged]
+            for p in self.points
+        ]
+        return as_csv(header, rows, FORMAT_VERSION)
+
+    def plot(self) -> "Figure":
+        from stmpc_gym.benchmark._plots import sweep_figure
+
+        return sweep_figure(self)
+
+    def _content(self) -> dict[str, Any]:
+        return {"points": [asdict(point) for point in self.points]}
+
+    def _blocks(self) -> Blocks:
+        rows = [
+            [
+                point.policy,
+                "" if point.alpha is None else f"{point.alpha:g}",
+                with_interval(point.mean_interval, point.mean_interval_ci),
+                ("! " if point.diverged else "") + with_interval(point.control_cost, point.control_cost_ci),
+                percent(point.diverged),
+            ]
+            for point in self.points
+        ]
+        return [
+            f"{self._heading()}\nControl cost per slot, without the cost of sampling, ± its 95 % interval.",
+            Sheet(["policy", "alpha", "mean interval", "control cost", "diverged"], rows),
+        ]
+
+
+def sweep(
+    scenario: ScenarioLike,
+    alphas: Sequence[float] | None = None,
+    periods: Sequence[int] | None = None,
+    *,
+    transient: bool = True,
+    episodes: int | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Sweep:
+    """Run the MPC at each alpha (default: 0 to a million) and each period (default: all that fit).
+
+    With `transient=False` every loop starts at rest. The other arguments are those of `compare`.
+    """
+    scenario = Scenario.load(scenario)
+    if not transient:
+        at_rest = (loop._with(initial_state=None, initial_variance=0.0) for loop in scenario.loops)
+        scenario = replace(scenario, loops=tuple(at_rest))
+    seeds = episode_seeds(scenario, episodes, seed)
+    check_workers(jobs, scheduler)
+    with progress_bar(progress, "compiling and designing") as update:
+        variants = [scenario.override(alpha=alpha) for alpha in (ALPHAS if alphas is None else alphas)]
+        contenders = [Contender("mpc", SelfTriggeredMPC(variant), variant) for variant in variants]
+        for period in scenario.waits if periods is None else periods:
+            with suppress(InputError) if periods is None else suppress():
+                contenders.append(Contender(f"periodic:{period}", Periodic(scenario, period), scenario))
+        if not contenders:
+            raise InputError("there is nothing to sweep. Give an alpha or a period.")
+        totals = evaluate(contenders, seeds, jobs, scheduler, update)
+    return Sweep(scenario, len(seeds), seeds.start, tuple(map(_point, contenders, totals)))
+
+
+def _point(contender: Contender, totals: Totals) -> Point:
+    policy, scenario = contender.policy, contender.policy.scenario
+    costs, waited, decisions = (a.sum(axis=1) for a in (totals.control_cost, totals.waited, totals.decisions))
+    mean = float(waited.sum() / decisions.sum())
+    return Point(
+        policy=contender.name,
+        alpha=None if isinstance(policy, Periodic) else scenario.loops[0].alpha,
+        period=policy.periods[0] if isinstance(policy, Periodic) else None,
+        mean_interval=mean,
+        # A ratio of sums, linearised per episode.
+        mean_interval_ci=interval(scenario, np.atleast_2d(mean + (waited - mean * decisions) / decisions.mean())),
+        control_cost=float(costs.mean()),
+        control_cost_ci=interval(scenario, costs[None]),
+        diverged=float(totals.diverged.mean()),
+        loops=loop_results(scenario, [totals]),
+    )

@@ -1,0 +1,94 @@
+"""The exported agent's .npz format; docs/formats.md describes it. It holds no pickle."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stmpc_gym._errors import InputError, within
+from stmpc_gym._storage import atomic, open_npz, require_version
+from stmpc_gym.design import ControlLaw, GainTable
+from stmpc_gym.policies import _features
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._document import from_document, to_document
+from stmpc_gym.simulation import ObservationLayout
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class Stored:
+    scenario: Scenario
+    control: ControlLaw
+    layers: Sequence[tuple[np.ndarray, np.ndarray]]
+    masked: bool
+    shield: bool
+    description: str
+
+
+class _Header(msgspec.Struct):
+    scenario: dict[str, Any]
+    layout: dict[str, tuple[int, int]]
+    features: int
+    control: str
+    tables: list[int]  # which stored gain table each loop uses
+    terminal_periods: list[int]  # per stored table
+    layers: int
+    masked: bool
+    shield: bool
+    description: str
+
+
+def write_agent(path: Path, agent: Stored) -> None:
+    tables = {table: index for index, table in enumerate(dict.fromkeys(agent.control.tables))}
+    header = _Header(
+        scenario=to_document(agent.scenario),
+        layout=_layout(agent.scenario),
+        features=_features.VERSION,
+        control=agent.control.name,
+        tables=[tables[table] for table in agent.control.tables],
+        terminal_periods=[int(table.period) for table in tables],
+        layers=len(agent.layers),
+        masked=agent.masked,
+        shield=agent.shield,
+        description=agent.description,
+    )
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "header": json.dumps(msgspec.to_builtins(header))}
+    for table, index in tables.items():
+        arrays |= {f"waits_{index}": table.waits, f"L_{index}": table.L, f"P_{index}": table.P}
+    for index, (weight, bias) in enumerate(agent.layers):
+        arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
+    with atomic(path) as draft, draft.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def read_agent(path: Path) -> Stored:
+    with open_npz(path, _MAX_BYTES) as arrays:
+        if not {"format_version", "header"} <= set(arrays.files):
+            raise InputError(f"this is not an exported agent. It holds: {', '.join(arrays.files[:20])}.")
+        require_version(arrays["format_version"].item(), FORMAT_VERSION)
+        header = msgspec.json.decode(arrays["header"].item(), type=_Header)
+        with within("its scenario"):
+            scenario = from_document(header.scenario)
+        if header.features != _features.VERSION or header.layout != _layout(scenario):
+            raise InputError("its observation layout or features are unknown to this stmpc-gym. Upgrade it.")
+        tables = [
+            GainTable(arrays[f"waits_{index}"], arrays[f"L_{index}"], arrays[f"P_{index}"], period)
+            for index, period in enumerate(header.terminal_periods)
+        ]
+        layers = [
+            (arrays[f"weight_{index}"].astype(np.float32), arrays[f"bias_{index}"].astype(np.float32))
+            for index in range(header.layers)
+        ]
+        control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
+    return Stored(scenario, control, layers, header.masked, header.shield, header.description)
+
+
+def _layout(scenario: Scenario) -> dict[str, tuple[int, int]]:
+    parts = vars(ObservationLayout(scenario))
+    return {name: (part.start, part.stop) for name, part in parts.items() if isinstance(part, slice)}
