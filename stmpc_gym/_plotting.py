@@ -23,7 +23,9 @@ def tidy(axes: Axes) -> Axes:
 
 def plain(text: str, longest: int = 48) -> str:
     """A user's text as matplotlib must get it to show it as it is, not as a formula."""
-    return (text if len(text) <= longest else text[: longest - 1] + "\N{HORIZONTAL ELLIPSIS}").replace("$", r"\$")
+    return (text if len(text) <= longest else text[: longest - 1] + "\N{HORIZONTAL ELLIPSIS}").replace(
+        "$", r"\$"
+    )
 
 
 def png(figure: Figure) -> bytes:

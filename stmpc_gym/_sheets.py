@@ -23,7 +23,9 @@ class Sheet:
 
         def line(cells: Sequence[str]) -> str:
             gaps = [" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=True)]
-            padded = (c + g if i < self.labels else g + c for i, (c, g) in enumerate(zip(cells, gaps, strict=True)))
+            padded = (
+                c + g if i < self.labels else g + c for i, (c, g) in enumerate(zip(cells, gaps, strict=True))
+            )
             return "  ".join(padded).rstrip()
 
         return "\n".join(map(line, [self.header, ["-" * width for width in widths], *self.rows]))
@@ -39,14 +41,21 @@ Blocks = Sequence[str | Sheet]  # paragraphs and tables
 
 def as_text(blocks: Blocks) -> str:
     """Paragraphs are wrapped, tables never."""
-    def wrapped(text: str) -> str:
-        return "\n".join(fill(line, 100, subsequent_indent="  ", break_on_hyphens=False) for line in text.split("\n"))
 
-    return "\n\n".join(block.text() if isinstance(block, Sheet) else wrapped(block) for block in blocks) + "\n"
+    def wrapped(text: str) -> str:
+        return "\n".join(
+            fill(line, 100, subsequent_indent="  ", break_on_hyphens=False) for line in text.split("\n")
+        )
+
+    return (
+        "\n\n".join(block.text() if isinstance(block, Sheet) else wrapped(block) for block in blocks) + "\n"
+    )
 
 
 def as_markdown(blocks: Blocks) -> str:
-    parts = (b.markdown() if isinstance(b, Sheet) else "\n\n".join(map(escaped, b.split("\n"))) for b in blocks)
+    parts = (
+        b.markdown() if isinstance(b, Sheet) else "\n\n".join(map(escaped, b.split("\n"))) for b in blocks
+    )
     return "\n\n".join(parts) + "\n"
 
 
@@ -90,4 +99,8 @@ def percent(share: float) -> str:
 
 def _cell(value: object) -> object:
     """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        else value
+    )

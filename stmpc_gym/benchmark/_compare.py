@@ -52,7 +52,10 @@ def compare(
     with progress_bar(progress, "compiling and designing") as update:
         rows = _rows(scenario, policies, baselines, update)
         everyone = [contender for row in rows.values() for contender in row]
-        mpc = next((c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario), None)
+        mpc = next(
+            (c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario),
+            None,
+        )
         if mpc is None:
             everyone.append(mpc := Contender("mpc", SelfTriggeredMPC(scenario), scenario))
         totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler, update), strict=True))
@@ -61,7 +64,9 @@ def compare(
     classical = {c.name: totals[c].cost for c in everyone if _is_baseline(c.policy)}
     best = min(classical.items(), key=lambda item: item[1].mean())
     results = [_result(scenario, row, [totals[c] for c in row], reference, best) for row in rows.values()]
-    return Report(scenario, len(seeds), seeds.start, lower_bound(scenario), horizon_is_long(scenario), tuple(results))
+    return Report(
+        scenario, len(seeds), seeds.start, lower_bound(scenario), horizon_is_long(scenario), tuple(results)
+    )
 
 
 def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
@@ -115,7 +120,11 @@ def _is_baseline(policy: Any) -> bool:
 
 
 def _result(
-    scenario: Scenario, row: list[Contender], runs: list[Totals], mpc: FloatArray, best: tuple[str, FloatArray]
+    scenario: Scenario,
+    row: list[Contender],
+    runs: list[Totals],
+    mpc: FloatArray,
+    best: tuple[str, FloatArray],
 ) -> Result:
     costs, totals = costs_of(runs), Totals.join(runs)
     descriptions = dict.fromkeys(c.policy.description for c in row if isinstance(c.policy, Policy))

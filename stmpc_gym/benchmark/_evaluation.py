@@ -126,7 +126,10 @@ def _from_model(model: Any) -> Predictor:
 
 
 def _call_function(function: Callable[..., Any], outcome: Outcome, running: BoolArray) -> Any:
-    results = [function(observation) if on else 0 for observation, on in zip(outcome.observations, running, strict=True)]
+    results = [
+        function(observation) if on else 0
+        for observation, on in zip(outcome.observations, running, strict=True)
+    ]
     actions = [result[0] if isinstance(result, tuple) else result for result in results]
     if any(np.ndim(action) for action in actions):
         raise InputError("it returned an array. A function gets one observation and returns one action.")

@@ -47,7 +47,12 @@ def run_jobs(
 def progress_bar(show: bool, description: str = "") -> Iterator[Callable[..., None]]:
     """Yields an `update(description=, total=, completed=, advance=)` for a bar on a terminal's stderr."""
     console = Console(stderr=True)
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+    )
     hidden = not (show and console.is_terminal)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
         task = bar.add_task(description, total=None)
@@ -59,7 +64,9 @@ def _cluster(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('a scheduler needs Dask. In the source folder, run: pip install ".[cluster]"') from None
+        raise InputError(
+            'a scheduler needs Dask. In the source folder, run: pip install ".[cluster]"'
+        ) from None
     try:
         client = Client(address, timeout=10)
     except (OSError, ValueError) as error:

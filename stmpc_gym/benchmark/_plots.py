@@ -43,11 +43,15 @@ def draw_report(axes: Axes, report: Report) -> None:
             axes.errorbar(result.cost, row, xerr=spread, color="black", capsize=2, linewidth=1)
             end = min(result.cost + spread[1, 0], 1.1 * edge)
         colour = RED if result.diverged else "black"
-        axes.annotate(label, (end, row), (4, 0), textcoords="offset points", va="center", fontsize=9, color=colour)
+        axes.annotate(
+            label, (end, row), (4, 0), textcoords="offset points", va="center", fontsize=9, color=colour
+        )
     axes.axvline(report.lower_bound, color="black", linestyle="--", linewidth=1, label="long-run lower bound")
     axes.set_yticks(rows, [plain(result.policy, 32) for result in results])
     axes.grid(axis="y", visible=False)
-    axes.set(xlim=(0, 1.3 * edge), ylim=(len(rows) - 0.4, -0.6), xlabel="cost per slot, with its 95 % interval")
+    axes.set(
+        xlim=(0, 1.3 * edge), ylim=(len(rows) - 0.4, -0.6), xlabel="cost per slot, with its 95 % interval"
+    )
     axes.set_title(f"{plain(report.scenario.name)}, {report.scenario.horizon:,} slots", fontsize=11)
 
 
@@ -58,7 +62,9 @@ def sweep_figure(sweep: Sweep) -> Figure:
     figure = new_figure(2.5 + 4 * len(loops), 4.4)
     for place, loop in enumerate(loops):
         draw_sweep(figure.add_subplot(1, len(loops), place + 1), sweep, loop)
-    figure.suptitle(f"{plain(sweep.scenario.name)}, {sweep.episodes:,} episodes of {sweep.scenario.horizon:,} slots")
+    figure.suptitle(
+        f"{plain(sweep.scenario.name)}, {sweep.episodes:,} episodes of {sweep.scenario.horizon:,} slots"
+    )
     return figure
 
 
@@ -87,12 +93,16 @@ def _curve(axes: Axes, points: list[Point], loop: int | None, label: str, colour
     parts = [point if loop is None else point.loops[loop] for point in points]
     x, y = [part.mean_interval for part in parts], [part.control_cost for part in parts]
     spread = _spread(y, [part.control_cost_ci for part in parts])
-    axes.errorbar(x, y, spread, fmt=style, color=colour, markersize=3.5, linewidth=1.2, capsize=2, label=label)
+    axes.errorbar(
+        x, y, spread, fmt=style, color=colour, markersize=3.5, linewidth=1.2, capsize=2, label=label
+    )
     labelled = -np.inf
     for point, position in zip(points, zip(x, y, strict=True), strict=True):
         if point.alpha is not None and position[0] - labelled > 0.12 * (max(x) - min(x)):
             labelled = position[0]
-            axes.annotate(f"{point.alpha:g}", position, (5, -10), textcoords="offset points", fontsize=8, color=GREY)
+            axes.annotate(
+                f"{point.alpha:g}", position, (5, -10), textcoords="offset points", fontsize=8, color=GREY
+            )
 
 
 def _spread(values: Sequence[float], intervals: Sequence[Interval]) -> np.ndarray:

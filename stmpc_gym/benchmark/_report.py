@@ -41,7 +41,8 @@ class Report(Study):
 
     def _content(self) -> dict[str, Any]:
         results = [
-            {key: value for key, value in asdict(result).items() if key != "episode_costs"} | {"gap": self._gap(result)}
+            {key: value for key, value in asdict(result).items() if key != "episode_costs"}
+            | {"gap": self._gap(result)}
             for result in self.results
         ]
         return {"lower_bound": self.lower_bound, "long_run": self.long_run, "results": results}
@@ -57,17 +58,21 @@ class Report(Study):
         ):
             row |= {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}
         plain = ("control_cost", "sampling_cost", "mean_interval", "repaired", "diverged")
-        return row | {name: getattr(result, name) for name in plain} | {
-            "p_beats_mpc": result.vs_mpc.probability_of_improvement,
-            "p_beats_best_baseline": best and best.probability_of_improvement,
-            "best_baseline": best and best.against,
-            "gap": self._gap(result),
-            "lower_bound": self.lower_bound,
-            "scenario": self.scenario.name,
-            "horizon": self.scenario.horizon,
-            "episodes": self.episodes,
-            "seed": self.seed,
-        }
+        return (
+            row
+            | {name: getattr(result, name) for name in plain}
+            | {
+                "p_beats_mpc": result.vs_mpc.probability_of_improvement,
+                "p_beats_best_baseline": best and best.probability_of_improvement,
+                "best_baseline": best and best.against,
+                "gap": self._gap(result),
+                "lower_bound": self.lower_bound,
+                "scenario": self.scenario.name,
+                "horizon": self.scenario.horizon,
+                "episodes": self.episodes,
+                "seed": self.seed,
+            }
+        )
 
     def _blocks(self) -> Blocks:
         blocks: list[str | Sheet] = [
@@ -76,18 +81,32 @@ class Report(Study):
         ]
         if any(result.diverged for result in self.results):
             blocks.append("! Episodes diverged. The cost includes the charge for their remaining slots.")
-        fairness = "" if self.long_run else f" {self.scenario.horizon:,} slots are too few to measure a gap to it."
+        fairness = (
+            "" if self.long_run else f" {self.scenario.horizon:,} slots are too few to measure a gap to it."
+        )
         if not self.lower_bound:
             fairness = ""
         blocks.append(f"Long-run lower bound: {figure(self.lower_bound)}.{fairness}\n{ASSUMPTIONS}")
         if agents := [(r, r.vs_best_baseline) for r in self.results if r.vs_best_baseline]:
             blocks.append(_agent_sheet(agents))
-        if notes := [f"Policy {result.policy}: {result.description}." for result in self.results if result.description]:
+        if notes := [
+            f"Policy {result.policy}: {result.description}." for result in self.results if result.description
+        ]:
             blocks.append("\n".join(notes))
         return blocks
 
     def _main_sheet(self) -> Sheet:
-        header = ["policy", "gains", "cost", "minus mpc", "control", "sampling", "interval", "repaired", "diverged"]
+        header = [
+            "policy",
+            "gains",
+            "cost",
+            "minus mpc",
+            "control",
+            "sampling",
+            "interval",
+            "repaired",
+            "diverged",
+        ]
         rows = []
         for result in self.results:
             gap = self._gap(result)
@@ -129,4 +148,6 @@ def _agent_sheet(agents: list[tuple[Result, Comparison]]) -> Sheet:
                 f"{against_best.probability_of_improvement:.2f}",
             ]
         )
-    return Sheet(["agent", "seeds", "interquartile mean", f"minus {best}", "P(beats mpc)", f"P(beats {best})"], rows)
+    return Sheet(
+        ["agent", "seeds", "interquartile mean", f"minus {best}", "P(beats mpc)", f"P(beats {best})"], rows
+    )

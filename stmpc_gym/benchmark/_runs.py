@@ -27,6 +27,7 @@ class Settings(_Versioned, kw_only=True):
     control: str
     shield: bool
     hyperparameters: dict[str, Any]
+    validation_episodes: int
     versions: dict[str, str]
 
 

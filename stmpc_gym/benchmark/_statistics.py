@@ -30,7 +30,11 @@ def bootstrap(costs: FloatArray, statistic: Callable[[FloatArray], float]) -> In
     """The percentile interval of a statistic of the seeds' means. All seeds share a draw of episodes."""
     generator, (seeds, episodes) = np.random.default_rng(0), costs.shape
     values = [
-        statistic(costs[:, generator.integers(episodes, size=episodes)].mean(axis=1)[generator.integers(seeds, size=seeds)])
+        statistic(
+            costs[:, generator.integers(episodes, size=episodes)].mean(axis=1)[
+                generator.integers(seeds, size=seeds)
+            ]
+        )
         for _ in range(_RESAMPLES)
     ]
     low, high = np.quantile(values, [0.025, 0.975])

@@ -53,7 +53,16 @@ class Sweep(Study):
         header = ["policy", "alpha", "period", "mean_interval", "mean_interval_low", "mean_interval_high"]
         header += ["control_cost", "control_cost_low", "control_cost_high", "diverged"]
         rows = [
-            [p.policy, p.alpha, p.period, p.mean_interval, *p.mean_interval_ci, p.control_cost, *p.control_cost_ci, p.diverged]
+            [
+                p.policy,
+                p.alpha,
+                p.period,
+                p.mean_interval,
+                *p.mean_interval_ci,
+                p.control_cost,
+                *p.control_cost_ci,
+                p.diverged,
+            ]
             for p in self.points
         ]
         return as_csv(header, rows, FORMAT_VERSION)
@@ -127,7 +136,9 @@ def _point(contender: Contender, totals: Totals) -> Point:
         period=policy.periods[0] if isinstance(policy, Periodic) else None,
         mean_interval=mean,
         # A ratio of sums, linearised per episode.
-        mean_interval_ci=interval(scenario, np.atleast_2d(mean + (waited - mean * decisions) / decisions.mean())),
+        mean_interval_ci=interval(
+            scenario, np.atleast_2d(mean + (waited - mean * decisions) / decisions.mean())
+        ),
         control_cost=float(costs.mean()),
         control_cost_ci=interval(scenario, costs[None]),
         diverged=float(totals.diverged.mean()),

@@ -65,7 +65,10 @@ def best_schedule(scenario: Scenario) -> BestSchedule:
             taken = found
         if (cost := float(taken @ candidates.cost)) < best:
             best, order = cost, np.argsort(owner_of, kind="stable")
-            periods[order], offsets[order] = np.repeat(candidates.period, taken), np.repeat(candidates.first, taken)
+            periods[order], offsets[order] = (
+                np.repeat(candidates.period, taken),
+                np.repeat(candidates.first, taken),
+            )
 
     searched = "one period and one offset per loop, from its waits, under that period's own gains"
     if limit:
@@ -121,4 +124,6 @@ def _scaled(options: Options) -> Options:
     least = np.full(options.owner.max() + 1, np.inf)
     np.minimum.at(least, options.owner, options.cost)
     excess = (options.cost - least[options.owner]) / (least.sum() or 1.0)
-    return options._replace(cost=1e4 * np.where(excess < 1e6, excess, 1e6 * (1 + np.log(np.maximum(excess, 1e6) / 1e6))))
+    return options._replace(
+        cost=1e4 * np.where(excess < 1e6, excess, 1e6 * (1 + np.log(np.maximum(excess, 1e6) / 1e6)))
+    )

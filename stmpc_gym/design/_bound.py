@@ -80,7 +80,9 @@ def _every_slot(designer: Designer) -> FloatArray:
     try:
         return designer.riccati(1)
     except NumericalError as error:
-        raise InputError(f'loop "{designer.loop.name}": the lower bound needs its LQR cost, but {error}.') from None
+        raise InputError(
+            f'loop "{designer.loop.name}": the lower bound needs its LQR cost, but {error}.'
+        ) from None
 
 
 def _padded(options: list[FloatArray]) -> FloatArray:

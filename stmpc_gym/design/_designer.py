@@ -116,7 +116,9 @@ def control_law(
     return ControlLaw(name or ("mpc" if periods is None else periodic_name(chosen)), tuple(tables))
 
 
-def checked_periods(scenario: Scenario, periods: int | Sequence[int], what: str = "period") -> tuple[int, ...]:
+def checked_periods(
+    scenario: Scenario, periods: int | Sequence[int], what: str = "period"
+) -> tuple[int, ...]:
     """One of its own waits for each loop."""
     given = list(periods) if isinstance(periods, Sequence | np.ndarray) else [periods] * len(scenario.loops)
     if len(given) != len(scenario.loops):

@@ -11,7 +11,9 @@ from stmpc_gym.scenario import Scenario
 from stmpc_gym.scenario._scenario import ScenarioLike
 
 
-def periodic_cost(scenario: ScenarioLike, periods: int | Sequence[int], offsets: int | Sequence[int]) -> float:
+def periodic_cost(
+    scenario: ScenarioLike, periods: int | Sequence[int], offsets: int | Sequence[int]
+) -> float:
     """The expected cost per slot, over the scenario's horizon, of sampling at the slots offset + m period.
 
     The initial transient and packet loss are included. Whether the loops collide is not checked.
@@ -41,7 +43,11 @@ def loop_costs(designer: Designer, period: int, firsts: IntArray, horizon: int) 
             moments.advance(period, gain)
             settled = np.abs(moments.known - before).max() <= 1e-13 * np.abs(before).max()
             repeats = whole_periods if settled or not np.isfinite(cost).any() else 1
-            total, left, whole_periods = total + repeats * cost, left - repeats * period, whole_periods - repeats
+            total, left, whole_periods = (
+                total + repeats * cost,
+                left - repeats * period,
+                whole_periods - repeats,
+            )
         while left.any():
             slots = np.minimum(left, period)
             total += np.where(slots > 0, moments.cost(period, slots, gain), 0.0)
@@ -68,7 +74,11 @@ class _Moments:
     def cost(self, waits: int | IntArray, slots: int | IntArray, L: FloatArray) -> FloatArray:
         """The cost of a decision for `waits`, of which `slots` lie within the horizon."""
         lifted = self._lifted
-        cost = self._loop.alpha / waits + lifted.noise_cost[slots] + inner(lifted.stage_cost(slots, L), self.known)
+        cost = (
+            self._loop.alpha / waits
+            + lifted.noise_cost[slots]
+            + inner(lifted.stage_cost(slots, L), self.known)
+        )
         return cost + inner(lifted.Q[slots], self._error.sum(axis=0)) if self._lossy else cost
 
     def advance(self, waits: int | IntArray, L: FloatArray) -> None:

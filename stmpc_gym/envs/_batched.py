@@ -42,7 +42,9 @@ class Batched:
         if which is not None and not which.all():
             self._require_reset("a partial reset")
         self._started = True
-        return self._batch.step(np.full(self.size, RESET) if which is None else np.where(which, RESET, KEEP), starts)
+        return self._batch.step(
+            np.full(self.size, RESET) if which is None else np.where(which, RESET, KEEP), starts
+        )
 
     def step(self, actions: Any, restart: BoolArray | None = None) -> Outcome:
         """Take the actions, except where `restart` asks for the next episode instead."""
@@ -61,7 +63,9 @@ class Batched:
     def _refuse_masked(self, actions: IntArray) -> None:
         masks, clocks = self._batch.state.masks, self._batch.state.clocks
         for index in np.flatnonzero((actions >= 0) & (masks[np.arange(self.size), actions] == 0)):
-            error = masked(self._scenario, clocks["loop"][index], clocks["slot"][index], actions[index], masks[index])
+            error = masked(
+                self._scenario, clocks["loop"][index], clocks["slot"][index], actions[index], masks[index]
+            )
             raise InputError(f"environment {index}: {error}")
 
     def _require_reset(self, what: str) -> None:

@@ -34,7 +34,9 @@ def draw_episode(
     """Draw on an empty figure. The time axis covers at least `span` slots."""
     scenario = trace.scenario
     shown = loops or range(min(_SHOWN, len(trace.states)))
-    grid = figure.add_gridspec(len(shown) + 1, 3, height_ratios=[1.7] * len(shown) + [_calendar_height(trace)])
+    grid = figure.add_gridspec(
+        len(shown) + 1, 3, height_ratios=[1.7] * len(shown) + [_calendar_height(trace)]
+    )
     limits = (trace.slots.start - 0.5, trace.slots.start + max(len(trace.slots), span, 1) + 0.5)
     for row, index in enumerate(shown):
         panels = [tidy(figure.add_subplot(grid[row, column], xlim=limits)) for column in range(3)]

@@ -70,7 +70,9 @@ class Renderer:
         if window.canvas.required_interactive_framework:
             window.show()
         else:
-            logging.getLogger("stmpc_gym").warning('render_mode="human" found no display to open a window on.')
+            logging.getLogger("stmpc_gym").warning(
+                'render_mode="human" found no display to open a window on.'
+            )
         return window
 
 

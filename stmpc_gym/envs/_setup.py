@@ -49,7 +49,9 @@ def set_up(
     scenario = Scenario.load(scenario).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
     law = named_control(scenario, control)
     costs = advantage(scenario, law) if shaped else None
-    return Setup(scenario, law, build_model(scenario, law, shield=flag("shield", shield), advantage=costs), repairs)
+    return Setup(
+        scenario, law, build_model(scenario, law, shield=flag("shield", shield), advantage=costs), repairs
+    )
 
 
 def named_control(scenario: Scenario, control: str | ControlLaw) -> ControlLaw:
@@ -71,7 +73,11 @@ def initial_states(scenario: Scenario, options: Mapping[str, Any] | None) -> Flo
     states = (options or {}).get("initial_states")
     if states is None:
         return NO_STARTS
-    if not isinstance(states, list | tuple | np.ndarray) or np.isscalar(states) or len(states) != len(scenario.loops):
+    if (
+        not isinstance(states, list | tuple | np.ndarray)
+        or np.isscalar(states)
+        or len(states) != len(scenario.loops)
+    ):
         raise InputError(
             f"initial_states is {shown(states)}, but must list one state for each of the "
             f"{counted(len(scenario.loops), 'loop')}."
@@ -89,7 +95,9 @@ def checked_actions(actions: Any, count: int, choices: int) -> IntArray:
     if given.dtype.kind not in "iu":
         raise InputError(f"the actions are of type {given.dtype}, but must be integers.")
     if given.shape != (count,):
-        raise InputError(f"the actions have shape {given.shape}, but must have ({count},): one per environment.")
+        raise InputError(
+            f"the actions have shape {given.shape}, but must have ({count},): one per environment."
+        )
     result = given.astype(np.int64)
     if result.view(np.uint64).max() >= choices:  # as unsigned numbers, negative ones are large
         raise outside_space(given[result.view(np.uint64).argmax()].item(), choices)

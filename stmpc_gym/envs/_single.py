@@ -35,7 +35,9 @@ class NetworkEnv(gym.Env[Observation, np.integer | int]):
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 8}  # noqa: RUF012
 
-    def __init__(self, scenario: ScenarioLike = "two-loop", render_mode: str | None = None, **options: Any) -> None:
+    def __init__(
+        self, scenario: ScenarioLike = "two-loop", render_mode: str | None = None, **options: Any
+    ) -> None:
         if render_mode is not None:
             one_of("render_mode", render_mode, self.metadata["render_modes"])
         setup = set_up(scenario, **options)

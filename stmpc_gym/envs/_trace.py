@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -42,20 +42,51 @@ class Trace:
     decisions: tuple[Decision, ...]
     diverged: bool
 
+    @property
+    def control_costs(self) -> tuple[FloatArray, ...]:
+        """Per loop: x'Qx + u'Ru in each slot."""
+        return tuple(
+            (x @ loop.Q * x).sum(axis=1) + (u @ loop.R * u).sum(axis=1)
+            for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        loops = [
+            {"name": loop.name, "states": x.tolist(), "inputs": u.tolist()}
+            for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
+        ]
+        decisions = [decision._asdict() for decision in self.decisions]
+        head = {"format_version": FORMAT_VERSION, "scenario": self.scenario.name, "diverged": self.diverged}
+        return {**head, "loops": loops, "decisions": decisions}
+
     def to_csv(self) -> str:
         """One row per slot and loop. The decision's columns are empty where the loop did not transmit."""
         n, m = (max(part.shape[1] for part in parts) for parts in (self.states, self.inputs))
         header = ["slot", "loop", *(f"x{i + 1}" for i in range(n)), *(f"u{i + 1}" for i in range(m))]
         header += ["control_cost", "sampling_cost", "wait", "feasible", "received", "repaired"]
-        decided = {decision[:2]: decision for decision in self.decisions}
+        costs, decided = self.control_costs, {decision[:2]: decision for decision in self.decisions}
 
         def row(place: int, index: int) -> list[object]:
             loop, x, u = self.scenario.loops[index], self.states[index][place], self.inputs[index][place]
-            cells = [self.slots[place], loop.name, *x.tolist(), *[""] * (n - len(x)), *u.tolist(), *[""] * (m - len(u))]
-            cells.append(float(x @ loop.Q @ x + u @ loop.R @ u))
+            cells = [
+                self.slots[place],
+                loop.name,
+                *x.tolist(),
+                *[""] * (n - len(x)),
+                *u.tolist(),
+                *[""] * (m - len(u)),
+            ]
+            cells.append(float(costs[index][place]))
             if (d := decided.get((self.slots[place], index))) is None:
                 return [*cells, 0.0, "", "", "", ""]
-            return [*cells, loop.alpha / d.wait, d.wait, " ".join(map(str, d.feasible)), int(d.received), int(d.repaired)]
+            return [
+                *cells,
+                loop.alpha / d.wait,
+                d.wait,
+                " ".join(map(str, d.feasible)),
+                int(d.received),
+                int(d.repaired),
+            ]
 
         rows = (row(place, index) for place in range(len(self.slots)) for index in range(len(self.states)))
         return as_csv(header, rows, FORMAT_VERSION)

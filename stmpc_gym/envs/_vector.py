@@ -39,7 +39,9 @@ class NetworkVectorEnv(VectorEnv):
         **options: Any,
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
-            autoreset_mode = AutoresetMode(one_of("autoreset_mode", autoreset_mode, [m.value for m in AutoresetMode]))
+            autoreset_mode = AutoresetMode(
+                one_of("autoreset_mode", autoreset_mode, [m.value for m in AutoresetMode])
+            )
         setup = set_up(scenario, **options)
         self._episodes = Batched(setup, num_envs, render_mode)
         self.num_envs, self.scenario, self.control = self._episodes.size, setup.scenario, setup.control

@@ -42,12 +42,16 @@ class Agent(Policy):
         width = self._features.size
         for weight, bias in layers:
             if bias.ndim != 1 or weight.shape != (len(bias), width):
-                raise InputError(f"a layer's weights have shape {weight.shape}, but must take {width} inputs.")
+                raise InputError(
+                    f"a layer's weights have shape {weight.shape}, but must take {width} inputs."
+                )
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
                 raise InputError("a layer's weights hold NaN or infinity.")
             width = len(bias)
         if not layers or width != len(scenario.waits):
-            raise InputError(f"the network must end in a layer of {len(scenario.waits)} outputs, one per wait.")
+            raise InputError(
+                f"the network must end in a layer of {len(scenario.waits)} outputs, one per wait."
+            )
 
     @classmethod
     def load(cls, path: StrPath, scenario: ScenarioLike | None = None) -> Self:

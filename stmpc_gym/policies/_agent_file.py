@@ -58,7 +58,10 @@ def write_agent(path: Path, agent: Stored) -> None:
         shield=agent.shield,
         description=agent.description,
     )
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "header": json.dumps(msgspec.to_builtins(header))}
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "header": json.dumps(msgspec.to_builtins(header)),
+    }
     for table, index in tables.items():
         arrays |= {f"waits_{index}": table.waits, f"L_{index}": table.L, f"P_{index}": table.P}
     for index, (weight, bias) in enumerate(agent.layers):

@@ -131,7 +131,9 @@ def _count_load(slots: Array, deciding: int, load: Array) -> int:
 
 
 @inlined
-def _insert(beam: Array, kept: int, cost: float, key: int, first: int, parent: int, loop: int, slot: int) -> int:
+def _insert(
+    beam: Array, kept: int, cost: float, key: int, first: int, parent: int, loop: int, slot: int
+) -> int:
     """Put a plan into the sorted beam, over its twin or the dearest plan. Returns the beam's size."""
     place = 0
     while place < kept and record(beam, place).key != key:

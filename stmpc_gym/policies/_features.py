@@ -29,7 +29,11 @@ class Features:
 
     def __init__(self, scenario: Scenario, control: ControlLaw) -> None:
         costs = advantage(scenario, control)
-        self._scenario, self._layout, self._last_stage = scenario, ObservationLayout(scenario), costs.last_stage
+        self._scenario, self._layout, self._last_stage = (
+            scenario,
+            ObservationLayout(scenario),
+            costs.last_stage,
+        )
         self._waits = np.array(scenario.waits)
         leaders, self._kind_of = np.unique(scenario._kinds, return_inverse=True)
         self._tables = [costs.tables[leader] for leader in leaders]
@@ -56,7 +60,9 @@ class Features:
 
         longest = scenario.waits[-1]
         countdowns = np.clip(seen.countdowns, 0, longest)
-        load = np.bincount((countdowns + (longest + 1) * rows[:, None]).ravel(), minlength=len(rows) * (longest + 1))
+        load = np.bincount(
+            (countdowns + (longest + 1) * rows[:, None]).ravel(), minlength=len(rows) * (longest + 1)
+        )
         load = load.reshape(len(rows), -1)
         fullness = (load[:, self._waits] / scenario.channels).astype(np.float32)
         countdowns[rows, seen.loop] = longest  # the deciding loop does not compete with itself
@@ -75,10 +81,22 @@ class Features:
             np.minimum((scenario.horizon - left) / (2 * longest), 1),
             load[:, 0] / max(scenario.channels, len(scenario.loops) / 4),
         ]
-        per_wait = [excess / 2, np.exp(-4 * np.abs(excess)), seen.mask, 2 * fullness - 1, np.arcsinh(2 * demand), visits]
-        return np.hstack([*per_wait, kind[:, None] == np.arange(len(self._tables)), np.transpose(overall)], dtype=np.float32)
+        per_wait = [
+            excess / 2,
+            np.exp(-4 * np.abs(excess)),
+            seen.mask,
+            2 * fullness - 1,
+            np.arcsinh(2 * demand),
+            visits,
+        ]
+        return np.hstack(
+            [*per_wait, kind[:, None] == np.arange(len(self._tables)), np.transpose(overall)],
+            dtype=np.float32,
+        )
 
-    def _advantages(self, seen: DecodedObservation, kinds: IntArray, left: IntArray, age: IntArray) -> FloatArray:
+    def _advantages(
+        self, seen: DecodedObservation, kinds: IntArray, left: IntArray, age: IntArray
+    ) -> FloatArray:
         """The deciding loop's advantage of each action; see AdvantageTable."""
         result = np.full(seen.mask.shape, np.inf)
         stages = np.minimum(left, self._last_stage)

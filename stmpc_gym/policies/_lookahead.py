@@ -31,7 +31,9 @@ class Lookahead(Policy):
         self.depth = whole("depth", depth, 1, 1000)
         self.width = whole("width", 4 * reach if width is None else width, 1, 1000)
         super().__init__(scenario, control_law(scenario, advantage_periods(scenario), name="lookahead"))
-        self.description = f"plans {self.depth} decision{'s' * (self.depth > 1)} ahead, beam width {self.width}"
+        self.description = (
+            f"plans {self.depth} decision{'s' * (self.depth > 1)} ahead, beam width {self.width}"
+        )
 
         costs = advantage(scenario, self.control)
         self._model = build_model(scenario, self.control, advantage=costs)
@@ -49,7 +51,9 @@ class Lookahead(Policy):
         seen, loops = self._layout.decode(observations), len(self.scenario.loops)
         left = np.rint(seen.remaining * self.scenario.horizon).astype(np.int64)
         countdowns = np.maximum(seen.countdowns, 0)
-        known = Known(seen.loop, seen.predictions, seen.inputs, seen.ages, countdowns, masks, left, *self._expectations)
+        known = Known(
+            seen.loop, seen.predictions, seen.inputs, seen.ages, countdowns, masks, left, *self._expectations
+        )
         work = Workspace(
             slots=np.empty((2, self.width, loops), np.int64),
             plans=np.empty((2, self.width), PLAN),

@@ -68,7 +68,9 @@ def tune(
             for kind in dict.fromkeys(scenario._kinds):
                 for period in _rivals(list(designers(scenario)[kind].rates), search.best[0][kind]):
                     periods, price = search.best
-                    changed = (period if k == kind else own for k, own in zip(scenario._kinds, periods, strict=True))
+                    changed = (
+                        period if k == kind else own for k, own in zip(scenario._kinds, periods, strict=True)
+                    )
                     search.consider(tuple(changed), price)
         if len(prices) > 1:
             periods, centre = search.best

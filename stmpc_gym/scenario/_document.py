@@ -93,7 +93,9 @@ def _table(
             if folded in map(str.lower, elsewhere[0]):
                 raise InputError(f"unknown key {shown(written)} here. It belongs {elsewhere[1]}.")
             if folded.isdigit():
-                raise InputError(f"unknown key {shown(written)}. If it follows a decimal comma, write a point.")
+                raise InputError(
+                    f"unknown key {shown(written)}. If it follows a decimal comma, write a point."
+                )
             raise unknown("key", written, known)
         key = spellings[folded]
         if key in table:

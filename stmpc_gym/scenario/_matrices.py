@@ -12,7 +12,9 @@ def square(field: str, value: object) -> FloatArray:
     if matrix.size == 1:
         return matrix.reshape(1, 1)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"{field} is {size(matrix.shape)}, but must be square: one row and column per state.")
+        raise InputError(
+            f"{field} is {size(matrix.shape)}, but must be square: one row and column per state."
+        )
     return matrix
 
 

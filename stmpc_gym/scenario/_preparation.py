@@ -12,7 +12,11 @@ from stmpc_gym.scenario._values import array
 
 def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
     """The loop in discrete time, by zero-order hold."""
-    if loop.sample_seconds and slot_seconds and not math.isclose(loop.sample_seconds, slot_seconds, rel_tol=1e-6):
+    if (
+        loop.sample_seconds
+        and slot_seconds
+        and not math.isclose(loop.sample_seconds, slot_seconds, rel_tol=1e-6)
+    ):
         raise InputError(
             f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
             "Match slot_seconds to it, or give the continuous model."
@@ -31,7 +35,9 @@ def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
     try:
         return loop._with(A=array("A", held[:n, :n]), B=array("B", held[:n, n:]), continuous=False)
     except InputError:
-        raise InputError(f"the plant overflows within a slot of {slot_seconds:g} s. Shorten slot_seconds.") from None
+        raise InputError(
+            f"the plant overflows within a slot of {slot_seconds:g} s. Shorten slot_seconds."
+        ) from None
 
 
 def normalised(loop: Loop) -> Loop:

@@ -28,7 +28,9 @@ def obstacle(loop: Loop, period: int) -> str | None:
         merged = np.flatnonzero((abs(abs(ratios) - 1) < _SAME) & (abs(np.sign(ratios) ** period - 1) < _SAME))
         if len(merged) > 1 and not _independent(np.vstack([reach[other] for other in merged])):
             names = " and ".join(_shown(eigenvalues[other]) for other in merged)
-            return f"the eigenvalues {names} coincide over {period} slots, and B cannot steer their modes apart"
+            return (
+                f"the eigenvalues {names} coincide over {period} slots, and B cannot steer their modes apart"
+            )
     return None
 
 

@@ -21,7 +21,9 @@ def pack_advantage(scenario: Scenario, advantage: Advantage) -> tuple[FloatArray
     for loop, waits, table in zip(scenario.loops, scenario.wait_sets, advantage.tables, strict=True):
         if table not in starts:
             parts = [
-                by_action(scenario, waits, values.swapaxes(0, 1), fill).swapaxes(0, 1).reshape(len(values), -1)
+                by_action(scenario, waits, values.swapaxes(0, 1), fill)
+                .swapaxes(0, 1)
+                .reshape(len(values), -1)
                 for values, fill in ((table.usual, np.inf), (table.offset, np.inf), (table.P, 0.0))
             ]
             missing = scenario.waits[-1] + oldest_age(loop) + 1 - table.staleness.shape[1]
@@ -49,7 +51,9 @@ def advantage_at_rest(
     """The part of an advantage that does not depend on the state."""
     slots, now = min(wait, left), page(tables, network, loop, left)
     stale = network.actions * (2 + loop.states * loop.states) + min(age, loop.oldest)
-    return now[network.actions + action] + page(tables, network, loop, left - slots)[stale + slots] - now[stale]
+    return (
+        now[network.actions + action] + page(tables, network, loop, left - slots)[stale + slots] - now[stale]
+    )
 
 
 @inlined

@@ -87,7 +87,9 @@ def _look_up(episode: Episode, table: Array) -> int:
 
 
 @entry
-def choose(constants: tuple, table: Array, observations: Array, masks: Array, x: Array, actions: Array) -> None:
+def choose(
+    constants: tuple, table: Array, observations: Array, masks: Array, x: Array, actions: Array
+) -> None:
     """The actions that `roll_out` takes, from observations. `x` is scratch space for one sample."""
     model = Model(*constants)
     network, loops, waits = model.network[0], model.loops, model.waits

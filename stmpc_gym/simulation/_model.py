@@ -29,7 +29,9 @@ def build_model(
     layout, cycle = ObservationLayout(scenario), cycles(scenario.periods)
     count, actions = len(scenario.loops), len(scenario.waits)
     order = sorted(range(count), key=lambda index: (cycle[index], len(scenario.wait_sets[index])))
-    advantages, advantage_at = pack_advantage(scenario, advantage) if advantage else (np.empty(0), [0] * count)
+    advantages, advantage_at = (
+        pack_advantage(scenario, advantage) if advantage else (np.empty(0), [0] * count)
+    )
     rows, numbers, places = [], [], {}
     size = scores_at = 0
     for index, (loop, gains) in enumerate(zip(scenario.loops, control.tables, strict=True)):
@@ -59,7 +61,9 @@ def build_model(
         scores_at += block_size(scenario, loop)
 
     # Where loops are alike in period and waits, any choice at slot 0 leaves room for the rest.
-    alike = len(set(zip(scenario.periods, scenario.wait_sets, strict=True))) == 1 or count <= scenario.channels
+    alike = (
+        len(set(zip(scenario.periods, scenario.wait_sets, strict=True))) == 1 or count <= scenario.channels
+    )
     network = {
         "loops": count,
         "actions": actions,

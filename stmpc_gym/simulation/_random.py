@@ -76,7 +76,9 @@ def _normal_at_edge(stream: Pointer, layer: np.int64, x: float) -> float:
             beyond = -math.log(1 - uniform(stream)) / _TAIL
             if beyond * beyond < -2 * math.log(1 - uniform(stream)):
                 return math.copysign(_TAIL + beyond, x)
-        elif _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-x * x / 2):
+        elif _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(
+            -x * x / 2
+        ):
             return x
         else:
             layer, x = _candidate(stream)

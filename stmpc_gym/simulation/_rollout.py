@@ -16,7 +16,9 @@ _LOOP_SLOTS = 5_000_000  # per call into the kernel, so that Ctrl-C is heard and
 
 def roll_out(model: Model, table: FloatArray, seeds: range) -> Totals:
     """The episode of each seed under a packed score table."""
-    return Totals.join(list(thread_map(lambda part: Batch.seeded(model, part).roll_out(table), split(model, seeds))))
+    return Totals.join(
+        list(thread_map(lambda part: Batch.seeded(model, part).roll_out(table), split(model, seeds)))
+    )
 
 
 def split(model: Model, seeds: range) -> list[range]:

@@ -1,0 +1,52 @@
+"""The command table, and how errors reach the user."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from stmpc_gym import __version__
+from stmpc_gym._errors import InputError
+from stmpc_gym.cli._design import design
+from stmpc_gym.cli._experiments import benchmark, simulate, sweep
+from stmpc_gym.cli._scenarios import scenarios
+from stmpc_gym.cli._train import train
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (benchmark, design, simulate, sweep, train, scenarios):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"stmpc-gym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Schedule control loops on a shared network: design, simulate, benchmark and train."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. A user's mistake is one message and exit code 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # what is redirected is a file, and our files are UTF-8
+    try:
+        app(arguments, prog_name="stmpc-gym")
+    except (InputError, OSError, ModuleNotFoundError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name != "stmpc_gym.sb3":
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None

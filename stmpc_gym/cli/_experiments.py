@@ -1,0 +1,179 @@
+"""The commands that run episodes: benchmark, sweep and simulate."""
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from stmpc_gym._sheets import Sheet, as_markdown, as_text, figure
+from stmpc_gym._storage import require_free, write_folder
+from stmpc_gym.cli import _options as options
+from stmpc_gym.cli._options import Format
+
+if TYPE_CHECKING:
+    from stmpc_gym.benchmark._study import Study
+    from stmpc_gym.envs import Trace
+
+_Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Also write JSON, CSV, Markdown, a plot and the scenario.")
+]
+
+
+def benchmark(
+    scenario: options.ScenarioName = "two-loop",
+    policy: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help=f"Repeat for several: {options.POLICY_NAMES} Default: the standard table, which is also "
+            "added when only trained agents are named.",
+        ),
+    ] = None,
+    episodes: options.Episodes = None,
+    horizon: options.Horizon = None,
+    alpha: options.Alpha = None,
+    max_wait: options.MaxWait = None,
+    seed: options.Seed = 0,
+    output: options.OutputFormat = Format.table,
+    out: _Out = None,
+    overwrite: options.Overwrite = False,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Compare policies on the same episodes."""
+    loaded = options.load(scenario, alpha, horizon, max_wait)
+    from stmpc_gym.benchmark import Report, compare
+    from stmpc_gym.benchmark._names import is_stored
+
+    require_free([out / name for name in Report._files()] if out else [], overwrite)
+    report = compare(
+        loaded,
+        policy or None,
+        episodes=episodes,
+        seed=seed,
+        baselines=all(map(is_stored, policy or ())),
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=True,
+    )
+    _deliver(report, output, out, overwrite)
+
+
+def sweep(
+    scenario: options.ScenarioName,
+    alpha: Annotated[list[float] | None, Option(help="Repeat for several. Default: 0 to a million.")] = None,
+    period: Annotated[list[int] | None, Option(help="Repeat for several. Default: all that fit.")] = None,
+    transient: Annotated[bool, Option(help="Start from the scenario's initial states, or at rest.")] = True,
+    episodes: options.Episodes = None,
+    horizon: options.Horizon = None,
+    max_wait: options.MaxWait = None,
+    seed: options.Seed = 0,
+    output: options.OutputFormat = Format.table,
+    out: _Out = None,
+    overwrite: options.Overwrite = False,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Trade control cost against mean sampling interval."""
+    loaded = options.load(scenario, None, horizon, max_wait)
+    from stmpc_gym import benchmark
+
+    require_free([out / name for name in benchmark.Sweep._files()] if out else [], overwrite)
+    result = benchmark.sweep(
+        loaded,
+        alpha or None,
+        period or None,
+        transient=transient,
+        episodes=episodes,
+        seed=seed,
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=True,
+    )
+    _deliver(result, output, out, overwrite)
+
+
+def simulate(
+    scenario: options.ScenarioName,
+    policy: Annotated[str, Option(metavar="NAME", help=options.POLICY_NAMES)] = "mpc",
+    horizon: options.Horizon = None,
+    alpha: options.Alpha = None,
+    max_wait: options.MaxWait = None,
+    seed: Annotated[int, Option(help="The episode is that of env.reset(seed=SEED).")] = 0,
+    shield: Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")] = False,
+    loop: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A loop to draw; repeat for several. Default: the first four."),
+    ] = None,
+    output: Annotated[
+        Format,
+        Option(
+            "--format", case_sensitive=False, help="A summary (table, markdown) or the trace (csv, json)."
+        ),
+    ] = Format.table,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Where episode.png and trace.csv go. Default with --format table: a new folder.",
+        ),
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Run one episode, and write its figure and its trace."""
+    loaded = options.load(scenario, alpha, horizon, max_wait)
+    from stmpc_gym import benchmark
+
+    if out is None and output is Format.table:
+        out = next(
+            path for number in range(1, sys.maxsize) if not (path := Path(f"episode-{number}")).exists()
+        )
+    require_free([out / "episode.png", out / "trace.csv"] if out else [], overwrite)
+    trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield)
+    title = f"{loaded.name}, {policy}, seed {seed}"
+    if out:
+        from stmpc_gym._plotting import png
+
+        files = {"episode.png": png(trace.plot(loop, title)), "trace.csv": trace.to_csv().encode()}
+        write_folder(out, files, overwrite)
+        print(f"wrote {out / 'episode.png'} and {out / 'trace.csv'}", file=sys.stderr)
+    if output is Format.csv:
+        print(trace.to_csv(), end="")
+    elif output is Format.json:
+        print(json.dumps({"policy": policy, "seed": seed, **trace.to_dict()}))
+    else:
+        ending = (
+            f" It diverged at slot {trace.slots.stop}; the costs are those up to there."
+            if trace.diverged
+            else ""
+        )
+        blocks = [f"Scenario {title}.{ending}", _summary(trace)]
+        print((as_text if output is Format.table else as_markdown)(blocks), end="")  # type: ignore[arg-type]
+
+
+def _summary(trace: "Trace") -> Sheet:
+    rows = []
+    for index, (loop, costs) in enumerate(zip(trace.scenario.loops, trace.control_costs, strict=True)):
+        own = [decision for decision in trace.decisions if decision.loop == index]
+        waits = [decision.wait for decision in own]
+        rows.append(
+            [
+                loop.name,
+                " ".join(map(str, waits[:10])) + (" ..." if len(waits) > 10 else ""),
+                str(len(own)),
+                str(sum(not decision.received for decision in own)),
+                figure(costs.mean()),
+                figure(sum(loop.alpha / wait for wait in waits) / len(trace.slots)),
+            ]
+        )
+    return Sheet(["loop", "waits", "samples", "lost", "control cost", "sampling cost"], rows, labels=2)
+
+
+def _deliver(study: "Study", output: Format, out: Path | None, overwrite: bool) -> None:
+    text = {"table": study.__str__, "json": study.to_json, "csv": study.to_csv, "markdown": study.to_markdown}
+    print(text[output](), end="", flush=True)
+    if out:
+        study.save(out, overwrite=overwrite)
+        print(f"wrote {', '.join(study._files())} in {out}", file=sys.stderr)

@@ -1,0 +1,38 @@
+"""Arguments that several commands take."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stmpc_gym.scenario import Scenario
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+    markdown = "markdown"
+
+
+ScenarioName = Annotated[
+    str, Argument(metavar="SCENARIO", help="A built-in scenario's name, or a TOML, JSON or YAML file.")
+]
+OutputFormat = Annotated[Format, Option("--format", case_sensitive=False, help="What to print.")]
+Alpha = Annotated[float | None, Option(help="Every loop's sampling cost is alpha / wait.")]
+Horizon = Annotated[int | None, Option(help="Slots per episode.")]
+MaxWait = Annotated[int | None, Option(help="Every loop may wait 1 to this many slots.")]
+Episodes = Annotated[int | None, Option(help="Episodes per policy. The default follows the scenario's size.")]
+Seed = Annotated[int, Option(help="Episode k is that of env.reset(seed=SEED + k).")]
+Jobs = Annotated[int | None, Option(help="Worker processes; -1 for one per core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
+
+POLICY_NAMES = (
+    "mpc, periodic:T, periodic:T1,T2,..., round-robin, random, best-periodic, noise-aware, lookahead, learned, "
+    "the path of a training run, an exported .npz or a Stable-Baselines3 .zip, or module:attribute."
+)
+
+
+def load(source: str, alpha: float | None, horizon: int | None, max_wait: int | None) -> Scenario:
+    return Scenario.load(source).override(alpha=alpha, horizon=horizon, max_wait=max_wait)

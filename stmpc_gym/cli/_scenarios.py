@@ -1,0 +1,48 @@
+"""The scenarios command."""
+
+import json
+from typing import Annotated
+
+from typer import Argument
+
+from stmpc_gym._errors import InputError
+from stmpc_gym._registration import SCENARIO_OF_ID
+from stmpc_gym._sheets import Sheet, as_csv
+from stmpc_gym.cli import _options as options
+from stmpc_gym.cli._options import Format
+from stmpc_gym.scenario import BUILTIN_SCENARIOS, Scenario
+from stmpc_gym.scenario._document import FORMAT_VERSION, to_document
+from stmpc_gym.scenario._files import builtin_path
+from stmpc_gym.scenario._syntax import unparse
+
+
+def scenarios(
+    name: Annotated[str | None, Argument(help="Print this scenario as a file to edit.")] = None,
+    output: options.OutputFormat = Format.table,
+) -> None:
+    """List the built-in scenarios, or print one as a file to edit."""
+    if name is None:
+        print(_listing(output))
+    elif output is Format.json:
+        print(unparse(to_document(Scenario.load(name)), ".json"), end="")
+    elif output is not Format.table:
+        raise InputError(f"a scenario has no {output} form. Leave --format out for TOML, or ask for json.")
+    elif name in BUILTIN_SCENARIOS:
+        print(builtin_path(name).read_text(encoding="utf-8"), end="")
+    else:
+        print(unparse(to_document(Scenario.load(name)), ".toml"), end="")
+
+
+def _listing(output: Format) -> str:
+    ids = {scenario: env_id for env_id, scenario in SCENARIO_OF_ID.items()}
+    header = ["name", "id", "description", "loops", "channels", "max_wait", "horizon"]
+    rows = [
+        [s.name, ids.get(s.name, ""), s.description, len(s.loops), s.channels, s.waits[-1], s.horizon]
+        for s in map(Scenario.load, BUILTIN_SCENARIOS)
+    ]
+    if output is Format.json:
+        return json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2)
+    if output is Format.csv:
+        return as_csv(header, rows, FORMAT_VERSION).rstrip()
+    sheet = Sheet(header, [[str(cell) for cell in row] for row in rows], labels=3)
+    return sheet.text() if output is Format.table else sheet.markdown()

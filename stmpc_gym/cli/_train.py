@@ -1,0 +1,104 @@
+"""The train command."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from stmpc_gym._errors import InputError, shown
+from stmpc_gym._sheets import Sheet, as_csv, figure
+from stmpc_gym.cli import _options as options
+from stmpc_gym.cli._options import Format
+
+
+def train(
+    scenario: options.ScenarioName,
+    out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
+    algo: Annotated[str | None, Option(help="maskable-ppo (default), ppo or dqn.")] = None,
+    steps: Annotated[
+        int | None, Option(help="Decisions per seed. The default follows the scenario's size.")
+    ] = None,
+    seed: Annotated[list[int] | None, Option(help="A training seed; repeat for several. Default: 0.")] = None,
+    control: Annotated[str | None, Option(help="The gains: mpc (default) or noise-aware.")] = None,
+    shield: Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")] = False,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A hyperparameter, as in --set gamma=0.95."),
+    ] = None,
+    horizon: options.Horizon = None,
+    alpha: options.Alpha = None,
+    max_wait: options.MaxWait = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the run's last checkpoints.")] = False,
+    overwrite: options.Overwrite = False,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    output: options.OutputFormat = Format.table,
+) -> None:
+    """Train agents with Stable-Baselines3."""
+    loaded, hyperparameters = options.load(scenario, alpha, horizon, max_wait), _parsed(settings or [])
+    from stmpc_gym import sb3
+
+    try:
+        sb3.train(
+            loaded,
+            out,
+            algo=algo,
+            steps=steps,
+            seeds=seed or None,
+            control=control,
+            shield=shield or None,
+            hyperparameters=hyperparameters,
+            resume=resume,
+            overwrite=overwrite,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        print(
+            "Interrupted. Add --resume to the same command to go on from the last checkpoint.",
+            file=sys.stderr,
+        )
+        raise Exit(130) from None
+    print(_summary(out, output))
+    overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait}
+    flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
+    command = shlex.join(["stmpc-gym", "benchmark", scenario, *flags, "--policy", str(out)])
+    print(
+        f"The learning curve is {out / 'learning-curve.png'}. To compare, run:\n  {command}", file=sys.stderr
+    )
+
+
+def _parsed(settings: list[str]) -> dict[str, Any]:
+    parsed = {}
+    for setting in settings:
+        key, equals, value = (part.strip() for part in setting.partition("="))
+        if not equals or key in parsed:
+            raise InputError(f"--set {shown(setting)} must read KEY=VALUE, with each key once.")
+        try:
+            parsed[key] = json.loads(value.lower().replace("none", "null"))
+        except ValueError:
+            parsed[key] = value
+    return parsed
+
+
+def _summary(run: Path, output: Format) -> str:
+    from stmpc_gym.benchmark._runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
+
+    header, rows = ["seed", "steps", "best_at", "validation_cost"], []
+    for seed in read(run / "run.json", Settings).seeds:
+        curve = read(seed_folder(run, seed) / "curve.json", Curve)
+        cost, best_at = min(zip(curve.costs, curve.steps, strict=True))
+        rows.append([seed, curve.steps[-1], best_at, cost])
+    if output is Format.json:
+        seeds = [dict(zip(header, row, strict=True)) for row in rows]
+        return json.dumps({"format_version": FORMAT_VERSION, "run": str(run), "seeds": seeds}, indent=2)
+    if output is Format.csv:
+        return as_csv(header, rows, FORMAT_VERSION).rstrip()
+    sheet = Sheet(
+        [name.replace("_", " ") for name in header], [[*map(str, row[:3]), figure(row[3])] for row in rows]
+    )
+    return sheet.text() if output is Format.table else sheet.markdown()

@@ -1,0 +1,77 @@
+"""The algorithms, and their tuned defaults for a scenario's size."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+
+from stmpc_gym._errors import InputError, one_of, shown
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._values import number, positive, whole
+
+ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
+OWN = ("n_envs", "net_arch", "imitation_steps")  # the others go to the algorithm's constructor
+_FIXED = ("policy", "env", "seed", "device", "tensorboard_log", "policy_kwargs", "_init_setup_model")
+
+
+def default_steps(scenario: Scenario) -> int:
+    return 400_000 if len(scenario.loops) <= 3 else 2_000_000
+
+
+def hyperparameters(
+    scenario: Scenario, algo: str, steps: int, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
+    loops = len(scenario.loops)
+    small = loops <= 3
+    # A decision's effect on the others lasts for a few rounds of all loops.
+    gamma = round(1 - 1 / min(max(10, 4 * loops), 100), 4)
+    shared = {"n_envs": 64 if small else 128, "net_arch": [64, 64] if small else [128, 128], "gamma": gamma}
+    if algo == "dqn":
+        own: dict[str, Any] = {
+            "learning_rate": 1e-3,
+            "batch_size": 256,
+            "buffer_size": 200_000,
+            "learning_starts": 4096,
+            "train_freq": 1,
+            "gradient_steps": 1,
+            "target_update_interval": 4096,
+            "exploration_fraction": 0.2,
+            "exploration_final_eps": 0.02,
+        }
+    else:
+        own = {
+            "imitation_steps": 0,
+            "learning_rate": 1e-3,
+            "n_steps": 64,
+            "batch_size": 512 if small else 1024,
+            "n_epochs": 5 if small else 3,
+            "gae_lambda": 0.7 if small else 0.85,
+        }
+    accepted = [name for name in inspect.signature(ALGORITHMS[algo]).parameters if name not in _FIXED]
+    known = [name for name in OWN if name in shared | own] + accepted
+    return (
+        shared
+        | own
+        | {one_of(f"{algo} hyperparameter", key, known): _checked(key, overrides[key]) for key in overrides}
+    )
+
+
+def _checked(key: str, value: Any) -> Any:
+    """Stable-Baselines3 checks few of its arguments, and a bad one would fail halfway through a run."""
+    if key == "net_arch":
+        if not isinstance(value, list | tuple):
+            raise InputError(f"net_arch is {shown(value)}, but must list the layers' widths, as in [64, 64].")
+        return [whole("a width in net_arch", width, 1, 4096) for width in value]
+    if key in ("n_envs", "n_steps", "n_epochs", "buffer_size", "train_freq", "target_update_interval"):
+        return whole(key, value, 1, 10**7)
+    if key in ("batch_size", "imitation_steps", "learning_starts"):
+        return whole(key, value, 2 if key == "batch_size" else 0, 10**9)
+    if key in ("gamma", "gae_lambda", "tau") or key.startswith("exploration_"):
+        return number(key, value, high=1.0)
+    if key in ("learning_rate", "clip_range", "max_grad_norm"):
+        return positive(key, value)
+    if value is None or isinstance(value, bool | int):
+        return value
+    return number(key, value)

@@ -1,0 +1,156 @@
+"""Training one seed, with checkpoints."""
+
+import copy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+
+from stmpc_gym._errors import within
+from stmpc_gym._storage import atomic, parsing, require_version
+from stmpc_gym.benchmark._evaluation import Contender, evaluate
+from stmpc_gym.benchmark._runs import FORMAT_VERSION, Curve, Settings, seed_folder, write
+from stmpc_gym.policies import Agent
+from stmpc_gym.sb3._imitation import imitate
+from stmpc_gym.sb3._models import build, standalone, to_agent
+from stmpc_gym.sb3._training_env import TrainingEnv
+from stmpc_gym.sb3._vec_env import NetworkVecEnv
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._document import from_document
+from stmpc_gym.simulation._seeds import TRAINING, VALIDATION
+
+_CHECKPOINTS = 20
+
+
+def validation_cost(policy: Any, scenario: Scenario, settings: Settings) -> float:
+    seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
+    return float(evaluate([Contender("validation", policy, scenario)], seeds)[0].cost.mean())
+
+
+def rollout_steps(settings: Settings) -> int:
+    """The steps between two updates. A run takes a whole number of these."""
+    own = settings.hyperparameters
+    return int(own["n_envs"] * own["train_freq" if settings.algo == "dqn" else "n_steps"])
+
+
+def train_seed(run: Path, settings: Settings, seed: int) -> None:
+    """Train one seed to its end, from its checkpoint if it has one."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # faster for networks this small, and the same result with any number of jobs
+    try:
+        Learner(settings, seed).run(seed_folder(run, seed))
+    finally:
+        torch.set_num_threads(threads)
+
+
+class Learner:
+    def __init__(self, settings: Settings, seed: int) -> None:
+        self._settings, self._seed = settings, seed
+        self._scenario, own = from_document(settings.scenario), settings.hyperparameters
+        options = {"control": settings.control, "shield": settings.shield, "reward": "advantage"}
+        self._env = TrainingEnv(NetworkVecEnv(self._scenario, own["n_envs"], **options))  # type: ignore[arg-type]
+        # The learning rate falls in a straight line, to a twentieth.
+        schedule = {"learning_rate": lambda left: own["learning_rate"] * max(left, 0.05)}
+        self._model = build(settings.algo, self._env, own | schedule, seed)
+        self._curve = Curve(steps=[], costs=[], finished=False)
+        self._best: dict[str, torch.Tensor] = {}
+
+    def run(self, folder: Path) -> None:
+        model, settings, unit = self._model, self._settings, rollout_steps(self._settings)
+        if (folder / "checkpoint.pt").exists():
+            self._restore(folder / "checkpoint.pt")
+        model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
+        self._seed_episodes()
+        total = settings.steps // unit * unit
+        try:
+            if not self._curve.steps:
+                self._checkpoint(folder)
+            if not model.num_timesteps and (steps := settings.hyperparameters.get("imitation_steps", 0)):
+                imitate(model, self._env, steps)
+                model.num_timesteps = -(-steps // unit) * unit
+                self._checkpoint(folder)
+
+            def when_due() -> None:
+                if model.num_timesteps - self._curve.steps[-1] >= max(total / _CHECKPOINTS, 4096):
+                    self._checkpoint(folder)
+
+            if model.num_timesteps < total:
+                model.learn(total - model.num_timesteps, _BetweenUpdates(when_due), reset_num_timesteps=False)
+                self._checkpoint(folder)
+        finally:
+            model.logger.close()
+        self._finish(folder)
+
+    def _seed_episodes(self) -> None:
+        """Seeds far from any report's, and new ones after a resume."""
+        self._env.seed(TRAINING + (self._seed << 32) + self._model.num_timesteps)
+
+    def _agent(self) -> Agent:
+        settings = self._settings
+        description = f"{settings.algo}, {settings.steps:,} steps"
+        return to_agent(self._model, self._scenario, self._env.control, settings.shield, description)
+
+    def _checkpoint(self, folder: Path) -> None:
+        model, curve, agent = self._model, self._curve, self._agent()
+        cost = validation_cost(agent, self._scenario, self._settings)
+        if cost < min(curve.costs, default=np.inf):
+            self._best = copy.deepcopy(model.policy.state_dict())
+            agent.save(folder / "agent.npz")
+        curve.steps.append(model.num_timesteps)
+        curve.costs.append(cost)
+        model.logger.record("validation/cost", cost)
+        model.logger.dump(model.num_timesteps)
+        state = {
+            "format_version": FORMAT_VERSION,
+            "steps": curve.steps,
+            "costs": curve.costs,
+            "policy": model.policy.state_dict(),
+            "optimizer": model.policy.optimizer.state_dict(),
+            "best": self._best,
+        }
+        with atomic(folder / "checkpoint.pt") as draft, draft.open("wb") as file:
+            torch.save(state, file)
+        write(folder / "curve.json", curve)
+
+    def _restore(self, path: Path) -> None:
+        model = self._model
+        with within(str(path)), parsing("a checkpoint of this run"):
+            state = torch.load(path, weights_only=True)  # tensors and plain data: no code runs
+            require_version(state["format_version"], FORMAT_VERSION)
+            model.policy.load_state_dict(state["policy"])
+            model.policy.optimizer.load_state_dict(state["optimizer"])
+            self._curve, self._best = (
+                Curve(steps=state["steps"], costs=state["costs"], finished=False),
+                state["best"],
+            )
+        model.num_timesteps = self._curve.steps[-1]
+        model.set_random_seed((self._seed + model.num_timesteps) % 2**32)
+        if self._settings.algo == "dqn":  # the replay buffer is not stored, so it has to fill again
+            model.learning_starts += model.num_timesteps
+        for leftover in path.parent.glob(".*.partial"):
+            leftover.unlink()
+
+    def _finish(self, folder: Path) -> None:
+        self._model.policy.load_state_dict(self._best)
+        agent = self._agent()
+        agent.save(folder / "agent.npz")
+        with atomic(folder / "model.zip") as draft, draft.open("wb") as file:
+            standalone(self._settings.algo, self._settings.hyperparameters, agent, self._best).save(file)
+        self._curve.finished = True
+        write(folder / "curve.json", self._curve)
+
+
+class _BetweenUpdates(BaseCallback):
+    def __init__(self, action: Callable[[], None]) -> None:
+        super().__init__()
+        self._action = action
+
+    def _on_rollout_start(self) -> None:
+        self._action()
+
+    def _on_step(self) -> bool:
+        return True

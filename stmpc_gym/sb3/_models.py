@@ -1,0 +1,104 @@
+"""Building Stable-Baselines3 models, and turning them into agents."""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from gymnasium.spaces import Box
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.vec_env import VecEnv
+
+from stmpc_gym._errors import InputError, within
+from stmpc_gym._storage import parsing, require_file
+from stmpc_gym._types import StrPath
+from stmpc_gym.design import ControlLaw
+from stmpc_gym.policies import Agent
+from stmpc_gym.policies._features import Features
+from stmpc_gym.sb3._hyperparameters import ALGORITHMS, OWN
+from stmpc_gym.sb3._vec_env import NetworkVecEnv
+from stmpc_gym.scenario import Scenario
+
+
+class FeatureExtractor(BaseFeaturesExtractor):
+    """Lets a model take the environment's own observations. Saved models name this class: keep its path."""
+
+    def __init__(self, observation_space: Box, scenario: Scenario, control: ControlLaw) -> None:
+        self._features = Features(scenario, control)
+        super().__init__(observation_space, self._features.size)
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(self._features(observations.cpu().numpy())).to(observations.device)
+
+
+def build(algo: str, env: VecEnv, hyperparameters: Mapping[str, Any], seed: int | None, **policy: Any) -> Any:
+    arguments = {key: value for key, value in hyperparameters.items() if key not in OWN}
+    policy |= {"net_arch": hyperparameters["net_arch"], "activation_fn": torch.nn.ReLU}
+    try:
+        return ALGORITHMS[algo]("MlpPolicy", env, policy_kwargs=policy, seed=seed, device="cpu", **arguments)
+    except (AssertionError, TypeError, ValueError) as error:
+        raise InputError(f"{algo} refuses its hyperparameters: {error}") from None
+
+
+def standalone(
+    algo: str, hyperparameters: Mapping[str, Any], agent: Agent, weights: Mapping[str, Any]
+) -> Any:
+    """A model with these weights for the plain environment. It names the gains and shield that it needs."""
+    env = NetworkVecEnv(agent.scenario, hyperparameters["n_envs"], control=agent.control)
+    extractor = {"scenario": agent.scenario, "control": agent.control}
+    with torch.random.fork_rng():  # building a network draws numbers, which must not change the training
+        model = build(
+            algo,
+            env,
+            hyperparameters,
+            None,
+            features_extractor_class=FeatureExtractor,
+            features_extractor_kwargs=extractor,
+        )
+    model.policy.load_state_dict(weights)
+    model.control, model.shield = agent.control, agent.shield
+    return model
+
+
+def to_agent(model: Any, scenario: Scenario, control: ControlLaw, shield: bool, description: str) -> Agent:
+    policy = model.policy
+    modules = (
+        policy.q_net.q_net
+        if isinstance(model, DQN)
+        else [*policy.mlp_extractor.policy_net, policy.action_net]
+    )
+    layers = [
+        (module.weight.numpy(force=True).copy(), module.bias.numpy(force=True).copy())
+        for module in modules
+        if isinstance(module, torch.nn.Linear)
+    ]
+    masked = isinstance(model, MaskablePPO)
+    return Agent(scenario, control, layers, masked=masked, shield=shield, description=description)
+
+
+def export(model: Any, path: StrPath) -> Agent:
+    """Write a run's model, perhaps after more training, as an .npz agent that needs no torch."""
+    given = getattr(model, "policy_kwargs", {})
+    if given.get("features_extractor_class") is not FeatureExtractor:
+        raise InputError(
+            "export takes a model that train made (a run's model.zip). Any other goes into compare as it is."
+        )
+    scenario = given["features_extractor_kwargs"]["scenario"]
+    agent = to_agent(model, scenario, model.control, model.shield, f"exported {type(model).__name__}")
+    agent.save(path)
+    return agent
+
+
+def load_model(path: Path) -> Any:
+    """Load a MaskablePPO, PPO or DQN .zip. This runs whatever code the file holds."""
+    with within(str(path)):
+        require_file(path, 2**32)
+        with parsing("a MaskablePPO, PPO or DQN model"):
+            with zipfile.ZipFile(path) as archive:
+                module = json.loads(archive.read("data"))["policy_class"]["__module__"]
+            algorithm: Any = MaskablePPO if "maskable" in module else DQN if "dqn" in module else PPO
+            return algorithm.load(path, device="cpu")

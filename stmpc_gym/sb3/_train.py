@@ -1,0 +1,196 @@
+"""A training run: its settings, its folder and its seeds."""
+
+import shutil
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from stmpc_gym._errors import InputError, one_of, shown
+from stmpc_gym._plotting import png
+from stmpc_gym._sheets import figure
+from stmpc_gym._storage import require_free, write_bytes
+from stmpc_gym._types import StrPath
+from stmpc_gym.benchmark._jobs import check_workers, progress_bar, run_jobs
+from stmpc_gym.benchmark._runs import Curve, Settings, load_run, read, seed_folder, write
+from stmpc_gym.benchmark._study import versions
+from stmpc_gym.policies import Agent
+from stmpc_gym.sb3 import _hyperparameters
+from stmpc_gym.sb3._learner import Learner, rollout_steps, train_seed
+from stmpc_gym.sb3._learning_curve import learning_curve
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._document import from_document, to_document
+from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym.scenario._values import flag, whole
+
+_MAX_STEPS = 2**32 - 1
+
+
+def train(
+    scenario: ScenarioLike,
+    out: StrPath,
+    *,
+    algo: str | None = None,
+    steps: int | None = None,
+    seeds: int | Sequence[int] | None = None,
+    control: str | None = None,
+    shield: bool | None = None,
+    hyperparameters: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> list[Agent]:
+    """Train an agent per seed in the folder `out`, and return each seed's best checkpoint.
+
+    Args:
+        scenario: a name, a path or a Scenario.
+        out: the run's folder. With `scheduler`, the workers must see it under the same path.
+        algo: "maskable-ppo" (default), "ppo" or "dqn".
+        steps: decisions per seed, at most. The default follows the scenario's size.
+        seeds: the training seeds; default 0.
+        control: the gains, "mpc" (default) or "noise-aware".
+        shield: train with the stability shield.
+        hyperparameters: replace the tuned defaults; see docs/training.md.
+        resume: go on from the last checkpoints. Settings left out are the run's; `steps` may be raised.
+        overwrite: replace the run in `out`.
+        jobs: processes to spread the seeds over.
+        scheduler: the address of a Dask scheduler to spread them over.
+        progress: report progress on stderr.
+    """
+    scenario, run = Scenario.load(scenario), Path(out)
+    check_workers(jobs, scheduler)
+    if resume and overwrite:
+        raise InputError("resume and overwrite contradict each other. Keep one.")
+    given = _given(algo, steps, seeds, control, shield)
+    if resume:
+        settings = _resumed(run, scenario, given, hyperparameters or {})
+    else:
+        settings = _fresh(scenario, given, hyperparameters or {})
+        if not overwrite and _run_files(run):
+            raise InputError(
+                f"{run} holds a training run. Go on with it by --resume (resume=True), replace it by "
+                "--overwrite (overwrite=True), or choose another folder."
+            )
+    require_free([run / "run.json"], overwrite=True)
+    with progress_bar(progress, "compiling and designing"):
+        Learner(settings, 0)  # whatever is wrong with the settings shows before the folder is touched
+    for path in _run_files(run) if overwrite else ():
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    write(run / "run.json", settings)
+    with _watching(run, settings, progress):
+        list(
+            run_jobs(
+                [partial(train_seed, run.absolute(), settings, s) for s in settings.seeds], jobs, scheduler
+            )
+        )
+    write_bytes(run / "learning-curve.png", png(learning_curve(run, scenario, settings)))
+    return load_run(run)
+
+
+def _given(algo: Any, steps: Any, seeds: Any, control: Any, shield: Any) -> dict[str, Any]:
+    """The settings that the caller gave, checked."""
+    given: dict[str, Any] = {}
+    if algo is not None:
+        given["algo"] = one_of("algorithm", algo, _hyperparameters.ALGORITHMS)
+    if steps is not None:
+        given["steps"] = whole("steps", steps, 1, _MAX_STEPS)
+    if seeds is not None:
+        given["seeds"] = [
+            whole("seed", s, 0, 2**31) for s in (seeds if isinstance(seeds, Sequence) else [seeds])
+        ]
+        if not given["seeds"] or len(set(given["seeds"])) < len(given["seeds"]):
+            raise InputError(f"seeds is {shown(seeds)}, but must list at least one seed, each once.")
+    if control is not None:
+        given["control"] = one_of("control", control, ("mpc", "noise-aware"))
+    if shield is not None:
+        given["shield"] = flag("shield", shield)
+    return given
+
+
+def _fresh(scenario: Scenario, given: dict[str, Any], overrides: Mapping[str, Any]) -> Settings:
+    defaults = {"algo": "maskable-ppo", "seeds": [0], "control": "mpc", "shield": False}
+    chosen: dict[str, Any] = defaults | {"steps": _hyperparameters.default_steps(scenario)} | given
+    decisions = scenario.horizon * min(scenario.channels, len(scenario.loops) / 2)  # per episode, roughly
+    settings = Settings(
+        **chosen,
+        scenario=to_document(scenario),
+        hyperparameters=_hyperparameters.hyperparameters(
+            scenario, chosen["algo"], chosen["steps"], overrides
+        ),
+        validation_episodes=max(4, int(min(chosen["steps"] / 8, 200_000) / decisions)),
+        versions=versions("torch", "stable-baselines3", "sb3-contrib"),
+    )
+    if settings.steps < rollout_steps(settings):
+        # A short run gets fewer environments rather than more steps than it asked for.
+        if "n_envs" in overrides or settings.hyperparameters["n_envs"] == 1:
+            raise InputError(
+                f"steps is {settings.steps}, but one update takes {rollout_steps(settings):,}. Raise it."
+            )
+        fewer = max(1, settings.hyperparameters["n_envs"] * settings.steps // rollout_steps(settings))
+        batch = {} if settings.algo == "dqn" else {"batch_size": settings.hyperparameters["n_steps"]}
+        return _fresh(scenario, given, {"n_envs": fewer, **batch, **overrides})
+    if settings.hyperparameters.get("imitation_steps", 0) > settings.steps - rollout_steps(settings):
+        raise InputError(
+            "imitation_steps count as steps, and leave none for an update. Lower them or raise steps."
+        )
+    return settings
+
+
+def _resumed(run: Path, scenario: Scenario, given: dict[str, Any], overrides: Mapping[str, Any]) -> Settings:
+    if not (run / "run.json").is_file():
+        raise InputError(f"{run} holds no training run to resume. Start one without --resume.")
+    settings = read(run / "run.json", Settings)
+    if from_document(settings.scenario) != scenario:
+        raise InputError(
+            f'{run} was trained on another scenario, "{settings.scenario["name"]}", or before a change to it.'
+        )
+    settings = replace(settings, steps=max(settings.steps, given.get("steps", 0)))
+    checked = _hyperparameters.hyperparameters(scenario, settings.algo, settings.steps, overrides)
+    pairs = [(key, value, getattr(settings, key)) for key, value in given.items()]
+    for key, value, stored in pairs + [
+        (key, checked[key], settings.hyperparameters.get(key)) for key in overrides
+    ]:
+        if value != stored:
+            raise InputError(
+                f"{run} was started with {key} {stored}, not {value}. Leave it out, or start a new run."
+            )
+    return settings
+
+
+def _run_files(run: Path) -> list[Path]:
+    seeds = [path for path in run.glob("seed-*") if path.name[5:].isdigit()]
+    return [path for path in (*seeds, run / "learning-curve.png", run / "run.json") if path.exists()]
+
+
+@contextmanager
+def _watching(run: Path, settings: Settings, show: bool) -> Iterator[None]:
+    """Follow the seeds through their files, which works wherever they run."""
+    stop = threading.Event()
+
+    def watch(update: Any) -> None:
+        reported = 0
+        while not stop.wait(0.5):
+            paths = [seed_folder(run, seed) / "curve.json" for seed in settings.seeds]
+            curves = [read(path, Curve) for path in paths if path.is_file()]
+            if (done := sum(curve.steps[-1] for curve in curves)) > reported:
+                reported, total = done, settings.steps * len(paths)
+                status = f"training; best validation cost {figure(min(min(curve.costs) for curve in curves))}"
+                update(total=total, completed=done, description=status)
+                if not sys.stderr.isatty():
+                    print(f"{done / total:4.0%} {status}", file=sys.stderr, flush=True)
+
+    with progress_bar(show, "training") as update:
+        watcher = threading.Thread(target=watch, args=(update,), daemon=True)
+        if show:
+            watcher.start()
+        try:
+            yield
+        finally:
+            stop.set()
