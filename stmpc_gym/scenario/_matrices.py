@@ -41,8 +41,8 @@ def state_vector(field: str, value: object, states: int) -> FloatArray:
 def weight(field: str, value: object, order: int, per: str, *, definite: bool) -> FloatArray:
     """A symmetric weight from a number (times identity), a diagonal or a matrix."""
     matrix = array(field, value)
-    if matrix.ndim == 0:
-        matrix = matrix * np.eye(order)
+    if matrix.size == 1:  # MATLAB stores a number as 1 x 1
+        matrix = matrix.item() * np.eye(order)
     elif matrix.shape in ((order,), (1, order), (order, 1)):
         matrix = np.diag(matrix.ravel())
     if matrix.shape != (order, order):

@@ -1,0 +1,33 @@
+import pytest
+
+from stmpc_gym import InputError, Scenario
+from stmpc_gym.benchmark import compare, sweep
+
+SCENARIO = Scenario.load("two-loop").override(horizon=30)
+POLICIES = {"mpc": "mpc", "random": "random", "lookahead": "lookahead", "function": lambda observation: 1}
+
+
+def results(**workers):
+    report = compare(SCENARIO, POLICIES, episodes=300, **workers)
+    return report.to_dict(), sweep(SCENARIO, [0, 5], episodes=30, **workers).to_dict()
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_results_do_not_depend_on_the_jobs(jobs):
+    assert results(jobs=jobs) == results()
+
+
+def test_results_are_the_same_on_a_cluster(cluster):
+    from distributed import Client, get_task_stream
+
+    with Client(cluster, set_as_default=False) as client, get_task_stream(client) as stream:
+        assert results(scheduler=cluster) == results()
+    assert stream.data
+
+
+@pytest.mark.parametrize(
+    "workers", [{"jobs": 0}, {"jobs": 2, "scheduler": "x"}, {"scheduler": "nonsense://"}]
+)
+def test_bad_workers_are_refused(workers):
+    with pytest.raises(InputError, match=r"jobs|Dask scheduler"):
+        compare(SCENARIO, "mpc", **workers)

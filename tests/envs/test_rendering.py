@@ -1,0 +1,46 @@
+import numpy as np
+from gymnasium.wrappers import RecordVideo
+
+from stmpc_gym import Loop, Scenario
+from tests.support import make, play
+
+
+def test_frames_keep_their_size_and_follow_the_episode():
+    env = make(Scenario([Loop(1, 1, name=r"$\broken{$")]), render_mode="rgb_array")
+    env.reset(seed=0)
+    first = env.render()
+    for _ in range(30):
+        env.step(4)
+    later = env.render()
+    assert (first.shape, first.dtype, first.shape[2]) == (later.shape, np.uint8, 3)
+    assert (first != later).any()
+
+
+def test_text_shows_the_calendar():
+    env = make("paper-two-loop", render_mode="ansi")
+    env.reset(seed=0)
+    env.step(0)
+    env.step(1)
+    text = env.render()
+    assert "integrator decides; feasible waits [2, 3, 4, 5]" in text
+    assert "o|?....." in text
+    assert "o|.+...." in text
+
+
+def test_the_window_is_drawn_and_closed():
+    from matplotlib import pyplot
+
+    env = make("paper-single", render_mode="human")
+    env.reset(seed=0)
+    env.step(0)
+    assert pyplot.gcf().get_suptitle() == "paper-single, slot 1"
+    env.close()
+    assert not pyplot.get_fignums()
+
+
+def test_record_video(tmp_path):
+    env = RecordVideo(make("paper-single", render_mode="rgb_array", horizon=10), str(tmp_path / "video"))
+    play(env, lambda *_: 4)
+    env.close()
+    (video,) = (tmp_path / "video").glob("*.mp4")
+    assert video.stat().st_size > 1000

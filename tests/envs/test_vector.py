@@ -1,0 +1,93 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.error import ResetNeeded
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers.vector import NormalizeReward, RecordEpisodeStatistics
+
+from stmpc_gym import InputError, Loop, Scenario
+from stmpc_gym.envs import NetworkVectorEnv
+from tests.support import IDS
+
+DIVERGING = Scenario([Loop(1.3, 1, noise_variance=1, state_limit=6, max_wait=4), Loop(1, 1, waits=[1, 2])])
+CASES = [(env_id, {}) for env_id in IDS] + [
+    ("stmpc/Lossy-v0", {"reward": "advantage", "shield": True}),
+    ("stmpc/Network-v0", {"scenario": DIVERGING}),
+]
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize(("env_id", "options"), CASES)
+def test_it_equals_a_sync_vector_env(env_id, options, mode):
+    options = {"horizon": 9, **options}
+    native = gym.make_vec(env_id, 3, autoreset_mode=mode, **options)
+    sync = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": mode}, **options)
+    assert isinstance(native, NetworkVectorEnv)
+    assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
+    pairs, ends = [(native.reset(seed=5), sync.reset(seed=5))], 0
+    for actions in np.random.default_rng(0).integers(native.single_action_space.n, size=(260, 3)):
+        pairs.append((native.step(actions), sync.step(actions)))
+        ended = pairs[-1][0][2] | pairs[-1][0][3]
+        ends += ended.sum()
+        if mode is AutoresetMode.DISABLED and ended.any():
+            pairs.append(tuple(env.reset(options={"reset_mask": ended}) for env in (native, sync)))
+        np.testing.assert_array_equal(native.action_masks(), sync.call("action_masks"))
+    assert ends >= 6
+    for ours, theirs in pairs:  # compared only now, so an array that a later step overwrote would show
+        assert data_equivalence(ours[:-1], theirs[:-1], exact=True)
+        assert_same_infos(ours[-1], theirs[-1])
+
+
+def assert_same_infos(ours, theirs):
+    assert ours.keys() >= theirs.keys()
+    for key in (key for key in ours if not key.startswith("_")):
+        present = ours[f"_{key}"]
+        np.testing.assert_array_equal(present, theirs.get(f"_{key}", False))
+        if key == "final_info":
+            assert_same_infos(ours[key], theirs[key])
+        elif present.any():
+            assert data_equivalence(list(ours[key][present]), list(theirs[key][present]), exact=True)
+
+
+def test_gymnasiums_wrappers_work():
+    env = NormalizeReward(RecordEpisodeStatistics(gym.make_vec("stmpc/TwoLoop-v0", 4, horizon=10)))
+    env.reset(seed=0)
+    cost, infos = np.zeros(4), {}
+    while "episode" not in infos:
+        _, rewards, _, _, infos = env.step(np.ones(4, dtype=int))
+        cost += infos["control_cost"] + infos["sampling_cost"]
+    np.testing.assert_allclose(infos["episode"]["r"], -cost)
+    assert np.isfinite(rewards).all()
+
+
+@pytest.mark.parametrize(
+    ("actions", "message"),
+    [
+        ([0, 1], "shape"),
+        ([[0], [1], [2]], "shape"),
+        ([0.0, 1.0, 2.0], "must be integers"),
+        ([True, False, True], "must be integers"),
+        ([0, 5, 1], "action 5 is outside"),
+        ([0, -1, 1], "action -1 is outside"),
+        ([1, 0, 1], "environment 1: .* masked"),
+    ],
+)
+def test_bad_actions_raise_and_change_nothing(actions, message):
+    env, twin = (gym.make_vec("stmpc/TwoLoop-v0", 3, on_infeasible="raise") for _ in range(2))
+    for each in (env, twin):
+        each.reset(seed=0)
+        each.step([0, 0, 0])
+    with pytest.raises(InputError, match=message):
+        env.step(actions)
+    assert data_equivalence(env.step([2, 2, 2]), twin.step(np.full(3, 2, dtype=np.uint8)), exact=True)
+
+
+def test_stepping_needs_a_reset():
+    env = gym.make_vec("stmpc/Integrator-v0", 2, horizon=1, autoreset_mode="Disabled")
+    with pytest.raises(ResetNeeded):
+        env.step([0, 0])
+    env.reset()
+    env.step([0, 0])
+    with pytest.raises(ResetNeeded, match="reset_mask"):
+        env.step([0, 0])

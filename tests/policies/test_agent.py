@@ -1,0 +1,96 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from stmpc_gym import InputError, Scenario
+from stmpc_gym.benchmark import compare
+from stmpc_gym.policies import Agent, learned
+from tests.support import any_action, make, play
+
+UNSEEN = 7_000_000  # no tuning or training looked at these seeds
+
+
+@pytest.mark.parametrize(("name", "episodes"), [("two-loop", 1000), ("congested", 500), ("lossy", 600)])
+def test_the_shipped_agent_is_one_percent_below_the_baselines(name, episodes):
+    report = compare(name, ["learned", "best-periodic", "noise-aware"], episodes=episodes, seed=UNSEEN)
+    for baseline in report.results[1:]:
+        difference = report["learned"].episode_costs - baseline.episode_costs
+        assert difference.mean() < -0.01 * baseline.cost
+        assert difference.mean() + 1.96 * difference.std() / np.sqrt(episodes) < 0
+
+
+@pytest.mark.parametrize(("name", "episodes"), [("integrator", 1000), ("factory", 60)])
+def test_the_other_shipped_agents_beat_the_best_period(name, episodes):
+    agent, periodic = compare(name, ["learned", "best-periodic"], episodes=episodes, seed=UNSEEN).results
+    assert agent.cost < periodic.cost
+
+
+def test_an_agent_adopts_another_horizon():
+    report = compare(
+        Scenario.load("two-loop").override(horizon=2000), ["learned", "best-periodic"], episodes=20
+    )
+    assert report["learned"].cost < report["best-periodic"].cost
+
+
+def test_an_agent_saves_and_loads_without_pickle(tmp_path):
+    agent, env = learned("lossy"), make("lossy")
+    agent.save(tmp_path / "agent.npz")
+    observations = np.array([step[0] for step in play(env, any_action(env, 0))[0]])
+    np.testing.assert_array_equal(
+        Agent.load(tmp_path / "agent.npz").predict(observations)[0], agent.predict(observations)[0]
+    )
+    with np.load(tmp_path / "agent.npz", allow_pickle=False) as arrays:
+        assert all(array.dtype != object for array in arrays.values())
+
+
+def test_an_agent_that_does_not_fit_is_refused():
+    scenario, agent = Scenario.load("two-loop"), learned("two-loop")
+    other_plant = replace(scenario, loops=[replace(scenario.loops[0], A=1.1), scenario.loops[1]])
+    for other, why in (
+        ("congested", "loops differ"),
+        (scenario.override(max_wait=6), "waits differ"),
+        (other_plant, "A of"),
+    ):
+        with pytest.raises(InputError, match=f"does not fit.*{why}"):
+            compare(other, {"agent": agent})
+    with pytest.raises(InputError, match="no agent ships"):
+        learned(scenario.override(alpha=2))
+
+
+def header_with(**changes):
+    return lambda arrays: arrays.update(header=json.dumps(json.loads(arrays["header"].item()) | changes))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda arrays: arrays.pop("header"), "not an exported agent"),
+        (lambda arrays: arrays.pop("bias_1"), "damaged"),
+        (lambda arrays: arrays.update(format_version=2), "Upgrade"),
+        (lambda arrays: arrays.update(weight_0=arrays["weight_0"][:, 1:]), "weights have shape"),
+        (lambda arrays: arrays.update(bias_0=arrays["bias_0"] * np.nan), "NaN"),
+        (lambda arrays: arrays.update(L_0=arrays["L_0"][1:]), "does not fit"),
+        (lambda arrays: arrays.update(L_0=np.array([print])), "plain arrays"),
+        (header_with(layout={}), "layout"),
+        (header_with(tables=[0, 9]), "damaged"),
+        (header_with(scenario={"loops": [{"file": "rig.mat"}]}), "cannot refer to a plant file"),
+    ],
+)
+def test_a_damaged_agent_gets_a_clear_error(tmp_path, damage, message):
+    learned("two-loop").save(path := tmp_path / "agent.npz")
+    arrays = dict(np.load(path))
+    damage(arrays)
+    np.savez(path, **arrays)
+    with pytest.raises(InputError, match=rf"agent\.npz: .*{message}"):
+        Agent.load(path)
+
+
+def test_a_cut_or_corrupted_file_gets_a_clear_error(tmp_path):
+    learned("two-loop").save(path := tmp_path / "agent.npz")
+    content = path.read_bytes()
+    for broken in (b"", content[:-200], content[:9000] + bytes(50) + content[9050:]):
+        path.write_bytes(broken)
+        with pytest.raises(InputError, match="damaged"):
+            Agent.load(path)

@@ -1,0 +1,163 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+
+from stmpc_gym import InputError, Scenario
+from stmpc_gym.benchmark import compare
+from stmpc_gym.policies import Agent
+from stmpc_gym.sb3 import export, train
+from tests.support import any_action, make, play
+
+SHORT = Scenario.load("two-loop").override(horizon=40)
+
+
+def curve(run, seed=0):
+    return json.loads((run / f"seed-{seed}" / "curve.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    train(SHORT, folder := tmp_path_factory.mktemp("run"), steps=8192, seeds=[0, 1])
+    return folder
+
+
+def test_a_short_run_beats_the_untrained_agent_and_the_mpc(tmp_path):
+    (agent,) = train("two-loop", tmp_path, steps=40_000)
+    costs, report = (
+        curve(tmp_path)["costs"],
+        compare("two-loop", {"agent": agent, "mpc": "mpc"}, episodes=300),
+    )
+    assert min(costs) < 0.7 * costs[0]
+    assert report["agent"].vs_mpc.difference_ci[1] < -0.25 * report["mpc"].cost
+    assert curve(tmp_path)["steps"][-1] <= 40_000
+    assert list(tmp_path.glob("seed-0/tensorboard/events.*"))
+    assert (tmp_path / "learning-curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("algo", "algorithm", "options"),
+    [
+        ("maskable-ppo", MaskablePPO, {"shield": True, "hyperparameters": {"imitation_steps": 2048}}),
+        ("ppo", PPO, {"control": "noise-aware", "hyperparameters": {"net_arch": [16]}}),
+        ("dqn", DQN, {}),
+    ],
+)
+def test_the_export_gives_the_models_actions(tmp_path, algo, algorithm, options):
+    train(SHORT, tmp_path, algo=algo, steps=12_288, **options)
+    agent, model = Agent.load(tmp_path / "seed-0/agent.npz"), algorithm.load(tmp_path / "seed-0/model.zip")
+    env = make(SHORT, control=agent.control, shield=agent.shield)
+    steps = [step for seed in range(20) for step in play(env, any_action(env, seed), seed)[0]]
+    observations, masks = (
+        np.array([step[0] for step in steps]),
+        np.array([step[1]["action_mask"] for step in steps]),
+    )
+    expected, _ = model.predict(
+        observations, deterministic=True, **({"action_masks": masks} if agent.shield else {})
+    )
+    assert len(set(expected)) > 1
+    np.testing.assert_array_equal(agent.predict(observations)[0], expected)
+    np.testing.assert_array_equal(export(model, tmp_path / "again.npz").predict(observations)[0], expected)
+    from_zip, from_run = compare(SHORT, [tmp_path / "seed-0/model.zip", tmp_path], episodes=5).results
+    assert (from_zip.cost, from_zip.control, from_zip.shield) == (
+        from_run.cost,
+        agent.control.name,
+        agent.shield,
+    )
+
+
+def test_a_run_is_compared_over_its_seeds_without_its_zips(run, tmp_path, cli):
+    shutil.copytree(run, tmp_path / "run")
+    for path in tmp_path.glob("run/*/model.zip"):
+        path.write_bytes(b"never opened")
+    code, out, _ = cli(
+        "benchmark", "two-loop", "--horizon=40", "--policy=run", "--episodes=30", "--format=json"
+    )
+    results = {result["policy"]: result for result in json.loads(out)["results"]}
+    agent, best = (
+        results.pop("run"),
+        min((r for r in results.values() if r["policy"] != "learned"), key=lambda r: r["cost"]),
+    )
+    assert (code, len(agent["training_seeds"]["costs"])) == (0, 2)
+    assert agent["vs_best_baseline"]["against"] == best["policy"]
+    assert agent["vs_best_baseline"]["difference"] == pytest.approx(agent["cost"] - best["cost"])
+
+
+def test_workers_train_the_same_agents(run, tmp_path, cluster):
+    train(SHORT, tmp_path / "jobs", steps=8192, seeds=[0, 1], jobs=2)
+    train(SHORT, tmp_path / "cluster", steps=8192, seeds=[0, 1], scheduler=cluster)
+    assert curve(run, 0) != curve(run, 1)
+    for seed in (0, 1):
+        assert curve(tmp_path / "jobs", seed) == curve(tmp_path / "cluster", seed) == curve(run, seed)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "holds a training run"),
+        ({"resume": True, "algo": "dqn"}, "started with algo maskable-ppo"),
+        ({"resume": True, "hyperparameters": {"gamma": 0.5}}, "started with gamma"),
+        ({"overwrite": True, "hyperparameters": {"gama": 0.5}}, 'Did you mean "gamma"'),
+        ({"overwrite": True, "hyperparameters": {"gamma": 2}}, "gamma is 2"),
+        ({"overwrite": True, "shield": True, "control": "noise-aware"}, "stability proof"),
+        ({"overwrite": True, "seeds": [1, 1]}, "each once"),
+        ({"overwrite": True, "steps": 5}, "one update takes"),
+    ],
+)
+def test_a_refused_command_leaves_the_run_as_it_was(run, options, message):
+    before = {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+    with pytest.raises(InputError, match=message):
+        train(SHORT, run, **options)
+    assert before == {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+
+
+def test_a_finished_run_can_be_extended_or_replaced(run, tmp_path):
+    shutil.copytree(run, tmp_path, dirs_exist_ok=True)
+    train(SHORT, tmp_path, resume=True, steps=12_288)
+    assert curve(tmp_path)["steps"] == [*curve(run)["steps"], 12_288]
+    (tmp_path / "notes.txt").write_text("mine")
+    train(SHORT, tmp_path, overwrite=True, steps=256)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "learning-curve.png",
+        "notes.txt",
+        "run.json",
+        "seed-0",
+    ]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
+def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code):
+    command = [
+        sys.executable,
+        "-m",
+        "stmpc_gym",
+        "train",
+        "two-loop",
+        "--horizon=40",
+        "--steps=49152",
+        "--out",
+        tmp_path,
+    ]
+    # A shell that runs the tests in the background has them ignore Ctrl-C, which the child would inherit.
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        while process.poll() is None and not (
+            list(tmp_path.glob("*/curve.json")) and curve(tmp_path)["steps"][-1]
+        ):
+            time.sleep(0.02)
+        process.send_signal(getattr(signal, name))
+    before = curve(tmp_path)
+    assert (process.returncode, before["finished"]) == (code, False)
+    train(SHORT, tmp_path, resume=True)
+    after = curve(tmp_path)
+    assert after["costs"][: len(before["costs"])] == before["costs"]
+    assert (after["steps"], after["finished"]) == (list(range(0, 49153, 4096)), True)

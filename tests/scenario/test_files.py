@@ -1,0 +1,190 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from scipy import io, sparse
+
+from stmpc_gym import InputError, Loop, Scenario
+from stmpc_gym.scenario import BUILTIN_SCENARIOS
+from tests.support import scenarios
+
+TOML = """name = "Kühlung"
+max_wait = 4
+
+[[loops]]
+name = "café"
+A = [[1, 0], [1, 1]]
+B = [[1], [0.5]]
+R = [[0.001]]
+"""
+YAML = """name: Kühlung
+max_wait: 4
+loops:
+  - name: café
+    A: [[1, 0], [1, 1]]
+    B: [1, 0.5]
+    R: 1e-3
+"""
+JSON = """{"name": "Kühlung", "max_wait": 4,
+"loops": [{"name": "café", "A": [[1, 0], [1, 1]], "B": [1, 0.5], "R": 0.001}]}"""
+A, B = [[1, 0], [1, 1]], [[1], [0.5]]
+CLEAN = Scenario([Loop(A, B, name="café", R=0.001)], name="Kühlung", max_wait=4)
+TEXTS = {"toml": TOML, "yaml": YAML, "json": JSON}
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text, suffix="toml", encoding="utf-8"):
+        (path := tmp_path / f"plant.{suffix}").write_bytes(text.encode(encoding))
+        return Scenario.load(path)
+
+    return load
+
+
+@pytest.mark.parametrize("suffix", TEXTS)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\n\n"])
+def test_encodings_and_line_ends_give_the_clean_result(load, suffix, encoding, newline):
+    assert load(TEXTS[suffix].replace("\n", newline), suffix, encoding) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("max_wait", "Max_Wait"),
+        ("max_wait = 4", "waits = [4, 3, 2, 1]"),
+        ("[[loops]]", "[[LOOPS]]"),
+        ("A =", "a ="),
+        ("[[1, 0], [1, 1]]", '"[1 0; 1 1]"'),
+        ("[[1, 0], [1, 1]]", '"[1,0;1,1];"'),
+        ("[[1, 0], [1, 1]]", '"""[1, 0\n 2/2, 1e0]"""'),
+        ("[[1], [0.5]]", "[1, 0.5]"),
+        ("[[1], [0.5]]", '"[1; .5]"'),
+        ("[[0.001]]", "1e-3"),
+    ],
+)
+def test_other_spellings_give_the_clean_result(load, old, new):
+    assert load(TOML.replace(old, new)) == CLEAN
+
+
+def test_yaml_keeps_names_as_text_and_merges(load):
+    scenario = load("loops:\n- &a {name: no, A: 1, B: 1, alpha: 010}\n- {<<: *a, name: 1.10}", "yaml")
+    assert [(loop.name, loop.alpha) for loop in scenario.loops] == [("no", 10), ("1.10", 10)]
+
+
+BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text", "message"),
+    [
+        ("toml", TOML + "noise_varience = 1", 'loop "café": unknown key .* Did you mean "noise_variance"'),
+        ("toml", TOML + "horizon = 1", "belongs at the top"),
+        ("toml", TOML + "alpha = 0,5", "alpha = 0,5.*decimal comma"),
+        ("toml", TOML + 'alpha = "0,5"', "alpha .*decimal comma"),
+        ("toml", TOML + 'Q = "[1,5 0; 0 1]"', "Q .*decimal comma"),
+        ("toml", TOML + "Q = \"[__import__('os') 1]\"", "an entry of Q .* must be a real number"),
+        ("toml", TOML + "R = 2", "R = 2.*duplicate key"),
+        ("toml", TOML + "r = 2", "duplicate key R"),
+        ("toml", TOML + "loss = { to_bad = 0.1 }", "needs to_bad and to_good"),
+        ("toml", "format_version = 2\nnew_key = 1\n" + TOML, "Upgrade"),
+        ("toml", "name = 'a'", "at least one loop"),
+        ("toml", " \n", "empty"),
+        ("toml", "a = " + "[" * 5000, "nested deeper"),
+        ("toml", "a." * 50_000 + "a = 1", "nested deeper"),
+        ("json", JSON.replace('"R"', '"B"'), "duplicate key 'B'"),
+        ("json", JSON.replace("0.001", "NaN"), "R holds NaN"),
+        ("json", JSON[:-3], "not valid JSON"),
+        ("json", "[" * 100_000, "nested deeper"),
+        ("json", "[]", "must be a table"),
+        ("yaml", YAML + "    R: 2", "duplicate key 'R'"),
+        ("yaml", YAML + "    alpha: 0,5", "decimal comma"),
+        ("yaml", YAML + "    alpha:", "alpha has no value"),
+        ("yaml", "name: !!python/object/apply:os.getcwd []", "tag .* is not allowed"),
+        ("yaml", "a: &a [*a]", "alias"),
+        ("yaml", BOMB, "aliases expanded"),
+        ("yaml", "[" * 40 + "]" * 40, "nested deeper"),
+        ("yaml", YAML + "---\n" + YAML, "2 YAML documents"),
+        ("txt", TOML, "must end in"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_a_bad_file_is_named_with_the_cause(load, suffix, text, message):
+    with pytest.raises(InputError, match=rf"plant\.{suffix}: .*{message}"):
+        load(text, suffix)
+
+
+def test_missing_and_huge_files_are_refused(tmp_path):
+    with pytest.raises(InputError, match='Did you mean "two-loop"'):
+        Scenario.load("twoloop")
+    with pytest.raises(InputError, match="no such file"):
+        Scenario.load(tmp_path / "huge.toml")
+    with (tmp_path / "huge.toml").open("wb") as file:
+        file.truncate(33 * 2**20)
+    with pytest.raises(InputError, match="the limit is 32 MiB"):
+        Scenario.load(tmp_path / "huge.toml")
+
+
+@pytest.mark.parametrize("suffix", TEXTS)
+@given(scenario=scenarios())
+def test_a_saved_scenario_loads_back_equal(tmp_path, suffix, scenario):
+    scenario.save(path := tmp_path / f"saved.{suffix}")
+    loaded = Scenario.load(path)
+    assert (loaded, loaded.periods, loaded.wait_sets) == (scenario, scenario.periods, scenario.wait_sets)
+
+
+@pytest.mark.parametrize("suffix", TEXTS)
+def test_built_in_scenarios_and_odd_names_load_back_equal(tmp_path, suffix):
+    odd = [Scenario([Loop(1, 1, name=name)], name=name) for name in ('a "b" \\ #: 😀', "null", "1e3", "<<")]
+    for scenario in [*map(Scenario.load, BUILTIN_SCENARIOS), *odd]:
+        scenario.save(path := tmp_path / f"saved.{suffix}")
+        assert Scenario.load(path) == scenario
+        assert "format_version" in path.read_text(encoding="utf-8")[:30]
+
+
+@pytest.fixture
+def load_plant(load):
+    def load_plant(file, **keys):
+        entry = {"name": "café", "file": file, "R": 0.001, **keys}
+        return load(json.dumps({"name": "Kühlung", "max_wait": 4, "loops": [entry]}), "json")
+
+    return load_plant
+
+
+def test_plant_files_are_read_beside_the_scenario(tmp_path, load_plant):
+    io.savemat(
+        tmp_path / "rig.mat", {"A": sparse.csc_array(np.array(A, dtype=float)), "B2": B, "notes": "text"}
+    )
+    np.savez(tmp_path / "rig.npz", A=np.array(A, dtype=np.uint8), B=np.ravel(B), other=np.array([{}]))
+    assert load_plant("rig.mat", variables={"B": "B2"}) == load_plant("rig.npz") == CLEAN
+
+
+def test_an_unread_weight_is_pointed_out(tmp_path, load_plant):
+    io.savemat(tmp_path / "rig.mat", {"A": A, "B": B, "Q": 3})
+    with pytest.warns(UserWarning, match="holds Q, which is not read"):
+        assert load_plant("rig.mat") == CLEAN
+    np.testing.assert_array_equal(load_plant("rig.mat", variables={"Q": "Q"}).loops[0].Q, 3 * np.eye(2))
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "message"),
+    [
+        ("rig.mat", lambda path: io.savemat(path, {"A": A, "B1": B, "B2": B}), 'no variable "B".* A, B1, B2'),
+        ("rig.mat", lambda path: io.savemat(path, {"A": {"x": 1}, "B": B}), "A is a MATLAB struct"),
+        (
+            "rig.mat",
+            lambda path: io.savemat(path, {"A": sparse.eye_array(10**5), "B": B}),
+            "the limit is 500",
+        ),
+        ("rig.mat", lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(600)), "v7.3.*'-v7'"),
+        ("rig.mat", lambda path: path.write_bytes(b"junk" * 100), "damaged"),
+        ("rig.npz", lambda path: np.savez(path, A=np.array([{}]), B=B), "plain arrays"),
+        ("rig.npz", lambda path: path.write_bytes(b"PK"), "damaged"),
+        ("rig.csv", lambda path: path.touch(), "must end in .mat or .npz"),
+    ],
+)
+def test_a_bad_plant_file_is_named_with_the_cause(tmp_path, load_plant, name, write, message):
+    write(tmp_path / name)
+    with pytest.raises(InputError, match=f'loop "café": .*{name}: .*{message}'):
+        load_plant(name)

@@ -1,0 +1,76 @@
+"""What is imported when, and the package as it is installed."""
+
+import ast
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["scenario", "design", "simulation", "policies", "envs", "benchmark", "sb3", "cli"]
+WITHOUT_TORCH = (
+    "import sys; sys.modules.update(dict.fromkeys(['torch', 'stable_baselines3', 'sb3_contrib']))\n"
+)
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+
+
+def imported_by(code):
+    result = python(f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); {code}", check=True)
+    return set(result.stdout.split())
+
+
+def test_making_an_environment_imports_neither_torch_nor_matplotlib():
+    modules = imported_by(
+        "import gymnasium as g; e = g.make('stmpc_gym:stmpc/TwoLoop-v0'); e.reset(); e.step(0)"
+    )
+    assert modules & {"numba", "torch", "matplotlib"} == {"numba"}
+
+
+def test_help_compiles_nothing():
+    modules = imported_by("from stmpc_gym.cli import main; main(['benchmark', '--help'])")
+    assert modules & {"typer", "numba", "scipy", "torch"} == {"typer"}
+
+
+def test_each_part_imports_only_those_before_it():
+    for place, layer in enumerate(LAYERS):
+        for file in (ROOT / "stmpc_gym" / layer).glob("*.py"):
+            nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+            parts = {
+                part for node in nodes if isinstance(node, ast.ImportFrom) for part in node.module.split(".")
+            }
+            assert not parts & set(LAYERS[place + 1 :]), file
+
+
+def test_training_without_the_extra_says_how_to_install_it(tmp_path):
+    result = python(
+        WITHOUT_TORCH + "from stmpc_gym.cli import main; main('train two-loop --out x'.split())", cwd=tmp_path
+    )
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1)
+    assert 'pip install ".[train]"' in result.stderr
+
+
+def test_the_wheel_runs_without_torch_and_without_any_writable_cache(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    site = tmp_path / "site"
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+    assert sorted(path.name.split("-")[0] for path in site.iterdir()) == ["stmpc_gym"] * 2
+    assert (site / "stmpc_gym" / "py.typed").exists()
+    # A file in place of each cache folder stops even root, which ignores permissions.
+    for blocked in (
+        tmp_path / "home",
+        *(init.with_name("__pycache__") for init in site.rglob("__init__.py")),
+    ):
+        blocked.touch()
+    folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
+    code = "import stmpc_gym.cli as c; print(c.__file__); c.main('benchmark --policy learned --episodes 5'.split())"
+    result = python(WITHOUT_TORCH + code, cwd=tmp_path, env=os.environ | folders | {"PYTHONPATH": str(site)})
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.startswith(str(site))
+    assert "learned" in result.stdout
