@@ -18,9 +18,6 @@ from stmpc_gym.scenario._values import whole
 from stmpc_gym.simulation import ObservationLayout
 from stmpc_gym.simulation._structures import Outcome
 
-_DECISION_KEYS = ("_loop", "_time", "_action_mask")
-_STEP_KEYS = ("_wait", "_repaired", "_elapsed", "_control_cost", "_sampling_cost")
-
 
 class NetworkVectorEnv(VectorEnv):
     """`num_envs` NetworkEnvs stepped in one call, with that class's options.
@@ -82,19 +79,19 @@ class NetworkVectorEnv(VectorEnv):
         rewards, terminated, truncated = out.costs[0], out.flags[0], out.flags[1]
         ended = terminated | truncated
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
-            infos = _step_infos(out, None, ~self._ended)
+            infos = _step_infos(out, ~self._ended)
             self._ended = ended
             return out.observations, rewards, terminated, truncated, infos
         if not ended.any():
-            return out.observations, rewards, terminated, truncated, _step_infos(out, None, ~ended)
+            return out.observations, rewards, terminated, truncated, _step_infos(out, ~ended)
 
         final_observations = np.full(self.num_envs, None, dtype=object)
         for index in np.flatnonzero(ended):
             final_observations[index] = out.observations[index]
         after = self._episodes.reset(ended)
-        infos = _only(_step_infos(out, None, ~ended), ~ended) | _decision_infos(after, None)
+        infos = _only(_step_infos(out, ~ended), ~ended) | _decision_infos(after, True)
         infos |= {"final_obs": final_observations, "_final_obs": ended}
-        infos |= {"final_info": _only(_step_infos(out, ended, ended), ended), "_final_info": ended.copy()}
+        infos |= {"final_info": _only(_step_infos(out, ended), ended), "_final_info": ended.copy()}
         return after.observations, rewards, terminated, truncated, infos
 
     def action_masks(self) -> BoolArray:
@@ -102,22 +99,23 @@ class NetworkVectorEnv(VectorEnv):
         return self._episodes.masks()
 
 
-def _decision_infos(out: Outcome, present: BoolArray | None) -> dict[str, Any]:
-    """As Gymnasium batches infos: `_key` says which sub-environments `key` is about (None: all)."""
-    marks = np.empty((len(_DECISION_KEYS), len(out.masks)), dtype=bool)
-    marks[:] = True if present is None else present
+def _decision_infos(out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
+    """As Gymnasium batches infos: `_key` says which sub-environments `key` is about."""
+    marks = np.empty((3, len(out.masks)), dtype=bool)
+    marks[:] = present
     infos = {"loop": out.counts[0], "time": out.counts[1], "action_mask": out.masks}
-    infos.update(zip(_DECISION_KEYS, marks, strict=True))
-    return infos
+    return {**infos, "_loop": marks[0], "_time": marks[1], "_action_mask": marks[2]}
 
 
-def _step_infos(out: Outcome, present: BoolArray | None, stepped: BoolArray) -> dict[str, Any]:
-    marks = np.empty((len(_STEP_KEYS), len(stepped)), dtype=bool)
+def _step_infos(out: Outcome, stepped: BoolArray) -> dict[str, Any]:
+    marks = np.empty((5, len(stepped)), dtype=bool)
     marks[:] = stepped
-    infos = _decision_infos(out, present)
-    infos.update(zip(_STEP_KEYS, marks, strict=True))
-    infos["wait"], infos["elapsed"], infos["repaired"] = out.counts[2], out.counts[3], out.flags[2]
-    infos["control_cost"], infos["sampling_cost"] = out.costs[1], out.costs[2]
+    infos = _decision_infos(out, True)
+    infos["wait"], infos["_wait"] = out.counts[2], marks[0]
+    infos["elapsed"], infos["_elapsed"] = out.counts[3], marks[1]
+    infos["repaired"], infos["_repaired"] = out.flags[2], marks[2]
+    infos["control_cost"], infos["_control_cost"] = out.costs[1], marks[3]
+    infos["sampling_cost"], infos["_sampling_cost"] = out.costs[2], marks[4]
     return infos
 
 

@@ -37,7 +37,7 @@ def offer_waits(episode: Episode) -> None:
         book(episode, loop, phase, -1)
     for action in range(network.actions):
         shift = shifts[action]
-        episode.mask[action] = shift >= 0 and _is_free(episode, loop, shifted(loop, phase, shift))
+        episode.mask[action] = (shift >= 0) & _is_free(episode, loop, shifted(loop, phase, max(shift, 0)))
     if network.search_budget and progress.next == 0:
         _mask_dead_ends(episode)
 
@@ -98,7 +98,6 @@ def nearest_feasible(episode: Episode, action: int) -> int:
     """The feasible action whose wait is nearest to this one's; of two, the shorter."""
     best, distance = action, 1 << 62
     for other in range(episode.network.actions):
-        gap = abs(episode.waits[other] - episode.waits[action]) if episode.mask[other] else 1 << 62
-        if gap < distance:
-            best, distance = other, gap
+        gap = abs(episode.waits[other] - episode.waits[action]) + ((1 - episode.mask[other]) << 32)
+        best, distance = (other if gap < distance else best), min(gap, distance)
     return best

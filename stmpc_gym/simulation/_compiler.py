@@ -32,7 +32,7 @@ def pasted(function: F) -> F:
 
 def called(function: F) -> F:
     """A helper that is seldom run."""
-    return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def entry(function: F) -> F:

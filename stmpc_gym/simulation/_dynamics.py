@@ -45,7 +45,7 @@ def start_loop(episode: Episode, index: int) -> None:
         episode.u[loop.input_at + i] = 0.0
     progress.next = progress.phase = progress.heard = progress.decisions = progress.repairs = 0
     progress.input_cost = progress.control_cost = progress.sampling_cost = 0.0
-    progress.planned = loop.start_action
+    progress.planned, progress.follower = loop.start_action, index + 1
     progress.bad = uniform(at(streams, LINK)) < loop.bad_share
 
 

@@ -48,9 +48,7 @@ def decide(episode: Episode, action: int) -> float:
 def run_to_decision(episode: Episode, observed: bool, trace: Array) -> float:
     """Run all plants until a loop is due or the episode ends. Returns the control cost on the way."""
     network, clock = episode.network, episode.clock
-    due, cost = clock.loop + 1, 0.0
-    while due < network.loops and record(episode.progress, due).next != clock.slot:
-        due += 1
+    due, cost = record(episode.progress, clock.loop).follower, 0.0
     while due == network.loops and clock.status == RUNNING:
         if trace.size:
             _record_slot(episode, trace)
@@ -59,7 +57,8 @@ def run_to_decision(episode: Episode, observed: bool, trace: Array) -> float:
             stage, in_bounds = advance_loop(record(episode.loops, index).states, episode, index, observed)
             cost += stage
             diverged = diverged if in_bounds else index
-            due = index if record(episode.progress, index).next == clock.slot + 1 else due
+            progress = record(episode.progress, index)
+            progress.follower, due = due, index if progress.next == clock.slot + 1 else due
         clock.slot += 1
         if clock.slot == network.horizon:
             clock.status = TRUNCATED

@@ -28,6 +28,8 @@ def unsquash(y: float) -> float:
 @inlined
 def as_observed(x: float) -> float:
     """What a policy decodes of x. Rollouts decide on this, so that they match the step-by-step path."""
+    if abs(x) <= 2:  # the usual case, spared the round trip
+        return np.float64(np.float32(x))
     return unsquash(np.float32(_squash(x)))  # type: ignore[arg-type]
 
 

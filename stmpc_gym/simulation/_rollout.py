@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 from joblib import cpu_count
@@ -21,10 +22,15 @@ def roll_out(model: Model, table: FloatArray, seeds: range) -> Totals:
     )
 
 
+@cache
+def _cores() -> int:
+    return int(cpu_count())
+
+
 def split(model: Model, seeds: range) -> list[range]:
     """The seeds in parts that keep all cores busy."""
     per_episode = int(model.network["horizon"][0]) * len(model.loops)
-    return chunks(seeds, max(1, min(-(-len(seeds) // cpu_count()), _LOOP_SLOTS // per_episode)))
+    return chunks(seeds, max(1, min(-(-len(seeds) // _cores()), _LOOP_SLOTS // per_episode)))
 
 
 def chunks(seeds: range, size: int) -> list[range]:
@@ -33,5 +39,5 @@ def chunks(seeds: range, size: int) -> list[range]:
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """`map` on all cores. joblib's threads are polled every 10 ms, which is as long as a rollout takes."""
-    with ThreadPoolExecutor(cpu_count()) as pool:
+    with ThreadPoolExecutor(_cores()) as pool:
         yield from pool.map(function, items)

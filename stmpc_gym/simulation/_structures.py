@@ -74,6 +74,7 @@ PROGRESS = _fields(
     [
         "next",  # the slot of its next transmission
         "phase",  # that slot modulo its cycle
+        "follower",  # the next loop that is due in the current slot, or the number of loops
         "heard",  # the slot of its last received sample
         "bad",  # the state of its link
         "decisions",
