@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -43,9 +44,7 @@ def as_text(blocks: Blocks) -> str:
     """Paragraphs are wrapped, tables never."""
 
     def wrapped(text: str) -> str:
-        return "\n".join(
-            fill(line, 100, subsequent_indent="  ", break_on_hyphens=False) for line in text.split("\n")
-        )
+        return "\n".join(fill(line, 100, break_on_hyphens=False) for line in text.split("\n"))
 
     return (
         "\n\n".join(block.text() if isinstance(block, Sheet) else wrapped(block) for block in blocks) + "\n"
@@ -74,27 +73,34 @@ def escaped(text: str) -> str:
 
 
 def figure(value: float | None, digits: int = 4, sign: str = "") -> str:
-    """A number to about `digits` significant digits, in plain notation where that is short."""
+    """A number to `digits` significant digits, in plain notation where that is short."""
     if value is None:
         return "n/a"
-    if value and not 1e-3 <= abs(value) < 1e6:
+    if value == 0:
+        return "0"
+    if not 1e-3 <= abs(value) < 1e6:
         return f"{value:{sign}.{digits - 2}e}"
-    return f"{value:{sign}.{max(0, digits - len(str(int(abs(value)))))}f}"
+    return f"{value:{sign}.{_decimals(value, digits)}f}"
 
 
 def with_interval(value: float, interval: tuple[float | None, float | None], sign: str = "") -> str:
+    """value ± the longer side of its interval, with no more digits than the interval supports."""
     low, high = interval
-    text = figure(value, sign=sign)
-    if low is None or high is None:
-        return text
+    if low is None or high is None or low == high:
+        return figure(value, sign=sign)
     half = max(high - value, value - low)
-    if "e" in text and abs(value) < 1:
-        text = f"{value:{sign}.3f}" if half >= 1e-3 else text
-    return f"{text} ± {half:.1e}" if "e" in text else f"{text} ± {half:.{len(text.partition('.')[2])}f}"
+    if not 1e-3 <= (size := max(abs(value), half)) < 1e6:
+        return f"{value:{sign}.2e} ± {half:.1e}"
+    decimals = min(_decimals(size, 4), _decimals(half, 2))
+    return f"{value:{sign}.{decimals}f} ± {half:.{decimals}f}"
 
 
 def percent(share: float) -> str:
     return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+def _decimals(value: float, digits: int) -> int:
+    return max(0, digits - 1 - math.floor(math.log10(abs(value))))
 
 
 def _cell(value: object) -> object:

@@ -69,7 +69,7 @@ def test_the_wheel_runs_without_torch_and_without_any_writable_cache(tmp_path):
     ):
         blocked.touch()
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
-    code = "import stmpc_gym.cli as c; print(c.__file__); c.main('benchmark --policy learned --episodes 5'.split())"
+    code = "import stmpc_gym.cli as c; print(c.__file__); c.main('benchmark --policy learned'.split())"
     result = python(WITHOUT_TORCH + code, cwd=tmp_path, env=os.environ | folders | {"PYTHONPATH": str(site)})
     assert result.returncode == 0, result.stderr
     assert result.stdout.startswith(str(site))

@@ -14,6 +14,7 @@ from stmpc_gym.benchmark._result import Result, comparison, costs_of, interval, 
 from stmpc_gym.design import lower_bound
 from stmpc_gym.design._bound import horizon_is_long
 from stmpc_gym.policies import Agent, Policy, SelfTriggeredMPC
+from stmpc_gym.policies._tuning import slot_work
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.scenario._scenario import ScenarioLike
 from stmpc_gym.scenario._values import text, whole
@@ -39,7 +40,7 @@ def compare(
         policies: command-line names, or a mapping from a row's name to any of: such a name; an object with
             Stable-Baselines3's `predict`; a function from one observation to an action; a list of those,
             one per training seed. Default: the standard table.
-        episodes: by default from 20 to 1,000, fewer for a larger scenario.
+        episodes: by default from 20 to 2,000, fewer for a larger scenario.
         seed: of the first episode.
         baselines: add the standard table to `policies`.
         jobs: worker processes (-1: one per core). By default the built-in policies use a thread per core.
@@ -71,7 +72,7 @@ def compare(
 
 def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
     if episodes is None:
-        episodes = min(max(500_000 // (len(scenario.loops) * scenario.horizon), 20), 1000)
+        episodes = min(max(int(4e7 / (slot_work(scenario) * scenario.horizon)), 20), 2000)
     episodes = whole("episodes", episodes, 1, 10**8 // len(scenario.loops))
     first = report_seed(seed, episodes)
     return range(first, first + episodes)

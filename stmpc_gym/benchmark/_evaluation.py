@@ -54,7 +54,9 @@ class Contender:
         return batch.roll_out(self.policy._table) if self._compiled else batch.play(self.predictor(seeds))
 
     def predictor(self, seeds: range) -> Predictor:
-        policy = self.policy._for_episodes(seeds.start) if isinstance(self.policy, Random) else self.policy
+        policy: Any = (
+            self.policy._for_episodes(seeds.start) if isinstance(self.policy, Random) else self.policy
+        )
         predict = _from_model(policy) if hasattr(policy, "predict") else partial(_call_function, policy)
         place = f"policy {shown(self.name)}"
 
@@ -99,8 +101,10 @@ def _fitted(policy: Any, scenario: Scenario) -> Any:
         expected = (ObservationLayout(scenario).size,), Discrete(len(scenario.waits))
         if (policy.observation_space.shape, policy.action_space) != expected:
             raise InputError(
-                f"it takes observations of shape {policy.observation_space.shape} and acts in {policy.action_space}, "
-                f'so it does not fit the scenario "{scenario.name}", which has {expected[0]} and {expected[1]}.'
+                f"it takes observations of shape {policy.observation_space.shape} and acts in "
+                f"{policy.action_space}, "
+                f'so it does not fit the scenario "{scenario.name}", which has {expected[0]} '
+                f"and {expected[1]}."
             )
     return policy
 

@@ -52,7 +52,7 @@ def by_name(name: str, scenario: Scenario) -> Any:
     if is_stored(name):
         return _from_path(Path(name))
     if _IMPORT.fullmatch(name):
-        return _imported(*name.split(":"), scenario)
+        return _imported(name, scenario)
     raise unknown("policy", name, [*_BUILDERS, "periodic:T", "a path", "module:attribute"])
 
 
@@ -86,8 +86,9 @@ def _from_path(path: Path) -> Any:
     return Agent.load(path)
 
 
-def _imported(module: str, attribute: str, scenario: Scenario) -> Any:
+def _imported(name: str, scenario: Scenario) -> Any:
     """A policy, a function of the observation, or a class, which is called with the scenario."""
+    module, attribute = name.split(":")
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:

@@ -74,7 +74,7 @@ def draw_sweep(axes: Axes, sweep: Sweep, loop: int | None = None) -> None:
     _curve(axes, [p for p in points if p.period is not None], loop, "periodic", ORANGE, "s--")
     _curve(axes, [p for p in points if p.period is None], loop, "self-triggered MPC, by alpha", BLUE, "o-")
     costs = [(point if loop is None else point.loops[loop]).control_cost for point in points]
-    if costs and 0 < 10 * min(costs) < max(costs):
+    if costs and 0 < 30 * min(costs) < max(costs):
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(costs) < 1e3 * min(costs) else (1,)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

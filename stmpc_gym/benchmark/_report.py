@@ -128,8 +128,6 @@ class Report(Study):
 
 
 def _difference(comparison: Comparison) -> str:
-    if comparison.difference == 0 and not any(comparison.difference_ci):
-        return "0"
     return with_interval(comparison.difference, comparison.difference_ci, sign="+")
 
 

@@ -1,7 +1,7 @@
 """The trade-off between control cost and sampling: the MPC over alpha, beside periodic sampling."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -118,7 +118,7 @@ def sweep(
         variants = [scenario.override(alpha=alpha) for alpha in (ALPHAS if alphas is None else alphas)]
         contenders = [Contender("mpc", SelfTriggeredMPC(variant), variant) for variant in variants]
         for period in scenario.waits if periods is None else periods:
-            with suppress(InputError) if periods is None else suppress():
+            with suppress(InputError) if periods is None else nullcontext():
                 contenders.append(Contender(f"periodic:{period}", Periodic(scenario, period), scenario))
         if not contenders:
             raise InputError("there is nothing to sweep. Give an alpha or a period.")

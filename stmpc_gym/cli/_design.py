@@ -89,7 +89,7 @@ def _blocks(scenario: Scenario, certificate: "Certificate") -> Iterator[str | Sh
 
 def _matrix(matrix: FloatArray) -> str:
     if matrix.size == 1:
-        return figure(matrix.item(), 5)
+        return figure(matrix.item())
     if matrix.size > 8:
         return f"{len(matrix)} x {matrix.shape[1]}, norm {figure(float(np.linalg.norm(matrix, 2)))}"
     return "[" + "; ".join(" ".join(figure(value) for value in row) for row in matrix) + "]"

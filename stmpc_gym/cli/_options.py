@@ -29,7 +29,8 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
 
 POLICY_NAMES = (
-    "mpc, periodic:T, periodic:T1,T2,..., round-robin, random, best-periodic, noise-aware, lookahead, learned, "
+    "mpc, periodic:T, periodic:T1,T2,..., round-robin, random, best-periodic, noise-aware, "
+    "lookahead, learned, "
     "the path of a training run, an exported .npz or a Stable-Baselines3 .zip, or module:attribute."
 )
 

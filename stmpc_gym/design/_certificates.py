@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stmpc_gym._errors import counted
 from stmpc_gym.design._bound import lower_bound
 from stmpc_gym.design._control import GainTable
 from stmpc_gym.design._designer import Designer, designers, per_kind
@@ -156,7 +155,7 @@ def _violation(scenario: Scenario) -> str | None:
         return "the loops' periods differ"
     needed = math.ceil(len(scenario.loops) / scenario.channels)
     if missing := sorted(set(range(1, needed + 1)) - set(scenario.waits)):
-        return f"for {counted(len(scenario.loops), 'loop')} it needs the waits 1 to {needed}, and {missing[0]} is missing"
+        return f"it needs the waits 1 to {needed}, and {missing[0]} is missing"
     return None
 
 

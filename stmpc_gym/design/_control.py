@@ -45,13 +45,15 @@ class ControlLaw:
         problem = f"the control law {shown(self.name)} does not fit this scenario"
         if len(self.tables) != len(scenario.loops):
             raise InputError(
-                f"{problem}: it has {counted(len(self.tables), 'table')} for {counted(len(scenario.loops), 'loop')}."
+                f"{problem}: it has {counted(len(self.tables), 'table')} for "
+                f"{counted(len(scenario.loops), 'loop')}."
             )
         for loop, waits, table in zip(scenario.loops, scenario.wait_sets, self.tables, strict=True):
             shape = (len(waits), loop.inputs, loop.states)
             if table.waits.tolist() != list(waits) or table.L.shape != shape:
                 raise InputError(
-                    f'{problem}: loop "{loop.name}" needs L of shape {shape} for the waits {shown(list(waits))}, '
+                    f'{problem}: loop "{loop.name}" needs L of shape {shape} for the waits '
+                    f"{shown(list(waits))}, "
                     f"but has {table.L.shape} for {shown(table.waits.tolist())}."
                 )
             if not np.abs(table.L).max() < 1e30:

@@ -123,7 +123,8 @@ def checked_periods(
     given = list(periods) if isinstance(periods, Sequence | np.ndarray) else [periods] * len(scenario.loops)
     if len(given) != len(scenario.loops):
         raise InputError(
-            f"{counted(len(given), what)} given for {counted(len(scenario.loops), 'loop')}. Give one, or one per loop."
+            f"{counted(len(given), what)} given for {counted(len(scenario.loops), 'loop')}. "
+            "Give one, or one per loop."
         )
     result = tuple(whole(what, period, 1, 10**9) for period in given)
     for loop, waits, period in zip(scenario.loops, scenario.wait_sets, result, strict=True):

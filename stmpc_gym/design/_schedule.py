@@ -28,7 +28,7 @@ def first_waits(waits: Sequence[int], period: int) -> list[int]:
 
 
 def stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
-    """First waits with which the loops can keep these periods. Where it can, loop l takes the slots l + m period."""
+    """First waits with which the loops can keep these periods; if possible, loop l gets phase l."""
     refusal = f"{periodic_name(periods)} cannot fit the network"
     if (load := sum(1 / period for period in periods)) > scenario.channels + 1e-9:
         raise InputError(

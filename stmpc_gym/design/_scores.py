@@ -45,7 +45,8 @@ def shield_scores(scenario: Scenario, control: ControlLaw) -> list[ScoreTable]:
         own = designer.table(designer.period).L
         if not np.allclose(gains.L, own, rtol=1e-6, atol=1e-9 * np.abs(own).max()):
             raise InputError(
-                f'shield=True needs the paper\'s gains, but loop "{loop.name}" has those of "{control.name}". '
+                f'shield=True needs the paper\'s gains, but loop "{loop.name}" has those of '
+                f'"{control.name}". '
                 f"The stability proof falls back on the reserved wait, {designer.period}, so it holds only "
                 'for the gains with that terminal period. Use control="mpc".'
             )

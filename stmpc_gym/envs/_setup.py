@@ -59,7 +59,8 @@ def named_control(scenario: Scenario, control: str | ControlLaw) -> ControlLaw:
         return control
     if not isinstance(control, str):
         raise InputError(
-            f'control is {shown(control)}, but must be "mpc", "noise-aware" or a ControlLaw such as policy.control.'
+            f'control is {shown(control)}, but must be "mpc", "noise-aware" or a ControlLaw '
+            "such as policy.control."
         )
     if one_of("control", control, ("mpc", "noise-aware")) == "mpc":
         return control_law(scenario)
@@ -106,13 +107,15 @@ def checked_actions(actions: Any, count: int, choices: int) -> IntArray:
 
 def outside_space(action: object, choices: int) -> InputError:
     return InputError(
-        f"action {shown(action)} is outside the action space. An action is an integer from 0 to {choices - 1}: "
+        f"action {shown(action)} is outside the action space. An action is an integer from 0 "
+        f"to {choices - 1}: "
         "an index into scenario.waits, not the wait itself."
     )
 
 
 def masked(scenario: Scenario, loop: int, slot: int, action: int, mask: np.ndarray) -> InputError:
     return InputError(
-        f'loop "{scenario.loops[loop].name}" cannot wait {scenario.waits[action]} (action {action}) at slot {slot}: '
+        f'loop "{scenario.loops[loop].name}" cannot wait {scenario.waits[action]} (action '
+        f"{action}) at slot {slot}: "
         f'it is masked. The feasible actions are {np.flatnonzero(mask).tolist()}; see info["action_mask"].'
     )

@@ -34,7 +34,8 @@ class Periodic(LookupPolicy):
             self.offsets = checked_periods(scenario, offsets, "offset")
             if not accepts(scenario, self.periods, self.offsets):
                 raise InputError(
-                    f"{periodic_name(self.periods)} cannot fit the network with these offsets: loops collide, "
+                    f"{periodic_name(self.periods)} cannot fit the network with these "
+                    "offsets: loops collide, "
                     "or the reservation rule masks a wait. Leave the offsets out to have them staggered."
                 )
         scores = [
@@ -92,7 +93,8 @@ class BestPeriodic(Periodic):
         self.proven, self.searched = best.proven, best.searched
         self.description = (
             f"periods {listed(best.periods)}; expected cost {best.cost:.4g}; "
-            f"{'proven best' if best.proven else 'best found, not proven best,'} among schedules with {best.searched}"
+            f"{'proven best' if best.proven else 'best found, not proven best,'} among "
+            f"schedules with {best.searched}"
         )
 
 

@@ -42,8 +42,7 @@ def hyperparameters(
         }
     else:
         own = {
-            "imitation_steps": 0 if small else min(steps // 5, 400_000),
-            "ent_coef": 0.01 if small else 0.0,
+            "imitation_steps": steps // 10 if steps >= 50_000 else 0,
             "learning_rate": 1e-3,
             "n_steps": 64,
             "batch_size": 512 if small else 1024,

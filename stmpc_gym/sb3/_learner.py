@@ -1,16 +1,19 @@
 """Training one seed, with checkpoints."""
 
 import copy
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from filelock import FileLock, Timeout
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
-from stmpc_gym._errors import within
+from stmpc_gym._errors import InputError, within
 from stmpc_gym._storage import atomic, parsing, require_version
 from stmpc_gym.benchmark._evaluation import Contender, evaluate
 from stmpc_gym.benchmark._runs import FORMAT_VERSION, Curve, Settings, seed_folder, write
@@ -37,14 +40,35 @@ def rollout_steps(settings: Settings) -> int:
     return int(own["n_envs"] * own["train_freq" if settings.algo == "dqn" else "n_steps"])
 
 
-def train_seed(run: Path, settings: Settings, seed: int) -> None:
-    """Train one seed to its end, from its checkpoint if it has one."""
-    threads = torch.get_num_threads()
+def train_seed(run: Path, settings: Settings, seed: int, launcher: int | None) -> None:
+    """Train one seed to its end, from its checkpoint if it has one.
+
+    A worker process stops when the process `launcher` is killed, and so makes way for a resumed run.
+    """
+
+    def stop_if_orphaned() -> None:
+        if launcher and os.name == "posix" and launcher not in (os.getpid(), os.getppid()):
+            os._exit(1)
+
+    stop_if_orphaned()
+    folder, threads = seed_folder(run, seed), torch.get_num_threads()
     torch.set_num_threads(1)  # faster for networks this small, and the same result with any number of jobs
     try:
-        Learner(settings, seed).run(seed_folder(run, seed))
+        with exclusively(folder):
+            Learner(settings, seed).run(folder, stop_if_orphaned)
     finally:
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def exclusively(folder: Path) -> Iterator[None]:
+    """Hold a seed's folder. The system releases the lock of a process that dies."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with FileLock(folder / ".lock", timeout=10):
+            yield
+    except Timeout:
+        raise InputError(f"another process is training in {folder}. Wait for it, or stop it.") from None
 
 
 class Learner:
@@ -59,7 +83,7 @@ class Learner:
         self._curve = Curve(steps=[], costs=[], finished=False)
         self._best: dict[str, torch.Tensor] = {}
 
-    def run(self, folder: Path) -> None:
+    def run(self, folder: Path, between_updates: Callable[[], None]) -> None:
         model, settings, unit = self._model, self._settings, rollout_steps(self._settings)
         if (folder / "checkpoint.pt").exists():
             self._restore(folder / "checkpoint.pt")
@@ -75,6 +99,7 @@ class Learner:
                 self._checkpoint(folder)
 
             def when_due() -> None:
+                between_updates()
                 if model.num_timesteps - self._curve.steps[-1] >= max(total / _CHECKPOINTS, 4096):
                     self._checkpoint(folder)
 

@@ -1,5 +1,6 @@
 """A training run: its settings, its folder and its seeds."""
 
+import os
 import shutil
 import sys
 import threading
@@ -21,7 +22,7 @@ from stmpc_gym.benchmark._runs import Curve, Settings, load_run, read, seed_fold
 from stmpc_gym.benchmark._study import versions
 from stmpc_gym.policies import Agent
 from stmpc_gym.sb3 import _hyperparameters
-from stmpc_gym.sb3._learner import Learner, rollout_steps, train_seed
+from stmpc_gym.sb3._learner import Learner, exclusively, rollout_steps, train_seed
 from stmpc_gym.sb3._learning_curve import learning_curve
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.scenario._document import from_document, to_document
@@ -81,15 +82,16 @@ def train(
     require_free([run / "run.json"], overwrite=True)
     with progress_bar(progress, "compiling and designing"):
         Learner(settings, 0)  # whatever is wrong with the settings shows before the folder is touched
+    for folder in filter(Path.is_dir, _run_files(run)):
+        with exclusively(folder):
+            pass  # nobody else is at work here
     for path in _run_files(run) if overwrite else ():
         shutil.rmtree(path) if path.is_dir() else path.unlink()
     write(run / "run.json", settings)
+    launcher = None if scheduler else os.getpid()
+    tasks = [partial(train_seed, run.absolute(), settings, seed, launcher) for seed in settings.seeds]
     with _watching(run, settings, progress):
-        list(
-            run_jobs(
-                [partial(train_seed, run.absolute(), settings, s) for s in settings.seeds], jobs, scheduler
-            )
-        )
+        list(run_jobs(tasks, jobs, scheduler))
     write_bytes(run / "learning-curve.png", png(learning_curve(run, scenario, settings)))
     return load_run(run)
 

@@ -81,5 +81,6 @@ def _no_start(loops: Sequence[Loop], periods: tuple[int, ...], channels: int) ->
     return (
         f"the network has no conflict-free start on {network} (periods: {listing}"
         f"{', ...' if len(loops) > 8 else ''}). Two reservations meet when their slots agree modulo the "
-        "greatest common divisor of their periods. Use periods with a common factor, more waits or more channels."
+        "greatest common divisor of their periods. Use periods with a common factor, more "
+        "waits or more channels."
     )

@@ -56,7 +56,7 @@ class Scenario:
             slot_seconds = next((loop.sample_seconds for loop in given if loop.sample_seconds), None)
         shared = _values.wait_set(waits, max_wait) or _DEFAULT_WAITS
         vars(self).update(
-            name=_values.text("name", name),
+            name=_values.text("name", name) or "scenario",
             description=_values.text("description", description),
             horizon=_values.whole("horizon", horizon, 1, MAX_HORIZON),
             waits=tuple(sorted(set().union(*{loop.waits or shared for loop in given}))),

@@ -5,6 +5,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from stmpc_gym._errors import InputError, shown
@@ -86,15 +87,25 @@ def _json_keys(table: dict[str, Any], indent: int) -> str:
 
 
 def _decode(content: bytes) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content[:2]:
-        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise InputError("the file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    marked = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    if marked is None and b"\0" in content[:2]:
+        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        return content.decode(marked or "utf-8")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+    # Windows-1252 decodes nearly anything, so it is ruled out by signs of UTF-8 or of another script.
+    if (
+        not marked
+        and content.decode("utf-8", "ignore").isascii()
+        and not re.search(rb"[\x80-\xff]{5}", content)
+    ):
+        with suppress(UnicodeDecodeError):
+            return content.decode("cp1252")
+    raise InputError(
+        f"line {line} is not text in the file's encoding, or that encoding is none of UTF-8, UTF-16 "
+        "and Windows-1252. Save the file as UTF-8."
+    )
 
 
 def _check_depth(value: Any, depth: int) -> None:
@@ -114,8 +125,11 @@ def _syntax_message(text: str, suffix: str, complaint: str) -> str:
         return f"{message} This is a duplicate key: keep one of the two."
     if re.search(r"[=:]\s*[-+]?\d+,\d", line):
         return f"{message} If that is a decimal comma, write a point."
-    if re.search("[\u2018\u2019\u201c\u201d\u00a0]", line):
-        return f"{message} It holds curly quotes or a no-break space: type plain ones."
+    if odd := re.search("[\u2018\u2019\u201c\u201d\u00a0]", text):
+        number = text[: odd.start()].count("\n") + 1
+        return f"{message} Line {number} holds curly quotes or a no-break space: type plain ones."
+    if suffix.startswith(".y") and re.search(r"^ *\t", text, re.MULTILINE):
+        return f"{message} YAML is indented with spaces, not tabs."
     if "\\" in line:
         return f"{message} In a path, write / instead of \\."
     return message

@@ -113,7 +113,7 @@ def size(shape: tuple[int, ...]) -> str:
 
 
 def _from_lists(field: str, value: Any, longest: int) -> FloatArray:
-    sequences = list | tuple | range | np.ndarray
+    sequences: Any = list | tuple | range | np.ndarray
     if not isinstance(value, sequences):
         return np.array(_real(field, value))
     check_shape(field, (len(value),), longest)
@@ -125,7 +125,8 @@ def _from_lists(field: str, value: Any, longest: int) -> FloatArray:
             raise InputError(f"{field} mixes rows and bare numbers. Write each row as a list.")
         if len(row) != len(value[0]):
             raise InputError(
-                f"{field} has {counted(len(value[0]), 'number')} in row 1, but {len(row)} in row {index + 1}. "
+                f"{field} has {counted(len(value[0]), 'number')} in row 1, but {len(row)} in "
+                f"row {index + 1}. "
                 "Rows must be equally long, and decimals take a point, not a comma."
             )
     check_shape(field, (len(value), len(value[0])), longest)

@@ -92,7 +92,7 @@ class Batch:
         )
 
     def step(self, actions: IntArray, starts: FloatArray = NO_STARTS, out: Outcome | None = None) -> Outcome:
-        """Apply a checked action, RESET or KEEP to each episode. The outcome is fresh unless `out` is given."""
+        """Apply a checked action, RESET or KEEP to each episode. The outcome is fresh, or `out`."""
         out = out or self.new_outcome()
         _entries.step(*self._arguments, out[:], actions, starts)
         return out

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -51,7 +52,8 @@ class ObservationLayout:
         ) = _slices(sizes)
         self.size = sum(sizes)
 
-    def space(self) -> Box:
+    def space(self) -> Any:
+        """The observation space, a Box."""
         low, high = np.zeros(self.size, dtype=np.float32), np.ones(self.size, dtype=np.float32)
         low[self.sample.start : self.inputs.stop] = -BOUND
         high[self.sample.start : self.ages.stop] = BOUND

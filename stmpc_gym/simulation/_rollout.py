@@ -11,7 +11,8 @@ from stmpc_gym._types import FloatArray
 from stmpc_gym.simulation._batch import Batch, Totals
 from stmpc_gym.simulation._structures import Model
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 _LOOP_SLOTS = 5_000_000  # per call into the kernel, so that Ctrl-C is heard and progress is seen
 
 

@@ -27,7 +27,7 @@ def test_the_papers_table():
 
 
 def minimise_open_loop(loop, x0, wait, period, moves=40):
-    """Least squares over inputs held for `wait`, then `period` slots each. Returns the cost and first input."""
+    """Least squares over inputs held for `wait`, then `period` slots each. Gives the cost and u(0)."""
     roots = np.linalg.cholesky(loop.Q).T, np.linalg.cholesky(loop.R).T
     inputs = np.eye(moves * loop.inputs + 1)[1:].reshape(moves, loop.inputs, -1)  # as maps of (1, all inputs)
     x, rows = np.outer(x0, np.eye(inputs.shape[-1])[0]), []

@@ -30,7 +30,7 @@ def run(tmp_path_factory):
 
 
 def test_a_short_run_beats_the_untrained_agent_and_the_mpc(tmp_path):
-    (agent,) = train("two-loop", tmp_path, steps=40_000)
+    (agent,) = train("two-loop", tmp_path, steps=40_000, hyperparameters={"imitation_steps": 0})
     costs, report = (
         curve(tmp_path)["costs"],
         compare("two-loop", {"agent": agent, "mpc": "mpc"}, episodes=300),
@@ -133,25 +133,18 @@ def test_a_finished_run_can_be_extended_or_replaced(run, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
-def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code):
-    command = [
-        sys.executable,
-        "-m",
-        "stmpc_gym",
-        "train",
-        "two-loop",
-        "--horizon=40",
-        "--steps=49152",
-        "--out",
-        tmp_path,
-    ]
+@pytest.mark.parametrize(
+    ("name", "code", "workers"), [("SIGINT", 130, ""), ("SIGKILL", -9, "--seed=0 --seed=1 --jobs=2")]
+)
+def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
+    arguments = f"-m stmpc_gym train two-loop --horizon=40 --steps=49152 {workers} --out"
+    command = [sys.executable, *arguments.split(), tmp_path]
     # A shell that runs the tests in the background has them ignore Ctrl-C, which the child would inherit.
     with subprocess.Popen(
         command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     ) as process:
         while process.poll() is None and not (
-            list(tmp_path.glob("*/curve.json")) and curve(tmp_path)["steps"][-1]
+            list(tmp_path.glob("seed-0/curve.json")) and curve(tmp_path)["steps"][-1]
         ):
             time.sleep(0.02)
         process.send_signal(getattr(signal, name))

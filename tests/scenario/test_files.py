@@ -115,6 +115,13 @@ def test_a_bad_file_is_named_with_the_cause(load, suffix, text, message):
         load(text, suffix)
 
 
+@pytest.mark.parametrize("name", ["冷却水泵".encode("gbk"), "café".encode() + b"\xe9"])
+def test_another_or_a_mixed_encoding_is_not_misread(tmp_path, name):
+    (tmp_path / "plant.toml").write_bytes(b'horizon = 9\nname = "' + name + b'"\n[[loops]]\nA = 1\nB = 1')
+    with pytest.raises(InputError, match=r"line 2 .* Save the file as UTF-8"):
+        Scenario.load(tmp_path / "plant.toml")
+
+
 def test_missing_and_huge_files_are_refused(tmp_path):
     with pytest.raises(InputError, match='Did you mean "two-loop"'):
         Scenario.load("twoloop")
