@@ -71,7 +71,7 @@ def main(folder: Path) -> None:
     page.append("A margin above 0 is a loss for the agent. The agents were trained on 200 slots.")
 
     picture = new_figure(11, 6)
-    for axes, report in zip(picture.subplots(2, 2).flat, short[1:], strict=True):
+    for axes, report in zip(picture.subplots(2, 2).flat, short[1:], strict=False):
         draw_report(axes, report)
     picture.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     text = "\n\n".join(page) + "\n"

@@ -1,0 +1,83 @@
+"""The README's and the docs' examples, and the scripts, run as written but for shorter training."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from stmpc_gym.sb3 import _hyperparameters
+from stmpc_gym.scenario._document import LOOP_KEYS, LOSS_KEYS, SCENARIO_KEYS
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run_script(monkeypatch, name, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / name), run_name="__main__")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page, text in PAGES.items() if re.search("^(```python|stmpc-gym )", text, re.M)], ids=lambda p: p.name
+)
+def test_the_examples_run(page, cli, monkeypatch):
+    monkeypatch.setattr(_hyperparameters, "default_steps", lambda scenario: 4096)
+    namespace = {}
+    for language, code in BLOCK.findall(PAGES[page]):
+        if language == "python":
+            exec(code, namespace)
+        elif language == "toml":
+            Path(code.split("\n")[0].removeprefix("# ")).write_text(code)
+        else:
+            for command in re.findall("^stmpc-gym (.*)", code, re.MULTILINE):
+                status, _, errors = cli(*shlex.split(command, comments=True))
+                assert status == 0, errors
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall("^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_has_every_key():
+    page = PAGES[ROOT / "docs" / "scenarios.md"]
+    assert [key for key in (*SCENARIO_KEYS, *LOOP_KEYS, *LOSS_KEYS) if not re.search(f"`{key}`|{key} =", page)] == []
+
+
+def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, capsys):
+    run_script(monkeypatch, "baselines/paper.py", tmp_path)
+    tables = capsys.readouterr().out.strip().split("\n\n")
+    assert [table in PAGES[ROOT / "docs" / "paper.md"] for table in tables] == [True, True]
+    assert {path.name for path in tmp_path.iterdir()} == {path.name for path in ROOT.glob("baselines/results/paper/*")}
+
+
+def test_the_readme_repeats_the_leaderboard():
+    headline = re.search(r"^\| policy .*?\n\n", PAGES[ROOT / "README.md"], re.MULTILINE | re.DOTALL)[0]
+    assert headline in (ROOT / "baselines/results/leaderboard.md").read_text(encoding="utf-8")
+
+
+def test_the_leaderboard_script(tmp_path):
+    script = runpy.run_path(str(ROOT / "baselines/leaderboard.py"))
+    script["main"].__globals__.update(EPISODES={"integrator": 100, "two-loop": 100, "lossy": 100}, LONG_RUN=30)
+    script["main"](tmp_path)
+    assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8").count("| learned |") == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "row"),
+    [("maskable_ppo", [4096], "maskable-ppo"), ("ppo", [4096], "ppo"), ("dqn", [4096], "dqn"), ("compare_algorithms", [4096, 1], "dqn")],
+)
+def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("stmpc_gym.benchmark._compare.slot_work", lambda scenario: 1e9)  # the fewest episodes
+    run_script(monkeypatch, f"train/{name}.py", *arguments)
+    assert re.search(rf"^{row} +mpc +\d", capsys.readouterr().out, re.MULTILINE)
