@@ -17,7 +17,7 @@ from stmpc_gym.scenario._reservations import Options
 _WHOLE_FRAME = 420  # up to here, one frame that every wait divides is searched
 _LONGEST_FRAME = 120
 _NODES = 300  # per frame
-_ENTRIES = 3_000_000  # of all frames' constraint matrices together
+_ENTRIES = 500_000  # of all frames' constraint matrices together
 
 
 @dataclass(frozen=True)

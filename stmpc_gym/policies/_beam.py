@@ -35,6 +35,7 @@ class Workspace(NamedTuple):
     expected: Array  # (loops, actions) the advantages of each loop's coming decision
     ready: Array  # (loops,) whether that row has been worked out
     load: Array  # (longest wait + 1,) transmissions per slot
+    calendar: Array  # (cells,) reservations per slot; empty where the rule masks just the full slots
     vectors: Array  # (3, most states)
 
 
@@ -88,10 +89,12 @@ def _extend(model: Model, known: Known, work: Workspace, row: int, side: int, pa
     else:
         advantages = page(model.advantage, network, record(model.loops, loop), left)
     to_next = _count_load(slots, loop, work.load)
+    if work.calendar.size and not is_root:
+        _reserve(model, slots, loop, known.left[row] == network.horizon, work.calendar)
     salt = np.int64(derive(np.uint64(0), loop) >> np.uint64(24))
     for action in range(network.actions):
         wait = model.waits[action]
-        if known.mask[row, action] if is_root else work.load[wait] < network.channels:
+        if known.mask[row, action] if is_root else _is_free(model, work, loop, now, wait):
             passed = min(wait, to_next)
             idle = min(passed, left - 1) * network.channels
             if 0 < passed < left:
@@ -128,6 +131,28 @@ def _count_load(slots: Array, deciding: int, load: Array) -> int:
     while first < len(load) - 1 and counts[first] == 0:
         first += 1
     return first
+
+
+@called
+def _reserve(model: Model, slots: Array, deciding: int, at_start: bool, calendar: Array) -> None:
+    """Book the other loops' reservations. At slot 0, a loop that is yet to decide has none."""
+    for cell in range(len(calendar)):
+        calendar[cell] = 0
+    for loop in range(len(slots)):
+        if loop != deciding and not (at_start and slots[loop] == 0):
+            cycle = record(model.loops, loop).cycle
+            for cell in range(slots[loop] % cycle, len(calendar), cycle):
+                calendar[cell] += 1
+
+
+@inlined
+def _is_free(model: Model, work: Workspace, loop: int, now: int, wait: int) -> bool:
+    channels, cycle = model.network[0].channels, record(model.loops, loop).cycle
+    free = work.load[wait] < channels
+    if work.calendar.size:
+        for cell in range((now + wait) % cycle, len(work.calendar), cycle):
+            free &= work.calendar[cell] < channels
+    return free
 
 
 @inlined

@@ -7,6 +7,7 @@ from stmpc_gym.design import control_law
 from stmpc_gym.design._advantage import advantage, advantage_periods
 from stmpc_gym.design._bound import slot_price
 from stmpc_gym.design._designer import designers, per_kind
+from stmpc_gym.design._schedule import rule_is_plain
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._beam import PLAN, Known, Workspace, search
 from stmpc_gym.scenario import Scenario
@@ -37,6 +38,7 @@ class Lookahead(Policy):
 
         costs = advantage(scenario, self.control)
         self._model = build_model(scenario, self.control, advantage=costs)
+        self._cells = 0 if rule_is_plain(scenario) else self._model.network["cells"][0]
         noise = {kind: designers(scenario)[kind].lifted.W.ravel() for kind in dict.fromkeys(scenario._kinds)}
         starts = dict(zip(noise, np.cumsum([0, *map(len, noise.values())]), strict=False))
         self._expectations = (
@@ -60,6 +62,7 @@ class Lookahead(Policy):
             expected=np.empty((loops, masks.shape[1])),
             ready=np.empty(loops, np.bool_),
             load=np.empty(self.scenario.waits[-1] + 1, np.int64),
+            calendar=np.empty(self._cells, np.int64),
             vectors=np.empty((3, seen.sample.shape[1])),
         )
         actions = masks.argmax(axis=1)

@@ -83,8 +83,8 @@ class _Search:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._seeds = tuning_sample(scenario, _WORK)
         work = slot_work(scenario) * self._scenario.horizon * len(self._seeds)
-        # Packing a loop's tables takes as long as some 30,000 multiplications.
-        self._allowed = max(8, _CANDIDATES * _WORK / max(_WORK, work, 3e4 * len(scenario.loops)))
+        packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario._kinds))  # of the tables, as work
+        self._allowed = max(8, _CANDIDATES * _WORK / max(_WORK, work, packing))
         self._costs: dict[tuple[tuple[int, ...], float], float] = {}
 
     @property
