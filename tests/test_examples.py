@@ -12,7 +12,9 @@ from stmpc_gym.sb3 import _hyperparameters
 from stmpc_gym.scenario._document import LOOP_KEYS, LOSS_KEYS, SCENARIO_KEYS
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -22,7 +24,9 @@ def run_script(monkeypatch, name, *arguments):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page, text in PAGES.items() if re.search("^(```python|stmpc-gym )", text, re.M)], ids=lambda p: p.name
+    "page",
+    [page for page, text in PAGES.items() if re.search("^(```python|stmpc-gym )", text, re.M)],
+    ids=lambda p: p.name,
 )
 def test_the_examples_run(page, cli, monkeypatch):
     monkeypatch.setattr(_hyperparameters, "default_steps", lambda scenario: 4096)
@@ -50,14 +54,18 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_key():
     page = PAGES[ROOT / "docs" / "scenarios.md"]
-    assert [key for key in (*SCENARIO_KEYS, *LOOP_KEYS, *LOSS_KEYS) if not re.search(f"`{key}`|{key} =", page)] == []
+    assert [
+        key for key in (*SCENARIO_KEYS, *LOOP_KEYS, *LOSS_KEYS) if not re.search(f"`{key}`|{key} =", page)
+    ] == []
 
 
 def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, capsys):
     run_script(monkeypatch, "baselines/paper.py", tmp_path)
     tables = capsys.readouterr().out.strip().split("\n\n")
     assert [table in PAGES[ROOT / "docs" / "paper.md"] for table in tables] == [True, True]
-    assert {path.name for path in tmp_path.iterdir()} == {path.name for path in ROOT.glob("baselines/results/paper/*")}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        path.name for path in ROOT.glob("baselines/results/paper/*")
+    }
 
 
 def test_the_readme_repeats_the_leaderboard():
@@ -67,14 +75,21 @@ def test_the_readme_repeats_the_leaderboard():
 
 def test_the_leaderboard_script(tmp_path):
     script = runpy.run_path(str(ROOT / "baselines/leaderboard.py"))
-    script["main"].__globals__.update(EPISODES={"integrator": 100, "two-loop": 100, "lossy": 100}, LONG_RUN=30)
+    script["main"].__globals__.update(
+        EPISODES={"integrator": 100, "two-loop": 100, "lossy": 100}, LONG_RUN=30
+    )
     script["main"](tmp_path)
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8").count("| learned |") == 2
 
 
 @pytest.mark.parametrize(
     ("name", "arguments", "row"),
-    [("maskable_ppo", [4096], "maskable-ppo"), ("ppo", [4096], "ppo"), ("dqn", [4096], "dqn"), ("compare_algorithms", [4096, 1], "dqn")],
+    [
+        ("maskable_ppo", [4096], "maskable-ppo"),
+        ("ppo", [4096], "ppo"),
+        ("dqn", [4096], "dqn"),
+        ("compare_algorithms", [4096, 1], "dqn"),
+    ],
 )
 def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Report(Study):
     """What `compare` found. Print it for the table; `report["mpc"]` is one policy's Result."""
 

@@ -27,7 +27,7 @@ def versions(*extra: str) -> dict[str, str]:
     return {"python": platform.python_version(), **{package: version(package) for package in packages}}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Study(ABC):
     scenario: Scenario
     episodes: int
@@ -35,7 +35,7 @@ class Study(ABC):
 
     _STEM: ClassVar[str]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return as_text(self._blocks())
 
     def to_markdown(self) -> str:

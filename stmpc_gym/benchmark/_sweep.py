@@ -41,7 +41,7 @@ class Point:
     loops: tuple[LoopResult, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sweep(Study):
     """What `sweep` found. Print it for the table."""
 

@@ -37,18 +37,14 @@ class Batched:
             if seed is not None and (which is None or which[index]):
                 self._batch.seed(index, seed)
 
-    def reset(self, which: BoolArray | None = None, starts: FloatArray = NO_STARTS) -> Outcome:
-        """Start the next episode everywhere, or where `which` says. The outcome covers the others too."""
-        if which is not None and not which.all():
-            self._require_reset("a partial reset")
+    def reset(self, which: BoolArray, starts: FloatArray = NO_STARTS) -> Outcome:
+        """Start the next episode where `which` says. The outcome covers the others too."""
         self._started = True
-        return self._batch.step(
-            np.full(self.size, RESET) if which is None else np.where(which, RESET, KEEP), starts
-        )
+        return self._batch.step(np.where(which, RESET, KEEP), starts)
 
     def step(self, actions: Any, restart: BoolArray | None = None) -> Outcome:
         """Take the actions, except where `restart` asks for the next episode instead."""
-        self._require_reset("step")
+        self.require_reset("step")
         chosen = checked_actions(actions, self.size, len(self._scenario.waits))
         if restart is not None:
             chosen[restart] = RESET
@@ -57,7 +53,7 @@ class Batched:
         return self._batch.step(chosen)
 
     def masks(self) -> BoolArray:
-        self._require_reset("action_masks")
+        self.require_reset("action_masks")
         return self._batch.state.masks.astype(bool)
 
     def _refuse_masked(self, actions: IntArray) -> None:
@@ -68,6 +64,6 @@ class Batched:
             )
             raise InputError(f"environment {index}: {error}")
 
-    def _require_reset(self, what: str) -> None:
+    def require_reset(self, what: str) -> None:
         if not self._started:
             raise ResetNeeded(f"{what} came before reset. Call reset first.")

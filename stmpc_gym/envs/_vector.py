@@ -58,6 +58,8 @@ class NetworkVectorEnv(VectorEnv):
         which = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
         if not isinstance(which, np.ndarray) or which.dtype != bool or which.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be a boolean array of shape ({self.num_envs},).")
+        if not which.all():
+            self._episodes.require_reset("a reset with reset_mask")
         starts = initial_states(self.scenario, options)
         if isinstance(seed, Sequence | np.ndarray):
             self._episodes.seed(seed, which)

@@ -20,6 +20,7 @@ from stmpc_gym.benchmark._runs import FORMAT_VERSION, Curve, Settings, seed_fold
 from stmpc_gym.policies import Agent
 from stmpc_gym.sb3._imitation import imitate
 from stmpc_gym.sb3._models import build, standalone, to_agent
+from stmpc_gym.sb3._settings import rollout_steps
 from stmpc_gym.sb3._training_env import TrainingEnv
 from stmpc_gym.sb3._vec_env import NetworkVecEnv
 from stmpc_gym.scenario import Scenario
@@ -32,12 +33,6 @@ _CHECKPOINTS = 20
 def validation_cost(policy: Any, scenario: Scenario, settings: Settings) -> float:
     seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
     return float(evaluate([Contender("validation", policy, scenario)], seeds)[0].cost.mean())
-
-
-def rollout_steps(settings: Settings) -> int:
-    """The steps between two updates. A run takes a whole number of these."""
-    own = settings.hyperparameters
-    return int(own["n_envs"] * own["train_freq" if settings.algo == "dqn" else "n_steps"])
 
 
 def train_seed(run: Path, settings: Settings, seed: int, launcher: int | None) -> None:
@@ -117,6 +112,8 @@ class Learner:
     def _agent(self) -> Agent:
         settings = self._settings
         description = f"{settings.algo}, {settings.steps:,} steps"
+        if imitated := settings.hyperparameters.get("imitation_steps"):
+            description += f", the first {imitated:,} imitating the lookahead"
         return to_agent(self._model, self._scenario, self._env.control, settings.shield, description)
 
     def _checkpoint(self, folder: Path) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from stmpc_gym._plotting import BLUE, COLOURS, new_figure, plain, tidy
+from stmpc_gym._plotting import BLUE, COLOURS, GREY, new_figure, plain, tidy
 from stmpc_gym._sheets import figure as number
 from stmpc_gym.benchmark._names import by_name
 from stmpc_gym.benchmark._runs import Curve, Settings, read, seed_folder
@@ -27,6 +27,8 @@ def learning_curve(run: Path, scenario: Scenario, settings: Settings) -> Figure:
             axes.plot(curve.steps, curve.costs, ".-", color=BLUE, linewidth=1, markersize=4, label=label)
         for (name, cost), colour in zip(baselines.items(), COLOURS[1:], strict=False):
             axes.axhline(cost, color=colour, linestyle="--", linewidth=1.2, label=f"{name} {number(cost)}")
+        if imitated := settings.hyperparameters.get("imitation_steps"):
+            axes.axvspan(0, imitated, color=GREY, alpha=0.15, linewidth=0, label="imitation")
         axes.set(xlabel="steps")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     finals = [min(curve.costs) for curve in curves]
@@ -37,7 +39,7 @@ def learning_curve(run: Path, scenario: Scenario, settings: Settings) -> Figure:
     whole.set_ylabel(f"cost per slot, {settings.validation_episodes} validation episodes")
     close.set_title("close-up", fontsize=10)
     figure.legend(
-        *whole.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=9
+        *whole.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9
     )
     figure.suptitle(plain(scenario.name))
     return figure

@@ -1,0 +1,95 @@
+"""A run's settings, from the arguments, the defaults and a run that is resumed."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from stmpc_gym._errors import InputError, one_of, shown
+from stmpc_gym.benchmark._runs import Settings, read
+from stmpc_gym.benchmark._study import versions
+from stmpc_gym.sb3 import _hyperparameters
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario._document import from_document, to_document
+from stmpc_gym.scenario._values import flag, whole
+
+_MAX_STEPS = 2**32 - 1
+
+
+def rollout_steps(settings: Settings) -> int:
+    """The steps between two updates. A run takes a whole number of these."""
+    own = settings.hyperparameters
+    return int(own["n_envs"] * own["train_freq" if settings.algo == "dqn" else "n_steps"])
+
+
+def given_settings(algo: Any, steps: Any, seeds: Any, control: Any, shield: Any) -> dict[str, Any]:
+    """The settings that the caller gave, checked."""
+    given: dict[str, Any] = {}
+    if algo is not None:
+        given["algo"] = one_of("algorithm", algo, _hyperparameters.ALGORITHMS)
+    if steps is not None:
+        given["steps"] = whole("steps", steps, 1, _MAX_STEPS)
+    if seeds is not None:
+        given["seeds"] = [
+            whole("seed", s, 0, 2**31) for s in (seeds if isinstance(seeds, Iterable) else [seeds])
+        ]
+        if not given["seeds"] or len(set(given["seeds"])) < len(given["seeds"]):
+            raise InputError(f"seeds is {shown(seeds)}, but must list at least one seed, each once.")
+    if control is not None:
+        given["control"] = one_of("control", control, ("mpc", "noise-aware"))
+    if shield is not None:
+        given["shield"] = flag("shield", shield)
+    return given
+
+
+def fresh_settings(scenario: Scenario, given: dict[str, Any], overrides: Mapping[str, Any]) -> Settings:
+    defaults = {"algo": "maskable-ppo", "seeds": [0], "control": "mpc", "shield": False}
+    chosen: dict[str, Any] = defaults | {"steps": _hyperparameters.default_steps(scenario)} | given
+    decisions = scenario.horizon * min(scenario.channels, len(scenario.loops) / 2)  # per episode, roughly
+    settings = Settings(
+        **chosen,
+        scenario=to_document(scenario),
+        hyperparameters=_hyperparameters.hyperparameters(
+            scenario, chosen["algo"], chosen["steps"], overrides
+        ),
+        validation_episodes=max(4, int(min(chosen["steps"] / 8, 200_000) / decisions)),
+        versions=versions("torch", "stable-baselines3", "sb3-contrib"),
+    )
+    if settings.steps < rollout_steps(settings):
+        # A short run gets fewer environments rather than more steps than it asked for.
+        if "n_envs" in overrides or settings.hyperparameters["n_envs"] == 1:
+            raise InputError(
+                f"steps is {settings.steps}, but one update takes {rollout_steps(settings):,}. Raise it."
+            )
+        fewer = max(1, settings.hyperparameters["n_envs"] * settings.steps // rollout_steps(settings))
+        batch = {} if settings.algo == "dqn" else {"batch_size": settings.hyperparameters["n_steps"]}
+        return fresh_settings(scenario, given, {"n_envs": fewer, **batch, **overrides})
+    if settings.hyperparameters.get("imitation_steps", 0) > settings.steps - rollout_steps(settings):
+        raise InputError(
+            "imitation_steps count as steps, and leave none for an update. Lower them or raise steps."
+        )
+    return settings
+
+
+def resumed_settings(
+    run: Path, scenario: Scenario, given: dict[str, Any], overrides: Mapping[str, Any]
+) -> Settings:
+    if not (run / "run.json").is_file():
+        raise InputError(f"{run} holds no training run to resume. Start one without --resume.")
+    settings = read(run / "run.json", Settings)
+    if from_document(settings.scenario) != scenario:
+        raise InputError(
+            f'{run} was trained on another scenario, "{settings.scenario["name"]}", or before a change to it.'
+        )
+    settings = replace(settings, steps=max(settings.steps, given.get("steps", 0)))
+    checked = _hyperparameters.hyperparameters(scenario, settings.algo, settings.steps, overrides)
+    pairs = [(key, value, getattr(settings, key)) for key, value in given.items()]
+    for key, value, stored in pairs + [
+        (key, checked[key], settings.hyperparameters.get(key)) for key in overrides
+    ]:
+        if value != stored:
+            raise InputError(
+                f"{run} was started with {key} {stored}, not {value}. Leave it out, or start a new run."
+            )
+    return settings
