@@ -1,5 +1,6 @@
 """The folder of a training run, as far as it can be read without torch."""
 
+import json
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -47,9 +48,9 @@ def read(path: Path, kind: type[T]) -> T:
     with within(str(path)):
         require_file(path, 2**28)
         with parsing(f"a training run's {path.name}"):
-            content = path.read_bytes()
-            require_version(msgspec.json.decode(content, type=_Versioned).format_version, FORMAT_VERSION)
-            return msgspec.json.decode(content, type=kind)
+            content = json.loads(path.read_bytes())  # which, unlike msgspec, takes a byte-order mark
+            require_version(msgspec.convert(content, type=_Versioned).format_version, FORMAT_VERSION)
+            return msgspec.convert(content, type=kind)
 
 
 def write(path: Path, content: _Versioned) -> None:

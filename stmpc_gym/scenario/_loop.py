@@ -136,7 +136,11 @@ class Loop:
         so C and D play no part, and a transfer function gets its library's own realisation.
         """
         from_control = hasattr(system, "isdtime")
-        if not hasattr(system, "A") and hasattr(system, "to_ss"):
+        if from_control and hasattr(system, "den"):
+            import control
+
+            system = control.ss(system)
+        elif not from_control and hasattr(system, "to_ss"):
             system = system.to_ss()
         if not all(hasattr(system, attribute) for attribute in ("A", "B", "dt")):
             raise InputError(

@@ -1,17 +1,25 @@
 """Matrices from MATLAB and NumPy files."""
 
+import hashlib
+import io
+import json
+import subprocess
+import sys
 import warnings
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stmpc_gym._errors import InputError, one_of, within
 from stmpc_gym._storage import open_npz, parsing, require_file
-from stmpc_gym.scenario._limits import MAX_PLANT_FILE_BYTES
+from stmpc_gym.scenario._limits import MAX_PLANT_FILE_BYTES, MAX_STATES
 from stmpc_gym.scenario._values import check_shape, text
 
 MATRICES = ("A", "B", "E", "Q", "R", "initial_state")
-_NOT_NUMERIC = ("cell", "struct", "object", "char", "function", "opaque", "unknown")
+_ADVICE = "For an ss object, run [A, B] = ssdata(sys) in MATLAB and save A and B with '-v7'"
 
 
 def read_plant(path: Path, variables: Mapping[str, str], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,8 +52,6 @@ def _read_npz(path: Path, names: dict[str, str]) -> tuple[list[str], dict[str, A
 
 
 def _read_mat(path: Path, names: dict[str, str]) -> tuple[list[str], dict[str, Any]]:
-    from scipy.io import loadmat, whosmat
-
     require_file(path, MAX_PLANT_FILE_BYTES)
     with path.open("rb") as file:
         if file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF")):
@@ -53,17 +59,30 @@ def _read_mat(path: Path, names: dict[str, str]) -> tuple[list[str], dict[str, A
                 "this is a MATLAB v7.3 (HDF5) file. Save it again in MATLAB with "
                 f"save('{path.name}', 'A', 'B', '-v7')."
             )
-    advice = "For an ss object, run [A, B] = ssdata(sys) in MATLAB and save A and B with '-v7'"
-    with parsing(f"a .mat file of plain matrices. {advice}"):
-        held = {name: (shape, kind) for name, shape, kind in whosmat(path)}
+        file.seek(0)
+        digest = hashlib.file_digest(file, "sha256").digest()
+    with parsing(f"a .mat file of plain matrices. {_ADVICE}"):
+        arrays = np.load(io.BytesIO(_converted(path.absolute(), digest, *names.values())), allow_pickle=False)
+        held = json.loads(arrays["held"].item())
         _require(names, list(held))
         for name in names.values():
             shape, kind = held[name]
-            if kind in _NOT_NUMERIC:
-                raise InputError(f"{name} is a MATLAB {kind}, not a matrix. {advice}.")
             check_shape(name, shape)
-        content = loadmat(path, variable_names=list(names.values()))
-        return list(held), {key: content[name] for key, name in names.items()}
+            if f"_{name}" not in arrays:
+                raise InputError(f"{name} is a MATLAB {kind}, not a matrix. {_ADVICE}.")
+        return list(held), {key: arrays[f"_{name}"] for key, name in names.items()}
+
+
+@lru_cache(maxsize=8)
+def _converted(path: Path, digest: bytes, *names: str) -> bytes:
+    """The file as a .npz. Many loops may name one file; `digest` tells when it has changed."""
+    script = Path(__file__).with_name("_mat_reader.py")
+    done = subprocess.run([sys.executable, "-P", script, path, str(MAX_STATES), *names], capture_output=True)
+    if done.returncode:
+        raise ValueError(
+            done.stderr.decode(errors="replace").strip().rpartition("\n")[2] or "the reader crashed"
+        )
+    return done.stdout
 
 
 def _require(names: dict[str, str], held: list[str]) -> None:

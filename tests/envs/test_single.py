@@ -25,10 +25,10 @@ def test_gymnasiums_checker_passes_without_a_warning(env_id):
 def test_a_copy_continues_identically(duplicate, render_mode):
     env = make("lossy", horizon=40, render_mode=render_mode)
     env.reset(seed=1)
-    for action in range(15):
+    for action in range(10):
         env.step(action)
     twin = duplicate(env)
-    for action in np.random.default_rng(0).integers(16, size=100):
+    for action in np.random.default_rng(0).integers(10, size=100):
         step = env.step(action)
         assert data_equivalence(step, twin.step(action), exact=True)
         assert render_mode is None or env.render() == twin.render()

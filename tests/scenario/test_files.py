@@ -174,6 +174,14 @@ def test_an_unread_weight_is_pointed_out(tmp_path, load_plant):
     np.testing.assert_array_equal(load_plant("rig.mat", variables={"Q": "Q"}).loops[0].Q, 3 * np.eye(2))
 
 
+def write_with_unknown_data_type(path):
+    """On this, SciPy's reader crashes its process."""
+    io.savemat(path, {"A": np.eye(2), "B": B})
+    content = bytearray(path.read_bytes())
+    content[176] = 180
+    path.write_bytes(content)
+
+
 @pytest.mark.parametrize(
     ("name", "write", "message"),
     [
@@ -186,6 +194,7 @@ def test_an_unread_weight_is_pointed_out(tmp_path, load_plant):
         ),
         ("rig.mat", lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(600)), "v7.3.*'-v7'"),
         ("rig.mat", lambda path: path.write_bytes(b"junk" * 100), "damaged"),
+        ("rig.mat", write_with_unknown_data_type, "damaged"),
         ("rig.npz", lambda path: np.savez(path, A=np.array([{}]), B=B), "plain arrays"),
         ("rig.npz", lambda path: path.write_bytes(b"PK"), "damaged"),
         ("rig.csv", lambda path: path.touch(), "must end in .mat or .npz"),
