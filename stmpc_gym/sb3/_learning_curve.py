@@ -19,7 +19,7 @@ def learning_curve(run: Path, scenario: Scenario, settings: Settings) -> Figure:
     """True cost on the validation episodes, with the baselines on the same episodes as lines."""
     curves = [read(seed_folder(run, seed) / "curve.json", Curve) for seed in settings.seeds]
     baselines = {name: validation_cost(by_name(name, scenario), scenario, settings) for name in _BASELINES}
-    figure = new_figure(10, 4.2)
+    figure = new_figure(10, 4.5)
     whole, close = (tidy(figure.add_subplot(1, 2, place)) for place in (1, 2))
     for axes in (whole, close):
         for curve in curves:
@@ -39,7 +39,7 @@ def learning_curve(run: Path, scenario: Scenario, settings: Settings) -> Figure:
     whole.set_ylabel(f"cost per slot, {settings.validation_episodes} validation episodes")
     close.set_title("close-up", fontsize=10)
     figure.legend(
-        *whole.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9
+        *whole.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False, fontsize=9
     )
     figure.suptitle(plain(scenario.name))
     return figure
