@@ -70,7 +70,7 @@ def main(folder: Path) -> None:
         ]
     page.append(
         "A margin above 0 is a loss for the agent. The agents were trained on 200 slots. Over so few "
-        "slots a cost can lie below the long-run bound, as slow plants have not yet gathered their full noise."
+        "slots a cost can lie below the long-run bound, as slow plants have yet to gather their noise."
     )
 
     picture = new_figure(11, 6)
