@@ -49,7 +49,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             app(arguments, prog_name="stmpc-gym")
     except (InputError, OSError, ModuleNotFoundError) as error:
-        if isinstance(error, ModuleNotFoundError) and error.name != "stmpc_gym.sb3":
+        if isinstance(error, ModuleNotFoundError) and error.name != "stable_baselines3":
             raise
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(2) from None

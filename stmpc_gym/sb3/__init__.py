@@ -6,7 +6,7 @@ if not all(map(_find_spec, ("torch", "stable_baselines3", "sb3_contrib", "tensor
     raise ModuleNotFoundError(
         "training needs Stable-Baselines3, which comes with the extra stmpc-gym[train]. "
         'In the source folder, run: pip install ".[train]"',
-        name="stmpc_gym.sb3",
+        name="stable_baselines3",
     )
 
 from stmpc_gym.sb3._models import export
