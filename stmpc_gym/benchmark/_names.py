@@ -1,7 +1,6 @@
 """Policies by name, as the command line and `compare` take them."""
 
 import importlib
-import math
 import re
 import sys
 from collections.abc import Callable
@@ -14,6 +13,7 @@ import numpy as np
 
 from stmpc_gym._errors import InputError, unknown
 from stmpc_gym.benchmark._runs import load_run
+from stmpc_gym.design._schedule import common_periods
 from stmpc_gym.policies import (
     Agent,
     BestPeriodic,
@@ -65,8 +65,7 @@ def is_stored(name: str) -> bool:
 def default_policies(scenario: Scenario, update: Callable[..., None] = lambda **_: None) -> dict[str, Any]:
     """The standard table: the MPC, up to four common periods, and every stronger policy there is."""
     policies = {"mpc": by_name("mpc", scenario)}
-    shortest = math.ceil(len(scenario.loops) / scenario.channels)
-    common = sorted(wait for wait in set.intersection(*map(set, scenario.wait_sets)) if wait >= shortest)
+    common = common_periods(scenario)
     picks = np.geomspace(1, len(common), 4).round().astype(int) - 1 if len(common) > 4 else range(len(common))
     for name in ("round-robin", *(f"periodic:{common[pick]}" for pick in picks)):
         with suppress(InputError):  # not every network carries every common period

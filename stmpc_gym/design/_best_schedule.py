@@ -10,9 +10,9 @@ from stmpc_gym._types import BoolArray, FloatArray
 from stmpc_gym.design._bound import clearing_price, dual_value
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._periodic_cost import loop_costs, periodic_cost
-from stmpc_gym.design._schedule import cheapest, first_waits, rule_is_plain
+from stmpc_gym.design._schedule import cheapest, rule_is_plain
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._reservations import Options
+from stmpc_gym.scenario._reservations import Options, first_waits
 
 _WHOLE_FRAME = 420  # up to here, one frame that every wait divides is searched
 _LONGEST_FRAME = 120

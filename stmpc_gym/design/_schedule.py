@@ -12,7 +12,7 @@ from stmpc_gym._types import BoolArray, IntArray
 from stmpc_gym.design._designer import periodic_name
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.scenario._limits import MAX_CALENDAR
-from stmpc_gym.scenario._reservations import Options, cycles, find_start, pack
+from stmpc_gym.scenario._reservations import Options, cycles, find_start, first_waits, pack
 
 _ROUNDS = 25  # of solving again with the reservation rule's objections added
 
@@ -22,9 +22,10 @@ def rule_is_plain(scenario: Scenario) -> bool:
     return set(scenario.periods) == {scenario.waits[-1]}
 
 
-def first_waits(waits: Sequence[int], period: int) -> list[int]:
-    """The shortest wait that reaches each phase of the period."""
-    return sorted({wait % period: wait for wait in reversed(waits)}.values())
+def common_periods(scenario: Scenario) -> list[int]:
+    """The waits that all loops share, and that are long enough for all of them to fit the channels."""
+    shortest = math.ceil(len(scenario.loops) / scenario.channels)
+    return sorted(wait for wait in set.intersection(*map(set, scenario.wait_sets)) if wait >= shortest)
 
 
 def stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import groupby
 
 import numpy as np
@@ -10,7 +11,7 @@ from stmpc_gym._errors import InputError
 from stmpc_gym.design import control_law, periodic_cost
 from stmpc_gym.design._best_schedule import best_schedule
 from stmpc_gym.design._designer import checked_periods, periodic_name
-from stmpc_gym.design._schedule import accepts, stagger
+from stmpc_gym.design._schedule import accepts, common_periods, stagger
 from stmpc_gym.design._scores import ScoreTable
 from stmpc_gym.policies._lookup import LookupPolicy
 from stmpc_gym.scenario import Scenario
@@ -66,14 +67,11 @@ class RoundRobin(Periodic):
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
         control_law(scenario)  # a fault in the scenario is no reason to try the next period
-        shortest = math.ceil(len(scenario.loops) / scenario.channels)
-        for period in sorted(set.intersection(*map(set, scenario.wait_sets))):
-            if period >= shortest:
-                try:
-                    super().__init__(scenario, period)
-                except InputError:
-                    continue
+        for period in common_periods(scenario):
+            with suppress(InputError):
+                super().__init__(scenario, period)
                 return
+        shortest = math.ceil(len(scenario.loops) / scenario.channels)
         raise InputError(
             f"round-robin cannot fit the network: the loops share no wait of {shortest} or more that works "
             "as a period for all of them. Use best-periodic, which gives each loop its own."

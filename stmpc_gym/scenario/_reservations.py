@@ -78,6 +78,11 @@ def pack(
     return taken, result.status in (solved, infeasible)
 
 
+def first_waits(waits: Sequence[int], period: int) -> list[int]:
+    """The shortest wait that reaches each phase of the period."""
+    return sorted({wait % period: wait for wait in reversed(waits)}.values())
+
+
 def find_start(
     wait_sets: Sequence[Sequence[int]], periods: Sequence[int], channels: int
 ) -> tuple[int, ...] | None:
@@ -86,10 +91,7 @@ def find_start(
         return None
     cycle = cycles(periods)
     # Waits that agree modulo the cycle reserve the same slots; the shortest stands for them all.
-    choices = [
-        sorted({wait % length: wait for wait in reversed(waits)}.values())
-        for waits, length in zip(wait_sets, cycle, strict=True)
-    ]
+    choices = [first_waits(waits, length) for waits, length in zip(wait_sets, cycle, strict=True)]
     return _first_fit(choices, cycle, channels) or _searched(choices, cycle, channels)
 
 

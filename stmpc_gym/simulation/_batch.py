@@ -14,7 +14,6 @@ from stmpc_gym.simulation._structures import (
     PROGRESS,
     STREAMS,
     TERMINATED,
-    UNSTARTED,
     Model,
     Outcome,
     State,
@@ -61,7 +60,6 @@ class Batch:
             masks=np.zeros((size, network["actions"]), np.int8),
             trace=np.zeros((size, trace_rows, states + inputs)),
         )
-        self.state.clocks["status"] = UNSTARTED
         # numba works out the type of a plain tuple in C, but that of a named one in Python.
         self._arguments = tuple(model), tuple(self.state)
 

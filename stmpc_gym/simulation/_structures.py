@@ -67,7 +67,7 @@ LOOP = _fields(
     ],
 )
 
-RUNNING, TRUNCATED, TERMINATED, UNSTARTED = range(4)
+RUNNING, TRUNCATED, TERMINATED = range(3)
 CLOCK = _fields(["status", "slot", "loop"], [])  # `loop` decides next
 
 PROGRESS = _fields(
