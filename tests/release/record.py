@@ -1,0 +1,111 @@
+"""Record what a release promises. At its commit: python tests/release/record.py tests/release/COMMIT"""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import typer.main
+
+from stmpc_gym import GilbertElliott, Loop, Scenario
+from stmpc_gym.benchmark import compare
+from stmpc_gym.cli._app import app
+from stmpc_gym.policies import learned
+from stmpc_gym.sb3 import train
+
+PACKAGES = ["", ".scenario", ".design", ".simulation", ".policies", ".envs", ".benchmark", ".sb3", ".cli"]
+OPTIONS = {
+    "plain": {},
+    "shielded": {"shield": True},
+    "shaped": {"reward": "advantage", "control": "noise-aware"},
+}
+STORED = Scenario(
+    [
+        Loop(plant="servo", name="Kühlung", noise_variance=0.01, loss=GilbertElliott(0.05, 0.3), alpha=1),
+        Loop(-1.05, 1, count=2, noise_variance=0.1, impulse_probability=0.1, impulse_variance=1, loss=0.1),
+        Loop([[1, 0], [1, 1]], [1, 0.5], E=[1, 1], Q=[1, 2], noise_variance=0.1, initial_state=[1, 2]),
+    ],
+    name="stored",
+    max_wait=7,
+    horizon=40,
+    slot_seconds=0.05,
+    normalize=True,
+)
+
+
+def arguments(function):
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return []
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+
+
+def surface():
+    """Every public name, with the arguments of what can be called, and every command's flags."""
+    names = {}
+    for package in (importlib.import_module(f"stmpc_gym{part}") for part in PACKAGES):
+        for name in package.__all__:
+            path, value = f"{package.__name__}.{name}", getattr(package, name)
+            names[path] = arguments(value) if callable(value) else []
+            if inspect.isclass(value):
+                own = [vars(base) for base in value.__mro__ if base.__module__.startswith("stmpc_gym")]
+                fields = (
+                    [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+                )
+                for member in sorted(m for m in set(fields).union(*own) if not m.startswith("_")):
+                    found = getattr(value, member, None)
+                    names[f"{path}.{member}"] = arguments(found) if inspect.isroutine(found) else []
+    commands = typer.main.get_command(app).commands
+    flags = {
+        name: sorted(o for p in c.params for o in p.opts + p.secondary_opts) for name, c in commands.items()
+    }
+    return {"names": names, "flags": flags}
+
+
+def episode(env, seed):
+    """Under seeded actions: about eight of the observations, and the return with the last flags."""
+    generator, observations = np.random.default_rng(seed), [env.reset(seed=seed)[0]]
+    total, terminated, truncated = 0.0, False, False
+    while not (terminated or truncated):
+        observation, reward, terminated, truncated, _ = env.step(generator.integers(env.action_space.n))
+        observations.append(observation)
+        total += reward
+    kept = np.array(observations[:: -(len(observations) // 8 + 1)])
+    return kept, np.array([total, len(observations), terminated, truncated])
+
+
+def cost(scenario, policy):
+    return compare(scenario, {"policy": policy}, episodes=8)["policy"].cost
+
+
+def record(folder):
+    folder.mkdir()
+    for suffix in ("toml", "json", "yaml"):
+        STORED.save(folder / f"scenario.{suffix}")
+    own = {"net_arch": [8], "n_envs": 4, "batch_size": 256, "imitation_steps": 4096}
+    train(STORED, folder / "run", steps=4608, control="noise-aware", hyperparameters=own)
+    shutil.rmtree(folder / "run/seed-0/tensorboard")
+    compare(STORED, ["mpc", "random", "periodic:5", "noise-aware"], episodes=8).save(folder / "report")
+    for path in [*folder.rglob("*.png"), *folder.rglob(".lock")]:
+        path.unlink()
+
+    arrays, costs = {}, {"run": cost(STORED, folder / "run")}
+    for env_id in (name for name in gym.registry if name.startswith("stmpc/")):
+        for label, options in OPTIONS.items():
+            key = f"{env_id.removeprefix('stmpc/')} {label}"
+            arrays[f"{key} observations"], arrays[f"{key} end"] = episode(gym.make(env_id, **options), 1)
+    for name in ("integrator", "two-loop", "congested", "lossy", "factory"):
+        costs[name] = cost(name, learned(name))
+    np.savez_compressed(folder / "episodes.npz", **arrays)
+    (folder / "costs.json").write_text(json.dumps(costs, indent=1) + "\n")
+    (folder / "surface.json").write_text(json.dumps(surface()).replace('], "', '],\n"') + "\n")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
