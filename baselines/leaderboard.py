@@ -4,11 +4,9 @@ import sys
 from pathlib import Path
 
 from stmpc_gym import Scenario
-from stmpc_gym._plotting import new_figure, png
-from stmpc_gym._sheets import Sheet, figure, with_interval
-from stmpc_gym._storage import write_folder
+from stmpc_gym._support.sheets import Sheet, figure, with_interval
+from stmpc_gym._support.storage import write_folder
 from stmpc_gym.benchmark import Report, compare
-from stmpc_gym.benchmark._plots import draw_report
 from stmpc_gym.benchmark._statistics import mean_interval
 
 BASELINES = ["mpc", "round-robin", "best-periodic", "noise-aware", "lookahead"]
@@ -27,7 +25,8 @@ def costs(reports: list[Report]) -> Sheet:
         ]
         for name in [*BASELINES, "learned"]
     ]
-    rows.append(["long-run lower bound", *(figure(report.lower_bound) for report in reports)])
+    if reports[0].scenario.horizon == LONG_RUN:
+        rows.append(["long-run lower bound", *(figure(report.lower_bound) for report in reports)])
     return Sheet(["policy", *(report.scenario.name for report in reports)], rows)
 
 
@@ -73,12 +72,8 @@ def main(folder: Path) -> None:
         "slots a cost can lie below the long-run bound, as slow plants have yet to gather their noise."
     )
 
-    picture = new_figure(11, 6)
-    for axes, report in zip(picture.subplots(2, 2).flat, short[1:], strict=False):
-        draw_report(axes, report)
-    picture.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     text = "\n\n".join(page) + "\n"
-    write_folder(folder, {"leaderboard.md": text.encode(), "leaderboard.png": png(picture)}, overwrite=True)
+    write_folder(folder, {"leaderboard.md": text.encode()}, overwrite=True)
     print(text)
 
 

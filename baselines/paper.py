@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from stmpc_gym import Scenario
-from stmpc_gym._plotting import BLUE, COLOURS, ORANGE, new_figure, png, tidy
-from stmpc_gym._sheets import Sheet
-from stmpc_gym._storage import write_folder
+from stmpc_gym._plots.picture import Dot
+from stmpc_gym._plots.style import BLUE, COLOURS, ORANGE, new_figure, png, tidy
+from stmpc_gym._plots.sweep import draw_sweep
+from stmpc_gym._support.sheets import Sheet
+from stmpc_gym._support.storage import write_folder
 from stmpc_gym.benchmark import Sweep, simulate, sweep
-from stmpc_gym.benchmark._plots import draw_sweep
-from stmpc_gym.design import certify, control_law
-from stmpc_gym.design._lifting import lift
+from stmpc_gym.design import certify, control_law, designers
 
 RUNS, SLOTS = 100, 10_000
 ALPHAS = [
@@ -44,7 +44,7 @@ SINGLE, PAIR = Scenario.load("paper-single"), Scenario.load("paper-two-loop")
 
 
 def gain_table() -> Sheet:
-    lifted, (table,) = lift(SINGLE.loops[0], 5), control_law(SINGLE).tables
+    lifted, (table,) = designers(SINGLE)[0].lifted, control_law(SINGLE).tables
     stacks = lifted.A, lifted.B, lifted.Q, lifted.R, lifted.N
     rows = [
         [str(wait), *(f"{stack[wait].item():g}" for stack in stacks), f"{L.item():.4f}", f"{P.item():.4f}"]
@@ -104,8 +104,11 @@ def trade_off(studies: list[Sweep]) -> Figure:
     figure = new_figure(10, 0.4 + 3.6 * len(loops))
     for index, row in enumerate(figure.subplots(len(loops), 2, squeeze=False)):
         for axes, study, start in zip(row, studies, ("with the transient", "from rest"), strict=True):
-            draw_sweep(axes, study, index)
-            axes.set_title(f"{loops[index].name}, p = {study.scenario.periods[0]}, {start}", fontsize=10)
+            parts = [(point.alpha, point.loops[index]) for point in study.points]
+            dots = [
+                Dot(alpha, own.mean_interval, own.control_cost, own.control_cost_ci) for alpha, own in parts
+            ]
+            draw_sweep(axes, f"{loops[index].name}, p = {study.scenario.periods[0]}, {start}", dots, 0)
     return figure
 
 

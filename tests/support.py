@@ -13,13 +13,13 @@ from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import simulate
 from stmpc_gym.design import control_law
 
-IDS = [f"stmpc/{name}-v0" for name in ("Integrator", "TwoLoop", "Congested", "Lossy", "Factory", "Network")]
+IDS = [env_id for env_id in gym.registry if env_id.startswith("stmpc/")]
 FRAGILE = {"A": [[-1.3, 0.5], [-0.7, 0.6]], "B": [0, 1]}  # diverges when it always waits 4
 ALIASED = {"A": [[1.1, 0], [0, -1.1]], "B": [1, 1]}  # cannot be stabilised at an even period
 
 
 def make(scenario, **options):
-    return gym.make("stmpc/Network-v0", scenario=scenario, **options)
+    return gym.make("stmpc/Network-v1", scenario=scenario, **{"version": 0} | options)
 
 
 def random_loop(generator, radius=1.1, **keys):

@@ -93,6 +93,8 @@ def test_the_leaderboard_script(tmp_path):
 )
 def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("stmpc_gym.benchmark._compare.slot_work", lambda scenario: 1e9)  # the fewest episodes
+    monkeypatch.setattr(
+        "stmpc_gym.benchmark._compare.episode_seeds", lambda *_: range(20)
+    )  # the fewest episodes
     run_script(monkeypatch, f"train/{name}.py", *arguments)
-    assert re.search(rf"^{row} +mpc +\d", capsys.readouterr().out, re.MULTILINE)
+    assert re.search(rf"^{row} +\d", capsys.readouterr().out, re.MULTILINE)

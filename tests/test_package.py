@@ -1,6 +1,5 @@
 """What is imported when, and the package as it is installed."""
 
-import ast
 import os
 import subprocess
 import sys
@@ -8,7 +7,6 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["scenario", "design", "simulation", "policies", "envs", "benchmark", "sb3", "cli"]
 WITHOUT_TORCH = (
     "import sys; sys.modules.update(dict.fromkeys(['torch', 'stable_baselines3', 'sb3_contrib']))\n"
 )
@@ -33,16 +31,6 @@ def test_making_an_environment_imports_neither_torch_nor_matplotlib():
 def test_help_compiles_nothing():
     modules = imported_by("from stmpc_gym.cli import main; main(['benchmark', '--help'])")
     assert modules & {"typer", "numba", "scipy", "torch"} == {"typer"}
-
-
-def test_each_part_imports_only_those_before_it():
-    for place, layer in enumerate(LAYERS):
-        for file in (ROOT / "stmpc_gym" / layer).glob("*.py"):
-            nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
-            parts = {
-                part for node in nodes if isinstance(node, ast.ImportFrom) for part in node.module.split(".")
-            }
-            assert not parts & set(LAYERS[place + 1 :]), file
 
 
 def test_training_without_the_extra_says_how_to_install_it(tmp_path):

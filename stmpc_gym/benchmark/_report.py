@@ -1,13 +1,15 @@
 """The benchmark's report."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from stmpc_gym._errors import one_of
-from stmpc_gym._sheets import Blocks, Sheet, as_csv, figure, percent, with_interval
+from stmpc_gym._plots.picture import Bar
+from stmpc_gym._support.errors import one_of
+from stmpc_gym._support.sheets import Blocks, Sheet, as_csv, figure, percent, terminal_width, with_interval
 from stmpc_gym.benchmark._result import Comparison, Result
+from stmpc_gym.benchmark._statistics import Interval, mean_interval
 from stmpc_gym.benchmark._study import FORMAT_VERSION, Study
-from stmpc_gym.design._bound import ASSUMPTIONS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,16 +34,33 @@ class Report(Study):
         return as_csv(list(rows[0]), [list(row.values()) for row in rows], FORMAT_VERSION)
 
     def plot(self) -> "Figure":
-        from stmpc_gym.benchmark._plots import report_figure
+        from stmpc_gym._plots.report import report_figure  # matplotlib is slow to import
 
-        return report_figure(self)
+        bars = [
+            Bar(r.policy, r.control_cost, r.cost, r.cost_ci, *self._above_best(r), r.diverged)
+            for r in self._ranked()
+        ]
+        title = f"{self.scenario.name}, {self.episodes:,} episodes of {self.scenario.horizon:,} slots"
+        return report_figure(title, bars, self.lower_bound if self.long_run else None)
+
+    def _ranked(self) -> list[Result]:
+        return sorted(self.results, key=lambda result: result.cost)
+
+    def _above_best(self, result: Result) -> tuple[float, Interval]:
+        best = self._ranked()[0]
+        interval = (None, None) if result is best else mean_interval(result.episode_costs, best.episode_costs)
+        return result.cost - best.cost, interval
 
     def _gap(self, result: Result) -> float | None:
         return result.cost / self.lower_bound - 1 if self.long_run and not result.diverged else None
 
     def _content(self) -> dict[str, Any]:
         results = [
-            {key: value for key, value in asdict(result).items() if key != "episode_costs"}
+            {
+                key: value
+                for key, value in asdict(result).items()
+                if key not in ("episode_costs", "assumption")
+            }
             | {"gap": self._gap(result)}
             for result in self.results
         ]
@@ -74,78 +93,84 @@ class Report(Study):
             }
         )
 
-    def _blocks(self) -> Blocks:
+    def _blocks(self, details: bool = False) -> Blocks:
+        ranked = self._ranked()
         blocks: list[str | Sheet] = [
-            f"{self._heading()}\nCost per slot, control plus sampling, ± its 95 % interval. Lower is better.",
-            self._main_sheet(),
+            f"{self._heading()}\nCost per slot, best first, ± its 95 % interval.",
+            self._main_sheet(ranked),
         ]
-        if any(result.diverged for result in self.results):
-            blocks.append("! Episodes diverged. The cost includes the charge for their remaining slots.")
-        fairness = (
-            "" if self.long_run else f" {self.scenario.horizon:,} slots are too few to measure a gap to it."
-        )
-        if not self.lower_bound:
-            fairness = ""
-        blocks.append(f"Long-run lower bound: {figure(self.lower_bound)}.{fairness}\n{ASSUMPTIONS}")
-        if agents := [(r, r.vs_best_baseline) for r in self.results if r.vs_best_baseline]:
-            blocks.append(_agent_sheet(agents))
-        if notes := [
-            f"Policy {result.policy}: {result.description}." for result in self.results if result.description
-        ]:
+        notes = [f"Policy {result.policy} is {result.assumption}." for result in ranked if result.assumption]
+        if any(result.diverged for result in ranked):
+            notes.append("! Episodes diverged. The cost includes the charge for their remaining slots.")
+        if self.long_run:
+            notes.append(f"The gap is to the long-run lower bound, {figure(self.lower_bound)}.")
+        if notes:
             blocks.append("\n".join(notes))
-        return blocks
+        return [*blocks, *_details(ranked)] if details else blocks
 
-    def _main_sheet(self) -> Sheet:
-        header = [
-            "policy",
-            "gains",
-            "cost",
-            "minus mpc",
-            "control",
-            "sampling",
-            "interval",
-            "repaired",
-            "diverged",
-        ]
-        rows = []
-        for result in self.results:
-            gap = self._gap(result)
-            rows.append(
-                [
-                    result.policy,
-                    result.control + (" + shield" if result.shield else ""),
-                    ("! " if result.diverged else "") + with_interval(result.cost, result.cost_ci),
-                    _difference(result.vs_mpc),
-                    figure(result.control_cost),
-                    figure(result.sampling_cost),
-                    f"{result.mean_interval:.2f}",
-                    percent(result.repaired),
-                    percent(result.diverged),
-                    *(["n/a" if gap is None else f"{gap:+.1%}"] if self.long_run else []),
-                ]
-            )
-        return Sheet([*header, "gap"] if self.long_run else header, rows, labels=2)
+    def _main_sheet(self, ranked: list[Result]) -> Sheet:
+        """Columns that are all zero or that repeat another are left out, and then those that do not fit."""
+        above, gaps = (
+            [self._above_best(result) for result in ranked],
+            [self._gap(result) for result in ranked],
+        )
+        split = any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)
+        columns = {
+            "policy": [r.policy for r in ranked],
+            "cost": [("! " if r.diverged else "") + with_interval(r.cost, r.cost_ci) for r in ranked],
+            "above the best": any(d for d, _ in above)
+            and ["", *(with_interval(*pair, sign="+") for pair in above[1:])],
+            "gap": self.long_run and ["n/a" if gap is None else _share(gap) for gap in gaps],
+            "control": split and [figure(r.control_cost) for r in ranked],
+            "sampling": split and [figure(r.sampling_cost) for r in ranked],
+            "mean wait": [f"{r.mean_interval:.2f}" for r in ranked],
+            "repaired": any(r.repaired for r in ranked) and [percent(r.repaired) for r in ranked],
+            "diverged": any(r.diverged for r in ranked) and [percent(r.diverged) for r in ranked],
+        }
+        shown = {name: cells for name, cells in columns.items() if cells}
+        sheet = Sheet(list(shown), list(zip(*shown.values(), strict=True)))
+        wrappable = max(0, max(len(result.policy) for result in ranked) - 24)
+        for spare in (("control", "sampling"), ("mean wait",), ("repaired",), ("gap",), ("above the best",)):
+            if sheet.width() - wrappable > min(terminal_width(), 80):
+                sheet = sheet.without(*spare)
+        return sheet
+
+
+def _share(share: float) -> str:
+    return f"{share:+.1%}" if share < 100 else f"{share:+.1e}"
 
 
 def _difference(comparison: Comparison) -> str:
     return with_interval(comparison.difference, comparison.difference_ci, sign="+")
 
 
-def _agent_sheet(agents: list[tuple[Result, Comparison]]) -> Sheet:
-    best = agents[0][1].against
-    rows = []
-    for result, against_best in agents:
-        seeds = result.training_seeds
-        rows.append(
+def _details(ranked: list[Result]) -> Iterator[str | Sheet]:
+    rows = [
+        [
+            r.policy,
+            r.control,
+            figure(r.control_cost),
+            figure(r.sampling_cost),
+            f"{r.mean_interval:.2f}",
+            _difference(r.vs_mpc),
+        ]
+        for r in ranked
+    ]
+    yield Sheet(["policy", "gains", "control", "sampling", "wait", "minus mpc"], rows, labels=2)
+    if agents := [(r, r.vs_best_baseline) for r in ranked if r.vs_best_baseline]:
+        yield f"Against the best baseline, {agents[0][1].against}:"
+        rows = [
             [
-                result.policy,
-                str(len(result.episode_costs)),
-                f"{figure(seeds.iqm)} ({' to '.join(map(figure, seeds.iqm_ci))})" if seeds else "n/a",
-                _difference(against_best),
-                f"{result.vs_mpc.probability_of_improvement:.2f}",
-                f"{against_best.probability_of_improvement:.2f}",
+                r.policy,
+                _difference(against),
+                f"{against.probability_of_improvement:.0%}",
+                str(len(r.episode_costs)),
+                with_interval(r.training_seeds.iqm, r.training_seeds.iqm_ci) if r.training_seeds else "",
             ]
-        )
-    return Sheet(
-        ["agent", "seeds", "interquartile mean", f"minus {best}", "P(beats mpc)", f"P(beats {best})"], rows
-    )
+            for r, against in agents
+        ]
+        sheet = Sheet(["policy", "difference", "episodes won", "seeds", "interquartile mean"], rows)
+        yield sheet if any(r.training_seeds for r in ranked) else sheet.without("seeds", "interquartile mean")
+    notes = [f"{r.policy}: {r.description}." for r in ranked if r.description and not r.assumption]
+    if notes := notes + [f"{r.policy} ran with the shield." for r in ranked if r.shield]:
+        yield "\n".join(notes)

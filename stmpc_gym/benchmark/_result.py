@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from stmpc_gym._types import FloatArray
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym.benchmark._contenders import Contender
 from stmpc_gym.benchmark._statistics import (
     Interval,
-    bootstrap,
+    interquartile_interval,
     interquartile_mean,
     mean_interval,
     probability_of_improvement,
 )
+from stmpc_gym.policies import Policy
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation._batch import Totals
+from stmpc_gym.simulation import Totals
 
 
 @dataclass(frozen=True)
@@ -65,39 +68,76 @@ class Result:
     training_seeds: Seeds | None  # where there are several
     loops: tuple[LoopResult, ...]
     episode_costs: FloatArray = field(repr=False, compare=False)  # (training seeds, episodes)
+    assumption: str = field(default="", repr=False, compare=False)  # what was taken for granted of a model
 
 
-def costs_of(runs: Sequence[Totals]) -> FloatArray:
-    return np.array([totals.cost for totals in runs])
+def is_ours(policy: Any) -> bool:
+    return isinstance(policy, Policy) and type(policy).__module__.startswith("stmpc_gym.")
 
 
-def interval(scenario: Scenario, costs: FloatArray) -> Interval:
-    """One episode says nothing of the spread, unless nothing in the scenario is random."""
-    certain = not any(loop.W.any() or loop.initial_variance or loop.link.rate for loop in scenario.loops)
-    return (costs.item(), costs.item()) if costs.size == 1 and certain else mean_interval(costs)
+def is_certain(scenario: Scenario, policies: Sequence[Any]) -> bool:
+    """Whether all episodes are known to be alike, so that one is enough."""
+    quiet = not any(loop.W.any() or loop.initial_variance or loop.link.rate for loop in scenario.loops)
+    return quiet and all(
+        is_ours(policy) and not policy.overrides(Policy, "for_episodes") for policy in policies
+    )
 
 
-def comparison(scenario: Scenario, costs: FloatArray, against: str, reference: FloatArray) -> Comparison:
-    difference = costs - reference
-    chance = probability_of_improvement(costs, reference)
-    return Comparison(against, float(difference.mean()), interval(scenario, difference), chance)
+def result(
+    row: Sequence[Contender], runs: Sequence[Totals], mpc: FloatArray, best: tuple[str, FloatArray] | None
+) -> Result:
+    """A row from each training seed's episodes, against the episodes of the MPC and of the best baseline."""
+    costs, totals = np.array([run.cost for run in runs]), Totals.join(runs)
+    simulators, policies = [each.runner.simulator for each in row], [each.policy for each in row]
+    scenario, means = simulators[0].scenario, costs.mean(axis=1)
+    certain = is_certain(scenario, policies)
+
+    def comparison(against: str, reference: FloatArray) -> Comparison:
+        difference, chance = costs - reference, probability_of_improvement(costs, reference)
+        return Comparison(
+            against, float(difference.mean()), mean_interval(difference, certain=certain), chance
+        )
+
+    def joined(attribute: str) -> str:
+        return "; ".join(filter(None, dict.fromkeys(getattr(policy, attribute, "") for policy in policies)))
+
+    several = len(runs) > 1
+    return Result(
+        policy=row[0].name,
+        control=", ".join(dict.fromkeys(simulator.control.name for simulator in simulators)),
+        shield=any(simulator.shield for simulator in simulators),
+        description=joined("description"),
+        cost=float(costs.mean()),
+        cost_ci=mean_interval(costs, certain=certain),
+        control_cost=float(totals.control_cost.sum(axis=1).mean()),
+        sampling_cost=float(totals.sampling_cost.sum(axis=1).mean()),
+        mean_interval=float(totals.waited.sum() / totals.decisions.sum()),
+        repaired=float(totals.repairs.sum() / totals.decisions.sum()),
+        diverged=float(totals.diverged.mean()),
+        vs_mpc=comparison("mpc", mpc),
+        vs_best_baseline=comparison(*best) if best else None,
+        training_seeds=(
+            Seeds(
+                tuple(means.tolist()),
+                interquartile_mean(means),
+                interquartile_interval(costs, certain=certain),
+            )
+            if several
+            else None
+        ),
+        loops=loop_results(scenario, runs, certain),
+        episode_costs=costs,
+        assumption=joined("assumption"),
+    )
 
 
-def over_seeds(costs: FloatArray) -> Seeds | None:
-    if len(costs) == 1:
-        return None
-    means = costs.mean(axis=1)
-    return Seeds(tuple(means.tolist()), interquartile_mean(means), bootstrap(costs, interquartile_mean))
-
-
-def loop_results(scenario: Scenario, runs: Sequence[Totals]) -> tuple[LoopResult, ...]:
-    totals = Totals.join(runs)
-    by_episode = np.mean([run.control_cost for run in runs], axis=0)
+def loop_results(scenario: Scenario, runs: Sequence[Totals], certain: bool) -> tuple[LoopResult, ...]:
+    totals, costs = Totals.join(runs), np.array([run.control_cost for run in runs])
     return tuple(
         LoopResult(
             name=loop.name,
-            control_cost=float(by_episode[:, index].mean()),
-            control_cost_ci=interval(scenario, by_episode[None, :, index]),
+            control_cost=float(costs[..., index].mean()),
+            control_cost_ci=mean_interval(costs[..., index], certain=certain),
             sampling_cost=float(totals.sampling_cost[:, index].mean()),
             mean_interval=float(totals.waited[:, index].sum() / totals.decisions[:, index].sum()),
         )

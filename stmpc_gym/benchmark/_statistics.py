@@ -1,24 +1,27 @@
 """Intervals over episodes, and over training seeds."""
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 from scipy.special import stdtrit
 
-from stmpc_gym._types import FloatArray
+from stmpc_gym._support.types import FloatArray
 
 Interval = tuple[float | None, float | None]  # 95 %; None where one sample cannot give one
-_RESAMPLES = 2000
 
 
-def mean_interval(costs: FloatArray) -> Interval:
-    """For the mean of (training seeds, episodes): Student's t for one seed, a bootstrap for several."""
-    if len(costs) > 1:
-        return bootstrap(costs, np.mean)
-    if (count := costs.size) == 1:
-        return None, None
-    half = float(stdtrit(count - 1, 0.975) * costs.std(ddof=1) / np.sqrt(count))
-    return float(costs.mean()) - half, float(costs.mean()) + half
+def mean_interval(costs: FloatArray, other: FloatArray | None = None, *, certain: bool = False) -> Interval:
+    """For the mean of (training seeds, episodes), less that of `other` in the same episodes.
+
+    Episodes and each side's seeds are independent sources of spread. Each gets Student's half-width, and
+    those add as squares (Banerjee), which errs on the wide side however unequal they are. One episode says
+    nothing of the spread, unless it is `certain` that there is none.
+    """
+    sides = [costs] if other is None else [costs, -other]
+    by_episode = np.sum([side.mean(axis=0) for side in sides], axis=0)
+    return _around(
+        float(by_episode.mean()), by_episode, [_half_width(side.mean(axis=1)) for side in sides], certain
+    )
 
 
 def interquartile_mean(values: FloatArray) -> float:
@@ -26,21 +29,27 @@ def interquartile_mean(values: FloatArray) -> float:
     return float(np.sort(values)[cut : len(values) - cut].mean())
 
 
-def bootstrap(costs: FloatArray, statistic: Callable[[FloatArray], float]) -> Interval:
-    """The percentile interval of a statistic of the seeds' means. All seeds share a draw of episodes."""
-    generator, (seeds, episodes) = np.random.default_rng(0), costs.shape
-    values = [
-        statistic(
-            costs[:, generator.integers(episodes, size=episodes)].mean(axis=1)[
-                generator.integers(seeds, size=seeds)
-            ]
-        )
-        for _ in range(_RESAMPLES)
-    ]
-    low, high = np.quantile(values, [0.025, 0.975])
-    return float(low), float(high)
+def interquartile_interval(costs: FloatArray, *, certain: bool = False) -> Interval:
+    """For the interquartile mean of the seeds' costs, whose spread is that of Tukey and McLaughlin."""
+    means = np.sort(costs.mean(axis=1))
+    cut, count = len(means) // 4, len(means)
+    kept, winsorised = count - 2 * cut, means.clip(means[cut], means[-1 - cut])
+    half = stdtrit(kept - 1, 0.975) * math.sqrt(count * winsorised.var() / (kept * (kept - 1)))
+    return _around(interquartile_mean(means), costs.mean(axis=0), [half], certain)
 
 
 def probability_of_improvement(costs: FloatArray, reference: FloatArray) -> float:
     """How often a training seed costs less than the reference in the same episode. A tie counts half."""
     return float(((costs < reference) + (costs == reference) / 2).mean())
+
+
+def _around(centre: float, by_episode: FloatArray, over_seeds: list[float], certain: bool) -> Interval:
+    if len(by_episode) == 1 and not certain:
+        return None, None
+    half = math.hypot(_half_width(by_episode), *over_seeds)
+    return centre - half, centre + half
+
+
+def _half_width(values: FloatArray) -> float:
+    count = len(values)
+    return float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count)) if count > 1 else 0.0

@@ -1,30 +1,22 @@
 """What a benchmark report and a sweep share: their formats, and a record of how to repeat them."""
 
 import json
-import platform
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from stmpc_gym._errors import counted
-from stmpc_gym._sheets import Blocks, as_markdown, as_text
-from stmpc_gym._storage import write_folder
-from stmpc_gym._types import StrPath
+from stmpc_gym._formats.text import unparse
+from stmpc_gym._support.errors import counted
+from stmpc_gym._support.sheets import Blocks, as_html, as_markdown, as_text
+from stmpc_gym._support.storage import versions, write_folder
+from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._document import to_document
-from stmpc_gym.scenario._syntax import unparse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-
-
-def versions(*extra: str) -> dict[str, str]:
-    packages = ("stmpc-gym", "gymnasium", "numpy", "scipy", "numba", *extra)
-    return {"python": platform.python_version(), **{package: version(package) for package in packages}}
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,8 +30,15 @@ class Study(ABC):
     def __repr__(self) -> str:
         return as_text(self._blocks())
 
-    def to_markdown(self) -> str:
-        return as_markdown(self._blocks())
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def details(self) -> str:
+        """The printed table, followed by all that it leaves out."""
+        return as_text(self._blocks(details=True))
+
+    def to_markdown(self, details: bool = True) -> str:
+        return as_markdown(self._blocks(details))
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
@@ -58,25 +57,26 @@ class Study(ABC):
 
     def save(self, folder: StrPath, *, overwrite: bool = False) -> None:
         """Write JSON, CSV, Markdown, a plot and the scenario. Each file appears whole or not at all."""
-        from stmpc_gym._plotting import png
+        from stmpc_gym._plots.style import png
 
         contents = [
-            unparse(to_document(self.scenario), ".toml").encode(),
+            unparse(self.scenario.to_dict(), ".toml").encode(),
             self.to_csv().encode(),
             f"{self.to_markdown()}\n<!-- format_version {FORMAT_VERSION} -->\n".encode(),
             png(self.plot()),
             self.to_json().encode(),
         ]
-        write_folder(folder, dict(zip(self._files(), contents, strict=True)), overwrite)
+        write_folder(folder, dict(zip(self.files(), contents, strict=True)), overwrite)
 
     @classmethod
-    def _files(cls) -> Sequence[str]:
+    def files(cls) -> Sequence[str]:
+        """The names that `save` writes."""
         return [f"{cls._STEM}{end}" for end in ("-scenario.toml", ".csv", ".md", ".png", ".json")]
 
     def _heading(self) -> str:
         scenario = self.scenario
         return (
-            f"Scenario {scenario.name}: {counted(len(scenario.loops), 'loop')} on "
+            f"{scenario.name}: {counted(len(scenario.loops), 'loop')} on "
             f"{counted(scenario.channels, 'channel')}, {counted(self.episodes, 'episode')} of "
             f"{counted(scenario.horizon, 'slot')} from seed {self.seed}."
         )
@@ -91,4 +91,4 @@ class Study(ABC):
     def _content(self) -> dict[str, Any]: ...
 
     @abstractmethod
-    def _blocks(self) -> Blocks: ...
+    def _blocks(self, details: bool = False) -> Blocks: ...

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stmpc_gym._errors import InputError
-from stmpc_gym._sheets import Blocks, Sheet, as_csv, percent, with_interval
+from stmpc_gym._plots.picture import Dot
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.jobs import check_workers
+from stmpc_gym._support.progress import progress_bar
+from stmpc_gym._support.sheets import Blocks, Sheet, as_csv, percent, with_interval
 from stmpc_gym.benchmark._compare import episode_seeds
-from stmpc_gym.benchmark._evaluation import Contender, evaluate
-from stmpc_gym.benchmark._jobs import check_workers, progress_bar
-from stmpc_gym.benchmark._result import LoopResult, interval, loop_results
-from stmpc_gym.benchmark._statistics import Interval
+from stmpc_gym.benchmark._contenders import Contender, evaluate
+from stmpc_gym.benchmark._result import LoopResult, is_certain, loop_results
+from stmpc_gym.benchmark._statistics import Interval, mean_interval
 from stmpc_gym.benchmark._study import FORMAT_VERSION, Study
 from stmpc_gym.policies import Periodic, SelfTriggeredMPC
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
-from stmpc_gym.simulation._batch import Totals
+from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import Totals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,14 +69,20 @@ class Sweep(Study):
         return as_csv(header, rows, FORMAT_VERSION)
 
     def plot(self) -> "Figure":
-        from stmpc_gym.benchmark._plots import sweep_figure
+        """All loops together and, for two or three loops, each alone."""
+        from stmpc_gym._plots.sweep import sweep_figure  # matplotlib is slow to import
 
-        return sweep_figure(self)
+        scenario, sound = self.scenario, [point for point in self.points if not point.diverged]
+        panels = {"all loops": [_dot(point, point) for point in sound]}
+        for index, loop in enumerate(scenario.loops if 1 < len(scenario.loops) <= 3 else ()):
+            panels[loop.name] = [_dot(point, point.loops[index]) for point in sound]
+        title = f"{scenario.name}, {self.episodes:,} episodes of {scenario.horizon:,} slots"
+        return sweep_figure(title, panels, len(self.points) - len(sound))
 
     def _content(self) -> dict[str, Any]:
         return {"points": [asdict(point) for point in self.points]}
 
-    def _blocks(self) -> Blocks:
+    def _blocks(self, details: bool = False) -> Blocks:
         rows = [
             [
                 point.policy,
@@ -86,9 +93,10 @@ class Sweep(Study):
             ]
             for point in self.points
         ]
+        sheet = Sheet(["policy", "alpha", "mean interval", "control cost", "diverged"], rows)
         return [
             f"{self._heading()}\nControl cost per slot, without the cost of sampling, ± its 95 % interval.",
-            Sheet(["policy", "alpha", "mean interval", "control cost", "diverged"], rows),
+            sheet if any(point.diverged for point in self.points) else sheet.without("diverged"),
         ]
 
 
@@ -110,7 +118,7 @@ def sweep(
     """
     scenario = Scenario.load(scenario)
     if not transient:
-        at_rest = (loop._with(initial_state=None, initial_variance=0.0) for loop in scenario.loops)
+        at_rest = (replace(loop, initial_state=None, initial_variance=0.0) for loop in scenario.loops)
         scenario = replace(scenario, loops=tuple(at_rest))
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)
@@ -126,9 +134,14 @@ def sweep(
     return Sweep(scenario, len(seeds), seeds.start, tuple(map(_point, contenders, totals)))
 
 
+def _dot(point: Point, part: Point | LoopResult) -> Dot:
+    return Dot(point.alpha, part.mean_interval, part.control_cost, part.control_cost_ci)
+
+
 def _point(contender: Contender, totals: Totals) -> Point:
     policy, scenario = contender.policy, contender.policy.scenario
     costs, waited, decisions = (a.sum(axis=1) for a in (totals.control_cost, totals.waited, totals.decisions))
+    certain = is_certain(scenario, [policy])
     mean = float(waited.sum() / decisions.sum())
     return Point(
         policy=contender.name,
@@ -136,11 +149,11 @@ def _point(contender: Contender, totals: Totals) -> Point:
         period=policy.periods[0] if isinstance(policy, Periodic) else None,
         mean_interval=mean,
         # A ratio of sums, linearised per episode.
-        mean_interval_ci=interval(
-            scenario, np.atleast_2d(mean + (waited - mean * decisions) / decisions.mean())
+        mean_interval_ci=mean_interval(
+            np.atleast_2d(mean + (waited - mean * decisions) / decisions.mean()), certain=certain
         ),
         control_cost=float(costs.mean()),
-        control_cost_ci=interval(scenario, costs[None]),
+        control_cost_ci=mean_interval(costs[None], certain=certain),
         diverged=float(totals.diverged.mean()),
-        loops=loop_results(scenario, [totals]),
+        loops=loop_results(scenario, [totals], certain),
     )

@@ -8,9 +8,10 @@ from typing import Annotated
 import typer
 
 from stmpc_gym import __version__
-from stmpc_gym._errors import InputError
+from stmpc_gym._support.errors import InputError
 from stmpc_gym.cli._design import design
 from stmpc_gym.cli._experiments import benchmark, simulate, sweep
+from stmpc_gym.cli._options import tell
 from stmpc_gym.cli._scenarios import scenarios
 from stmpc_gym.cli._train import train
 
@@ -42,14 +43,17 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. A user's mistake is one message and exit code 2."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-        sys.stdout.reconfigure(encoding="utf-8")  # what is redirected is a file, and our files are UTF-8
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # What is redirected is a file, and our files are UTF-8. A terminal shows what it can.
+        sys.stdout.reconfigure(
+            encoding=sys.stdout.encoding if sys.stdout.isatty() else "utf-8", errors="replace"
+        )
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             app(arguments, prog_name="stmpc-gym")
     except (InputError, OSError, ModuleNotFoundError) as error:
         if isinstance(error, ModuleNotFoundError) and error.name != "stable_baselines3":
             raise
-        print(f"error: {error}", file=sys.stderr)
+        tell(f"error: {error}")
         raise SystemExit(2) from None

@@ -1,23 +1,24 @@
 """The design command."""
 
-import json
-import sys
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Option
 
-from stmpc_gym._sheets import Sheet, as_csv, as_markdown, as_text, figure
-from stmpc_gym._storage import require_free, write_bytes
-from stmpc_gym._types import FloatArray
+from stmpc_gym._formats.design_files import WRITERS
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.sheets import Sheet, figure
+from stmpc_gym._support.storage import require_free, write_bytes
+from stmpc_gym._support.types import FloatArray
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
-from stmpc_gym.scenario import Scenario
 
 if TYPE_CHECKING:
-    from stmpc_gym.design import Certificate
+    from stmpc_gym.design import Certificate, LoopCertificate
+    from stmpc_gym.policies import Lookup
 
 
 def design(
@@ -27,86 +28,89 @@ def design(
     output: options.OutputFormat = Format.table,
     out: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Write the lookup tables as JSON; in a folder, as design.json."),
+        Option(
+            metavar="FILE", help="Write the tables as .json, .csv, .npz or .mat; in a folder, as design.json."
+        ),
     ] = None,
     overwrite: options.Overwrite = False,
+    control: Annotated[
+        str,
+        Option(
+            metavar="NAME", help="Whose tables: mpc, noise-aware, best-periodic, round-robin or periodic:T."
+        ),
+    ] = "mpc",
 ) -> None:
-    """Show the MPC's gain tables and what is proven about them."""
+    """Show a scheduler's lookup tables, and what is proven about the MPC's."""
     loaded = options.load(scenario, alpha, None, max_wait)
     from stmpc_gym.design import certify
-    from stmpc_gym.design._certificates import FORMAT_VERSION
+    from stmpc_gym.policies import Lookup, by_name
 
     if out and (out.is_dir() or not out.suffix):
         out /= "design.json"
+    if out and out.suffix.lower() not in WRITERS:
+        raise InputError(f"{out} must end in one of {', '.join(WRITERS)}.")
     require_free([out] if out else [], overwrite)
-    certificate = certify(loaded)
-    document = (
-        json.dumps(certificate.to_dict(), allow_nan=False) + "\n" if out or output is Format.json else ""
-    )
-    if output is Format.json:
-        print(document, end="")
-    elif output is Format.csv:
-        header = ["loop", "period", "epsilon", "wait", "matrix", "row", "column", "value"]
-        print(as_csv(header, _entries(certificate), FORMAT_VERSION), end="")
-    else:
-        print(
-            (as_text if output is Format.table else as_markdown)(list(_blocks(loaded, certificate))), end=""
-        )
+    policy = by_name(loaded, "best-periodic" if control == "periodic" else control)
+    if not isinstance(policy, Lookup):
+        raise InputError(f"{control} is not a lookup table. Choose mpc, noise-aware or a periodic policy.")
+    certificate = certify(loaded) if control == "mpc" else None
+    document = _document(policy, certificate) if out or output in (Format.json, Format.csv) else {}
     if out:
-        write_bytes(out, document.encode())
-        print(f"wrote {out}", file=sys.stderr)
+        write_bytes(out, WRITERS[out.suffix.lower()](document))
+        options.tell(f"wrote {out}")
+    if output in (Format.json, Format.csv):
+        print(WRITERS[f".{output}"](document).decode(), end="")
+    else:
+        options.show(list(_blocks(policy, certificate)), output)
 
 
-def _blocks(scenario: Scenario, certificate: "Certificate") -> Iterator[str | Sheet]:
-    from stmpc_gym.design._bound import ASSUMPTIONS
-    from stmpc_gym.design._certificates import SCOPE
+def _document(policy: "Lookup", certificate: "Certificate | None") -> dict[str, Any]:
+    tables = policy.to_dict()
+    if certificate is None:
+        return tables
+    proven = certificate.to_dict()
+    return proven | tables | {"loops": [a | b for a, b in zip(proven["loops"], tables["loops"], strict=True)]}
 
+
+def _blocks(policy: "Lookup", certificate: "Certificate | None") -> Iterator[str | Sheet]:
+    scenario = policy.scenario
     period = (
-        f"reservation period {certificate.period}" if certificate.period else "a reservation period per loop"
+        f"reservation period {scenario.periods[0]}"
+        if len(set(scenario.periods)) == 1
+        else "a reservation period per loop"
     )
-    yield f"Scenario {scenario.name}: {period}.\n{certificate.schedulability}"
-    for kind in dict.fromkeys(scenario._kinds):
-        loop, copies = certificate.loops[kind], scenario._kinds.count(kind)
-        table, others = loop.table, f" and {copies - 1} like it" if copies > 1 else ""
-        lines = [
-            f"Loop {loop.name}{others}: period {table.period}, epsilon {figure(loop.epsilon)}.",
-            loop.statement,
-        ]
-        reasons: dict[str, list[str]] = {}
-        for wait, reason in loop.refused_periods.items():
-            reasons.setdefault(reason, []).append(str(wait))
-        yield "\n".join(
-            lines + [f"Period {', '.join(waits)} is refused: {why}." for why, waits in reasons.items()]
-        )
+    about = (
+        certificate.schedulability if certificate else f"Gains {policy.control.name}. {policy.description}"
+    )
+    yield f"Scenario {scenario.name}: {period}.\n{about}"
+    tables = list(zip(scenario.kinds, policy.control.tables, policy.scores, strict=True))
+    for (kind, gains, scores), copies in Counter(tables).items():
+        name = scenario.loops[tables.index((kind, gains, scores))].name
+        heading = f"Loop {name}{f' and {copies - 1} like it' if copies > 1 else ''}: period {gains.period}"
+        yield "\n".join(_proven(heading, certificate.loops[kind])) if certificate else f"{heading}."
+        offsets = scores.offset if scores.staleness is None else scores.offset + scores.staleness[gains.waits]
         rows = [
-            [str(wait), figure(loop.alpha / wait), _matrix(L), _matrix(P)]
-            for wait, L, P in zip(table.waits, table.L, table.P, strict=True)
+            [str(wait), figure(offset), _matrix(L), _matrix(P)]
+            for wait, offset, L, P in zip(gains.waits, offsets, gains.L, scores.P, strict=True)
         ]
-        yield Sheet(["wait", "alpha/wait", "L", "P"], rows, labels=4)
-    yield SCOPE
-    yield f"Long-run lower bound: {figure(certificate.lower_bound)}.\n{ASSUMPTIONS}"
+        yield Sheet(["wait", "offset", "L", "P"], rows, labels=4)
+    yield "On a fresh sample x, the feasible wait of least offset + x'Px is taken, and u = -L x is held."
+    if certificate:
+        yield certificate.scope
+        yield f"Long-run lower bound: {figure(certificate.lower_bound)}."
+
+
+def _proven(heading: str, loop: "LoopCertificate") -> list[str]:
+    reasons: dict[str, list[str]] = {}
+    for wait, reason in loop.refused_periods.items():
+        reasons.setdefault(reason, []).append(str(wait))
+    refusals = [f"Period {', '.join(waits)} is refused: {why}." for why, waits in reasons.items()]
+    return [f"{heading}, epsilon {figure(loop.epsilon)}.", loop.statement, *refusals]
 
 
 def _matrix(matrix: FloatArray) -> str:
     if matrix.size == 1:
         return figure(matrix.item())
-    if matrix.size > 8:
+    if matrix.size > 4:
         return f"{len(matrix)} x {matrix.shape[1]}, norm {figure(float(np.linalg.norm(matrix, 2)))}"
     return "[" + "; ".join(" ".join(figure(value) for value in row) for row in matrix) + "]"
-
-
-def _entries(certificate: "Certificate") -> Iterator[list[object]]:
-    for loop in certificate.loops:
-        table = loop.table
-        for name, stack in (("L", table.L), ("P", table.P)):
-            for (index, row, column), value in np.ndenumerate(stack):
-                yield [
-                    loop.name,
-                    table.period,
-                    loop.epsilon,
-                    table.waits[index],
-                    name,
-                    row + 1,
-                    column + 1,
-                    float(value),
-                ]

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from stmpc_gym._sheets import Sheet, as_markdown, as_text, figure
-from stmpc_gym._storage import require_free, write_folder
+from stmpc_gym._support.sheets import Sheet, figure
+from stmpc_gym._support.storage import require_free, write_folder
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 
 if TYPE_CHECKING:
-    from stmpc_gym.benchmark._study import Study
+    from stmpc_gym.benchmark import Report, Sweep
     from stmpc_gym.envs import Trace
 
 _Out = Annotated[
@@ -41,24 +41,33 @@ def benchmark(
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
+    details: Annotated[
+        bool, Option("--details", help="Add each policy's gains, settings and comparisons.")
+    ] = False,
+    control: options.Control = None,
+    shield: Annotated[
+        bool, Option("--shield", help="A .zip or a function was trained with the shield.")
+    ] = False,
 ) -> None:
     """Compare policies on the same episodes."""
     loaded = options.load(scenario, alpha, horizon, max_wait)
     from stmpc_gym.benchmark import Report, compare
-    from stmpc_gym.benchmark._names import is_stored
+    from stmpc_gym.policies import NAMES
 
-    require_free([out / name for name in Report._files()] if out else [], overwrite)
+    require_free([out / name for name in Report.files()] if out else [], overwrite)
     report = compare(
         loaded,
         policy or None,
         episodes=episodes,
         seed=seed,
-        baselines=all(map(is_stored, policy or ())),
+        baselines=all(name not in NAMES and Path(name).exists() for name in policy or ()),
+        control=control,
+        shield=shield or None,
         jobs=jobs,
         scheduler=scheduler,
         progress=True,
     )
-    _deliver(report, output, out, overwrite)
+    _deliver(report, output, out, overwrite, details)
 
 
 def sweep(
@@ -80,7 +89,7 @@ def sweep(
     loaded = options.load(scenario, None, horizon, max_wait)
     from stmpc_gym import benchmark
 
-    require_free([out / name for name in benchmark.Sweep._files()] if out else [], overwrite)
+    require_free([out / name for name in benchmark.Sweep.files()] if out else [], overwrite)
     result = benchmark.sweep(
         loaded,
         alpha or None,
@@ -105,7 +114,7 @@ def simulate(
     shield: Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")] = False,
     loop: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="A loop to draw; repeat for several. Default: the first four."),
+        Option(metavar="NAME", help="A loop to draw; repeat for several. Default: four unlike ones."),
     ] = None,
     output: Annotated[
         Format,
@@ -121,6 +130,7 @@ def simulate(
         ),
     ] = None,
     overwrite: options.Overwrite = False,
+    control: options.Control = None,
 ) -> None:
     """Run one episode, and write its figure and its trace."""
     loaded = options.load(scenario, alpha, horizon, max_wait)
@@ -131,14 +141,14 @@ def simulate(
             path for number in range(1, sys.maxsize) if not (path := Path(f"episode-{number}")).exists()
         )
     require_free([out / "episode.png", out / "trace.csv"] if out else [], overwrite)
-    trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield)
+    trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
     title = f"{loaded.name}, {policy}, seed {seed}"
     if out:
-        from stmpc_gym._plotting import png
+        from stmpc_gym._plots.style import png
 
         files = {"episode.png": png(trace.plot(loop, title)), "trace.csv": trace.to_csv().encode()}
         write_folder(out, files, overwrite)
-        print(f"wrote {out / 'episode.png'} and {out / 'trace.csv'}", file=sys.stderr)
+        options.tell(f"wrote {out / 'episode.png'} and {out / 'trace.csv'}")
     if output is Format.csv:
         print(trace.to_csv(), end="")
     elif output is Format.json:
@@ -149,8 +159,7 @@ def simulate(
             if trace.diverged
             else ""
         )
-        blocks = [f"Scenario {title}.{ending}", _summary(trace)]
-        print((as_text if output is Format.table else as_markdown)(blocks), end="")  # type: ignore[arg-type]
+        options.show([f"Scenario {title}.{ending}", _summary(trace)], output)
 
 
 def _summary(trace: "Trace") -> Sheet:
@@ -168,12 +177,24 @@ def _summary(trace: "Trace") -> Sheet:
                 figure(sum(loop.alpha / wait for wait in waits) / len(trace.slots)),
             ]
         )
-    return Sheet(["loop", "waits", "samples", "lost", "control cost", "sampling cost"], rows, labels=2)
+    sheet = Sheet(["loop", "waits", "samples", "lost", "control", "sampling"], rows, labels=2)
+    return sheet.without(
+        *(name for column, name in enumerate(sheet.header) if {row[column] for row in rows} == {"0"})
+    )
 
 
-def _deliver(study: "Study", output: Format, out: Path | None, overwrite: bool) -> None:
-    text = {"table": study.__str__, "json": study.to_json, "csv": study.to_csv, "markdown": study.to_markdown}
-    print(text[output](), end="", flush=True)
-    if out:
-        study.save(out, overwrite=overwrite)
-        print(f"wrote {', '.join(study._files())} in {out}", file=sys.stderr)
+def _deliver(
+    study: "Report | Sweep", output: Format, out: Path | None, overwrite: bool, details: bool = False
+) -> None:
+    text = {
+        Format.table: study.details if details else study.__str__,
+        Format.json: study.to_json,
+        Format.csv: study.to_csv,
+        Format.markdown: lambda: study.to_markdown(details),
+    }
+    try:
+        if out:
+            study.save(out, overwrite=overwrite)
+            options.tell(f"wrote {', '.join(study.files())} in {out}")
+    finally:  # a result that cannot be saved is still shown
+        print(text[output](), end="", flush=True)

@@ -1,10 +1,12 @@
 """Arguments that several commands take."""
 
+import sys
 from enum import StrEnum
 from typing import Annotated
 
 from typer import Argument, Option
 
+from stmpc_gym._support.sheets import Blocks, as_markdown, as_text
 from stmpc_gym.scenario import Scenario
 
 
@@ -26,6 +28,10 @@ Episodes = Annotated[int | None, Option(help="Episodes per policy. The default f
 Seed = Annotated[int, Option(help="Episode k is that of env.reset(seed=SEED + k).")]
 Jobs = Annotated[int | None, Option(help="Worker processes; -1 for one per core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")]
+Control = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The gains that a .zip or a function was trained under. Default: mpc."),
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
 
 POLICY_NAMES = (
@@ -37,3 +43,12 @@ POLICY_NAMES = (
 
 def load(source: str, alpha: float | None, horizon: int | None, max_wait: int | None) -> Scenario:
     return Scenario.load(source).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+
+
+def tell(message: str) -> None:
+    """A message on stderr: wrapped on a terminal, and one line in a log."""
+    print(as_text([message]).rstrip() if sys.stderr.isatty() else message, file=sys.stderr)
+
+
+def show(blocks: Blocks, output: Format) -> None:
+    print((as_text if output is Format.table else as_markdown)(blocks), end="")

@@ -1,19 +1,20 @@
 """The scenarios command."""
 
 import json
+from importlib.resources import files
 from typing import Annotated
 
 from typer import Argument
 
-from stmpc_gym._errors import InputError
-from stmpc_gym._registration import SCENARIO_OF_ID
-from stmpc_gym._sheets import Sheet, as_csv
+from stmpc_gym._formats.text import unparse
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.ids import SCENARIO_OF_ID
+from stmpc_gym._support.sheets import Sheet, as_csv
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 from stmpc_gym.scenario import BUILTIN_SCENARIOS, Scenario
-from stmpc_gym.scenario._document import FORMAT_VERSION, to_document
-from stmpc_gym.scenario._files import builtin_path
-from stmpc_gym.scenario._syntax import unparse
+
+_FORMAT_VERSION = 1
 
 
 def scenarios(
@@ -24,13 +25,16 @@ def scenarios(
     if name is None:
         print(_listing(output))
     elif output is Format.json:
-        print(unparse(to_document(Scenario.load(name)), ".json"), end="")
+        print(unparse(Scenario.load(name).to_dict(), ".json"), end="")
     elif output is not Format.table:
         raise InputError(f"a scenario has no {output} form. Leave --format out for TOML, or ask for json.")
     elif name in BUILTIN_SCENARIOS:
-        print(builtin_path(name).read_text(encoding="utf-8"), end="")
+        print(
+            files("stmpc_gym.scenario").joinpath("builtin", f"{name}.toml").read_text(encoding="utf-8"),
+            end="",
+        )
     else:
-        print(unparse(to_document(Scenario.load(name)), ".toml"), end="")
+        print(unparse(Scenario.load(name).to_dict(), ".toml"), end="")
 
 
 def _listing(output: Format) -> str:
@@ -43,6 +47,10 @@ def _listing(output: Format) -> str:
     if output is Format.json:
         return json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2)
     if output is Format.csv:
-        return as_csv(header, rows, FORMAT_VERSION).rstrip()
+        return as_csv(header, rows, _FORMAT_VERSION).rstrip()
     sheet = Sheet(header, [[str(cell) for cell in row] for row in rows], labels=3)
-    return sheet.text() if output is Format.table else sheet.markdown()
+    return (
+        sheet.without("channels", "max_wait", "horizon").text()
+        if output is Format.table
+        else sheet.markdown()
+    )

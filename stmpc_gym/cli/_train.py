@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from stmpc_gym._errors import InputError, shown
-from stmpc_gym._sheets import Sheet, as_csv, figure
+from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
+from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.sheets import Sheet, as_csv, figure
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 
@@ -58,18 +59,14 @@ def train(
             progress=True,
         )
     except KeyboardInterrupt:
-        print(
-            "Interrupted. Add --resume to the same command to go on from the last checkpoint.",
-            file=sys.stderr,
-        )
+        options.tell("Interrupted. Add --resume to the same command to go on from the last checkpoint.")
         raise Exit(130) from None
     print(_summary(out, output))
     overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait}
     flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
     command = shlex.join(["stmpc-gym", "benchmark", scenario, *flags, "--policy", str(out)])
-    print(
-        f"The learning curve is {out / 'learning-curve.png'}. To compare, run:\n  {command}", file=sys.stderr
-    )
+    options.tell(f"The learning curve is {out / 'learning-curve.png'}. To compare, run:")
+    print(f"  {command}", file=sys.stderr)
 
 
 def _parsed(settings: list[str]) -> dict[str, Any]:
@@ -86,8 +83,6 @@ def _parsed(settings: list[str]) -> dict[str, Any]:
 
 
 def _summary(run: Path, output: Format) -> str:
-    from stmpc_gym.benchmark._runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
-
     header, rows = ["seed", "steps", "best_at", "validation_cost"], []
     for seed in read(run / "run.json", Settings).seeds:
         curve = read(seed_folder(run, seed) / "curve.json", Curve)

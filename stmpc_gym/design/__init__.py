@@ -1,18 +1,28 @@
-"""Offline mathematics: gain tables, certificates, exact periodic costs and the lower bound."""
+"""Offline mathematics: gain tables, per-wait costs, certificates, periodic schedules and bounds."""
 
-from stmpc_gym.design._bound import lower_bound
+from stmpc_gym.design._advantage import Advantage
+from stmpc_gym.design._best_schedule import best_schedule
+from stmpc_gym.design._bound import lower_bound, slot_price
 from stmpc_gym.design._certificates import Certificate, LoopCertificate, certify
-from stmpc_gym.design._control import ControlLaw, GainTable
-from stmpc_gym.design._designer import control_law
+from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
+from stmpc_gym.design._designer import Designer, control_law, designers
 from stmpc_gym.design._periodic_cost import periodic_cost
+from stmpc_gym.design._schedule import periodic_offsets
 
 __all__ = [
+    "Advantage",
     "Certificate",
     "ControlLaw",
+    "Designer",
     "GainTable",
     "LoopCertificate",
+    "ScoreTable",
+    "best_schedule",
     "certify",
     "control_law",
+    "designers",
     "lower_bound",
     "periodic_cost",
+    "periodic_offsets",
+    "slot_price",
 ]

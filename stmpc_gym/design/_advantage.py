@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from stmpc_gym._types import FloatArray, IntArray
+from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._bound import slot_price
-from stmpc_gym.design._control import ControlLaw
+from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, designers, per_kind
 from stmpc_gym.design._lifting import inner
-from stmpc_gym.design._scores import staleness
 from stmpc_gym.scenario import Scenario
 
 _STAGES = 256  # with more slots left than this, the end is taken to be out of sight
@@ -37,45 +36,36 @@ class AdvantageTable:
     usual: FloatArray  # (stages, waits); the mean over typical fresh samples
 
 
-@dataclass(frozen=True)
 class Advantage:
-    """Each booked slot is charged `price`. So is each idle one, which makes the total charge a constant."""
+    """Each loop's expected cost of each wait under a control law, relative to its usual cost.
 
-    tables: Sequence[AdvantageTable]  # loops with the same kind and gains share theirs
-    price: float
-    last_stage: int
+    Loop l's usual cost is that of sampling every `periods[l]` slots. Each booked slot is charged `price`.
+    So is each idle one, which makes the total charge a constant.
+    """
 
-
-def advantage(scenario: Scenario, control: ControlLaw) -> Advantage:
-    control._check_fit(scenario)
-    price = _price(scenario)
-    pairs = list(zip(designers(scenario), control.tables, strict=True))
-    longest, actions = scenario.waits[-1], len(scenario.waits)
-    per_stage = 8 * sum(actions * (d.loop.states**2 + 2) + longest + 256 for d, _ in set(pairs))
-    last = min(scenario.horizon, _STAGES + longest, _BYTES // per_stage)
-    if last < min(scenario.horizon, 2 * longest):
-        last = 0  # no room for the end: the long-run potential serves throughout
-    tables = {(d, gains): _table(d, gains.L, price, last, scenario.horizon) for d, gains in set(pairs)}
-    return Advantage([tables[pair] for pair in pairs], price, last)
-
-
-def advantage_periods(scenario: Scenario) -> list[int]:
-    """The period of each loop's potential."""
-    price = _price(scenario)
-    return per_kind(scenario, lambda _, designer: designer.best_period(price))
+    def __init__(self, scenario: Scenario, control: ControlLaw, periods: Sequence[int] | None = None) -> None:
+        control.check_fit(scenario)
+        # At the clearing price itself, loops that compete for single slots leave some of them idle.
+        self.price = 0.75 * slot_price(scenario)
+        self.periods = tuple(periods or per_kind(scenario, lambda _, d: d.best_period(self.price)))
+        keys = list(zip(designers(scenario), control.tables, self.periods, strict=True))
+        longest, actions = scenario.waits[-1], len(scenario.waits)
+        per_stage = 8 * sum(actions * (d.loop.states**2 + 2) + longest + 256 for d, *_ in set(keys))
+        last = min(scenario.horizon, _STAGES + longest, _BYTES // per_stage)
+        # With no room for the end, the long-run potential serves throughout.
+        self.last_stage = last if last >= min(scenario.horizon, 2 * longest) else 0
+        tables = {key: _table(*key, self.price, self.last_stage, scenario.horizon) for key in set(keys)}
+        self.tables = [tables[key] for key in keys]  # loops of the same kind, gains and period share theirs
 
 
-def _price(scenario: Scenario) -> float:
-    # At the clearing price itself, loops that compete for single slots leave some of them idle.
-    return 0.75 * slot_price(scenario)
-
-
-def _table(designer: Designer, L: FloatArray, price: float, last: int, horizon: int) -> AdvantageTable:
-    lifted, waits, period = designer.lifted, designer.waits, designer.best_period(price)
+def _table(
+    designer: Designer, gains: GainTable, period: int, price: float, last: int, horizon: int
+) -> AdvantageTable:
+    lifted, waits, L = designer.lifted, designer.waits, gains.L
     # From `far` on, the potential is the long-run one.
     far = last + 1 if last == horizon else max(0, last - int(waits[-1]))
     potential = _potential(designer, period, last, far)
-    stale = staleness(designer, potential)
+    stale = designer.staleness(potential)
 
     stages = np.arange(last + 1)[:, None]
     left = stages if last else np.array([[horizon + waits[-1]]])
@@ -109,7 +99,7 @@ def _value_change(usual: FloatArray, waits: IntArray, after: IntArray, far: int)
 
 def _potential(designer: Designer, period: int, last: int, far: int) -> FloatArray:
     """P(r) for r = 0..last: the cost of r slots of periodic control, blended into P_T up to `far`."""
-    gain, terminal = designer.table(period)._at(period)
+    gain, terminal = designer.table(period).at(period)
     closed = designer.lifted.closed_loop(period, gain)
     potential = designer.lifted.stage_cost(np.minimum(np.arange(last + 1), period), gain)
     for stage in range(period + 1, last + 1):
@@ -122,7 +112,7 @@ def _potential(designer: Designer, period: int, last: int, far: int) -> FloatArr
 
 def _typical_moment(designer: Designer, period: int, horizon: int) -> FloatArray:
     """The expectation of x x' at a sample halfway through an episode of periodic control."""
-    closed = designer.lifted.closed_loop(period, designer.table(period)._at(period)[0])
+    closed = designer.lifted.closed_loop(period, designer.table(period).at(period)[0])
     moment, noise = designer.loop.initial_moment, designer.lifted.W[period]
     for _ in range((horizon // (2 * period)).bit_length()):  # each round doubles the time covered
         moment = closed @ moment @ closed.T + noise

@@ -6,13 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from stmpc_gym._types import BoolArray, FloatArray
+from stmpc_gym._support.reservations import Options, first_waits
+from stmpc_gym._support.types import BoolArray, FloatArray
 from stmpc_gym.design._bound import clearing_price, dual_value
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._periodic_cost import loop_costs, periodic_cost
 from stmpc_gym.design._schedule import cheapest, rule_is_plain
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._reservations import Options, first_waits
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WHOLE_FRAME = 420  # up to here, one frame that every wait divides is searched
 _LONGEST_FRAME = 120
@@ -29,20 +29,25 @@ class BestSchedule:
     searched: str
 
 
+def best_schedule(scenario: ScenarioLike) -> BestSchedule:
+    """The conflict-free period and offset per loop of least exact expected cost over the horizon."""
+    return _search(Scenario.load(scenario))
+
+
 @lru_cache(maxsize=8)
-def best_schedule(scenario: Scenario) -> BestSchedule:
+def _search(scenario: Scenario) -> BestSchedule:
     """Solve one integer programme per frame, over the periods that divide the frame.
 
     Short frames come first. The best schedule so far then rules out most options of the longer ones.
     """
     # Loops of a kind are interchangeable, which removes the symmetry, unless the rule tells them apart.
-    labels = scenario._kinds if rule_is_plain(scenario) else range(len(scenario.loops))
+    labels = scenario.kinds if rule_is_plain(scenario) else range(len(scenario.loops))
     leaders, owner_of, copies = np.unique(list(labels), return_inverse=True, return_counts=True)
     options = _options(scenario, [designers(scenario)[leader] for leader in leaders])
     frames, limit = _frames(scenario, sorted(set(options.period.tolist())))
 
-    periods, offsets = np.array(scenario.periods), np.array(scenario._start)  # always accepted
-    best, proven, entries = periodic_cost(scenario, scenario.periods, scenario._start), True, 0
+    periods, offsets = np.array(scenario.periods), np.array(scenario.first_waits)  # always accepted
+    best, proven, entries = periodic_cost(scenario, scenario.periods, scenario.first_waits), True, 0
     for frame in frames:
         within = options.take(frame % options.period == 0) if frame else options
         promising = _promising(within, copies.tolist(), scenario.channels, best)

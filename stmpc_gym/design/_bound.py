@@ -4,18 +4,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from stmpc_gym._errors import InputError
-from stmpc_gym._types import FloatArray
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.types import FloatArray
 from stmpc_gym.design._designer import Designer, per_kind
 from stmpc_gym.design._lifting import inner
 from stmpc_gym.design._riccati import NumericalError, closed_form
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
-
-ASSUMPTIONS = (
-    "It holds for every stabilising controller, with the scenario's waits, where each wait is fixed when the "
-    "sample before it is taken. It leaves out packet loss and the holding of inputs, which only add cost."
-)
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
 def lower_bound(scenario: ScenarioLike) -> float:
@@ -23,15 +17,9 @@ def lower_bound(scenario: ScenarioLike) -> float:
     return _solve(Scenario.load(scenario))
 
 
-def horizon_is_long(scenario: Scenario) -> bool:
-    """Whether an episode's start and end move its cost per slot by less than 2 % of the bound."""
-    bound = lower_bound(scenario)
-    start = sum(per_kind(scenario, lambda _, d: float(inner(_every_slot(d), d.loop.initial_moment))))
-    return (start + scenario.waits[-1] * bound) / scenario.horizon < 0.02 * bound
-
-
-def slot_price(scenario: Scenario) -> float:
+def slot_price(scenario: ScenarioLike) -> float:
     """The least price of a transmission at which the loops' best periods fit the channels on average."""
+    scenario = Scenario.load(scenario)
     rates = per_kind(scenario, lambda _, designer: designer.rates)
     per_slot = [np.array([list(rate.values()), [1 / period for period in rate]]) for rate in rates]
     return clearing_price(per_slot, scenario.channels)

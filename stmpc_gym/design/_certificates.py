@@ -9,9 +9,7 @@ import numpy as np
 from stmpc_gym.design._bound import lower_bound
 from stmpc_gym.design._control import GainTable
 from stmpc_gym.design._designer import Designer, designers, per_kind
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
-from stmpc_gym.scenario._stabilisability import obstacle
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 FORMAT_VERSION = 1
 SCOPE = (
@@ -57,13 +55,13 @@ class Certificate:
     schedulability: str
     lower_bound: float
     loops: tuple[LoopCertificate, ...]
+    scope: str = SCOPE
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON document that `stmpc-gym design` writes. A bound that is not proven is null."""
         return {
             "format_version": FORMAT_VERSION,
             **vars(self),
-            "scope": SCOPE,
             "loops": [
                 {
                     "name": loop.name,
@@ -137,12 +135,12 @@ def _epsilon(designer: Designer, table: GainTable) -> float:
 
 
 def _refusal(scenario: Scenario, designer: Designer, wait: int) -> str:
-    if reason := obstacle(designer.loop, wait):
+    if reason := designer.loop.obstacle(wait):
         return f"the plant cannot be stabilised: {reason}"
     if designer.loop.period or scenario.period:
         return f"the scenario sets the period to {designer.period}"
     for other in dict.fromkeys(designers(scenario)):
-        if np.array_equal(other.waits, designer.waits) and (reason := obstacle(other.loop, wait)):
+        if np.array_equal(other.waits, designer.waits) and (reason := other.loop.obstacle(wait)):
             return f'loop "{other.loop.name}", which shares the period, cannot be stabilised: {reason}'
     return "the loops need a common period for a conflict-free start"
 

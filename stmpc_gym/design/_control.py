@@ -1,4 +1,4 @@
-"""Control laws: a table of feedback gains per loop."""
+"""The tables that a controller looks up: gains, and scores to choose a wait by."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from stmpc_gym._errors import InputError, counted, shown
-from stmpc_gym._types import FloatArray, IntArray
+from stmpc_gym._support.errors import InputError, counted, shown
+from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.scenario import Scenario
 
 
@@ -26,9 +26,28 @@ class GainTable:
             frozen.flags.writeable = False
             object.__setattr__(self, name, frozen)
 
-    def _at(self, wait: int) -> tuple[FloatArray, FloatArray]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def at(self, wait: int) -> tuple[FloatArray, FloatArray]:
+        """L and P of one wait."""
         index = self.waits.tolist().index(wait)
         return self.L[index], self.P[index]
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreTable:
+    """Scores one loop's wait i as offset_i + x' P_i x + staleness[age + i] - staleness[age].
+
+    x is the loop's sample, or its prediction where the sample was lost; only then is the age above 0.
+    An age beyond the table counts as its last: at most len(staleness) - 1 - the longest wait.
+    """
+
+    offset: FloatArray  # (waits,)
+    P: FloatArray  # (waits, states, states)
+    staleness: FloatArray | None = None  # (ages + longest wait,); None is all zero
+    first_offset: FloatArray | None = None  # (waits,); replaces the offset at slot 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +60,18 @@ class ControlLaw:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
-    def _check_fit(self, scenario: Scenario) -> None:
+    @property
+    def periods(self) -> tuple[int, ...]:
+        """Each loop's terminal period."""
+        return tuple(int(table.period) for table in self.tables)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The law as dicts, lists and numbers, which `control=` takes too."""
+        tables = [{key: np.asarray(value).tolist() for key, value in vars(t).items()} for t in self.tables]
+        return {"name": self.name, "tables": tables}
+
+    def check_fit(self, scenario: Scenario) -> None:
+        """Refuse a scenario whose loops or waits are not those of the tables."""
         problem = f"the control law {shown(self.name)} does not fit this scenario"
         if len(self.tables) != len(scenario.loops):
             raise InputError(

@@ -7,23 +7,24 @@ from typing import TypeVar
 
 import numpy as np
 
-from stmpc_gym._errors import InputError, counted
-from stmpc_gym._types import FloatArray
-from stmpc_gym.design._control import ControlLaw, GainTable
+from stmpc_gym._support.errors import InputError, counted
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.values import whole
+from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._lifting import inner, lift
 from stmpc_gym.design._riccati import NumericalError, closed_form, solve_riccati
-from stmpc_gym.scenario import Loop, Scenario
-from stmpc_gym.scenario._periods import longest_period
-from stmpc_gym.scenario._scenario import ScenarioLike
-from stmpc_gym.scenario._stabilisability import obstacle
-from stmpc_gym.scenario._values import whole
+from stmpc_gym.scenario import Loop, Scenario, ScenarioLike
 
 T = TypeVar("T")
 _CACHE_BYTES = 2**24  # per loop
+_MAX_AGE = 255  # an older sample is scored as if it were this old
 
 
 class Designer:
-    """The mathematics of one loop. Its methods raise NumericalError for a period that does not work."""
+    """The mathematics of one loop: `lifted` describes it over each wait, and the methods over a period.
+
+    They raise InputError for a period that does not work. `rates` lists those that do.
+    """
 
     def __init__(self, loop: Loop, waits: Sequence[int], period: int) -> None:
         self.loop = loop
@@ -34,13 +35,15 @@ class Designer:
         self._tables: dict[int, GainTable] = {}
 
     def riccati(self, period: int) -> FloatArray:
+        """P_T: x' P_T x is the cost of sampling every T slots for ever, without noise."""
         if period not in self._solutions:
-            if reason := obstacle(self.loop, period):
+            if reason := self.loop.obstacle(period):
                 raise NumericalError(f"the plant cannot be stabilised at period {period}: {reason}")
             self._solutions[period] = solve_riccati(self.lifted, period)
         return self._solutions[period]
 
     def table(self, period: int) -> GainTable:
+        """The gains for each wait, given that the loop is sampled every `period` slots after it."""
         if table := self._tables.get(period):
             return table
         table = GainTable(self.waits, *closed_form(self.lifted, self.waits, self.riccati(period)), period)
@@ -76,13 +79,37 @@ class Designer:
         """The period of least long-run cost when a transmission costs `price`."""
         return min(self.rates, key=lambda period: self.rates[period] + price / period)
 
+    def scores(self, period: int, price: float = 0.0) -> ScoreTable:
+        """What each wait costs above sampling every `period` slots, noise and the price of a slot included."""
+        terminal, waits = self.riccati(period), self.waits
+        offset = self.loop.alpha / waits + price - waits * (self.rate(period) + price / period)
+        return ScoreTable(offset, self.table(period).P - terminal, self.staleness(terminal))
 
-@lru_cache(maxsize=4)
-def designers(scenario: Scenario) -> tuple[Designer, ...]:
+    def staleness(self, terminal: FloatArray) -> FloatArray:
+        """c_a + tr(terminal W_a): what the noise of a slots without a sample has cost, and is yet to cost.
+
+        The last axis is a. Before it come the axes of a stack of terminal costs.
+        """
+        lifted, loop = self.lifted, self.loop
+        values = [cost + inner(terminal, W) for cost, W in zip(lifted.noise_cost, lifted.W, strict=True)]
+        W, cost, per_slot = lifted.W[-1], lifted.noise_cost[-1], loop.W
+        for _ in range(_MAX_AGE if loop.link.rate else 0):
+            if W.max() < 1e60:  # by then the loop has long diverged
+                cost, W = cost + inner(loop.Q, W), loop.A @ W @ loop.A.T + per_slot
+            values.append(cost + inner(terminal, W))
+        return np.stack(values, axis=-1)
+
+
+def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
     """A designer per loop. Loops of one kind share theirs, and each has a sound table at its period."""
+    return _designers(Scenario.load(scenario))
+
+
+@lru_cache(maxsize=8)
+def _designers(scenario: Scenario) -> tuple[Designer, ...]:
     kinds = {
         kind: Designer(scenario.loops[kind], scenario.wait_sets[kind], scenario.periods[kind])
-        for kind in dict.fromkeys(scenario._kinds)
+        for kind in dict.fromkeys(scenario.kinds)
     }
     for designer in kinds.values():
         try:
@@ -91,14 +118,14 @@ def designers(scenario: Scenario) -> tuple[Designer, ...]:
             raise InputError(
                 f'loop "{designer.loop.name}": {error}. {_mend(designer, list(kinds.values()))}'
             ) from None
-    return tuple(kinds[kind] for kind in scenario._kinds)
+    return tuple(kinds[kind] for kind in scenario.kinds)
 
 
 def per_kind(scenario: Scenario, compute: Callable[[int, Designer], T]) -> list[T]:
     """compute(index, designer) for each loop, called once per kind."""
     designer = designers(scenario)
-    results = {kind: compute(kind, designer[kind]) for kind in dict.fromkeys(scenario._kinds)}
-    return [results[kind] for kind in scenario._kinds]
+    results = {kind: compute(kind, designer[kind]) for kind in dict.fromkeys(scenario.kinds)}
+    return [results[kind] for kind in scenario.kinds]
 
 
 def control_law(
@@ -147,7 +174,7 @@ def _mend(failed: Designer, everyone: list[Designer]) -> str:
 
     def fails(last: int) -> bool:
         shorter = waits[: last + 1]
-        common = longest_period([peer.loop for peer in peers], shorter)
+        common = next((w for w in shorter[::-1] if not any(peer.loop.obstacle(w) for peer in peers)), None)
         try:
             for peer in peers:
                 period = peer.period if peer.period < shorter[-1] else common or shorter[-1]

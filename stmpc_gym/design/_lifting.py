@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmpc_gym._types import FloatArray, IntArray
+from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.scenario import Loop
 
 

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stmpc_gym._types import FloatArray, IntArray
+from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
 from stmpc_gym.design._lifting import inner
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
 def periodic_cost(
@@ -36,7 +35,7 @@ def loop_costs(designer: Designer, period: int, firsts: IntArray, horizon: int) 
         total = moments.cost(firsts, np.minimum(firsts, horizon), first_gains)
         moments.advance(firsts, first_gains)
         left = np.maximum(horizon - firsts, 0)  # slots
-        gain, whole_periods = table._at(period)[0], int((left // period).min())
+        gain, whole_periods = table.at(period)[0], int((left // period).min())
         while whole_periods:
             before = moments.known
             cost = moments.cost(period, period, gain)

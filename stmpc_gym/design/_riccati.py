@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 from scipy.linalg import LinAlgWarning, solve_discrete_are, solve_discrete_lyapunov
 
-from stmpc_gym._types import FloatArray, IntArray
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._lifting import Lifted, symmetric
 
 _LARGEST = 1e100  # leaves room to multiply by a squared state
@@ -14,7 +15,7 @@ _EPS = np.finfo(float).eps
 _CONDITION = 1e13
 
 
-class NumericalError(Exception):
+class NumericalError(InputError):
     """Double precision cannot give a trustworthy table."""
 
 

@@ -7,12 +7,11 @@ from operator import contains
 
 import numpy as np
 
-from stmpc_gym._errors import InputError, counted
-from stmpc_gym._types import BoolArray, IntArray
-from stmpc_gym.design._designer import periodic_name
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._limits import MAX_CALENDAR
-from stmpc_gym.scenario._reservations import Options, cycles, find_start, first_waits, pack
+from stmpc_gym._support.errors import InputError, counted
+from stmpc_gym._support.reservations import MAX_CALENDAR, Options, cycles, find_start, first_waits, pack
+from stmpc_gym._support.types import BoolArray, IntArray
+from stmpc_gym.design._designer import checked_periods, periodic_name
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _ROUNDS = 25  # of solving again with the reservation rule's objections added
 
@@ -22,14 +21,24 @@ def rule_is_plain(scenario: Scenario) -> bool:
     return set(scenario.periods) == {scenario.waits[-1]}
 
 
-def common_periods(scenario: Scenario) -> list[int]:
-    """The waits that all loops share, and that are long enough for all of them to fit the channels."""
-    shortest = math.ceil(len(scenario.loops) / scenario.channels)
-    return sorted(wait for wait in set.intersection(*map(set, scenario.wait_sets)) if wait >= shortest)
+def periodic_offsets(
+    scenario: ScenarioLike, periods: int | Sequence[int], offsets: Sequence[int] | None = None
+) -> tuple[int, ...]:
+    """First waits with which the loops can keep these periods: those given, once checked, or staggered ones."""
+    scenario = Scenario.load(scenario)
+    periods = checked_periods(scenario, periods)
+    if offsets is None:
+        return _stagger(scenario, periods)
+    if not _accepts(scenario, periods, offsets := checked_periods(scenario, offsets, "offset")):
+        raise InputError(
+            f"{periodic_name(periods)} cannot fit the network with these offsets: loops collide, or the "
+            "reservation rule masks a wait. Leave the offsets out to have them staggered."
+        )
+    return offsets
 
 
-def stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
-    """First waits with which the loops can keep these periods; if possible, loop l gets phase l."""
+def _stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
+    """If possible, loop l gets phase l."""
     refusal = f"{periodic_name(periods)} cannot fit the network"
     if (load := sum(1 / period for period in periods)) > scenario.channels + 1e-9:
         raise InputError(
@@ -38,7 +47,7 @@ def stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
             f"{math.ceil(len(periods) / scenario.channels)}."
         )
     in_turn = tuple(loop % period or period for loop, period in enumerate(periods))
-    if all(map(contains, scenario.wait_sets, in_turn)) and accepts(scenario, periods, in_turn):
+    if all(map(contains, scenario.wait_sets, in_turn)) and _accepts(scenario, periods, in_turn):
         return in_turn
     firsts = find_start(scenario.wait_sets, periods, scenario.channels)
     if firsts is None:
@@ -46,7 +55,7 @@ def stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
             f"{refusal}: the loops collide whatever their offsets, as two loops meet when their slots agree "
             "modulo the greatest common divisor of their periods. Use periods with a common factor."
         )
-    if accepts(scenario, periods, firsts):
+    if _accepts(scenario, periods, firsts):
         return firsts
     rows = [
         (loop, period, first)
@@ -66,7 +75,7 @@ def stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
     return tuple(np.repeat(first, taken).tolist())
 
 
-def accepts(scenario: Scenario, periods: Sequence[int], firsts: Sequence[int]) -> bool:
+def _accepts(scenario: Scenario, periods: Sequence[int], firsts: Sequence[int]) -> bool:
     """Whether the environment lets every loop keep this schedule."""
     cycle = cycles(periods)
     load = np.zeros(math.lcm(*cycle), dtype=np.int64)

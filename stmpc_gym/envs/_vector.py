@@ -5,21 +5,19 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from stmpc_gym._errors import InputError, one_of
-from stmpc_gym._types import BoolArray, FloatArray, Observation
-from stmpc_gym.envs._batched import Batched
-from stmpc_gym.envs._setup import initial_states, set_up
-from stmpc_gym.scenario._scenario import ScenarioLike
-from stmpc_gym.scenario._values import whole
-from stmpc_gym.simulation import ObservationLayout
-from stmpc_gym.simulation._structures import Outcome
+from stmpc_gym._support.errors import InputError, one_of
+from stmpc_gym._support.types import BoolArray, FloatArray, Observation
+from stmpc_gym._support.values import whole
+from stmpc_gym.envs._members import Member
+from stmpc_gym.envs._setup import Setup, initial_states
+from stmpc_gym.scenario import ScenarioLike
+from stmpc_gym.simulation import Outcome
 
 
-class NetworkVectorEnv(VectorEnv):
+class NetworkVectorEnv(Setup, VectorEnv):
     """`num_envs` NetworkEnvs stepped in one call, with that class's options.
 
     Seeded with s, sub-environment i gives exactly the episodes of a single environment seeded with s + i.
@@ -33,72 +31,126 @@ class NetworkVectorEnv(VectorEnv):
         scenario: ScenarioLike = "two-loop",
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        *,
+        max_episode_steps: int | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
             autoreset_mode = AutoresetMode(
                 one_of("autoreset_mode", autoreset_mode, [m.value for m in AutoresetMode])
             )
-        setup = set_up(scenario, **options)
-        self._episodes = Batched(setup, num_envs, render_mode)
-        self.num_envs, self.scenario, self.control = self._episodes.size, setup.scenario, setup.control
-        self.autoreset_mode = autoreset_mode
+        if render_mode is not None:
+            raise InputError(
+                "the native vector environment does not render. Render a single environment, or use "
+                'gym.make_vec(..., vectorization_mode="sync").'
+            )
+        simulator, self.single_observation_space, self.single_action_space = self._set_up(scenario, **options)
+        self._batch = simulator.start(num_envs, repairs=self._repairs)
+        self.num_envs, self.autoreset_mode = self._batch.size, autoreset_mode
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
-        self.layout = ObservationLayout(self.scenario)
-        self.single_observation_space = self.layout.space()
-        self.single_action_space = Discrete(len(self.scenario.waits))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._ended = np.zeros(self.num_envs, dtype=bool)
+        unlimited = max_episode_steps in (None, -1)
+        self._step_limit = 0 if unlimited else whole("max_episode_steps", max_episode_steps, 1, 2**62)
+        self._ended, self._steps = (
+            np.zeros(self.num_envs, dtype=bool),
+            np.zeros(self.num_envs, dtype=np.int64),
+        )
+        self._notes: dict[str, dict[int, Any]] = {}  # what set_attr was given, by name and sub-environment
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         options = dict(options or {})
         which = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
-        if not isinstance(which, np.ndarray) or which.dtype != bool or which.shape != (self.num_envs,):
-            raise InputError(f"reset_mask must be a boolean array of shape ({self.num_envs},).")
-        if not which.all():
-            self._episodes.require_reset("a reset with reset_mask")
-        starts = initial_states(self.scenario, options)
-        if isinstance(seed, Sequence | np.ndarray):
-            self._episodes.seed(seed, which)
-        elif seed is not None:
+        if seed is None or isinstance(seed, Sequence | np.ndarray):
+            out = self._batch.reset(seed, which, initial_states(options))
+        else:
             first = whole("seed", seed, 0, 2**127)
+            out = self._batch.reset(range(first, first + self.num_envs), which, initial_states(options))
             super().reset(seed=first)
-            self._episodes.seed(range(first, first + self.num_envs), which)
-        out = self._episodes.reset(which, starts)
-        self._ended &= ~which
-        return out.observations, _decision_infos(out, which)
+        self._ended, self._steps = self._ended & ~which, self._steps * ~which
+        return out.observations, self._infos(out, which, which) if self.version else _decision_infos(
+            out, which
+        )
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
-        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
+        restarted = self._ended
+        if self.autoreset_mode is AutoresetMode.DISABLED and restarted.any():
             raise ResetNeeded(
-                f"environment {self._ended.argmax()} has ended. With autoreset disabled, call "
+                f"environment {restarted.argmax()} has ended. With autoreset disabled, call "
                 'reset(options={"reset_mask": terminated | truncated}) first.'
             )
-        out = self._episodes.step(actions, restart=self._ended)
+        out = self._batch.step(actions, restart=restarted)
         rewards, terminated, truncated = out.costs[0], out.flags[0], out.flags[1]
+        if self.version:
+            terminated, truncated = terminated | truncated, np.zeros(self.num_envs, dtype=bool)
+        if self._step_limit:
+            self._steps = (self._steps + 1) * ~restarted
+            truncated = truncated | (self._steps >= self._step_limit)
         ended = terminated | truncated
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
-            infos = _step_infos(out, ~self._ended)
             self._ended = ended
-            return out.observations, rewards, terminated, truncated, infos
+            return (
+                out.observations,
+                rewards,
+                terminated,
+                truncated,
+                self._infos(out, self.version or ~restarted),
+            )
         if not ended.any():
-            return out.observations, rewards, terminated, truncated, _step_infos(out, ~ended)
+            return out.observations, rewards, terminated, truncated, self._infos(out, True)
 
         final_observations = np.full(self.num_envs, None, dtype=object)
         for index in np.flatnonzero(ended):
             final_observations[index] = out.observations[index]
-        after = self._episodes.reset(ended)
-        infos = _only(_step_infos(out, ~ended), ~ended) | _decision_infos(after, True)
+        after, self._steps = self._batch.reset(which=ended), self._steps * ~ended
+        infos = _only(self._infos(out, True), ~ended) | _decision_infos(after, True)
+        if self.version:
+            infos |= {key: np.ones(self.num_envs, dtype=bool) for key in infos if key.startswith("_")}
         infos |= {"final_obs": final_observations, "_final_obs": ended}
-        infos |= {"final_info": _only(_step_infos(out, ended), ended), "_final_info": ended.copy()}
+        infos |= {"final_info": _only(self._infos(out, True), ended), "_final_info": ended.copy()}
         return after.observations, rewards, terminated, truncated, infos
 
     def action_masks(self) -> BoolArray:
         """The feasible actions of each sub-environment."""
-        return self._episodes.masks()
+        return self._batch.masks()
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each sub-environment's attribute of this name, or its result if it is a method."""
+        if name == "action_masks":  # asked for at every step
+            return tuple(self.action_masks(*args, **kwargs))
+        found = [member.get_wrapper_attr(name) for member in self.envs]
+        return tuple(value(*args, **kwargs) if callable(value) else value for value in found)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute of your own: one value for all, or a list. The environment's own are refused."""
+        values = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"there are {len(values)} values for {self.num_envs} environments.")
+        for member, value in zip(self.envs, values, strict=True):
+            member.set_wrapper_attr(name, value)
+
+    @property
+    def envs(self) -> list[Member]:
+        """A view of each sub-environment."""
+        return [Member(self, self._batch, self._notes, index) for index in range(self.num_envs)]
+
+    def _infos(self, out: Outcome, stepped: Any, present: Any = True) -> dict[str, Any]:
+        marks = np.empty((6, self.num_envs), dtype=bool)
+        marks[:] = stepped
+        infos = _decision_infos(out, present)
+        infos["wait"], infos["_wait"] = out.counts[2], marks[0]
+        infos["elapsed"], infos["_elapsed"] = out.counts[3], marks[1]
+        infos["repaired"], infos["_repaired"] = out.flags[2], marks[2]
+        infos["control_cost"], infos["_control_cost"] = out.costs[1], marks[3]
+        infos["sampling_cost"], infos["_sampling_cost"] = out.costs[2], marks[4]
+        if self.version:
+            infos["diverged"], infos["_diverged"] = out.flags[0], marks[5]
+        return infos
 
 
 def _decision_infos(out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
@@ -107,18 +159,6 @@ def _decision_infos(out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
     marks[:] = present
     infos = {"loop": out.counts[0], "time": out.counts[1], "action_mask": out.masks}
     return {**infos, "_loop": marks[0], "_time": marks[1], "_action_mask": marks[2]}
-
-
-def _step_infos(out: Outcome, stepped: BoolArray) -> dict[str, Any]:
-    marks = np.empty((5, len(stepped)), dtype=bool)
-    marks[:] = stepped
-    infos = _decision_infos(out, True)
-    infos["wait"], infos["_wait"] = out.counts[2], marks[0]
-    infos["elapsed"], infos["_elapsed"] = out.counts[3], marks[1]
-    infos["repaired"], infos["_repaired"] = out.flags[2], marks[2]
-    infos["control_cost"], infos["_control_cost"] = out.costs[1], marks[3]
-    infos["sampling_cost"], infos["_sampling_cost"] = out.costs[2], marks[4]
-    return infos
 
 
 def _only(infos: dict[str, Any], which: BoolArray) -> dict[str, Any]:

@@ -7,15 +7,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stmpc_gym._errors import InputError, within
-from stmpc_gym._registration import SCENARIO_OF_ID
-from stmpc_gym._types import BoolArray, IntArray, Observation, StrPath
+from stmpc_gym._formats.runs import agent_files
+from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.ids import SCENARIO_OF_ID
+from stmpc_gym._support.types import BoolArray, IntArray, Observation, StrPath
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies._agent_file import Stored, read_agent, write_agent
 from stmpc_gym.policies._base import Policy
-from stmpc_gym.policies._features import Features
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import Features
 
 Layer = tuple[NDArray[np.float32], NDArray[np.float32]]  # weight (outputs, inputs), bias (outputs,)
 
@@ -25,6 +25,8 @@ class Agent(Policy):
 
     An agent of an algorithm without masks may pick a masked action, as its model does.
     """
+
+    thread_safe = True
 
     def __init__(
         self,
@@ -58,12 +60,21 @@ class Agent(Policy):
         """Read an exported .npz file. Given a scenario, check that it fits, and adopt its horizon."""
         with within(str(path)):
             agent = cls(**vars(read_agent(Path(path))))
-            return agent if scenario is None else agent._for_scenario(Scenario.load(scenario))
+            return agent if scenario is None else agent.for_scenario(Scenario.load(scenario))
+
+    @classmethod
+    def load_run(cls, folder: StrPath) -> list[Self]:
+        """The agent of each seed of a training run."""
+        agents = []
+        for path, finished in agent_files(Path(folder)):
+            agents.append(cls.load(path))
+            agents[-1].description += "" if finished else " (training is unfinished)"
+        return agents
 
     def save(self, path: StrPath) -> None:
         write_agent(Path(path), self._stored(self.scenario))
 
-    def _choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         values = self._features(observations)
         for weight, bias in self._layers[:-1]:
             values = np.maximum(values @ weight.T + bias, 0)
@@ -71,16 +82,16 @@ class Agent(Policy):
         values = values @ weight.T + bias
         return (np.where(masks, values, -np.inf) if self._masked else values).argmax(axis=1)
 
-    def _check_fit(self, scenario: Scenario) -> None:
+    def _difference(self, scenario: Scenario) -> str | None:
         """The plants and the network must be the same. Noise, loss, alpha and the horizon may differ."""
-        super()._check_fit(scenario)
+        if difference := super()._difference(scenario):
+            return difference
         if (self.scenario.channels, self.scenario.periods) != (scenario.channels, scenario.periods):
-            raise self._misfit(scenario, "the channels or the periods differ")
-        if difference := _difference(self.scenario, scenario, ("A", "B", "Q", "R")):
-            raise self._misfit(scenario, difference)
+            return "the channels or the periods differ"
+        return _other_field(self.scenario, scenario, ("A", "B", "Q", "R"))
 
-    def _for_scenario(self, scenario: Scenario) -> Self:
-        self._check_fit(scenario)
+    def for_scenario(self, scenario: Scenario) -> Self:
+        super().for_scenario(scenario)
         if scenario.horizon == self.scenario.horizon:
             return self
         return type(self)(**vars(self._stored(self.scenario.override(horizon=scenario.horizon))))
@@ -106,14 +117,14 @@ def shipped_agent(scenario: Scenario) -> Path | None:
         if (
             (built_in.wait_sets, built_in.periods, built_in.channels)
             == (scenario.wait_sets, scenario.periods, scenario.channels)
-            and not _difference(built_in, scenario, ("A", "B", "Q", "R", "W", "alpha"))
+            and not _other_field(built_in, scenario, ("A", "B", "Q", "R", "W", "alpha"))
             and all(a.link == b.link for a, b in zip(built_in.loops, scenario.loops, strict=True))
         ):
             return Path(__file__).with_name("agents") / f"{name}.npz"
     return None
 
 
-def _difference(first: Scenario, second: Scenario, fields: Sequence[str]) -> str | None:
+def _other_field(first: Scenario, second: Scenario, fields: Sequence[str]) -> str | None:
     """The first field that differs by more than discretising on another machine would make it."""
     for one, other in zip(first.loops, second.loops, strict=True):
         for field in fields:

@@ -9,15 +9,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stmpc_gym._errors import InputError, within
-from stmpc_gym._storage import atomic, open_npz, require_version
+from stmpc_gym._formats.npz import open_npz
+from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.storage import atomic, require_version
 from stmpc_gym.design import ControlLaw, GainTable
-from stmpc_gym.policies import _features
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._document import from_document, to_document
 from stmpc_gym.simulation import ObservationLayout
 
 FORMAT_VERSION = 1
+_FEATURES = 1
 _MAX_BYTES = 2**30
 
 
@@ -47,9 +47,9 @@ class _Header(msgspec.Struct):
 def write_agent(path: Path, agent: Stored) -> None:
     tables = {table: index for index, table in enumerate(dict.fromkeys(agent.control.tables))}
     header = _Header(
-        scenario=to_document(agent.scenario),
+        scenario=agent.scenario.to_dict(),
         layout=_layout(agent.scenario),
-        features=_features.VERSION,
+        features=_FEATURES,
         control=agent.control.name,
         tables=[tables[table] for table in agent.control.tables],
         terminal_periods=[int(table.period) for table in tables],
@@ -77,8 +77,8 @@ def read_agent(path: Path) -> Stored:
         require_version(arrays["format_version"].item(), FORMAT_VERSION)
         header = msgspec.json.decode(arrays["header"].item(), type=_Header)
         with within("its scenario"):
-            scenario = from_document(header.scenario)
-        if header.features != _features.VERSION or header.layout != _layout(scenario):
+            scenario = Scenario.load(header.scenario)
+        if header.features != _FEATURES or header.layout != _layout(scenario):
             raise InputError("its observation layout or features are unknown to this stmpc-gym. Upgrade it.")
         tables = [
             GainTable(arrays[f"waits_{index}"], arrays[f"L_{index}"], arrays[f"P_{index}"], period)

@@ -1,31 +1,53 @@
 """What all policies share."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._errors import InputError
-from stmpc_gym._types import BoolArray, IntArray, Observation
-from stmpc_gym.design import ControlLaw
-from stmpc_gym.scenario import Scenario
+from stmpc_gym._support.errors import InputError, shown, unknown
+from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym._support.values import whole
+from stmpc_gym.design import ControlLaw, GainTable, control_law
+from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import ObservationLayout
 
+ControlLike: TypeAlias = "str | ControlLaw | Policy"
+BUILDERS: dict[
+    str, Callable[[Scenario], "Policy"]
+] = {}  # the built-in policies by name; _names.py lists them
+_HOOKS = ("predict", "choose", "_choose")
 
-class Policy(ABC):
+
+class Policy:
     """A scheduler that sees the observation and nothing else.
 
-    Run it with `gym.make(..., control=policy.control)`. The benchmark does so by itself.
+    Override `choose`, or `predict` to keep a memory.
+
+    `control` is the gains that it runs under: a ControlLaw, another policy, or a name from a report.
+    Run it with `gym.make(..., control=policy)`. The benchmark does so by itself.
     """
 
     shield = False  # whether it is meant for an environment with shield=True
     description = ""  # what was tuned or found, for reports
+    thread_safe = False  # whether several batches may run at once, in threads
 
-    def __init__(self, scenario: Scenario, control: ControlLaw) -> None:
-        self.scenario = scenario
-        self.control = control
-        self._layout = ObservationLayout(scenario)
+    def __init__(self, scenario: ScenarioLike, control: ControlLike = "mpc") -> None:
+        self.scenario = Scenario.load(scenario)
+        self.control = control_of(self.scenario, control)
+        self.layout = self._layout = ObservationLayout(self.scenario)  # _layout is the first release's name
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "thread_safe" not in vars(cls) and vars(cls).keys() & set(_HOOKS):
+            cls.thread_safe = False  # what the parent promised does not cover new code
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        """An action for each row: (batch, size), (batch, waits) -> (batch,)."""
+        if not self.overrides(Policy, "_choose"):
+            raise InputError(f"{type(self).__name__} must define choose(self, observations, masks).")
+        return self._choose(observations, masks)
 
     def predict(
         self,
@@ -34,39 +56,83 @@ class Policy(ABC):
         episode_start: ArrayLike | None = None,
         deterministic: bool = False,
         action_masks: ArrayLike | None = None,
-    ) -> tuple[IntArray, None]:
+    ) -> tuple[IntArray, Any]:
         """The action for one observation, or one for each of a batch, as in Stable-Baselines3.
 
         The mask is read from the observation. `action_masks` can narrow it further.
         """
-        flat = self._layout._checked(observation)
-        batch = np.require(flat.reshape(-1, self._layout.size), requirements=["C", "W"])
-        masks = batch[:, self._layout.mask] > 0.5
-        if action_masks is not None:
-            if np.size(action_masks) != masks.size:
-                raise InputError(f"action_masks has shape {np.shape(action_masks)}, but needs {masks.shape}.")
-            masks &= np.asarray(action_masks, dtype=bool).reshape(masks.shape)
-            if not masks.any(axis=1).all():
-                raise InputError("action_masks allows none of the actions that the observation allows.")
-        return self._choose(batch, masks).reshape(flat.shape[:-1]), None
+        batch = self._layout.as_batch(observation)
+        actions = np.asarray(self._choose(batch, self._layout.masks(batch, action_masks)))
+        if actions.size != len(batch):
+            raise InputError(
+                f"choose returned shape {actions.shape}, but must give ({len(batch)},): one action per row."
+            )
+        return actions.reshape(np.shape(observation)[:-1]), None
 
-    @abstractmethod
+    def for_scenario(self, scenario: Scenario) -> Self:
+        """This policy, ready to run on `scenario`.
+
+        Refuses one whose observations or actions mean something else.
+        """
+        if difference := self._difference(scenario):
+            raise InputError(
+                f'it was made for the scenario "{self.scenario.name}" and does not fit this '
+                f'"{scenario.name}": '
+                f"{difference}. Build or train one for this scenario."
+            )
+        return self
+
+    def for_episodes(self, first_seed: int) -> Self:
+        """Called before each batch of a benchmark.
+
+        A policy that draws random numbers returns a seeded copy.
+        """
+        return self
+
+    def overrides(self, parent: type, *methods: str) -> bool:
+        """Whether any of these methods (default: those that decide) is not the parent class's."""
+        own = (
+            getattr(getattr(self, name), "__func__", None) is getattr(parent, name)
+            for name in methods or _HOOKS
+        )
+        return not all(own)
+
     def _choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        """An action for each row."""
+        """The first release's name for `choose`. Subclasses written for it override this."""
+        return self.choose(observations, masks)
 
-    def _check_fit(self, scenario: Scenario) -> None:
-        """Refuse a scenario whose observations or actions mean something else."""
+    def _difference(self, scenario: Scenario) -> str | None:
         own, other = ([(loop.states, loop.inputs) for loop in s.loops] for s in (self.scenario, scenario))
         if own != other:
-            difference = "the number or the sizes of the loops differ"
-        elif self.scenario.wait_sets != scenario.wait_sets:
-            difference = "the waits differ"
-        else:
-            return
-        raise self._misfit(scenario, difference)
+            return "the number or the sizes of the loops differ"
+        return "the waits differ" if self.scenario.wait_sets != scenario.wait_sets else None
 
-    def _misfit(self, scenario: Scenario, difference: str) -> InputError:
-        return InputError(
-            f'it was made for the scenario "{self.scenario.name}" and does not fit this "{scenario.name}": '
-            f"{difference}. Build or train one for this scenario."
+
+def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
+    """The gains that `control=` stands for: a ControlLaw, a policy's, or those of a name from a report."""
+    found = control if isinstance(control, str) else getattr(control, "control", control)
+    if isinstance(found, ControlLaw):
+        return found
+    if isinstance(found, dict):
+        try:
+            return ControlLaw(str(found["name"]), tuple(GainTable(**table) for table in found["tables"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"control is a dict, but not one from ControlLaw.to_dict ({error!r}).") from None
+    if not isinstance(found, str):
+        raise InputError(
+            f'control is {shown(control)}, but must be a name such as "mpc", a policy or a ControlLaw.'
         )
+    scenario = Scenario.load(scenario)
+    if found == "mpc":
+        return control_law(scenario)
+    if found.startswith("periodic:"):
+        return control_law(scenario, periods_in(found))
+    name = "best-periodic" if found == "periodic" else found  # as its gains are called where the list is long
+    if name not in BUILDERS:
+        raise unknown("control", name, [*BUILDERS, "periodic:T"])
+    return BUILDERS[name](scenario).control
+
+
+def periods_in(name: str) -> int | list[int]:
+    periods = [whole("the T of periodic:T", part, 1, 10**9) for part in name.partition(":")[2].split(",")]
+    return periods if len(periods) > 1 else periods[0]

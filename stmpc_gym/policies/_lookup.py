@@ -1,38 +1,79 @@
 """Schedulers that are a lookup table, the paper's MPC first."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from stmpc_gym._types import BoolArray, IntArray, Observation
-from stmpc_gym.design import ControlLaw, control_law
-from stmpc_gym.design._scores import ScoreTable, mpc_scores
-from stmpc_gym.policies._base import Policy
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
-from stmpc_gym.simulation._entries import choose
-from stmpc_gym.simulation._model import build_model
-from stmpc_gym.simulation._scoring import pack_scores
+from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym.design import ScoreTable, control_law
+from stmpc_gym.policies._base import ControlLike, Policy
+from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import Simulator
+
+FORMAT_VERSION = 1
+_RULE = (
+    "Take the feasible k of least offset[k] + x' P[k] x + staleness[a + waits[k]] - staleness[a], "
+    "the first of "
+    "equals, and hold u = -L[k] x. At slot 0, first_offset replaces offset. x is the sample, or else its "
+    "prediction by x+ = A x + B u. a is the slots since the last received sample, at most "
+    "len(staleness) - 1 - the longest wait."
+)
 
 
-class LookupPolicy(Policy):
-    """Picks the feasible wait of least score, so whole episodes can run inside the kernel."""
+class Lookup(Policy):
+    """Picks the feasible wait of least score, the shortest of equals. `scores` holds one ScoreTable per loop.
 
-    def __init__(self, scenario: Scenario, control: ControlLaw, scores: Sequence[ScoreTable]) -> None:
+    The benchmark runs whole episodes of such a policy inside the kernel.
+    """
+
+    thread_safe = True
+
+    def __init__(self, scenario: ScenarioLike, control: ControlLike, scores: Sequence[ScoreTable]) -> None:
         super().__init__(scenario, control)
-        self._model = build_model(scenario, control)
-        self._table = pack_scores(scenario, scores)
+        self.scores = tuple(scores)
 
-    def _choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        actions = np.empty(len(observations), dtype=np.int64)
-        sample = np.empty(self._layout.sample.stop - self._layout.sample.start)
-        choose(self._model[:], self._table, observations, masks.view(np.int8), sample, actions)
-        return actions
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        return self._simulator.choose(observations, masks)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that a real controller needs to decide as this policy does; docs/formats.md describes it."""
+        scenario, loops = self.scenario, []
+        for loop, period, gains, scores in zip(
+            scenario.loops, scenario.periods, self.control.tables, self.scores, strict=True
+        ):
+            arrays = {
+                "waits": gains.waits,
+                "L": gains.L,
+                "P": scores.P,
+                "offset": scores.offset,
+                "first_offset": scores.offset if scores.first_offset is None else scores.first_offset,
+                "staleness": np.zeros(gains.waits[-1] + 1) if scores.staleness is None else scores.staleness,
+                "A": loop.A,
+                "B": loop.B,
+            }
+            head = {
+                "name": loop.name,
+                "period": period,
+                "terminal_period": int(gains.period),
+                "alpha": loop.alpha,
+            }
+            loops.append(head | {key: np.asarray(value).tolist() for key, value in arrays.items()})
+        head = {"format_version": FORMAT_VERSION, "scenario": scenario.name, "control": self.control.name}
+        return head | {"channels": scenario.channels, "rule": _RULE, "loops": loops}
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.scenario, self.control, scores=self.scores)
 
 
-class SelfTriggeredMPC(LookupPolicy):
+class SelfTriggeredMPC(Lookup):
     """The MPC of Henriksson et al.: the feasible wait i that minimises alpha / i + x' P_i x."""
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
-        super().__init__(scenario, control_law(scenario), mpc_scores(scenario))
+        control = control_law(scenario)
+        pairs = [(loop.alpha, table) for loop, table in zip(scenario.loops, control.tables, strict=True)]
+        scores = {(alpha, table): ScoreTable(alpha / table.waits, table.P) for alpha, table in set(pairs)}
+        super().__init__(scenario, control, [scores[pair] for pair in pairs])

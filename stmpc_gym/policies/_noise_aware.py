@@ -3,25 +3,18 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
-from stmpc_gym.design import ControlLaw, control_law
-from stmpc_gym.design._bound import slot_price
-from stmpc_gym.design._designer import checked_periods, designers, per_kind
-from stmpc_gym.design._scores import ScoreTable, noise_aware_scores
-from stmpc_gym.policies._lookup import LookupPolicy
-from stmpc_gym.policies._periodic import listed
-from stmpc_gym.policies._tuning import slot_work, tuning_sample
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
-from stmpc_gym.scenario._values import number
-from stmpc_gym.simulation._model import build_model
-from stmpc_gym.simulation._rollout import roll_out
-from stmpc_gym.simulation._scoring import pack_scores
+from stmpc_gym._support.errors import listed
+from stmpc_gym._support.values import number
+from stmpc_gym.design import ControlLaw, ScoreTable, control_law, designers, slot_price
+from stmpc_gym.policies._lookup import Lookup
+from stmpc_gym.policies._tuning import tuning_cost, tuning_sample
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 4e7  # per candidate
 _CANDIDATES = 300
 
 
-class NoiseAware(LookupPolicy):
+class NoiseAware(Lookup):
     """Scores each wait by its expected cost, noise included, against sampling every `periods[l]` slots.
 
     A transmission is charged `price`. What is not given is tuned, deterministically.
@@ -33,7 +26,7 @@ class NoiseAware(LookupPolicy):
         scenario = Scenario.load(scenario)
         self.periods, self.price = tune(
             scenario,
-            None if periods is None else checked_periods(scenario, periods),
+            None if periods is None else control_law(scenario, periods).periods,
             None if price is None else number("price", price, high=1e150),
         )
         super().__init__(scenario, *tables(scenario, self.periods, self.price))
@@ -43,7 +36,7 @@ class NoiseAware(LookupPolicy):
 def tables(scenario: Scenario, periods: Sequence[int], price: float) -> tuple[ControlLaw, list[ScoreTable]]:
     control = control_law(scenario, periods, name="noise-aware")
     pairs = list(zip(designers(scenario), periods, strict=True))
-    scores = {pair: noise_aware_scores(*pair, price) for pair in set(pairs)}
+    scores = {(designer, period): designer.scores(period, price) for designer, period in set(pairs)}
     return control, [scores[pair] for pair in pairs]
 
 
@@ -60,16 +53,16 @@ def tune(
     if given_price is not None or len(scenario.loops) <= scenario.channels:
         prices = [given_price or 0.0]
     for price in sorted(prices, key=lambda price: abs(price - clearing)):
-        search.consider(given_periods or tuple(per_kind(scenario, lambda _, d: d.best_period(price))), price)  # noqa: B023
+        search.consider(given_periods or tuple(d.best_period(price) for d in designers(scenario)), price)
     before = None
     while before != search.best:
         before = search.best
         if given_periods is None:
-            for kind in dict.fromkeys(scenario._kinds):
+            for kind in dict.fromkeys(scenario.kinds):
                 for period in _rivals(list(designers(scenario)[kind].rates), search.best[0][kind]):
                     periods, price = search.best
                     changed = (
-                        period if k == kind else own for k, own in zip(scenario._kinds, periods, strict=True)
+                        period if k == kind else own for k, own in zip(scenario.kinds, periods, strict=True)
                     )
                     search.consider(tuple(changed), price)
         if len(prices) > 1:
@@ -82,8 +75,8 @@ def tune(
 class _Search:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._seeds = tuning_sample(scenario, _WORK)
-        work = slot_work(scenario) * self._scenario.horizon * len(self._seeds)
-        packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario._kinds))  # of the tables, as work
+        work = scenario.slot_work * self._scenario.horizon * len(self._seeds)
+        packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario.kinds))  # of the tables, as work
         self._allowed = max(8, _CANDIDATES * _WORK / max(_WORK, work, packing))
         self._costs: dict[tuple[tuple[int, ...], float], float] = {}
 
@@ -93,14 +86,13 @@ class _Search:
 
     def consider(self, periods: tuple[int, ...], price: float) -> None:
         if (periods, price) not in self._costs and len(self._costs) < self._allowed:
-            control, scores = tables(self._scenario, periods, price)
-            model, table = build_model(self._scenario, control), pack_scores(self._scenario, scores)
-            self._costs[periods, price] = float(roll_out(model, table, self._seeds).cost.mean())
+            candidate = Lookup(self._scenario, *tables(self._scenario, periods, price))
+            self._costs[periods, price] = tuning_cost(candidate, len(self._seeds))
 
 
 def _natural_price(scenario: Scenario) -> float:
     """The scale of the price. Loops get in each other's way before the channels are full on average."""
-    rates = per_kind(scenario, lambda _, designer: min(designer.rates.values()))
+    rates = [min(designer.rates.values()) for designer in designers(scenario)]
     return max(slot_price(scenario), 0.25 * sum(rates) / len(rates))
 
 

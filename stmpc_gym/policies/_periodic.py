@@ -3,22 +3,23 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import groupby
 
 import numpy as np
 
-from stmpc_gym._errors import InputError
-from stmpc_gym.design import control_law, periodic_cost
-from stmpc_gym.design._best_schedule import best_schedule
-from stmpc_gym.design._designer import checked_periods, periodic_name
-from stmpc_gym.design._schedule import accepts, common_periods, stagger
-from stmpc_gym.design._scores import ScoreTable
-from stmpc_gym.policies._lookup import LookupPolicy
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym._support.errors import InputError, listed
+from stmpc_gym.design import (
+    ControlLaw,
+    ScoreTable,
+    best_schedule,
+    control_law,
+    periodic_cost,
+    periodic_offsets,
+)
+from stmpc_gym.policies._lookup import Lookup
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
-class Periodic(LookupPolicy):
+class Periodic(Lookup):
     """Samples loop l in the slots offsets[l] + m periods[l].
 
     `period` is one number, or one per loop. Offsets are staggered unless they are given.
@@ -28,17 +29,8 @@ class Periodic(LookupPolicy):
         self, scenario: ScenarioLike, period: int | Sequence[int], offsets: Sequence[int] | None = None
     ) -> None:
         scenario = Scenario.load(scenario)
-        self.periods = checked_periods(scenario, period)
-        if offsets is None:
-            self.offsets = stagger(scenario, self.periods)
-        else:
-            self.offsets = checked_periods(scenario, offsets, "offset")
-            if not accepts(scenario, self.periods, self.offsets):
-                raise InputError(
-                    f"{periodic_name(self.periods)} cannot fit the network with these "
-                    "offsets: loops collide, "
-                    "or the reservation rule masks a wait. Leave the offsets out to have them staggered."
-                )
+        control = control_law(scenario, period)
+        self.periods, self.offsets = control.periods, periodic_offsets(scenario, period, offsets)
         scores = [
             ScoreTable(
                 offset=np.abs(np.subtract(waits, own_period, dtype=float)),
@@ -49,16 +41,12 @@ class Periodic(LookupPolicy):
                 scenario.loops, scenario.wait_sets, self.periods, self.offsets, strict=True
             )
         ]
-        super().__init__(scenario, control_law(scenario, self.periods, name=self._gains_name()), scores)
+        super().__init__(scenario, control, scores)
 
     @property
     def expected_cost(self) -> float:
         """The exact expected cost per slot over the scenario's horizon."""
         return periodic_cost(self.scenario, self.periods, self.offsets)
-
-    def _gains_name(self) -> str:
-        name = periodic_name(self.periods)
-        return name if len(name) <= 16 else "periodic"
 
 
 class RoundRobin(Periodic):
@@ -67,7 +55,7 @@ class RoundRobin(Periodic):
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
         control_law(scenario)  # a fault in the scenario is no reason to try the next period
-        for period in common_periods(scenario):
+        for period in scenario.common_periods:
             with suppress(InputError):
                 super().__init__(scenario, period)
                 return
@@ -88,15 +76,11 @@ class BestPeriodic(Periodic):
         scenario = Scenario.load(scenario)
         best = best_schedule(scenario)
         super().__init__(scenario, best.periods, best.offsets)
+        if len(self.control.name) > 16:
+            self.control = ControlLaw("periodic", self.control.tables)
         self.proven, self.searched = best.proven, best.searched
         self.description = (
             f"periods {listed(best.periods)}; expected cost {best.cost:.4g}; "
             f"{'proven best' if best.proven else 'best found, not proven best,'} among "
             f"schedules with {best.searched}"
         )
-
-
-def listed(periods: Sequence[int]) -> str:
-    """Periods for a report, with long runs shortened: 4 (x8), 6, 6."""
-    runs = [(period, len(list(run))) for period, run in groupby(periods)]
-    return ", ".join(f"{period} (x{n})" if n > 3 else ", ".join([str(period)] * n) for period, n in runs)

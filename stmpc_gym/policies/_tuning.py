@@ -1,7 +1,10 @@
 """What the tuned policies share: a sample of episodes that no report uses."""
 
+from stmpc_gym._support.seeds import TUNING
+from stmpc_gym._support.values import whole
+from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._runner import Runner
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation._seeds import TUNING
 
 _LONGEST = 20_000  # slots; by then the transient no longer matters
 
@@ -11,14 +14,18 @@ def tuning_sample(scenario: Scenario, work: float) -> tuple[Scenario, range]:
 
     The budget is counted in work, never in time, so that the result is the same on a slow machine.
     """
-    per_slot = slot_work(scenario)
+    per_slot = scenario.slot_work
     horizon = min(scenario.horizon, _LONGEST, max(200, 4 * scenario.waits[-1], int(work / per_slot)))
     episodes = min(max(1, round(work / (per_slot * horizon))), 2000)
     return scenario.override(horizon=horizon), range(TUNING, TUNING + episodes)
 
 
-def slot_work(scenario: Scenario) -> float:
-    """Roughly the multiplications that one slot takes: the plants, and the scoring of every wait."""
-    squares = [loop.states**2 + 4 for loop in scenario.loops]
-    decisions = min(scenario.channels, len(squares) / 2)
-    return 3 * sum(squares) + decisions * len(scenario.waits) * sum(squares) / len(squares)
+def tuning_cost(policy: Policy, episodes: int | None = None) -> float:
+    """The policy's mean cost per slot on episodes that no report uses, the same ones in every call.
+
+    By default there are as many as suit the size of its scenario, over at most 20,000 slots.
+    """
+    scenario, seeds = tuning_sample(policy.scenario, 1e7)
+    if episodes is not None:
+        scenario, seeds = policy.scenario, range(TUNING, TUNING + whole("episodes", episodes, 1, 10**7))
+    return Runner(policy, scenario).mean_cost(seeds)

@@ -7,9 +7,9 @@ from typing import Any
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 
-from stmpc_gym._errors import InputError, one_of, shown
+from stmpc_gym._support.errors import InputError, one_of, shown
+from stmpc_gym._support.values import number, positive, whole
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._values import number, positive, whole
 
 ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
 OWN = ("n_envs", "net_arch", "imitation_steps")  # the others go to the algorithm's constructor

@@ -13,26 +13,24 @@ from filelock import FileLock, Timeout
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
-from stmpc_gym._errors import InputError, within
-from stmpc_gym._storage import atomic, parsing, require_version
-from stmpc_gym.benchmark._evaluation import Contender, evaluate
-from stmpc_gym.benchmark._runs import FORMAT_VERSION, Curve, Settings, seed_folder, write
-from stmpc_gym.policies import Agent
+from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, seed_folder, write
+from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.seeds import TRAINING, VALIDATION
+from stmpc_gym._support.storage import atomic, parsing, require_version
+from stmpc_gym.policies import Agent, Runner
 from stmpc_gym.sb3._imitation import imitate
 from stmpc_gym.sb3._models import build, standalone, to_agent
 from stmpc_gym.sb3._settings import rollout_steps
 from stmpc_gym.sb3._training_env import TrainingEnv
 from stmpc_gym.sb3._vec_env import NetworkVecEnv
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._document import from_document
-from stmpc_gym.simulation._seeds import TRAINING, VALIDATION
 
 _CHECKPOINTS = 20
 
 
 def validation_cost(policy: Any, scenario: Scenario, settings: Settings) -> float:
     seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
-    return float(evaluate([Contender("validation", policy, scenario)], seeds)[0].cost.mean())
+    return Runner(policy, scenario).mean_cost(seeds)
 
 
 def train_seed(run: Path, settings: Settings, seed: int, launcher: int | None) -> None:
@@ -69,7 +67,7 @@ def exclusively(folder: Path) -> Iterator[None]:
 class Learner:
     def __init__(self, settings: Settings, seed: int) -> None:
         self._settings, self._seed = settings, seed
-        self._scenario, own = from_document(settings.scenario), settings.hyperparameters
+        self._scenario, own = Scenario.load(settings.scenario), settings.hyperparameters
         options = {"control": settings.control, "shield": settings.shield, "reward": "advantage"}
         self._env = TrainingEnv(NetworkVecEnv(self._scenario, own["n_envs"], **options))  # type: ignore[arg-type]
         # The learning rate falls in a straight line, to a twentieth.

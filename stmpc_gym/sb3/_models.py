@@ -1,27 +1,23 @@
 """Building Stable-Baselines3 models, and turning them into agents."""
 
-import json
-import zipfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
 from gymnasium.spaces import Box
 from sb3_contrib import MaskablePPO
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import VecEnv
 
-from stmpc_gym._errors import InputError, within
-from stmpc_gym._storage import parsing, require_file
-from stmpc_gym._types import StrPath
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.types import StrPath
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies import Agent
-from stmpc_gym.policies._features import Features
 from stmpc_gym.sb3._hyperparameters import ALGORITHMS, OWN
 from stmpc_gym.sb3._vec_env import NetworkVecEnv
 from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation import Features
 
 
 class FeatureExtractor(BaseFeaturesExtractor):
@@ -91,14 +87,3 @@ def export(model: Any, path: StrPath) -> Agent:
     agent = to_agent(model, scenario, model.control, model.shield, f"exported {type(model).__name__}")
     agent.save(path)
     return agent
-
-
-def load_model(path: Path) -> Any:
-    """Load a MaskablePPO, PPO or DQN .zip. This runs whatever code the file holds."""
-    with within(str(path)):
-        require_file(path, 2**32)
-        with parsing("a MaskablePPO, PPO or DQN model"):
-            with zipfile.ZipFile(path) as archive:
-                module = json.loads(archive.read("data"))["policy_class"]["__module__"]
-            algorithm: Any = MaskablePPO if "maskable" in module else DQN if "dqn" in module else PPO
-            return algorithm.load(path, device="cpu")

@@ -6,13 +6,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from stmpc_gym._errors import InputError, one_of, shown
-from stmpc_gym.benchmark._runs import Settings, read
-from stmpc_gym.benchmark._study import versions
+from stmpc_gym._formats.runs import Settings, read
+from stmpc_gym._support.errors import InputError, one_of, shown
+from stmpc_gym._support.storage import versions
+from stmpc_gym._support.values import flag, whole
 from stmpc_gym.sb3 import _hyperparameters
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._document import from_document, to_document
-from stmpc_gym.scenario._values import flag, whole
 
 _MAX_STEPS = 2**32 - 1
 
@@ -49,7 +48,7 @@ def fresh_settings(scenario: Scenario, given: dict[str, Any], overrides: Mapping
     decisions = scenario.horizon * min(scenario.channels, len(scenario.loops) / 2)  # per episode, roughly
     settings = Settings(
         **chosen,
-        scenario=to_document(scenario),
+        scenario=scenario.to_dict(),
         hyperparameters=_hyperparameters.hyperparameters(
             scenario, chosen["algo"], chosen["steps"], overrides
         ),
@@ -78,7 +77,7 @@ def resumed_settings(
     if not (run / "run.json").is_file():
         raise InputError(f"{run} holds no training run to resume. Start one without --resume.")
     settings = read(run / "run.json", Settings)
-    if from_document(settings.scenario) != scenario:
+    if Scenario.load(settings.scenario) != scenario:
         raise InputError(
             f'{run} was trained on another scenario, "{settings.scenario["name"]}", or before a change to it.'
         )

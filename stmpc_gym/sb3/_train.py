@@ -10,19 +10,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stmpc_gym._errors import InputError
-from stmpc_gym._plotting import png
-from stmpc_gym._sheets import figure
-from stmpc_gym._storage import require_free, write_bytes
-from stmpc_gym._types import StrPath
-from stmpc_gym.benchmark._jobs import check_workers, progress_bar, run_jobs
-from stmpc_gym.benchmark._runs import Curve, Settings, load_run, read, seed_folder, write
-from stmpc_gym.policies import Agent
-from stmpc_gym.sb3._learner import Learner, exclusively, train_seed
-from stmpc_gym.sb3._learning_curve import learning_curve
+from stmpc_gym._formats.runs import Curve, Settings, read, seed_folder, write
+from stmpc_gym._plots.learning import learning_curve
+from stmpc_gym._plots.style import png
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.jobs import check_workers, run_jobs
+from stmpc_gym._support.progress import progress_bar
+from stmpc_gym._support.sheets import figure
+from stmpc_gym._support.storage import require_free, write_bytes
+from stmpc_gym._support.types import StrPath
+from stmpc_gym.policies import Agent, by_name
+from stmpc_gym.sb3._learner import Learner, exclusively, train_seed, validation_cost
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.scenario._scenario import ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike
+
+_BASELINES = ("mpc", "best-periodic", "noise-aware", "lookahead")
 
 
 def train(
@@ -85,8 +87,10 @@ def train(
     tasks = [partial(train_seed, run.absolute(), settings, seed, launcher) for seed in settings.seeds]
     with _watching(run, settings, progress):
         list(run_jobs(tasks, jobs, scheduler))
-    write_bytes(run / "learning-curve.png", png(learning_curve(run, scenario, settings)))
-    return load_run(run)
+    curves = [read(seed_folder(run, seed) / "curve.json", Curve) for seed in settings.seeds]
+    baselines = {name: validation_cost(by_name(scenario, name), scenario, settings) for name in _BASELINES}
+    write_bytes(run / "learning-curve.png", png(learning_curve(scenario.name, settings, curves, baselines)))
+    return Agent.load_run(run)
 
 
 def _run_files(run: Path) -> list[Path]:

@@ -5,10 +5,9 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from stmpc_gym._types import Observation
-from stmpc_gym.policies._features import Features
+from stmpc_gym._support.types import Observation
 from stmpc_gym.sb3._vec_env import NetworkVecEnv
-from stmpc_gym.simulation import ObservationLayout
+from stmpc_gym.simulation import Features, ObservationLayout
 
 
 class TrainingEnv(VecEnvWrapper):
@@ -26,8 +25,6 @@ class TrainingEnv(VecEnvWrapper):
         observations, rewards, dones, infos = self.venv.step_wait()
         self.raw_observations = np.asarray(observations)
         for index in np.flatnonzero(dones):
-            # The horizon is part of the task, so nothing is bootstrapped past it.
-            infos[index]["TimeLimit.truncated"] = False
             del infos[index]["terminal_observation"]
         # Usual rewards pass unchanged. A rare disaster stays the worst, without swamping the gradient.
         scaled = 4 * ObservationLayout.squash(rewards.astype(np.float64) / (4 * self.features.scale))

@@ -1,19 +1,15 @@
 """The native VecEnv."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium import Wrapper
-from gymnasium.spaces import Discrete
+from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from stmpc_gym._types import BoolArray, Observation
-from stmpc_gym.envs._batched import Batched
-from stmpc_gym.envs._setup import initial_states, set_up
-from stmpc_gym.scenario._scenario import ScenarioLike
-from stmpc_gym.simulation import ObservationLayout
-from stmpc_gym.simulation._structures import Outcome
+from stmpc_gym._support.types import BoolArray, Observation
+from stmpc_gym.scenario import ScenarioLike
 
 _LARGEST_REWARD = float(np.finfo(np.float32).max)
 
@@ -23,7 +19,8 @@ def make_vec_env(
 ) -> "NetworkVecEnv":
     """A Stable-Baselines3 VecEnv that steps all its environments in one compiled call.
 
-    `options` are those of `gym.make`. Wrap it in `VecMonitor` to have episode returns logged.
+    `scenario` may also be an id; otherwise the environments are those of stmpc/Network-v1. `options` are
+    those of `gym.make`. Wrap it in `VecMonitor` to have episode returns logged.
     """
     env = NetworkVecEnv(scenario, n_envs, **options)
     if seed is not None:
@@ -32,85 +29,83 @@ def make_vec_env(
 
 
 class NetworkVecEnv(VecEnv):
-    """Behaves as a DummyVecEnv of single environments, which share their attributes."""
+    """Behaves as a DummyVecEnv of single environments."""
 
-    def __init__(
-        self, scenario: ScenarioLike, n_envs: int, render_mode: str | None = None, **options: Any
-    ) -> None:
-        setup = set_up(scenario, **options)
-        self._episodes = Batched(setup, n_envs, render_mode)
-        self.scenario, self.control, self.render_mode = setup.scenario, setup.control, None
-        self.layout = ObservationLayout(self.scenario)
-        super().__init__(self._episodes.size, self.layout.space(), Discrete(len(self.scenario.waits)))
+    def __init__(self, scenario: ScenarioLike, n_envs: int, **options: Any) -> None:
+        if isinstance(scenario, str) and (env_id := scenario.removeprefix("stmpc_gym:")) in gym.registry:
+            self._envs: Any = gym.make_vec(env_id, n_envs, autoreset_mode="Disabled", **options)
+        else:
+            self._envs = gym.make_vec(
+                "stmpc/Network-v1", n_envs, scenario=scenario, autoreset_mode="Disabled", **options
+            )
+        self.scenario, self.control, self.layout = self._envs.scenario, self._envs.control, self._envs.layout
+        self.num_envs = self._envs.num_envs
+        super().__init__(self.num_envs, self._envs.single_observation_space, self._envs.single_action_space)
 
     def reset(self) -> Observation:
-        starts = [initial_states(self.scenario, options) for options in self._options]
-        self._episodes.seed(self._seeds)
-        for start in {start.tobytes(): start for start in starts}.values():
-            out = self._episodes.reset(np.array([np.array_equal(start, other) for other in starts]), start)
-        self._note_resets(out, range(self.num_envs))
+        own = np.array([bool(options) for options in self._options])
+        try:
+            observations = self._restart(~own, self._seeds)
+        except ResetNeeded:  # the first reset must cover all
+            observations = self._restart(np.ones_like(own), self._seeds)
+        for index in np.flatnonzero(own):
+            observations = self._restart(
+                np.arange(self.num_envs) == index, self._seeds, **self._options[index]
+            )
         self._reset_seeds()
         self._reset_options()
-        return out.observations
+        return observations
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        out = self._episodes.step(self._actions)
-        columns = (*out.counts.tolist(), *out.costs[1:].tolist(), *out.flags[1:].tolist(), out.masks)
-        infos = [
-            {
-                "loop": loop,
-                "time": time,
-                "action_mask": mask,
-                "wait": wait,
-                "repaired": repaired,
-                "elapsed": elapsed,
-                "control_cost": control_cost,
-                "sampling_cost": sampling_cost,
-                "TimeLimit.truncated": truncated,
-            }
-            for loop, time, wait, elapsed, control_cost, sampling_cost, truncated, repaired, mask in zip(
-                *columns, strict=True
-            )
-        ]
-        rewards = out.costs[0].clip(-_LARGEST_REWARD, _LARGEST_REWARD).astype(np.float32)
-        dones = out.flags[0] | out.flags[1]
-        if ended := np.flatnonzero(dones).tolist():
-            for index in ended:
-                infos[index]["terminal_observation"] = out.observations[index]
-            out = self._episodes.reset(dones)
-            self._note_resets(out, ended)
-        return out.observations, rewards, dones, infos
+        observations, rewards, terminated, truncated, columns = self._envs.step(self._actions)
+        infos, dones = (
+            _rows(columns | {"TimeLimit.truncated": truncated & ~terminated}),
+            terminated | truncated,
+        )
+        if dones.any():
+            for index in np.flatnonzero(dones):
+                infos[index]["terminal_observation"] = observations[index]
+            observations = self._restart(dones)
+        return observations, rewards.clip(-_LARGEST_REWARD, _LARGEST_REWARD).astype(np.float32), dones, infos
 
     def action_masks(self) -> BoolArray:
-        return self._episodes.masks()
+        return self._envs.action_masks()
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        if method_name != "action_masks":
-            raise AttributeError(
-                f"the native VecEnv's environments have action_masks alone, not {method_name}."
-            )
-        masks = self.action_masks()
-        return list(masks if indices is None else masks[list(self._get_indices(indices))])
+        if method_name == "action_masks" and indices is None:  # asked for at every step
+            return list(self.action_masks())
+        return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        return [member.get_wrapper_attr(attr_name) for member in self._members(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if set(self._get_indices(indices)) != set(range(self.num_envs)):
-            raise AttributeError("the native VecEnv's environments share their attributes. Set one for all.")
-        setattr(self, attr_name, value)
+        for member in self._members(indices):
+            member.set_wrapper_attr(attr_name, value)
 
-    def env_is_wrapped(self, wrapper_class: type[Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
     def close(self) -> None:
         """There is nothing to release."""
 
-    def _note_resets(self, out: Outcome, indices: Sequence[int]) -> None:
-        for index in indices:
-            self.reset_infos[index] = {"loop": 0, "time": 0, "action_mask": out.masks[index]}
+    def _members(self, indices: VecEnvIndices) -> Iterable[Any]:
+        return map(self._envs.envs.__getitem__, self._get_indices(indices))
+
+    def _restart(self, which: BoolArray, seeds: list[Any] | None = None, **options: Any) -> Observation:
+        observations, columns = self._envs.reset(seed=seeds, options={**options, "reset_mask": which})
+        rows = _rows({key: column[which] for key, column in columns.items()})
+        for index, row in zip(np.flatnonzero(which), rows, strict=True):
+            self.reset_infos[index] = row
+        return observations
+
+
+def _rows(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    """Gymnasium's batched infos as a dict per environment."""
+    kept = {key: c if c.ndim > 1 else c.tolist() for key, c in columns.items() if not key.startswith("_")}
+    return [dict(zip(kept, row, strict=True)) for row in zip(*kept.values(), strict=True)]

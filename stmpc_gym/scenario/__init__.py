@@ -4,6 +4,6 @@ from stmpc_gym.scenario._files import BUILTIN_SCENARIOS
 from stmpc_gym.scenario._loop import Loop
 from stmpc_gym.scenario._loss import GilbertElliott
 from stmpc_gym.scenario._plants import PLANTS
-from stmpc_gym.scenario._scenario import Scenario
+from stmpc_gym.scenario._scenario import Scenario, ScenarioLike
 
-__all__ = ["BUILTIN_SCENARIOS", "PLANTS", "GilbertElliott", "Loop", "Scenario"]
+__all__ = ["BUILTIN_SCENARIOS", "PLANTS", "GilbertElliott", "Loop", "Scenario", "ScenarioLike"]

@@ -2,32 +2,33 @@
 
 import inspect
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stmpc_gym._errors import InputError, shown, unknown, within
-from stmpc_gym._storage import require_version
-from stmpc_gym.scenario import _values
+from stmpc_gym._formats.plant_files import MATRICES
+from stmpc_gym._support import values
+from stmpc_gym._support.errors import InputError, shown, unknown, within
+from stmpc_gym._support.storage import require_version
 from stmpc_gym.scenario._limits import MAX_LOOPS, check_table_memory
 from stmpc_gym.scenario._loop import Loop
 from stmpc_gym.scenario._loss import GilbertElliott
-from stmpc_gym.scenario._plant_files import MATRICES
-from stmpc_gym.scenario._scenario import Scenario
 
-FORMAT_VERSION = 1
-SCENARIO_KEYS = ("format_version", *inspect.signature(Scenario).parameters)
+FORMAT_VERSION = 2
+_SINCE_VERSION_2 = {"state_names", "input_names"}  # without these, a file is written as version 1
+SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
+SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
 LOOP_KEYS = (*inspect.signature(Loop).parameters, "file", "variables")
 LOSS_KEYS = tuple(field.name for field in fields(GilbertElliott))
 
 
-def from_document(document: Any, folder: Path | None = None, name: str = "scenario") -> Scenario:
-    """The scenario that a document describes. Plant files are relative to `folder`; None forbids them."""
+def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
+    """The arguments of a document's Scenario. Plant files are relative to `folder`; None forbids them."""
     if isinstance(document, dict) and "format_version" in document:  # a newer format may have unknown keys
-        require_version(_values.whole("format_version", document["format_version"], 1, 10**9), FORMAT_VERSION)
+        require_version(values.whole("format_version", document["format_version"], 1, 10**9), FORMAT_VERSION)
     keys = _table("the file", document, SCENARIO_KEYS, elsewhere=(LOOP_KEYS, "inside a loop"))
     keys.pop("format_version", None)
     entries = keys.pop("loops", None)
@@ -41,14 +42,14 @@ def from_document(document: Any, folder: Path | None = None, name: str = "scenar
         sizes.append(loops[-1].states + loops[-1].inputs)
         if sizes[-1] > 30:  # a few words can stand for large matrices, so stop as soon as they are too many
             check_table_memory(sizes, 1)
-    return Scenario(loops, **{"name": name, **keys})
+    return {**keys, "loops": loops}
 
 
-def to_document(scenario: Scenario) -> dict[str, Any]:
-    keys = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
-    head = {key: _plain(getattr(scenario, key)) for key in keys if getattr(scenario, key)}
-    loops = [_loop_document(loop) for loop in scenario.loops]
-    return {"format_version": FORMAT_VERSION, "name": scenario.name, **head, "loops": loops}
+def to_document(keys: dict[str, Any], loops: Sequence[Loop]) -> dict[str, Any]:
+    tables = [_loop_document(loop) for loop in loops]
+    version = 2 if any(table.keys() & _SINCE_VERSION_2 for table in tables) else 1
+    head = {key: _plain(value) for key, value in keys.items() if value}
+    return {"format_version": version, **head, "loops": tables}
 
 
 def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
@@ -58,7 +59,7 @@ def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
         keys = _table("the loop", entry, LOOP_KEYS, elsewhere=(SCENARIO_KEYS, "at the top, before any loop"))
         for key in ("name", "plant", "file"):
             if key in keys:
-                keys[key] = _values.text(key, keys[key])
+                keys[key] = values.text(key, keys[key])
         if isinstance(keys.get("loss"), dict):
             chain = _table("loss", keys["loss"], LOSS_KEYS)
             if not {"to_bad", "to_good"} <= chain.keys():

@@ -1,18 +1,12 @@
 """Limits on a scenario's size. Each is checked before the memory is taken."""
 
-from stmpc_gym._errors import InputError
+from stmpc_gym._support.errors import InputError
 
-MAX_STATES = 500  # also inputs and disturbances, per loop
 MAX_LOOPS = 10_000
 MAX_WAIT = 1_024
 MAX_HORIZON = 10**9
-MAX_MAGNITUDE = 1e15  # of any number in a scenario; keeps every product of a few of them finite
-MAX_CALENDAR = 100_000  # slots after which the reservations repeat
 MAX_TABLE_BYTES = 2**30
 MAX_FILE_BYTES = 32 * 2**20
-MAX_PLANT_FILE_BYTES = 256 * 2**20
-MAX_NESTING = 16
-MAX_YAML_VALUES = 2_000_000  # with every alias expanded
 
 
 def check_table_memory(sizes: list[int], longest_wait: int) -> None:

@@ -1,6 +1,5 @@
 """One control loop."""
 
-import copy
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -11,13 +10,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._errors import InputError, one_of, within
-from stmpc_gym._types import FloatArray, StrPath
-from stmpc_gym.scenario import _matrices, _values
+from stmpc_gym._formats import matrices
+from stmpc_gym._formats.plant_files import read_plant
+from stmpc_gym._support import values
+from stmpc_gym._support.errors import InputError, counted, one_of, shown, within
+from stmpc_gym._support.types import FloatArray, StrPath
 from stmpc_gym.scenario._limits import MAX_LOOPS, MAX_WAIT
 from stmpc_gym.scenario._loss import GilbertElliott
-from stmpc_gym.scenario._plant_files import read_plant
-from stmpc_gym.scenario._plants import PLANTS
+from stmpc_gym.scenario._plants import LABELS, PLANTS
+from stmpc_gym.scenario._stabilisability import Modes, obstacle, unstable_modes
+from stmpc_gym.scenario._waits import wait_set
+
+_LABELS = {"name", "state_names", "input_names"}
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -46,6 +50,8 @@ class Loop:
     continuous: bool
     sample_seconds: float | None  # of a discrete model, to be checked against the slot
     count: int
+    state_names: tuple[str, ...] | None = None  # for figures
+    input_names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -71,14 +77,18 @@ class Loop:
         continuous: bool | None = None,
         sample_seconds: float | None = None,
         count: int = 1,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> None:
-        name = _values.text("name", name) or (_values.text("plant", plant) if plant else "")
+        name = values.text("name", name) or (values.text("plant", plant) if plant else "")
         with within(f'loop "{name}"' if name else "loop"):
-            continuous = plant is not None if continuous is None else _values.flag("continuous", continuous)
+            continuous = plant is not None if continuous is None else values.flag("continuous", continuous)
             if plant is not None:
                 if A is not None or B is not None or not continuous:
                     raise InputError("plant names a continuous library model. Leave out A, B and continuous.")
-                A, B, _ = PLANTS[one_of("plant", _values.text("plant", plant).lower(), PLANTS)]
+                plant = one_of("plant", values.text("plant", plant).lower(), PLANTS)
+                (A, B, _), (states, inputs) = PLANTS[plant], LABELS.get(plant, (None, None))
+                state_names, input_names = state_names or states, input_names or inputs
             if A is None or B is None:
                 raise InputError(f"{'A' if A is None else 'B'} is missing. Give A and B, a plant or a file.")
             if initial_state is not None and initial_variance is not None:
@@ -86,36 +96,39 @@ class Loop:
             if continuous and sample_seconds is not None:
                 raise InputError("a continuous model has no sample_seconds. Leave out one of the two.")
 
-            A = _matrices.square("A", A)
-            B = _matrices.per_state("B", B, len(A))
+            A = matrices.square("A", A)
+            B = matrices.per_state("B", B, len(A))
             if initial_state is None:
-                initial_variance = _values.number(
+                initial_variance = values.number(
                     "initial_variance", 1.0 if initial_variance is None else initial_variance
                 )
             else:
-                initial_state = _matrices.state_vector("initial_state", initial_state, len(A))
-            self._set(
+                initial_state = matrices.state_vector("initial_state", initial_state, len(A))
+            _store(
+                self,
                 name=name,
                 A=A,
                 B=B,
-                Q=_matrices.weight("Q", Q, len(A), "state", definite=False),
-                R=_matrices.weight("R", R, B.shape[1], "input", definite=True),
-                E=np.eye(len(A)) if E is None else _matrices.per_state("E", E, len(A)),
-                alpha=_values.number("alpha", alpha),
-                noise_variance=_values.number("noise_variance", noise_variance),
-                impulse_probability=_values.number("impulse_probability", impulse_probability, high=1.0),
-                impulse_variance=_values.number("impulse_variance", impulse_variance),
+                Q=matrices.weight("Q", Q, len(A), "state", definite=False),
+                R=matrices.weight("R", R, B.shape[1], "input", definite=True),
+                E=np.eye(len(A)) if E is None else matrices.per_state("E", E, len(A)),
+                alpha=values.number("alpha", alpha),
+                noise_variance=values.number("noise_variance", noise_variance),
+                impulse_probability=values.number("impulse_probability", impulse_probability, high=1.0),
+                impulse_variance=values.number("impulse_variance", impulse_variance),
                 initial_variance=initial_variance,
                 initial_state=initial_state,
-                loss=loss if isinstance(loss, GilbertElliott) else _values.number("loss", loss, high=1.0),
-                waits=_values.wait_set(waits, max_wait),
-                period=None if period is None else _values.whole("period", period, 1, MAX_WAIT),
-                state_limit=None if state_limit is None else _values.positive("state_limit", state_limit),
+                loss=loss if isinstance(loss, GilbertElliott) else values.number("loss", loss, high=1.0),
+                waits=wait_set(waits, max_wait),
+                period=None if period is None else values.whole("period", period, 1, MAX_WAIT),
+                state_limit=None if state_limit is None else values.positive("state_limit", state_limit),
                 continuous=continuous,
                 sample_seconds=(
-                    None if sample_seconds is None else _values.positive("sample_seconds", sample_seconds)
+                    None if sample_seconds is None else values.positive("sample_seconds", sample_seconds)
                 ),
-                count=_values.whole("count", count, 1, MAX_LOOPS),
+                count=values.whole("count", count, 1, MAX_LOOPS),
+                state_names=_labels("state_names", state_names, len(A), "state"),
+                input_names=_labels("input_names", input_names, B.shape[1], "input"),
             )
             if self.impulse_probability and not self.impulse_variance:
                 raise InputError("impulse_probability is given without impulse_variance. Give both.")
@@ -188,32 +201,58 @@ class Loop:
         usual = np.sqrt(max(1.0, self.initial_moment.max(), self.W.max()))
         return self.state_limit or float(min(1e6 * usual, 1e18))
 
+    def obstacle(self, period: int) -> str | None:
+        """Why inputs that are held for `period` slots cannot stabilise the plant, or None if they can."""
+        return obstacle(self._modes, period)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Loop) and (self.name, self._digest) == (other.name, other._digest)
+        return isinstance(other, Loop) and (self.name, digest(self)) == (other.name, digest(other))
 
     def __hash__(self) -> int:
-        return hash((self.name, self._digest))
+        return hash((self.name, digest(self)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may come from an earlier release, and its arrays may be mapped from a file."""
+        own = {key: value for key, value in state.items() if not key.startswith("_")}
+        _store(self, **{key: np.array(v) if isinstance(v, np.ndarray) else v for key, v in own.items()})
 
     @cached_property
-    def _digest(self) -> bytes:
-        """Equal for loops that differ in name alone."""
-        digest = hashlib.sha256()
-        for field in fields(self)[1:]:
-            value = getattr(self, field.name)
+    def _modes(self) -> Modes:
+        return unstable_modes(self.A, self.B)
+
+
+def digest(loop: Loop) -> bytes:
+    """Equal for loops that differ in their labels alone."""
+    if "_digest" not in vars(loop):
+        running = hashlib.sha256()
+        for value in (getattr(loop, field.name) for field in fields(loop) if field.name not in _LABELS):
             is_array = isinstance(value, np.ndarray)
-            digest.update(repr(value.shape).encode() + value.tobytes() if is_array else repr(value).encode())
-        return digest.digest()
+            running.update(repr(value.shape).encode() + value.tobytes() if is_array else repr(value).encode())
+        vars(loop)["_digest"] = running.digest()
+    return bytes(vars(loop)["_digest"])
 
-    def _with(self, **checked: Any) -> Self:
-        """A copy with values that are already checked. It shares the other arrays."""
-        changed = copy.copy(self)
-        changed._set(**checked)
-        return changed
 
-    def _set(self, **values: Any) -> None:
-        for value in values.values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-        vars(self).update(values)
-        if values.keys() != {"name"}:
-            vars(self).pop("_digest", None)
+def changed(loop: Loop, **checked: Any) -> Loop:
+    """A copy with values that are already checked. It shares the other arrays."""
+    other = object.__new__(type(loop))
+    relabelled = checked.keys() <= _LABELS  # then what was worked out still holds
+    _store(other, **{k: v for k, v in vars(loop).items() if relabelled or not k.startswith("_")} | checked)
+    return other
+
+
+def _store(loop: Loop, **checked: Any) -> None:
+    for value in checked.values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+    vars(loop).update(checked)
+
+
+def _labels(field: str, given: object, count: int, per: str) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or len(names) != count:
+        raise InputError(
+            f"{field} is {shown(given)}, but must list one name for each of {counted(count, per)}."
+        )
+    return tuple(values.text(f"an entry of {field}", name) for name in names)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, fields
 
-from stmpc_gym._errors import InputError
-from stmpc_gym.scenario._values import number
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.values import number
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from stmpc_gym._errors import InputError, counted, shown
-from stmpc_gym.scenario._loop import Loop
-from stmpc_gym.scenario._reservations import find_start
-from stmpc_gym.scenario._stabilisability import obstacle
+from stmpc_gym._support.errors import InputError, counted, shown
+from stmpc_gym._support.reservations import find_start
+from stmpc_gym.scenario._loop import Loop, digest
 
 Waits = tuple[int, ...]
 
@@ -23,14 +22,14 @@ def settle_periods(
     groups: dict[Waits, dict[bytes, Loop]] = {}
     for loop, waits, own in zip(loops, wait_sets, given, strict=True):
         if own is None:
-            groups.setdefault(waits, {}).setdefault(loop._digest, loop)
+            groups.setdefault(waits, {}).setdefault(digest(loop), loop)
         else:
             _check_period(loop, waits, own)
     best = {waits: _require_period(group.values(), waits) for waits, group in groups.items()}
     attempts = [tuple(own or best[waits] for own, waits in zip(given, wait_sets, strict=True))]
     if len(groups) > 1:
         everyone = [loop for group in groups.values() for loop in group.values()]
-        if common := longest_period(everyone, sorted(set.intersection(*map(set, groups)))):
+        if common := _longest_period(everyone, sorted(set.intersection(*map(set, groups)))):
             attempts.append(tuple(own or common for own in given))
     for periods in attempts:
         if start := find_start(wait_sets, periods, channels):
@@ -38,20 +37,20 @@ def settle_periods(
     raise InputError(_no_start(loops, attempts[0], channels))
 
 
-def longest_period(loops: Iterable[Loop], waits: Sequence[int]) -> int | None:
+def _longest_period(loops: Iterable[Loop], waits: Sequence[int]) -> int | None:
     """p*: the longest of the waits at which every loop can be stabilised."""
     loops = list(loops)
-    return next((wait for wait in reversed(waits) if not any(obstacle(loop, wait) for loop in loops)), None)
+    return next((wait for wait in reversed(waits) if not any(loop.obstacle(wait) for loop in loops)), None)
 
 
 def _require_period(loops: Iterable[Loop], waits: Waits) -> int:
     loops = list(loops)
-    if period := longest_period(loops, waits):
+    if period := _longest_period(loops, waits):
         return period
-    loop = next(loop for loop in loops if obstacle(loop, waits[-1]))
+    loop = next(loop for loop in loops if loop.obstacle(waits[-1]))
     raise InputError(
         f'loop "{loop.name}": none of the waits can serve as the period. At {waits[-1]}, the plant cannot '
-        f"be stabilised: {obstacle(loop, waits[-1])}. Add another wait."
+        f"be stabilised: {loop.obstacle(waits[-1])}. Add another wait."
     )
 
 
@@ -61,7 +60,7 @@ def _check_period(loop: Loop, waits: Waits, period: int) -> None:
             f'loop "{loop.name}": period is {period}, which is not among its waits {shown(list(waits))}. '
             "The period is the wait that stays free, so it must be one of them."
         )
-    if reason := obstacle(loop, period):
+    if reason := loop.obstacle(period):
         raise InputError(
             f'loop "{loop.name}": the plant cannot be stabilised at period {period}: {reason}. '
             "Choose another period, or leave it out."

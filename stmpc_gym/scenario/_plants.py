@@ -57,3 +57,15 @@ PLANTS: Mapping[str, Plant] = MappingProxyType(
         ),
     }
 )
+
+_MOTOR = ("angle", "rate"), ("voltage",)
+_TANK = ("level 1", "level 2", "level 3", "level 4"), ("pump 1", "pump 2")
+LABELS = {  # of states and inputs, where they have a physical meaning
+    "cart-pendulum": (("position", "speed", "angle", "rate"), ("force",)),
+    "motor-position": _MOTOR,
+    "motor-speed": (("speed", "current"), ("voltage",)),
+    "damped-cart": (("position", "speed"), ("force",)),
+    "servo": _MOTOR,
+    "quadruple-tank": _TANK,
+    "quadruple-tank-nmp": _TANK,
+}

@@ -5,9 +5,9 @@ from collections import Counter
 
 import numpy as np
 
-from stmpc_gym._errors import InputError
-from stmpc_gym.scenario._loop import Loop
-from stmpc_gym.scenario._values import array
+from stmpc_gym._formats.arrays import array
+from stmpc_gym._support.errors import InputError
+from stmpc_gym.scenario._loop import Loop, changed
 
 
 def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
@@ -33,7 +33,7 @@ def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
     with np.errstate(all="ignore"):
         held = expm(generator * slot_seconds)
     try:
-        return loop._with(A=array("A", held[:n, :n]), B=array("B", held[:n, n:]), continuous=False)
+        return changed(loop, A=array("A", held[:n, :n]), B=array("B", held[:n, n:]), continuous=False)
     except InputError:
         raise InputError(
             f"the plant overflows within a slot of {slot_seconds:g} s. Shorten slot_seconds."
@@ -50,11 +50,13 @@ def normalised(loop: Loop) -> Loop:
         raise InputError(f"normalize needs its LQR cost, but the Riccati equation failed: {error}") from None
     if not cost > 0:
         raise InputError("normalize divides by its LQR cost, which is 0. Give the loop a noise_variance.")
-    return loop._with(Q=array("the normalised Q", loop.Q / cost), R=array("the normalised R", loop.R / cost))
+    return changed(
+        loop, Q=array("the normalised Q", loop.Q / cost), R=array("the normalised R", loop.R / cost)
+    )
 
 
 def named(loops: list[Loop]) -> list[Loop]:
-    return [loop if loop.name else loop._with(name=f"loop-{index}") for index, loop in enumerate(loops)]
+    return [loop if loop.name else changed(loop, name=f"loop-{index}") for index, loop in enumerate(loops)]
 
 
 def expanded(loops: list[Loop]) -> tuple[Loop, ...]:
@@ -65,12 +67,12 @@ def expanded(loops: list[Loop]) -> tuple[Loop, ...]:
     numbers: Counter[str] = Counter()
     result = []
     for loop in loops:
-        single = loop._with(count=1)
+        single = changed(loop, count=1)
         hash(single)  # the copies inherit the digest
         for _ in range(loop.count):
             name = loop.name
             while uses[loop.name] > 1 and name in uses:
                 numbers[loop.name] += 1
                 name = f"{loop.name}-{numbers[loop.name]}"
-            result.append(single._with(name=name))
+            result.append(changed(single, name=name))
     return tuple(result)

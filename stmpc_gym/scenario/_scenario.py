@@ -2,15 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
 from typing import Any, Self, TypeAlias
 
-from stmpc_gym._errors import InputError, shown, within
-from stmpc_gym._types import StrPath
-from stmpc_gym.scenario import _preparation, _values
+from stmpc_gym._support import values
+from stmpc_gym._support.errors import InputError, shown, within
+from stmpc_gym._support.types import StrPath
+from stmpc_gym.scenario import _files, _preparation
+from stmpc_gym.scenario._document import SAVED_KEYS, from_document, to_document
 from stmpc_gym.scenario._limits import MAX_HORIZON, MAX_LOOPS, MAX_WAIT, check_table_memory
-from stmpc_gym.scenario._loop import Loop
+from stmpc_gym.scenario._loop import Loop, changed, digest
 from stmpc_gym.scenario._periods import settle_periods
-from stmpc_gym.scenario._stabilisability import obstacle
+from stmpc_gym.scenario._waits import wait_set
 
 _DEFAULT_WAITS = (1, 2, 3, 4, 5)
 
@@ -34,8 +38,8 @@ class Scenario:
     # Derived, one entry per loop.
     wait_sets: tuple[tuple[int, ...], ...] = field(init=False, compare=False, repr=False)
     periods: tuple[int, ...] = field(init=False, compare=False, repr=False)
-    _start: tuple[int, ...] = field(init=False, compare=False, repr=False)  # conflict-free first waits
-    _kinds: tuple[int, ...] = field(init=False, compare=False, repr=False)  # the first loop like this one
+    first_waits: tuple[int, ...] = field(init=False, compare=False, repr=False)  # a conflict-free start
+    kinds: tuple[int, ...] = field(init=False, compare=False, repr=False)  # the first loop like this one
 
     def __init__(
         self,
@@ -54,47 +58,68 @@ class Scenario:
         given = _checked(loops)
         if slot_seconds is None:
             slot_seconds = next((loop.sample_seconds for loop in given if loop.sample_seconds), None)
-        shared = _values.wait_set(waits, max_wait) or _DEFAULT_WAITS
+        shared = wait_set(waits, max_wait) or _DEFAULT_WAITS
         vars(self).update(
-            name=_values.text("name", name) or "scenario",
-            description=_values.text("description", description),
-            horizon=_values.whole("horizon", horizon, 1, MAX_HORIZON),
+            name=values.text("name", name) or "scenario",
+            description=values.text("description", description),
+            horizon=values.whole("horizon", horizon, 1, MAX_HORIZON),
             waits=tuple(sorted(set().union(*{loop.waits or shared for loop in given}))),
-            channels=_values.whole("channels", channels, 1, MAX_LOOPS),
-            period=None if period is None else _values.whole("period", period, 1, MAX_WAIT),
-            slot_seconds=None if slot_seconds is None else _values.positive("slot_seconds", slot_seconds),
+            channels=values.whole("channels", channels, 1, MAX_LOOPS),
+            period=None if period is None else values.whole("period", period, 1, MAX_WAIT),
+            slot_seconds=None if slot_seconds is None else values.positive("slot_seconds", slot_seconds),
         )
         sizes = [loop.states + loop.inputs for loop in given for _ in range(loop.count)]
         check_table_memory(sizes, self.waits[-1])
-        normalize = _values.flag("normalize", normalize)
+        normalize = values.flag("normalize", normalize)
         ready = _preparation.expanded([self._prepared(loop, shared, normalize) for loop in given])
         wait_sets = tuple(loop.waits or self.waits for loop in ready)
         periods, start = settle_periods(ready, wait_sets, self.period, self.channels)
         first: dict[bytes, int] = {}
-        kinds = tuple(first.setdefault(loop._digest, index) for index, loop in enumerate(ready))
-        vars(self).update(loops=ready, wait_sets=wait_sets, periods=periods, _start=start, _kinds=kinds)
+        kinds = tuple(first.setdefault(digest(loop), index) for index, loop in enumerate(ready))
+        vars(self).update(loops=ready, wait_sets=wait_sets, periods=periods, first_waits=start, kinds=kinds)
 
     def _prepared(self, loop: Loop, shared: tuple[int, ...], normalize: bool) -> Loop:
         with within(f'loop "{loop.name}"'):
             loop = _preparation.discretised(loop, self.slot_seconds)
-            if reason := obstacle(loop, 1):
+            if reason := loop.obstacle(1):
                 raise InputError(f"the plant cannot be stabilised: {reason}. Check A and B.")
             if loop.waits is None and shared != self.waits:
-                loop = loop._with(waits=shared)
+                loop = changed(loop, waits=shared)
             return _preparation.normalised(loop) if normalize else loop
 
     @classmethod
     def load(cls, source: "ScenarioLike") -> "Scenario":
-        """A built-in scenario by name, or a TOML, JSON or YAML file. A Scenario is returned as it is."""
-        from stmpc_gym.scenario._files import load
+        """A built-in scenario by name, a TOML, JSON or YAML file, or what `to_dict` returned.
 
-        return source if isinstance(source, Scenario) else load(source)
+        A Scenario is returned as it is.
+        """
+        if isinstance(source, Scenario):
+            return source
+        if isinstance(source, dict):
+            return Scenario(**from_document(source))
+        path, built_in = _files.locate(source)
+        return _built_in(path) if built_in else _read(path)
 
     def save(self, path: StrPath, *, overwrite: bool = True) -> None:
         """Write a self-contained TOML, JSON or YAML file, by its suffix, that loads back equal."""
-        from stmpc_gym.scenario._files import save
+        _files.write(self.to_dict(), Path(path), overwrite)
 
-        save(self, path, overwrite)
+    def to_dict(self) -> dict[str, Any]:
+        """The content of that file, as dicts, lists, numbers and text."""
+        return to_document({key: getattr(self, key) for key in SAVED_KEYS}, self.loops)
+
+    @property
+    def common_periods(self) -> list[int]:
+        """The waits that all loops share, and that are long enough for all of them to fit the channels."""
+        shared = set.intersection(*map(set, set(self.wait_sets)))
+        return sorted(wait for wait in shared if wait * self.channels >= len(self.loops))
+
+    @property
+    def slot_work(self) -> float:
+        """Roughly the multiplications that one slot takes: the plants, and the scoring of every wait."""
+        squares = [loop.states**2 + 4 for loop in self.loops]
+        decisions = min(self.channels, len(squares) / 2)
+        return 3 * sum(squares) + decisions * len(self.waits) * sum(squares) / len(squares)
 
     def override(
         self, *, alpha: float | None = None, horizon: int | None = None, max_wait: int | None = None
@@ -103,20 +128,32 @@ class Scenario:
         own: dict[str, Any] = {}
         shared: dict[str, Any] = {}
         if alpha is not None:
-            own["alpha"] = _values.number("alpha", alpha)
+            own["alpha"] = values.number("alpha", alpha)
         if horizon is not None:
             shared["horizon"] = horizon
         if max_wait is not None:
-            own["waits"], shared["waits"] = None, _values.wait_set(None, max_wait)
+            own["waits"], shared["waits"] = None, wait_set(None, max_wait)
         if not own and not shared:
             return self
-        return replace(self, loops=tuple(loop._with(**own) for loop in self.loops), **shared)
+        return replace(self, loops=tuple(changed(loop, **own) for loop in self.loops), **shared)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"_start": "first_waits", "_kinds": "kinds"}  # as the first release pickled them
+        vars(self).update({renamed.get(key, key): value for key, value in state.items()})
 
-ScenarioLike: TypeAlias = Scenario | StrPath
+
+ScenarioLike: TypeAlias = Scenario | StrPath | dict[str, Any]
+
+
+def _read(path: Path) -> Scenario:
+    with within(str(path)):
+        return Scenario(**{"name": path.stem, **from_document(_files.read(path), path.parent)})
+
+
+_built_in = cache(_read)
 
 
 def _checked(loops: Iterable[Loop]) -> list[Loop]:

@@ -1,24 +1,25 @@
 """Whether a plant can be stabilised by an input that is held for a given period."""
 
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import NDArray
 
-from stmpc_gym.scenario._loop import Loop
+from stmpc_gym._support.types import FloatArray
+
+# The distinct eigenvalues on or outside the unit circle, and w'B for their left eigenvectors w.
+Modes = tuple[NDArray[np.complex128], list[NDArray[np.complex128]]]
 
 _SAME = 1e-7  # eigenvalues this close, relatively, count as equal
 _ZERO = 1e-11  # singular values this small, relatively, count as zero
 
 
-def obstacle(loop: Loop, period: int) -> str | None:
+def obstacle(modes: Modes, period: int) -> str | None:
     """Why the pair lifted over `period` slots cannot be stabilised, or None if it can.
 
     This is the Hautus test on the lifted pair. The left eigenvectors of A^i are those of A, merged where
     eigenvalues have equal i-th powers, and w'B^(i) = (1 + z + ... + z^(i-1)) w'B for the eigenvalue z.
     Working with those keeps the test clear of overflow and tells the cause.
     """
-    eigenvalues, reach = _unstable_modes(loop)
+    eigenvalues, reach = modes
     for index, z in enumerate(eigenvalues):
         if not _independent(reach[index]):
             return f"B does not reach the mode of A at eigenvalue {_shown(z)}"
@@ -34,13 +35,11 @@ def obstacle(loop: Loop, period: int) -> str | None:
     return None
 
 
-@lru_cache(maxsize=64)
-def _unstable_modes(loop: Loop) -> tuple[NDArray[np.complex128], list[NDArray[np.complex128]]]:
-    """The distinct eigenvalues on or outside the unit circle, and w'B for their left eigenvectors w."""
+def unstable_modes(A: FloatArray, B: FloatArray) -> Modes:
     from scipy.linalg import eig
 
-    B = loop.B / np.maximum(np.linalg.norm(loop.B, axis=0), np.finfo(float).tiny)
-    eigenvalues, left = eig(loop.A, left=True, right=False)
+    B = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
+    eigenvalues, left = eig(A, left=True, right=False)
     waiting = abs(eigenvalues) >= 1 - 1e-9
     distinct, reach = [], []
     while waiting.any():
@@ -49,7 +48,7 @@ def _unstable_modes(loop: Loop) -> tuple[NDArray[np.complex128], list[NDArray[np
         waiting &= ~cluster
         z, vectors = eigenvalues[cluster].mean(), left[:, cluster]
         if cluster.sum() > 1:  # a repeated eigenvalue may have fewer eigenvectors
-            U, singular, _ = np.linalg.svd(loop.A - z * np.eye(loop.states))
+            U, singular, _ = np.linalg.svd(A - z * np.eye(len(A)))
             vectors = U[:, -max(1, int((singular <= _ZERO * abs(z)).sum())) :]
         distinct.append(z)
         reach.append(vectors.conj().T @ B)

@@ -1,5 +1,23 @@
-"""The compiled kernel, with its slot calendar and noise, and the layout of the observation."""
+"""Batches of episodes, the observation and the features."""
 
+from stmpc_gym._kernel.batch import Totals
+from stmpc_gym._kernel.structures import Outcome
+from stmpc_gym.simulation._batch import Batch
+from stmpc_gym.simulation._features import Features
+from stmpc_gym.simulation._forecast import Forecast
 from stmpc_gym.simulation._layout import DecodedObservation, ObservationLayout
+from stmpc_gym.simulation._simulator import Simulator
+from stmpc_gym.simulation._trace import Decision, Trace
 
-__all__ = ["DecodedObservation", "ObservationLayout"]
+__all__ = [
+    "Batch",
+    "Decision",
+    "DecodedObservation",
+    "Features",
+    "Forecast",
+    "ObservationLayout",
+    "Outcome",
+    "Simulator",
+    "Totals",
+    "Trace",
+]

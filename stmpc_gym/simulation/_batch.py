@@ -1,119 +1,145 @@
-"""A batch of episodes: the kernel's state, and the calls that move it on."""
+"""A batch of episodes that move on in one call."""
 
 import copy
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+import secrets
+from collections import deque
+from collections.abc import Sequence
+from operator import index
 from typing import Any, Self
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 
-from stmpc_gym._types import BoolArray, FloatArray, IntArray
-from stmpc_gym.simulation import _entries
-from stmpc_gym.simulation._structures import (
-    CLOCK,
-    PROGRESS,
-    STREAMS,
-    TERMINATED,
-    Model,
-    Outcome,
-    State,
-)
-
-NO_STARTS = np.empty(0)
-
-
-@dataclass(frozen=True)
-class Totals:
-    """What each episode came to."""
-
-    control_cost: FloatArray  # (episodes, loops) per slot of the horizon
-    sampling_cost: FloatArray  # (episodes, loops) per slot of the horizon
-    decisions: IntArray  # (episodes, loops)
-    waited: IntArray  # (episodes, loops) the sum of the waits applied
-    repairs: IntArray  # (episodes,)
-    diverged: BoolArray  # (episodes,)
-
-    @property
-    def cost(self) -> FloatArray:
-        return (self.control_cost + self.sampling_cost).sum(axis=1)
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+from stmpc_gym._kernel.batch import NO_STARTS, Episodes, Totals
+from stmpc_gym._kernel.entries import KEEP, RESET
+from stmpc_gym._kernel.structures import Outcome
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.types import BoolArray, FloatArray
+from stmpc_gym._support.values import whole
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation._checks import checked_actions, checked_starts, masked, outside_space
+from stmpc_gym.simulation._layout import ObservationLayout
+from stmpc_gym.simulation._trace import Decision, Trace
 
 
 class Batch:
-    """Episodes of one model. All state is in plain arrays, so a copy or a pickle continues identically."""
+    """Episodes from `Simulator.start`. Bad input changes nothing, and any copy continues identically."""
 
-    def __init__(self, model: Model, size: int, trace_rows: int = 0) -> None:
-        network = model.network[0]
-        loops, states, inputs = int(network["loops"]), int(network["states"]), int(network["inputs"])
-        self.size = size
-        self._widths = int(network["observation_size"]), int(network["actions"])
-        self.model = model
-        self.state = State(
-            clocks=np.zeros(size, CLOCK),
-            progress=np.zeros((size, loops), PROGRESS),
-            streams=np.zeros((size, 1 + STREAMS * loops), np.uint64),
-            vectors=np.zeros((size, 3 * states + inputs + network["widest"])),
-            calendars=np.zeros((size, network["cells"]), np.int64),
-            masks=np.zeros((size, network["actions"]), np.int8),
-            trace=np.zeros((size, trace_rows, states + inputs)),
-        )
-        # numba works out the type of a plain tuple in C, but that of a named one in Python.
-        self._arguments = tuple(model), tuple(self.state)
+    def __init__(self, scenario: Scenario, episodes: Episodes, repairs: bool, recorded: int) -> None:
+        self.size, self._scenario, self._episodes = episodes.size, scenario, episodes
+        self._choices, self._repairs, self._started = len(scenario.waits), repairs, False
+        self._decisions: deque[Decision] | None = None
+        if recorded:
+            self._decisions = deque(maxlen=recorded * scenario.channels + len(scenario.loops))
+        episodes.seed(slice(None), np.arange(self.size) + secrets.randbits(62))  # type: ignore[arg-type]
 
-    @classmethod
-    def seeded(cls, model: Model, seeds: Sequence[int], trace_rows: int = 0) -> Self:
-        batch = cls(model, len(seeds), trace_rows)
-        batch.state.streams[:, 0] = seeds
-        return batch
+    def reset(
+        self,
+        seeds: Sequence[int | None] | None = None,
+        which: BoolArray | None = None,
+        initial_states: Any = None,
+    ) -> Outcome:
+        """Start an episode everywhere, or where `which` says: that of its seed, or else the next one."""
+        starts = NO_STARTS if initial_states is None else checked_starts(self._scenario, initial_states)
+        if which is None:
+            which = np.ones(self.size, dtype=bool)
+        elif not isinstance(which, np.ndarray) or which.dtype != bool or which.shape != (self.size,):
+            raise InputError(f"reset_mask must be a boolean array of shape ({self.size},).")
+        elif not which.all():
+            self._require_reset("a reset with reset_mask")
+        if seeds is not None:
+            if len(seeds) != self.size:
+                raise InputError(f"there are {len(seeds)} seeds for {self.size} environments.")
+            given = {
+                i: whole("seed", s, 0, 2**128) % 2**64
+                for i, s in enumerate(seeds)
+                if s is not None and which[i]
+            }
+            self._episodes.seed(list(given), list(given.values()))
+        if self._decisions is not None and which[0]:
+            self._decisions.clear()
+        self._started = True
+        return self._episodes.step(np.where(which, RESET, KEEP), starts)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Planners copy often, so copies share the model."""
-        other = copy.copy(self)
-        other.state = State(*(array.copy() for array in self.state))
-        other._arguments = self._arguments[0], tuple(other.state)
-        return other
+    def step(self, actions: Any, restart: BoolArray | None = None) -> Outcome:
+        """Take the actions, except where `restart` asks for the next episode.
 
-    def seed(self, index: int, seed: int) -> None:
-        """Make the next episodes at `index` those of this seed."""
-        self.state.streams[index, 0] = seed % 2**64
+        An ended episode stays as it is.
+        """
+        self._require_reset("step")
+        chosen = checked_actions(actions, self.size, self._choices)
+        if restart is not None:
+            chosen[restart] = RESET
+        if not self._repairs:
+            for row in np.flatnonzero((chosen >= 0) & ~self.masks()[np.arange(self.size), chosen]):
+                raise InputError(f"environment {row}: {self._masked(int(row), chosen[row])}")
+        before = self._awaited() if self._decisions is not None else None
+        return self._noted(before, self._episodes.step(chosen))
 
-    def new_outcome(self) -> Outcome:
-        return Outcome(
-            np.empty((self.size, self._widths[0]), np.float32),
-            np.empty((self.size, self._widths[1]), np.int8),
-            np.empty((3, self.size)),
-            np.empty((4, self.size), np.int64),
-            np.empty((3, self.size), np.bool_),
-        )
+    def step_first(self, action: Any) -> Outcome:
+        """`step` for a batch of one, at less cost. The next such call overwrites the outcome."""
+        try:
+            chosen = index(action)
+        except TypeError:
+            raise outside_space(action, self._choices) from None
+        if not 0 <= chosen < self._choices:
+            raise outside_space(chosen, self._choices)
+        if self._started and self._repairs and self._decisions is None:
+            return self._episodes.step_first(chosen)
+        if not self.masks()[0, chosen] and not self._repairs:
+            raise self._masked(0, chosen)
+        return self._noted(self._awaited(), self._episodes.step_first(chosen))
 
-    def step(self, actions: IntArray, starts: FloatArray = NO_STARTS, out: Outcome | None = None) -> Outcome:
-        """Apply a checked action, RESET or KEEP to each episode. The outcome is fresh, or `out`."""
-        out = out or self.new_outcome()
-        _entries.step(*self._arguments, out[:], actions, starts)
-        return out
+    def masks(self) -> BoolArray:
+        self._require_reset("action_masks")
+        return self._episodes.masks()
 
-    def roll_out(self, table: FloatArray) -> Totals:
-        """Run whole episodes under a packed score table."""
-        _entries.roll_out(*self._arguments, table)
-        return self.totals()
+    def true_states(self, episode: int = 0) -> list[FloatArray]:
+        self._require_reset("true_states")
+        flat = self._episodes.states(episode)
+        return [flat[part] for part in ObservationLayout(self._scenario).states_of]
+
+    def deciding(self, episode: int = 0) -> int:
+        return self._episodes.clock(episode)[1]
 
     def totals(self) -> Totals:
-        progress, horizon = self.state.progress, self.model.network["horizon"][0]
-        return Totals(
-            control_cost=progress["control_cost"] / horizon,
-            sampling_cost=progress["sampling_cost"] / horizon,
-            decisions=progress["decisions"].copy(),
-            waited=progress["next"].copy(),
-            repairs=progress["repairs"].sum(axis=1),
-            diverged=self.state.clocks["status"] == TERMINATED,
+        return self._episodes.totals()
+
+    def trace(self) -> Trace:
+        """The slots of the first episode that were recorded."""
+        self._require_reset("render")
+        if self._decisions is None:
+            raise InputError("this batch keeps no trace. Start it with the number of slots to record.")
+        layout, (slots, rows) = ObservationLayout(self._scenario), self._episodes.recorded(0)
+        held = rows[:, layout.states_of[-1].stop :]
+        return Trace(
+            self._scenario,
+            slots,
+            tuple(rows[:, part] for part in layout.states_of),
+            tuple(held[:, part] for part in layout.inputs_of),
+            tuple(decision for decision in self._decisions if decision.slot >= slots.start),
+            bool(self.totals().diverged[0]),
         )
 
-    def play(self, predict: Callable[[Outcome, BoolArray], IntArray]) -> Totals:
-        """Run whole episodes step by step. `predict(outcome, running)` returns checked actions for all."""
-        outcome = self.step(np.full(self.size, _entries.RESET))
-        while (running := ~(outcome.flags[0] | outcome.flags[1])).any():
-            outcome = self.step(np.where(running, predict(outcome, running), _entries.KEEP))
-        return self.totals()
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = copy.copy(self)
+        vars(other).update(_episodes=copy.deepcopy(self._episodes), _decisions=copy.copy(self._decisions))
+        return other
+
+    def _awaited(self) -> Decision:
+        slot, loop = self._episodes.clock(0)
+        feasible = tuple(np.compress(self._episodes.masks()[0], self._scenario.waits).tolist())
+        return Decision(slot, loop, 0, feasible, self._episodes.last_heard(0, loop) == slot, False)
+
+    def _noted(self, decision: Decision | None, out: Outcome) -> Outcome:
+        if decision and self._decisions is not None and (wait := out.counts.item(2, 0)):
+            self._decisions.append(decision._replace(wait=wait, repaired=out.flags.item(2, 0)))
+        return out
+
+    def _masked(self, episode: int, action: int) -> InputError:
+        slot, loop = self._episodes.clock(episode)
+        return masked(self._scenario, loop, slot, action, self._episodes.masks()[episode])
+
+    def _require_reset(self, what: str) -> None:
+        if not self._started:
+            raise ResetNeeded(f"{what} came before reset. Call reset first.")

@@ -8,11 +8,10 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from stmpc_gym._errors import InputError
-from stmpc_gym._types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym._kernel.observation import BOUND
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.scenario import Scenario
-
-BOUND = 64.0  # of a squashed value; it stands for 2 ** 63
 
 
 @dataclass(frozen=True)
@@ -73,6 +72,23 @@ class ObservationLayout:
             remaining=flat[..., self.remaining.start].astype(np.float64),
         )
 
+    def as_batch(self, observation: ArrayLike) -> Observation:
+        """One observation or a batch, checked, as a (batch, size) array."""
+        return np.require(
+            self._checked(observation).reshape(-1, self.size), requirements=["C", "W", "A", "E"]
+        )
+
+    def masks(self, observations: Observation, narrowed: ArrayLike | None = None) -> BoolArray:
+        """The feasible actions of a batch, less those that `narrowed` rules out."""
+        masks = observations[:, self.mask] > 0.5
+        if narrowed is not None:
+            if np.size(narrowed) != masks.size:
+                raise InputError(f"action_masks has shape {np.shape(narrowed)}, but needs {masks.shape}.")
+            masks &= np.asarray(narrowed, dtype=bool).reshape(masks.shape)
+            if not masks.any(axis=1).all():
+                raise InputError("action_masks allows none of the actions that the observation allows.")
+        return masks
+
     @staticmethod
     def squash(values: ArrayLike) -> FloatArray:
         """The identity up to 2. Beyond that, each doubling adds 1, with straight lines between."""
@@ -104,7 +120,7 @@ class ObservationLayout:
                 f"the observation has shape {flat.shape}, but this scenario's has ({self.size},), "
                 f"or (n, {self.size}) in a batch. Is it from another scenario?"
             )
-        if not np.abs(flat).max(initial=0) <= BOUND:
+        if not -BOUND <= flat.min(initial=0) <= flat.max(initial=0) <= BOUND:
             raise InputError("the observation holds NaN, or a value outside the observation space.")
         return flat
 

@@ -9,7 +9,6 @@ from scipy import stats
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, sweep
-from stmpc_gym.benchmark._statistics import bootstrap, interquartile_mean
 from stmpc_gym.policies import Periodic, SelfTriggeredMPC
 from tests.support import FRAGILE, make, play
 
@@ -53,7 +52,9 @@ def test_the_gap_is_shown_only_over_a_long_horizon():
     )
     assert short.to_dict()["results"][0]["gap"] is None
     assert long.to_dict()["results"][0]["gap"] == pytest.approx(long["mpc"].cost / 1.505 - 1, rel=1e-3)
-    assert "Long-run lower bound: 1.505" in str(short)
+    assert "1.505" in str(long)
+    assert "bound" not in short.details()
+    assert [len(report.plot().legends[0].texts) for report in (short, long)] == [2, 3]
 
 
 def test_several_training_seeds_are_pooled():
@@ -63,15 +64,6 @@ def test_several_training_seeds_are_pooled():
     assert seeds.costs[2] == report["three"].cost
     assert seeds.iqm == pytest.approx(stats.trim_mean(seeds.costs, 0.25))
     assert seeds.iqm_ci[0] < seeds.iqm < seeds.iqm_ci[1]
-
-
-def test_the_bootstrap_sees_both_sources_of_spread():
-    spread = np.random.default_rng(0).normal(size=100)
-    for costs in (np.tile(spread, (100, 1)), np.tile(spread, (100, 1)).T):
-        assert bootstrap(costs, np.mean) == pytest.approx(
-            tuple(stats.ttest_1samp(spread, 0).confidence_interval()), abs=0.02
-        )
-    assert interquartile_mean(np.array([100.0, 1, 2, -50])) == 1.5
 
 
 def test_an_overridden_predict_is_not_bypassed():

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stmpc_gym import InputError, Loop, Scenario
+from stmpc_gym._support.reservations import first_waits
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import periodic_cost
 from stmpc_gym.policies import BestPeriodic, Periodic, RoundRobin
-from stmpc_gym.scenario._reservations import first_waits
 from tests.support import ALIASED, fits, make, play, random_loop, scenarios
 
 

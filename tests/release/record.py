@@ -60,7 +60,9 @@ def surface():
                 )
                 for member in sorted(m for m in set(fields).union(*own) if not m.startswith("_")):
                     found = getattr(value, member, None)
-                    names[f"{path}.{member}"] = arguments(found) if inspect.isroutine(found) else []
+                    names[f"{path}.{member}"] = (
+                        arguments(found) if inspect.isroutine(found) and callable(found) else []
+                    )
     commands = typer.main.get_command(app).commands
     flags = {
         name: sorted(o for p in c.params for o in p.opts + p.secondary_opts) for name, c in commands.items()

@@ -33,6 +33,7 @@ SMALL = {
 def test_the_checker_passes_without_a_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", ".*-v0 is out of date")
         check_env(gym.make(env_id))
 
 
@@ -92,7 +93,10 @@ def test_the_maskable_eval_callback_uses_the_masks():
 @pytest.mark.parametrize("name", ["two-loop", "lossy", "factory"])
 def test_the_native_vec_env_equals_a_dummy_one(name, options):
     scenario = Scenario.load(name).override(horizon=8)
-    envs = make_vec_env(scenario, 3, **options), DummyVecEnv([partial(make, scenario, **options)] * 3)
+    envs = (
+        make_vec_env(scenario, 3, **options),
+        DummyVecEnv([partial(make, scenario, version=1, **options)] * 3),
+    )
     actions = np.random.default_rng(0).integers(len(scenario.waits), size=(250, 3))
     histories = []
     for env in envs:

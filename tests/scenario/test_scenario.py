@@ -121,7 +121,7 @@ def test_a_network_is_refused_exactly_when_it_has_no_start(loops, channels):
     starts = itertools.product(*([(wait, loop.period) for wait in loop.waits] for loop in loops))
     if any(fits(start, channels) for start in starts):
         scenario = Scenario(loops, channels=channels)
-        assert fits(list(zip(scenario._start, scenario.periods, strict=True)), channels)
+        assert fits(list(zip(scenario.first_waits, scenario.periods, strict=True)), channels)
     else:
         with pytest.raises(InputError, match=r"can carry|no conflict-free start"):
             Scenario(loops, channels=channels)

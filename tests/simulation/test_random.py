@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from stmpc_gym import GilbertElliott, Loop, Scenario
+from stmpc_gym._kernel import random as _random
 from stmpc_gym.benchmark import simulate
-from stmpc_gym.simulation import _random
 from tests.support import world
 
 

@@ -1,0 +1,73 @@
+"""The folder of a training run, as far as it can be read without torch."""
+
+import json
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.storage import parsing, require_file, require_version, write_bytes
+
+FORMAT_VERSION = 1
+T = TypeVar("T")
+
+
+class _Versioned(msgspec.Struct, kw_only=True):
+    format_version: int = FORMAT_VERSION
+
+
+class Settings(_Versioned, kw_only=True):
+    """run.json: everything that decides what a run learns."""
+
+    scenario: dict[str, Any]
+    algo: str
+    steps: int
+    seeds: list[int]
+    control: str
+    shield: bool
+    hyperparameters: dict[str, Any]
+    validation_episodes: int
+    versions: dict[str, str]
+
+
+class Curve(_Versioned, kw_only=True):
+    """seed-N/curve.json: the true cost on the validation episodes at each checkpoint."""
+
+    steps: list[int]
+    costs: list[float]
+    finished: bool
+
+
+def seed_folder(run: Path, seed: int) -> Path:
+    return run / f"seed-{seed}"
+
+
+def read(path: Path, kind: type[T]) -> T:
+    with within(str(path)):
+        require_file(path, 2**28)
+        with parsing(f"a training run's {path.name}"):
+            content = json.loads(path.read_bytes())  # which, unlike msgspec, takes a byte-order mark
+            require_version(msgspec.convert(content, type=_Versioned).format_version, FORMAT_VERSION)
+            return msgspec.convert(content, type=kind)
+
+
+def write(path: Path, content: _Versioned) -> None:
+    write_bytes(path, msgspec.json.format(msgspec.json.encode(content)) + b"\n")
+
+
+def agent_files(run: Path) -> list[tuple[Path, bool]]:
+    """Each training seed's exported agent, and whether it is finished. A seed's own folder gives just one."""
+    if (run / "agent.npz").is_file():
+        folders = [run]
+    elif (run / "run.json").is_file():
+        folders = [seed_folder(run, seed) for seed in read(run / "run.json", Settings).seeds]
+    else:
+        raise InputError(f"{run} is not a training run: it holds neither run.json nor agent.npz.")
+    for folder in folders:
+        if not (folder / "agent.npz").is_file():
+            raise InputError(f"{folder} has no agent.npz yet. Finish the run with stmpc-gym train --resume.")
+    curves = [folder / "curve.json" for folder in folders]
+    return [
+        (path.with_name("agent.npz"), not path.is_file() or read(path, Curve).finished) for path in curves
+    ]

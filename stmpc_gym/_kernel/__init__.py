@@ -1,0 +1,1 @@
+"""All compiled code. Pointers and packed records stay in here, and `simulation` is the one caller."""

@@ -1,0 +1,100 @@
+"""How the kernel's functions are compiled, and the few primitives that numba lacks."""
+
+import hashlib
+import inspect
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+
+from stmpc_gym._kernel.linking import HELPER_OPTIONS
+
+F = TypeVar("F", bound=Callable[..., Any])
+Pointer: TypeAlias = Any  # indexed like a flat array, without bounds
+Record: TypeAlias = Any  # one entry of a structured array, with its fields as attributes
+Array: TypeAlias = Any
+
+# The kernel allocates nothing, so it does without numba's reference counting, which would dominate its time.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER = {**_OPTIONS, "no_cpython_wrapper": True, **HELPER_OPTIONS}
+
+
+def inlined(function: F) -> F:
+    """A helper on the hot path."""
+    return njit(forceinline=True, **_HELPER)(function)
+
+
+def pasted(function: F) -> F:
+    """A helper that is inlined before typing. Only so can it return a tuple that holds records."""
+    return njit(inline="always", **_OPTIONS)(function)
+
+
+def called(function: F) -> F:
+    """A helper that is seldom run."""
+    return njit(forceinline=False, **_HELPER)(function)
+
+
+def entry(function: F) -> F:
+    """A function that Python calls. It is compiled on first use, cached on disk, and releases the GIL."""
+    # numba watches only the entry's own file. The helpers' source goes into the name that it caches under.
+    function.__qualname__ += f"_{_source_digest(Path(inspect.getfile(function)))}"
+    try:
+        return njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # there is no writable folder for the cache
+        return njit(nogil=True, **_OPTIONS)(function)
+
+
+def unrolled(function: F) -> F:
+    """Inline function(n, ...) once for each common number of states n, so that its loops unroll."""
+    body = inlined(function)
+
+    def dispatch(n: int, *arguments: Any) -> Any:
+        if n == 1:
+            return body(np.int64(1), *arguments)
+        if n == 2:
+            return body(np.int64(2), *arguments)
+        if n == 4:
+            return body(np.int64(4), *arguments)
+        return body(n, *arguments)
+
+    dispatch.__qualname__ = f"{function.__qualname__}_unrolled"
+    return inlined(dispatch)  # type: ignore[return-value]
+
+
+@intrinsic
+def at(_: Any, base: Any, offset: Any) -> Any:
+    """A pointer to the entry `offset` of a contiguous array, or `offset` entries beyond a pointer."""
+    if isinstance(base, types.Array) and base.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = arguments[0]
+        if isinstance(base, types.Array):
+            start = context.make_array(base)(context, builder, start).data
+        return builder.gep(start, [arguments[1]])
+
+    return types.CPointer(base.dtype)(base, types.intp), generate
+
+
+@intrinsic
+def record(_: Any, records: Any, index: Any) -> Any:
+    """records[index] of a flat structured array, without the test for a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(context.make_array(records)(context, builder, arguments[0]).data, [arguments[1]])
+
+    return records.dtype(records, types.intp), generate
+
+
+@cache
+def _source_digest(file: Path) -> str:
+    """Of a module and the kernel's modules that it imports, however indirectly."""
+    source = file.read_bytes()
+    imported = re.findall(rb"^from stmpc_gym\._kernel\.(\w+) import", source, re.MULTILINE)
+    digests = "".join(_source_digest(Path(__file__).with_name(f"{name.decode()}.py")) for name in imported)
+    return hashlib.sha256(source + digests.encode()).hexdigest()[:8]

@@ -1,0 +1,1 @@
+"""Every figure, from plain arrays. Importing a module here imports matplotlib."""

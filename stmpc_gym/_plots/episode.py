@@ -1,0 +1,104 @@
+"""An episode as a figure."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from stmpc_gym._plots.picture import Panel, Picture
+from stmpc_gym._plots.style import BLUE, COLOURS, GREY, RED, new_figure, plain, tidy
+
+_NAMED = 6  # lines in a legend, at most
+_MARKS: dict[str, dict] = {
+    "sample": {"marker": "o", "color": BLUE, "markersize": 3.5},
+    "lost sample": {"marker": "x", "color": RED, "markersize": 5},
+    "feasible wait": {"marker": ".", "color": GREY, "markersize": 3},
+    "chosen wait": {"marker": "o", "color": RED, "markerfacecolor": "none", "markersize": 5},
+    "booked slot": {"marker": "s", "color": BLUE, "markerfacecolor": "none", "markersize": 4},
+}
+
+
+def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0) -> Figure:
+    """A row per panel above the calendar. The time axis covers at least `span` slots."""
+    heights = [1.7] * len(picture.panels) + [min(0.4 + 0.2 * len(picture.names), 4.0)]
+    figure = figure or new_figure(12, round(1.2 + sum(heights), 1))
+    figure.clear()
+    grid, unit = figure.add_gridspec(len(heights), 3, height_ratios=heights), picture.slot_seconds or 1
+    ends = picture.slots.start + np.array([-0.5, max(len(picture.slots), span, 1) + 0.5])
+    for row, panel in enumerate(picture.panels):
+        three = [tidy(figure.add_subplot(grid[row, column], xlim=ends * unit)) for column in range(3)]
+        _draw_loop(three, picture, panel)
+        for axes, heading in zip(three, ("states", "held inputs", "waits (slots)"), strict=True):
+            axes.set_title(heading if row == 0 else "", fontsize=10)
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=unit == 1, steps=[1, 2, 5, 10]))
+    ends[1] += picture.longest_wait
+    _draw_calendar(tidy(figure.add_subplot(grid[-1, :], xlim=ends * unit)), picture)
+    marks = {label: style for label, style in _MARKS.items() if picture.lossy or label != "lost sample"}
+    handles = [Line2D([], [], linestyle="none", label=label, **style) for label, style in marks.items()]
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    figure.suptitle(plain(picture.title, 110))
+    return figure
+
+
+def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
+    (states, inputs, waits), unit, slots = three, picture.slot_seconds or 1, picture.slots
+    own = [decision for decision in picture.decisions if decision.loop == panel.loop]
+    past, times = [decision for decision in own if decision.slot in slots], np.array(slots) * unit
+    lines: list[Artist] = []
+    for x, colour in zip(panel.states.T, cycle(COLOURS)):
+        lines += states.plot(times, x, color=colour, linewidth=1)
+        for received, style in ((True, _MARKS["sample"] | {"color": colour}), (False, _MARKS["lost sample"])):
+            marked = np.array([d.slot - slots.start for d in past if d.received == received], dtype=int)
+            states.plot(
+                times[marked], x[marked], linestyle="none", **style | {"markersize": 2 if received else 5}
+            )
+    _name(states, lines, panel.state_names)
+    edges = np.append(times, slots.stop * unit)
+    steps = [
+        inputs.stairs(u, edges, baseline=None, color=c)
+        for u, c in zip(panel.inputs.T, cycle(COLOURS))
+        if slots
+    ]
+    _name(inputs, steps, panel.input_names)
+    _dots(waits, [(d.slot * unit, wait) for d in own for wait in d.feasible], "feasible wait")
+    _dots(waits, [(d.slot * unit, d.wait) for d in own], "chosen wait")
+    waits.set_ylim(0, picture.longest_wait + 1)
+    waits.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    states.set_ylabel(plain(picture.names[panel.loop], 20))
+
+
+def _name(axes: Axes, lines: Sequence[Artist], names: Sequence[str]) -> None:
+    if lines:
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.22 * (high - low))  # room for the legend
+        labels = [plain(name, 14) for name in names[: min(len(lines), _NAMED)]]
+        style: dict = {
+            "fontsize": 8,
+            "frameon": False,
+            "handlelength": 1,
+            "columnspacing": 0.8,
+            "borderaxespad": 0,
+        }
+        axes.legend(lines[:_NAMED], labels, loc="upper right", ncols=_NAMED, **style)
+
+
+def _draw_calendar(axes: Axes, picture: Picture) -> None:
+    latest, unit = {decision.loop: decision for decision in picture.decisions}, picture.slot_seconds or 1
+    _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if d.received], "sample")
+    _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if not d.received], "lost sample")
+    _dots(axes, [((d.slot + d.wait) * unit, d.loop) for d in latest.values()], "booked slot")
+    names = [plain(name, 20) for name in picture.names]
+    every = -(-len(names) // 16)
+    axes.set_yticks(range(0, len(names), every), names[::every], fontsize=8)
+    axes.xaxis.set_major_locator(MaxNLocator(12, integer=unit == 1, steps=[1, 2, 5, 10]))
+    axes.set(ylim=(len(names) - 0.4, -0.6), xlabel="time (s)" if picture.slot_seconds else "slot")
+    axes.set_title("slot calendar", fontsize=10)
+
+
+def _dots(axes: Axes, points: list[tuple[float, int]], mark: str) -> None:
+    axes.plot(*np.reshape(points, (-1, 2)).T, linestyle="none", **_MARKS[mark])

@@ -1,0 +1,52 @@
+"""What the figures are drawn from. Unlike its neighbours, this module does not import matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from stmpc_gym._support.types import FloatArray
+
+Interval = tuple[float | None, float | None]
+
+
+class Panel(NamedTuple):
+    """One loop over an episode."""
+
+    loop: int
+    states: FloatArray  # (slots, states)
+    inputs: FloatArray  # (slots, inputs)
+    state_names: Sequence[str]
+    input_names: Sequence[str]
+
+
+class Picture(NamedTuple):
+    """An episode."""
+
+    title: str
+    names: Sequence[str]  # of all loops
+    slots: range
+    slot_seconds: float | None
+    longest_wait: int
+    lossy: bool
+    decisions: Sequence[Any]  # each with slot, loop, wait, feasible and received
+    panels: Sequence[Panel]
+
+
+class Bar(NamedTuple):
+    """One policy in a benchmark."""
+
+    name: str
+    control: float
+    cost: float
+    interval: Interval
+    above_best: float
+    above_best_interval: Interval
+    diverged: float
+
+
+class Dot(NamedTuple):
+    """One point of a sweep."""
+
+    alpha: float | None  # None for a period
+    wait: float
+    cost: float
+    interval: Interval

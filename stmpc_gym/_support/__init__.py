@@ -1,0 +1,1 @@
+"""What every part uses: errors, checked values, atomic storage, tables, progress and workers."""

@@ -1,0 +1,28 @@
+"""The Gymnasium ids."""
+
+import gymnasium as gym
+
+_FIRST = {
+    "Integrator": "integrator",
+    "TwoLoop": "two-loop",
+    "Congested": "congested",
+    "Lossy": "lossy",
+    "Factory": "factory",
+}
+SCENARIO_OF_ID = {f"stmpc/{name}-v1": scenario for name, scenario in _FIRST.items()}
+
+
+def register() -> None:
+    """Register every id. None has `max_episode_steps`: an episode's length is counted in slots."""
+    arguments = {
+        f"stmpc/{name}-v0": {"scenario": s} for name, s in (_FIRST | {"Network": "two-loop"}).items()
+    }
+    for env_id, scenario in (SCENARIO_OF_ID | {"stmpc/Network-v1": "two-loop"}).items():
+        arguments[env_id] = {"scenario": scenario, "version": 1}  # type: ignore[dict-item]
+    for env_id, kwargs in arguments.items():
+        gym.register(
+            env_id,
+            entry_point="stmpc_gym.envs:NetworkEnv",
+            vector_entry_point="stmpc_gym.envs:NetworkVectorEnv",
+            kwargs=kwargs,
+        )

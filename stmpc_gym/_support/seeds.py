@@ -1,0 +1,15 @@
+"""Ranges of episode seeds that keep reports apart from whatever was fitted."""
+
+from stmpc_gym._support.values import whole
+
+TUNING = 2**48  # reports use seeds below this
+VALIDATION = 2**49
+TRAINING = 2**56
+
+
+def report_seed(seed: object, episodes: int) -> int:
+    return whole("seed", seed, 0, TUNING - episodes)
+
+
+def chunks(seeds: range, size: int) -> list[range]:
+    return [seeds[start : start + size] for start in range(0, len(seeds), size)]

@@ -1,0 +1,162 @@
+"""Tables as text, Markdown, HTML and CSV. A user's text stays text in each."""
+
+import csv
+import html
+import io
+import math
+import re
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from textwrap import wrap
+
+from rich.cells import cell_len, chop_cells
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table for reading. Its first `labels` columns are aligned left, the others right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+    def width(self) -> int:
+        return sum(self._widths()) + 2 * (len(self.header) - 1)
+
+    def text(self, width: int | None = None) -> str:
+        """The table in at most `width` columns (default: the terminal's). Long labels are wrapped."""
+        widths, excess = self._widths(), self.width() - (width or terminal_width())
+        while excess > 0 and widths[widest := max(range(self.labels), key=widths.__getitem__)] > 8:
+            widths[widest], excess = widths[widest] - 1, excess - 1
+
+        def lines(cells: Sequence[str]) -> Iterator[str]:
+            for parts in zip_longest(*map(_wrapped, cells, widths), fillvalue=""):
+                gaps = [" " * (width - cell_len(part)) for part, width in zip(parts, widths, strict=True)]
+                pairs = enumerate(zip(parts, gaps, strict=True))
+                yield "  ".join(
+                    part + gap if i < self.labels else gap + part for i, (part, gap) in pairs
+                ).rstrip()
+
+        rule = ["-" * width for width in widths]
+        return "\n".join(line for row in (self.header, rule, *self.rows) for line in lines(row))
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            sides = ["left"] * self.labels + ["right"] * len(cells)
+            parts = (
+                f'<{tag} style="text-align: {s}">{_html(c)}</{tag}>'
+                for c, s in zip(cells, sides, strict=False)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        body = "\n".join(row(cells, "td") for cells in self.rows)
+        return f"<table>\n<thead>{row(self.header, 'th')}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+
+    def without(self, *names: str) -> "Sheet":
+        kept = [column for column, name in enumerate(self.header) if name not in names]
+        header, *rows = ([row[column] for column in kept] for row in (self.header, *self.rows))
+        return Sheet(header, rows, sum(column < self.labels for column in kept))
+
+    def _widths(self) -> list[int]:
+        return [max(map(cell_len, column)) for column in zip(self.header, *self.rows, strict=True)]
+
+    def markdown(self) -> str:
+        rule = ["---" if column < self.labels else "---:" for column in range(len(self.header))]
+        header, *rows = ([escaped(cell) for cell in row] for row in (self.header, *self.rows))
+        return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+
+
+Blocks = Sequence[str | Sheet]  # paragraphs and tables
+
+
+def terminal_width() -> int:
+    return max(shutil.get_terminal_size().columns, 40)
+
+
+def as_text(blocks: Blocks) -> str:
+    def paragraph(text: str) -> str:
+        width = min(terminal_width(), 100)
+        return "\n".join(part for line in text.split("\n") for part in _wrapped(line, width))
+
+    return (
+        "\n\n".join(block.text() if isinstance(block, Sheet) else paragraph(block) for block in blocks) + "\n"
+    )
+
+
+def as_html(blocks: Blocks) -> str:
+    parts = (b.html() if isinstance(b, Sheet) else f"<p>{_html(b)}</p>" for b in blocks)
+    # The classes keep a notebook from reading $...$ in a name as a formula.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def as_markdown(blocks: Blocks) -> str:
+    parts = (
+        b.markdown() if isinstance(b, Sheet) else "\n\n".join(map(escaped, b.split("\n"))) for b in blocks
+    )
+    return "\n\n".join(parts) + "\n"
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[object]], version: int) -> str:
+    """CSV at full precision, with a last column that holds the format version."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow([*map(_cell, header), "format_version"])
+    writer.writerows([*map(_cell, row), version] for row in rows)
+    return buffer.getvalue()
+
+
+def escaped(text: str) -> str:
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"[\\`*_\[\]|$~]|^#", r"\\\g<0>", text)
+
+
+def figure(value: float | None, digits: int = 4, sign: str = "") -> str:
+    """A number to `digits` significant digits, in plain notation where that is short."""
+    if value is None:
+        return "n/a"
+    if value == 0:
+        return "0"
+    if not 1e-3 <= abs(value) < 1e6:
+        return f"{value:{sign}.{digits - 2}e}"
+    return f"{value:{sign}.{_decimals(value, digits)}f}"
+
+
+def with_interval(value: float, interval: tuple[float | None, float | None], sign: str = "") -> str:
+    """value ± the longer side of its interval, with no more digits than the interval supports."""
+    low, high = interval
+    if low is None or high is None or low == high:
+        return figure(value, sign=sign)
+    half = max(high - value, value - low)
+    if not 1e-3 <= (size := max(abs(value), half)) < 1e6:
+        return f"{value:{sign}.2e} ± {half:.1e}"
+    decimals = min(_decimals(size, 4), _decimals(half, 2))
+    return f"{value:{sign}.{decimals}f} ± {half:.{decimals}f}"
+
+
+def percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    if cell_len(text) <= width:
+        return [text]
+    return [part for line in wrap(text, width, break_on_hyphens=False) for part in chop_cells(line, width)]
+
+
+def _html(text: str) -> str:
+    return html.escape(text).replace("\n", "<br>")
+
+
+def _decimals(value: float, digits: int) -> int:
+    return max(0, digits - 1 - math.floor(math.log10(abs(value))))
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        else value
+    )

@@ -1,0 +1,24 @@
+"""The per-wait costs that the strong baselines decide by."""
+
+from collections.abc import Sequence
+
+from stmpc_gym.design import control_law
+from stmpc_gym.policies._base import ControlLike, control_of
+from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import Forecast
+
+
+class WaitCosts(Forecast):
+    """Call it with observations for each wait's expected cost to the deciding loop, relative to its usual
+    cost.
+
+    A loop's usual cost is that of sampling every `periods[l]` slots, by default as often as suits the
+    network.
+    """
+
+    def __init__(
+        self, scenario: ScenarioLike, control: ControlLike = "mpc", periods: int | Sequence[int] | None = None
+    ) -> None:
+        scenario = Scenario.load(scenario)
+        checked = None if periods is None else control_law(scenario, periods).periods
+        super().__init__(scenario, control_of(scenario, control), checked)

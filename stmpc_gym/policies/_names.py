@@ -1,0 +1,33 @@
+"""The built-in policies by name."""
+
+from stmpc_gym._support.errors import unknown
+from stmpc_gym.policies._agent import learned
+from stmpc_gym.policies._base import BUILDERS, Policy, periods_in
+from stmpc_gym.policies._lookahead import Lookahead
+from stmpc_gym.policies._lookup import SelfTriggeredMPC
+from stmpc_gym.policies._noise_aware import NoiseAware
+from stmpc_gym.policies._periodic import BestPeriodic, Periodic, RoundRobin
+from stmpc_gym.policies._random import Random
+from stmpc_gym.scenario import Scenario, ScenarioLike
+
+BUILDERS.update(
+    {
+        "mpc": SelfTriggeredMPC,
+        "round-robin": RoundRobin,
+        "random": Random,
+        "best-periodic": BestPeriodic,
+        "noise-aware": NoiseAware,
+        "lookahead": Lookahead,
+        "learned": learned,
+    }
+)
+NAMES = tuple(BUILDERS)
+
+
+def by_name(scenario: ScenarioLike, name: str) -> Policy:
+    """The built-in policy of this name: one of NAMES, periodic:T or periodic:T1,T2,..."""
+    if name.startswith("periodic:"):
+        return Periodic(scenario, periods_in(name))
+    if name not in BUILDERS:
+        raise unknown("policy", name, [*BUILDERS, "periodic:T"])
+    return BUILDERS[name](Scenario.load(scenario))

@@ -1,0 +1,101 @@
+"""A scenario and its gains, packed for the kernel."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stmpc_gym._kernel.batch import Episodes, Totals, choose
+from stmpc_gym._kernel.model import build_model
+from stmpc_gym._kernel.owner import Owner
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym._support.values import whole
+from stmpc_gym.design import Advantage, ControlLaw, ScoreTable, designers
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation._batch import Batch
+from stmpc_gym.simulation._layout import ObservationLayout
+
+
+class Simulator(Owner):
+    """Runs episodes of a scenario under a control law.
+
+    Args:
+        shield: also mask the waits that would break the paper's stability proof.
+        advantage: reward minus these, and not minus the cost.
+        scores: a scheduler as one table per loop, for `roll_out` and `choose`.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        control: ControlLaw,
+        *,
+        shield: bool = False,
+        advantage: Advantage | None = None,
+        scores: Sequence[ScoreTable] | None = None,
+    ) -> None:
+        control.check_fit(scenario)
+        self.scenario, self.control, self.shield = scenario, control, shield
+        self.layout = ObservationLayout(scenario)
+        guard = _shield_scores(scenario, control) if shield else None
+        self._model = build_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
+
+    def start(self, size: int, *, repairs: bool = True, recorded: int = 0) -> Batch:
+        """Episodes to step.
+
+        `repairs` moves a masked action; the last `recorded` slots are kept as a trace.
+        """
+        size, recorded = (
+            whole("the number of environments", size, 1, 10**7),
+            whole("recorded", recorded, 0, 10**9),
+        )
+        return Batch(self.scenario, Episodes(self._model, size, recorded), repairs, recorded)
+
+    def play(
+        self, predict: Callable[[Observation, BoolArray], Any], seeds: range, recorded: int = 0
+    ) -> Batch:
+        """Each seed's episode, run to its end.
+
+        `predict(observations, running)` gives an action per episode.
+        """
+        batch = self.start(len(seeds), recorded=recorded)
+        outcome = batch.reset(seeds)
+        while (running := ~(outcome.flags[0] | outcome.flags[1])).any():
+            outcome = batch.step(predict(outcome.observations, running))
+        return batch
+
+    def roll_out(self, seeds: range) -> Totals:
+        """Each seed's episode under the scores, inside the kernel."""
+        self._require_scores()
+        episodes = Episodes(self._model, len(seeds))
+        episodes.seed(slice(None), seeds)
+        episodes.roll_out()
+        return episodes.totals()
+
+    def choose(self, observations: ArrayLike, masks: ArrayLike | None = None) -> IntArray:
+        """The actions that `roll_out` takes."""
+        self._require_scores()
+        batch = self.layout.as_batch(observations)
+        return choose(self._model, batch, self.layout.masks(batch, masks))
+
+    def _require_scores(self) -> None:
+        if not self._model.scores.size:
+            raise InputError("this simulator has no scheduler of its own. Give it scores.")
+
+
+def _shield_scores(scenario: Scenario, control: ControlLaw) -> list[ScoreTable]:
+    """x' P_i x, for a control law under which x' P_p x is a Lyapunov function."""
+    tables = {}
+    for loop, designer, gains in zip(scenario.loops, designers(scenario), control.tables, strict=True):
+        own = designer.table(designer.period)
+        if not np.allclose(gains.L, own.L, rtol=1e-6, atol=1e-9 * np.abs(own.L).max()):
+            raise InputError(
+                f'shield=True needs the paper\'s gains, but loop "{loop.name}" has those of '
+                f'"{control.name}". '
+                f"The stability proof falls back on the reserved wait, {designer.period}, so it holds only "
+                'for the gains with that terminal period. Use control="mpc".'
+            )
+        tables[designer] = ScoreTable(np.zeros(len(own.waits)), own.P)
+    return [tables[designer] for designer in designers(scenario)]

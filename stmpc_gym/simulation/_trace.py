@@ -1,0 +1,145 @@
+"""The record of an episode."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from stmpc_gym._plots.picture import Panel, Picture
+from stmpc_gym._support.errors import one_of
+from stmpc_gym._support.sheets import as_csv
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym.scenario import Scenario
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+
+class Decision(NamedTuple):
+    slot: int
+    loop: int
+    wait: int  # as applied
+    feasible: tuple[int, ...]  # waits
+    received: bool  # False if the sample was lost
+    repaired: bool
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The true states, held inputs and decisions of consecutive slots."""
+
+    scenario: Scenario
+    slots: range
+    states: tuple[FloatArray, ...]  # per loop: (slots, states)
+    inputs: tuple[FloatArray, ...]  # per loop: (slots, inputs)
+    decisions: tuple[Decision, ...]
+    diverged: bool
+
+    @property
+    def control_costs(self) -> tuple[FloatArray, ...]:
+        """Per loop: x'Qx + u'Ru in each slot."""
+        return tuple(
+            (x @ loop.Q * x).sum(axis=1) + (u @ loop.R * u).sum(axis=1)
+            for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        loops = [
+            {"name": loop.name, "states": x.tolist(), "inputs": u.tolist()}
+            for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
+        ]
+        decisions = [decision._asdict() for decision in self.decisions]
+        head = {"format_version": FORMAT_VERSION, "scenario": self.scenario.name, "diverged": self.diverged}
+        return {**head, "loops": loops, "decisions": decisions}
+
+    def to_csv(self) -> str:
+        """One row per slot and loop. The decision's columns are empty where the loop did not transmit."""
+        n, m = (max(part.shape[1] for part in parts) for parts in (self.states, self.inputs))
+        header = ["slot", "loop", *(f"x{i + 1}" for i in range(n)), *(f"u{i + 1}" for i in range(m))]
+        header += ["control_cost", "sampling_cost", "wait", "feasible", "received", "repaired"]
+        costs, decided = self.control_costs, {decision[:2]: decision for decision in self.decisions}
+
+        def row(place: int, index: int) -> list[object]:
+            loop, x, u = self.scenario.loops[index], self.states[index][place], self.inputs[index][place]
+            cells = [
+                self.slots[place],
+                loop.name,
+                *x.tolist(),
+                *[""] * (n - len(x)),
+                *u.tolist(),
+                *[""] * (m - len(u)),
+            ]
+            cells.append(float(costs[index][place]))
+            if (d := decided.get((self.slots[place], index))) is None:
+                return [*cells, 0.0, "", "", "", ""]
+            return [
+                *cells,
+                loop.alpha / d.wait,
+                d.wait,
+                " ".join(map(str, d.feasible)),
+                int(d.received),
+                int(d.repaired),
+            ]
+
+        rows = (row(place, index) for place in range(len(self.slots)) for index in range(len(self.states)))
+        return as_csv(header, rows, FORMAT_VERSION)
+
+    def plot(
+        self,
+        loops: "Sequence[str] | None" = None,
+        title: str | None = None,
+        *,
+        figure: "Figure | None" = None,
+        span: int = 0,
+    ) -> "Figure":
+        """States, inputs and waits of the named loops above the slot calendar. Default: four unlike loops.
+
+        It is drawn on `figure` if one is given, over at least `span` slots.
+        """
+        from stmpc_gym._plots.episode import episode_figure  # matplotlib is slow to import
+
+        return episode_figure(self._picture(loops, title), figure, span)
+
+    def _picture(self, loops: "Sequence[str] | None", title: str | None) -> Picture:
+        scenario, names = self.scenario, [loop.name for loop in self.scenario.loops]
+        shown = [names.index(one_of("loop", name, names)) for name in loops] if loops else _unlike(scenario)
+        panels = [
+            Panel(
+                index,
+                self.states[index],
+                self.inputs[index],
+                scenario.loops[index].state_names or _numbered("x", scenario.loops[index].states),
+                scenario.loops[index].input_names or _numbered("u", scenario.loops[index].inputs),
+            )
+            for index in shown
+        ]
+        heading = (title or scenario.name) + (" (diverged)" if self.diverged else "")
+        lossy = any(loop.link.rate for loop in scenario.loops)
+        return Picture(
+            heading,
+            names,
+            self.slots,
+            scenario.slot_seconds,
+            scenario.waits[-1],
+            lossy,
+            self.decisions,
+            panels,
+        )
+
+
+def _unlike(scenario: Scenario, most: int = 4) -> list[int]:
+    """Loops of different kinds, from the fastest-growing plant to the slowest; then copies, if there is room."""
+    kinds = sorted(
+        set(scenario.kinds), key=lambda k: (-np.abs(np.linalg.eigvals(scenario.loops[k].A)).max(), k)
+    )
+    if len(kinds) > most:
+        kinds = [kinds[place] for place in np.linspace(0, len(kinds) - 1, most).round().astype(int)]
+    return sorted(list(dict.fromkeys([*kinds, *range(min(most, len(scenario.loops)))]))[:most])
+
+
+def _numbered(letter: str, count: int) -> list[str]:
+    return [f"{letter}{number + 1}" for number in range(count)]
