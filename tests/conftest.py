@@ -35,10 +35,10 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def cluster():
-    """The address of a Dask cluster of two processes on loopback."""
+    """The address of a Dask cluster on loopback: one process with two threads."""
     from distributed import LocalCluster
 
     with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0"
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0"
     ) as local:
         yield local.scheduler_address

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from stmpc_gym.sb3 import _hyperparameters
-from stmpc_gym.scenario._document import LOOP_KEYS, LOSS_KEYS, SCENARIO_KEYS
+from stmpc_gym.scenario._document import LOOP_KEYS, SCENARIO_KEYS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -54,9 +54,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_key():
     page = PAGES[ROOT / "docs" / "scenarios.md"]
-    assert [
-        key for key in (*SCENARIO_KEYS, *LOOP_KEYS, *LOSS_KEYS) if not re.search(f"`{key}`|{key} =", page)
-    ] == []
+    assert [key for key in (*SCENARIO_KEYS, *LOOP_KEYS) if not re.search(f"`{key}`|{key} =", page)] == []
 
 
 def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, capsys):

@@ -38,6 +38,30 @@ def state_vector(field: str, value: object, states: int) -> FloatArray:
     return vector.reshape(states)
 
 
+def limits(field: str, value: object, count: int | None = None, per: str = "") -> FloatArray:
+    """Sizes above 0, which may be infinite. Given a count, a single one stands for them all."""
+    sizes = array(field, value, infinite=True)
+    if sizes.size != max(sizes.shape, default=1) or (count and sizes.size not in (1, count)):
+        each = f"one for each of {counted(count, per)}" if count else "a flat list"
+        raise InputError(f"{field} is {size(sizes.shape)}. Give one number, or {each}.")
+    if sizes.min() <= 0:
+        raise InputError(f"{field} holds {sizes.min():g}, but a limit must be above 0. For none, write inf.")
+    return np.resize(sizes, count or sizes.size)
+
+
+def per_output(field: str, value: object, states: int) -> FloatArray:
+    """A matrix with one column per state. A flat list is a row, or a column for a one-state plant."""
+    matrix = array(field, value)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((-1, 1) if states == 1 else (1, -1))
+    if matrix.shape[1] != states:
+        raise InputError(
+            f"{field} has {counted(matrix.shape[1], 'column')}, but needs one for each of "
+            f"{counted(states, 'state')}."
+        )
+    return matrix
+
+
 def weight(field: str, value: object, order: int, per: str, *, definite: bool) -> FloatArray:
     """A symmetric weight from a number (times identity), a diagonal or a matrix."""
     matrix = array(field, value)
@@ -50,18 +74,70 @@ def weight(field: str, value: object, order: int, per: str, *, definite: bool) -
             f"{field} is {size(matrix.shape)}, but the loop has {counted(order, per)}. "
             f"Give a number, a diagonal of {order} or a {order} x {order} matrix."
         )
-    skew = np.abs(matrix - matrix.T)
-    if skew.max() > 1e-9 * np.abs(matrix).max():
+    slack, sizes = _rounding(matrix), np.sqrt(np.abs(matrix.diagonal()))
+    skew = (
+        np.abs(matrix - matrix.T)
+        - 1.01 * (slack + slack.T)
+        - 1e-9 * np.maximum(np.outer(sizes, sizes), np.abs(matrix))
+    )
+    if skew.max() > 0:
         row, column = divmod(int(skew.argmax()), order)
         raise InputError(
             f"{field} is not symmetric: row {row + 1}, column {column + 1} is {matrix[row, column]:g}, "
             f"but row {column + 1}, column {row + 1} is {matrix[column, row]:g}."
         )
-    matrix = (matrix + matrix.T) / 2
+    matrix, slack = (matrix + matrix.T) / 2 + 0.0, np.maximum(slack, slack.T)
+    if (least := _least_eigenvalue(matrix)) > (1e-14 if definite else -1e-10):
+        return matrix
+    raised = matrix + np.diag(slack.diagonal())
+    if not definite and matrix.diagonal().min() >= 0:
+        sizes = np.sqrt(np.maximum(raised.diagonal(), np.finfo(float).tiny))
+        others = (slack - np.diag(slack.diagonal())) * (raised.diagonal() > 0) / sizes[:, None] / sizes
+        if _least_eigenvalue(raised) >= -np.linalg.norm(np.minimum(others, 0.3), 2):
+            return semidefinite(matrix, np.sqrt(np.where(slack.diagonal() > 0, slack.diagonal(), sizes**2)))
     eigenvalues = np.linalg.eigvalsh(matrix)
-    if eigenvalues[0] <= 1e-14 * eigenvalues[-1] if definite else eigenvalues[0] < -1e-10 * eigenvalues[-1]:
-        raise InputError(
-            f"{field} must be positive {'definite' if definite else 'semidefinite'}, "
-            f"but its eigenvalues run from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}."
-        )
-    return matrix + 0.0
+    raise InputError(
+        f"{field} must be positive {'definite' if definite else 'semidefinite'}, but its eigenvalues "
+        "run from "
+        f"{eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g} (the least is {least:.3g} with ones on the diagonal)."
+    )
+
+
+def semidefinite(matrix: FloatArray, sizes: FloatArray) -> FloatArray:
+    """The nearest semidefinite matrix, with each row and column counted in its size."""
+    values, vectors = np.linalg.eigh(matrix / sizes[:, None] / sizes)
+    root = vectors * np.sqrt(np.maximum(values, 0)) * sizes[:, None]
+    return (root @ root.T + (root @ root.T).T) / 2 + 0.0
+
+
+def _least_eigenvalue(matrix: FloatArray) -> float:
+    """With ones on the diagonal, so that it does not depend on units."""
+    diagonal = matrix.diagonal()
+    if (diagonal < 0).any() or matrix[diagonal == 0].any():
+        return -1.0
+    sizes = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return float(np.linalg.eigvalsh(np.clip(matrix / sizes[:, None] / sizes, -1e30, 1e30))[0])
+
+
+def _rounding(matrix: FloatArray) -> FloatArray:
+    """How far each entry may lie from what was meant, to judge by the digits that it has.
+
+    Whole numbers and short decimals such as 1.1 are taken as meant.
+    """
+    size = np.abs(matrix)
+    slack = size * (len(matrix) * 2.0**-23 if np.array_equal(matrix, matrix.astype(np.float32)) else 0.0)
+    with np.errstate(all="ignore"):
+        leading = 10.0 ** np.floor(np.log10(np.where(size > 0, size, 1.0)))
+        for digits in range(4, 12):  # each entry to this many significant digits
+            if _whole(matrix / (unit := leading * 10.0 ** (1 - digits))):
+                slack = np.maximum(slack, (size > 0) * unit / 2)
+                break
+        top = int(np.floor(np.log10(size.max() or 1.0)))
+        for place in range(max(min(top - 1, -3), top - 4), top - 12, -1):  # all entries to this decimal place
+            if _whole(matrix / 10.0**place):
+                return np.maximum(slack, 10.0**place / 2)
+    return slack
+
+
+def _whole(numbers: FloatArray) -> bool:
+    return bool((np.abs(numbers - np.rint(numbers)) <= 1e-14 * np.abs(numbers)).all())

@@ -1,96 +1,160 @@
-"""Matrices from MATLAB and NumPy files."""
+"""A loop's matrices from a MATLAB, Octave or NumPy file."""
 
-import hashlib
-import io
-import json
-import subprocess
-import sys
 import warnings
 from collections.abc import Mapping
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stmpc_gym._formats.arrays import MAX_STATES, check_shape
+from stmpc_gym._formats.arrays import check_shape
+from stmpc_gym._formats.mat import MAX_PLANT_FILE_BYTES, read_mat
 from stmpc_gym._formats.npz import open_npz
+from stmpc_gym._formats.systems import read_system
+from stmpc_gym._formats.workspace import SYSTEMS, Other, kind_of
 from stmpc_gym._support.errors import InputError, one_of, within
 from stmpc_gym._support.storage import parsing, require_file
-from stmpc_gym._support.values import text
+from stmpc_gym._support.values import flag, text
 
-MAX_PLANT_FILE_BYTES = 256 * 2**20
-MATRICES = ("A", "B", "E", "Q", "R", "initial_state")
-_ADVICE = "For an ss object, run [A, B] = ssdata(sys) in MATLAB and save A and B with '-v7'"
+VARIABLES = ("A", "B", "C", "E", "Q", "R", "initial_state", "measurement_variance", "system")
+_SAMPLE_TIMES = ("Ts", "ts", "TS", "T_s", "dt", "dT", "DT", "tsam", "sample_time")
 
 
-def read_plant(path: Path, variables: Mapping[str, str], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The loop's `given` keys, with A, B and whatever `variables` maps taken from the file."""
-    names = {key: key for key in ("A", "B") if key not in given}
-    for key, name in variables.items():
-        if one_of("key in variables", key, MATRICES) in given:
+def read_plant(
+    path: Path, variables: Mapping[str, str], given: Mapping[str, Any]
+) -> tuple[dict[str, Any], tuple[str, float] | None]:
+    """The loop's `given` keys with what the file adds, and the name and value of a sample time beside A."""
+    for key in variables:
+        if one_of("key in variables", key, VARIABLES) in given:
             raise InputError(f"{key} is given both directly and in variables. Keep one of them.")
-        names[key] = text(f"variables.{key}", name)
+    names = {key: text(f"variables.{key}", name) for key, name in variables.items()}
+    if "system" in names and {"A", "B"} & {*names, *given}:
+        raise InputError("a system brings its own A and B. Leave them out, or leave out system.")
+    unasked = not {"system", "A", "B"} & {*names, *given}
     with within(str(path)):
-        if path.suffix.lower() == ".mat":
-            held, matrices = _read_mat(path, names)
-        elif path.suffix.lower() == ".npz":
-            held, matrices = _read_npz(path, names)
+        wanted = {name.partition(".")[0] for name in names.values()} | {"A", "B", "C", *_SAMPLE_TIMES}
+        workspace = _workspace(path, wanted)
+        if unasked and not {"A", "B"} <= workspace.keys() and (system := _only_system(workspace)):
+            names["system"], workspace = system, _workspace(path, wanted | {system})
+        keys: dict[str, Any] = {}
+        if (system := names.pop("system", None)) and kind_of(
+            found := _at(workspace, "system", system)
+        ) != "struct":
+            keys = _system_keys(system, found, given | names)
         else:
-            raise InputError("a plant file must end in .mat or .npz.")
+            needed = ["A", "B"] + ["C"] * ("measurement_variance" in {*given, *names} and system is not None)
+            names = {key: f"{system}.{key}" if system else key for key in needed if key not in given} | names
+        keys |= {key: _matrix(name, _at(workspace, key, name)) for key, name in names.items()}
+    prefix = names.get("A", "").rpartition(".")[0]
+    beside = _at(workspace, "A", prefix) if prefix else workspace
     # A variable called E is as often a descriptor matrix, so only A and B are taken unasked.
-    for key in sorted({"E", "Q", "R"}.intersection(held) - {*names, *names.values(), *given}):
+    unread = {"E", "Q", "R", *(["C"] if "measurement_variance" in given | keys else [])}
+    for key in sorted(unread.intersection(beside) - {*keys, *names.values(), *given}):
+        name = f"{prefix}.{key}".lstrip(".")
         warnings.warn(
-            f'{path} holds {key}, which is not read. To use it, add {key} = "{key}" to variables.',
-            stacklevel=2,
+            f'{path} holds {name}, which is not read. To use it, add {key} = "{name}" to variables.',
+            stacklevel=3,
         )
-    return {**given, **matrices}
+    times = (
+        (name, table.get(name)) for table in (beside, workspace) for name in _SAMPLE_TIMES if "A" in names
+    )
+    numbers = (
+        (n, float(t.item()))
+        for n, t in times
+        if isinstance(t, np.ndarray) and t.size == 1 and t.dtype.kind in "iuf"
+    )
+    return {**given, **keys}, next(numbers, None)
 
 
-def _read_npz(path: Path, names: dict[str, str]) -> tuple[list[str], dict[str, Any]]:
-    with open_npz(path, MAX_PLANT_FILE_BYTES) as arrays:
-        _require(names, arrays.files)
-        return arrays.files, {key: arrays[name] for key, name in names.items()}
-
-
-def _read_mat(path: Path, names: dict[str, str]) -> tuple[list[str], dict[str, Any]]:
+def _workspace(path: Path, wanted: set[str]) -> dict[str, Any]:
     require_file(path, MAX_PLANT_FILE_BYTES)
-    with path.open("rb") as file:
-        if file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF")):
-            raise InputError(
-                "this is a MATLAB v7.3 (HDF5) file. Save it again in MATLAB with "
-                f"save('{path.name}', 'A', 'B', '-v7')."
-            )
-        file.seek(0)
-        digest = hashlib.file_digest(file, "sha256").digest()
-    with parsing(f"a .mat file of plain matrices. {_ADVICE}"):
-        arrays = np.load(io.BytesIO(_converted(path.absolute(), digest, *names.values())), allow_pickle=False)
-        held = json.loads(arrays["held"].item())
-        _require(names, list(held))
-        for name in names.values():
-            shape, kind = held[name]
-            check_shape(name, shape)
-            if f"_{name}" not in arrays:
-                raise InputError(f"{name} is a MATLAB {kind}, not a matrix. {_ADVICE}.")
-        return list(held), {key: arrays[f"_{name}"] for key, name in names.items()}
+    if path.suffix.lower() == ".mat":
+        return read_mat(path, wanted)
+    if path.suffix.lower() != ".npz":
+        raise InputError("a plant file must end in .mat or .npz.")
+    with open_npz(path, MAX_PLANT_FILE_BYTES) as arrays:
+        return {name: _from_npz(arrays, name, wanted) for name in arrays.files}
 
 
-@lru_cache(maxsize=8)
-def _converted(path: Path, digest: bytes, *names: str) -> bytes:
-    """The file as a .npz. Many loops may name one file; `digest` tells when it has changed."""
-    script = Path(__file__).with_name("mat_reader.py")
-    done = subprocess.run([sys.executable, "-P", script, path, str(MAX_STATES), *names], capture_output=True)
-    if done.returncode:
-        raise ValueError(
-            done.stderr.decode(errors="replace").strip().rpartition("\n")[2] or "the reader crashed"
+def _from_npz(arrays: Any, name: str, wanted: set[str]) -> Any:
+    try:
+        return arrays[name] if name.partition(".")[0] in wanted else Other("matrix")
+    except ValueError as error:  # such as a pickle, which matters only if the loop needs it
+        return Other("matrix", (), f"the file is damaged or is not a .npz file of plain arrays ({error})")
+
+
+def _only_system(workspace: dict[str, Any]) -> str | None:
+    systems = {name: kind_of(value) for name, value in workspace.items() if kind_of(value) in SYSTEMS}
+    if len(systems) > 1:
+        listing = ", ".join(f"{name} ({kind})" for name, kind in list(systems.items())[:50])
+        raise InputError(
+            f'it holds several systems: {listing}. Say which with variables = {{ system = "..." }}.'
         )
-    return done.stdout
+    structs = [name for name, value in workspace.items() if kind_of(value) == "struct"]
+    return next(iter(systems), structs[0] if len(structs) == len(workspace) == 1 else None)
 
 
-def _require(names: dict[str, str], held: list[str]) -> None:
-    for key, name in names.items():
-        if name not in held:
+def _at(workspace: dict[str, Any], key: str, name: str) -> Any:
+    """The variable, or the field of a struct, that a name such as plant.A stands for."""
+    value: Any = workspace
+    parts = [name] if name in workspace else name.split(".")
+    for depth, part in enumerate(parts):
+        where = ".".join(parts[:depth])
+        if kind_of(value) != "struct":
+            raise _not_a("struct", where, value)
+        if part not in value:
+            held = [
+                n if kind_of(v) == "matrix" else f"{n} ({kind_of(v)})" for n, v in list(value.items())[:60]
+            ]
             raise InputError(
-                f'there is no variable "{name}". The file holds: {", ".join(held[:50]) or "nothing"}. '
-                f'Say which one is {key} with variables = {{ {key} = "..." }}.'
+                f'there is no variable "{name}". {where or "The file"} holds: '
+                f"{', '.join(held) or 'nothing'}. "
+                f'Say which one is {key} with variables = {{ {key} = "..." }}; a struct\'s field is '
+                '"name.field".'
             )
+        value = value[part]
+    return value
+
+
+def _matrix(name: str, value: Any) -> np.ndarray:
+    if not isinstance(value, np.ndarray):
+        raise _not_a("matrix", name, value)
+    return value
+
+
+def _not_a(expected: str, name: str, value: Any) -> InputError:
+    if isinstance(value, Other):
+        check_shape(name, value.shape)
+        if value.problem:
+            return InputError(f"{name} cannot be read: {value.problem}.")
+    hint = f' Use it whole, with variables = {{ system = "{name}" }}.' if kind_of(value) in SYSTEMS else ""
+    return InputError(f"{name} is a MATLAB {kind_of(value)}, not a {expected}.{hint}")
+
+
+def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(found, dict) or kind_of(found) not in SYSTEMS:
+        raise _not_a(f"system of one of the classes {', '.join(SYSTEMS)}", name, found)
+    with within(name), parsing(f"one with a sound {kind_of(found)} object"):
+        system = read_system(found)
+        continuous, keys = system.sample_seconds == 0, {"A": system.A, "B": system.B}
+        if flag("continuous", given.get("continuous", continuous)) != continuous:
+            raise InputError(
+                f"it is {'continuous' if continuous else 'discrete'}. Leave out the key continuous."
+            )
+        if system.sample_seconds > 0:
+            keys["sample_seconds"] = system.sample_seconds
+        if "measurement_variance" in given and "C" not in given:
+            keys["C"] = system.C
+        if system.delay is None:
+            raise InputError(
+                "its delays are internal, or differ between paths. Turn them into states with "
+                "absorbDelay or pade."
+            )
+        if system.delay and "delay" not in given:
+            if continuous:
+                raise InputError(
+                    f"it has a delay of {system.delay:g} s. Say how many whole slots that is, with "
+                    "the key delay."
+                )
+            keys["delay"] = system.delay
+        return keys | {"continuous": continuous}

@@ -1,5 +1,6 @@
 """What holds for nested dicts and lists, whichever syntax they came from."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,3 +25,8 @@ def check_depth(value: Any, depth: int) -> None:
     for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
         if isinstance(item, dict | list):
             check_depth(item, depth + 1)
+
+
+def folded_key(key: object) -> str:
+    """The same for all spellings of a key."""
+    return re.sub(r"[-\s]", "_", str(key).strip().lower())

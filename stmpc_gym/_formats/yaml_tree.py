@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from stmpc_gym._formats.tree import MAX_NESTING, TOO_DEEP, unique
+from stmpc_gym._formats.tree import MAX_NESTING, TOO_DEEP, folded_key, unique
 from stmpc_gym._support.errors import InputError, within
 
 MAX_YAML_VALUES = 2_000_000  # with every alias expanded
@@ -81,5 +81,6 @@ def _mapping(keys: list[Any], values: list[Any]) -> dict[str, Any]:
     for defaults in merged if isinstance(merged, list) else [merged]:
         if not isinstance(defaults, dict):
             raise InputError("<< merges tables only.")
-        table = defaults | table
+        own = set(map(folded_key, table))
+        table = {key: value for key, value in defaults.items() if folded_key(key) not in own} | table
     return table

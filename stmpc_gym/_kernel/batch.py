@@ -9,7 +9,9 @@ import numpy as np
 
 from stmpc_gym._kernel import entries
 from stmpc_gym._kernel.owner import Owner
+from stmpc_gym._kernel.reality import Reality
 from stmpc_gym._kernel.structures import CLOCK, DIVERGED, PROGRESS, STREAMS, Model, Outcome, State
+from stmpc_gym._kernel.world import World
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS = np.empty(0)
@@ -25,6 +27,7 @@ class Totals:
     waited: IntArray  # (episodes, loops) the sum of the waits applied
     repairs: IntArray  # (episodes,)
     diverged: BoolArray  # (episodes,)
+    trips: IntArray  # (episodes, loops); their cost is part of the control cost
 
     @property
     def cost(self) -> FloatArray:
@@ -36,10 +39,11 @@ class Totals:
 
 
 class Episodes(Owner):
-    def __init__(self, model: Model, size: int, trace_rows: int = 0) -> None:
+    def __init__(self, model: Model, reality: Reality | None, size: int, trace_rows: int = 0) -> None:
         network = model.network[0]
         loops, states, inputs = int(network["loops"]), int(network["states"]), int(network["inputs"])
-        self.size, self._model = size, model
+        self.size, self._model, self._reality = size, model, reality
+        self._world = reality and reality.new_world(size)
         self._widths = int(network["observation_size"]), int(network["actions"])
         self._state = State(
             clocks=np.zeros(size, CLOCK),
@@ -48,7 +52,7 @@ class Episodes(Owner):
             vectors=np.zeros((size, 3 * states + inputs + network["widest"])),
             calendars=np.zeros((size, network["cells"]), np.int64),
             masks=np.zeros((size, network["actions"]), np.int8),
-            trace=np.zeros((size, trace_rows, states + inputs)),
+            trace=np.zeros((size, trace_rows, states + inputs + (2 * loops if reality else 0))),
         )
         self._action, self._outcome = np.zeros(1, np.int64), self._new_outcome(1)
 
@@ -57,7 +61,13 @@ class Episodes(Owner):
         other = object.__new__(type(self))
         vars(other).update(vars(self), _action=self._action.copy(), _outcome=self._new_outcome(1))
         vars(other)["_state"] = State(*map(copy.copy, self._state))
+        vars(other)["_world"] = self._world and World(*self._world[:3], *map(copy.copy, self._world[3:]))
         return other
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._reality and self._world:
+            self._world = self._reality.in_this_process(self._world)
 
     def seed(self, which: Any, seeds: Sequence[int]) -> None:
         """Make the next episodes at the index `which` those of these seeds, each below 2 ** 64."""
@@ -67,18 +77,25 @@ class Episodes(Owner):
         """Apply an action, RESET or KEEP to each episode."""
         out = self._new_outcome(self.size)
         # numba works out the type of a plain tuple in C, but that of a named one in Python.
-        entries.step(self._model[:], self._state[:], out[:], actions, starts)
+        entries.step(self._model[:], self._state[:], self._world and self._world[:], out[:], actions, starts)
+        if self._reality:
+            self._reality.report_failures()
         return out
 
     def step_first(self, action: int) -> Outcome:
         """Step the first episode alone. The next such call overwrites the outcome."""
         self._action[0] = action
-        entries.step(self._model[:], self._state[:], self._outcome[:], self._action, NO_STARTS)
+        world = self._world and self._world[:]
+        entries.step(self._model[:], self._state[:], world, self._outcome[:], self._action, NO_STARTS)
+        if self._reality:
+            self._reality.report_failures()
         return self._outcome
 
-    def roll_out(self) -> None:
-        """Run whole episodes under the model's scores."""
-        entries.roll_out(self._model[:], self._state[:])
+    def roll_out(self, fresh: bool, until: int) -> None:
+        """Run the episodes under the model's scores up to the slot `until`; if `fresh`, the next ones."""
+        entries.roll_out(self._model[:], self._state[:], self._world and self._world[:], fresh, until)
+        if self._reality:
+            self._reality.report_failures()
 
     def totals(self) -> Totals:
         progress, horizon = self._state.progress, self._model.network["horizon"][0]
@@ -89,6 +106,7 @@ class Episodes(Owner):
             waited=progress["next"].copy(),
             repairs=progress["repairs"].sum(axis=1),
             diverged=self._state.clocks["status"] == DIVERGED,
+            trips=self._world.hidden["trips"].copy() if self._world else np.zeros(progress.shape, np.int64),
         )
 
     def masks(self) -> BoolArray:
@@ -106,7 +124,7 @@ class Episodes(Owner):
         return self._state.vectors[index, : self._model.network["states"][0]].copy()
 
     def recorded(self, index: int) -> tuple[range, FloatArray]:
-        """The slots that the trace still holds, and for each all states followed by all inputs."""
+        """The slots that the trace still holds, and a row for each: see Episode.trace."""
         ring, now = self._state.trace[index], self.clock(index)[0]
         slots = range(max(0, now - len(ring)), now)
         return slots, ring[np.array(slots, dtype=int) % len(ring)]

@@ -8,72 +8,105 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stmpc_gym._kernel.advantage import expect, page
-from stmpc_gym._kernel.compiler import Array, Pointer, at, called, entry, inlined, record
+from stmpc_gym._kernel.advantage import page
+from stmpc_gym._kernel.compiler import Array, Pointer, at, called, entry, inlined, int64, pointers, record
+from stmpc_gym._kernel.forecast import expect, new_scratch
 from stmpc_gym._kernel.observation import Seen, countdown_of, queue_up, read
 from stmpc_gym._kernel.random import derive
+from stmpc_gym._kernel.strain import noisy_part, rate_change
 from stmpc_gym._kernel.structures import Model
 from stmpc_gym._support.types import FloatArray, IntArray
 
 # A plan extends its parent by giving the loop at `place` the `slot`. Plans with one calendar have one `key`.
-PLAN = np.dtype([("cost", "f8"), *((name, "i8") for name in ("key", "first", "parent", "place", "slot"))])
+PLAN = np.dtype(
+    [("cost", "f8"), ("key", "i8"), *((name, "i4") for name in ("first", "parent", "place", "slot"))]
+)
+_ALWAYS_KEPT = 6  # plans, however far they lie behind the best
+
+
+class Terms(NamedTuple):
+    charge: float  # per transmission by which a slot is fuller than usual
+    usual_load: Array  # (longest wait + 1,) how full a slot usually is, that far ahead
+    margin: float  # a plan that costs this much more than the best is given up
+    cells: int  # of the calendar; 0 where the reservation rule masks just the full slots
 
 
 class Workspace(NamedTuple):
     """Parents and children take turns on the two sides. Slots are counted from now."""
 
+    places: int
+    width: int
     queue: Array  # (places,) the loops that are due first
     countdowns: Array  # (places,)
     slots: Array  # (2, width, places) each plan's next transmissions
     plans: Array  # (2, width) PLAN, cheapest first
     expected: Array  # (places, actions) the advantages of each loop's coming decision
-    ready: Array  # (places,) whether that row has been worked out
-    fixed_load: Array  # (longest wait + 1,) transmissions per slot of the loops outside the queue
+    later: Array  # (places, actions) what its level of noise adds to those of later ones
+    ready: Array  # (places,) whether those rows have been worked out
+    costs: Array  # (actions,) of one parent's children
+    fixed_load: Array  # (2 longest wait + 2,) transmissions per slot of the loops outside the queue
     load: Array  # (longest wait + 1,) of all other loops, from the planned decision on
-    fixed_calendar: Array  # (cells,) the same as reservations; empty where the rule masks just the full slots
+    fixed_calendar: Array  # (cells,) the same two as reservations
     calendar: Array
-    crowding: Array  # (2, longest wait + 1): the charge per transmission in a slot, and its usual load
     scratch: Array
 
 
 def plan(
-    model: Model, observations: Array, masks: Array, depth: int, width: int, crowding: FloatArray, plain: bool
+    model: Model, terms: Terms, observations: Array, levels: FloatArray, masks: Array, depth: int, width: int
 ) -> IntArray:
     """The first action of the plan with the least sum of advantages, for each observation."""
     network = model.network[0]
-    places, cells = min(depth, network["loops"]), 0 if plain else network["cells"]
+    places, span = min(depth, int(network["loops"])), network["longest_wait"] + 1
     work = Workspace(
-        *np.empty((2, places), np.int64),
-        np.empty((2, width, places), np.int64),
-        np.empty((2, width), PLAN),
-        np.empty((places, network["actions"])),
-        np.empty(places, np.bool_),
-        *np.empty((2, network["longest_wait"] + 1), np.int64),
-        *np.empty((2, cells), np.int64),
-        crowding,
-        np.empty(2 * network["widest"] + network["inputs"]),
+        places=places,
+        width=width,
+        queue=np.empty(places, np.int64),
+        countdowns=np.empty(places, np.int64),
+        slots=np.empty((2, width, places), np.int64),
+        plans=np.empty((2, width), PLAN),
+        expected=np.empty((places, network["actions"])),
+        later=np.zeros((places, network["actions"])),
+        ready=np.empty(places, np.int64),
+        costs=np.empty(network["actions"]),
+        fixed_load=np.zeros(2 * span, np.int64),
+        load=np.empty(span, np.int64),
+        fixed_calendar=np.empty(terms.cells, np.int64),
+        calendar=np.empty(terms.cells, np.int64),
+        scratch=new_scratch(model),
     )
     actions = masks.argmax(axis=1)
-    _search(model[:], work[:], observations, masks.view(np.int8), depth, actions)
+    _search(model[:], terms[:], work[:], observations, levels, masks.view(np.int8), depth, actions)
     return actions
 
 
 @entry
 def _search(
-    constants: tuple, space: tuple, observations: Array, masks: Array, depth: int, actions: Array
+    constants: tuple,
+    given: tuple,
+    space: tuple,
+    observations: Array,
+    levels: Array,
+    masks: Array,
+    depth: int,
+    actions: Array,
 ) -> None:
-    model, work = Model(*constants), Workspace(*space)
-    places, width = len(work.queue), work.plans.shape[1]
+    model, terms, work = Model(*pointers(constants)), Terms(*pointers(given)), Workspace(*pointers(space))
+    places, width = work.places, work.width
     for row in range(len(actions)):
-        seen, mask = read(model.network[0], observations, row), at(masks, row * masks.shape[1])
-        _start(model, work, seen)
-        side, parents = np.int64(0), 1
+        seen = read(record(model.network, 0), at(observations, 0), at(levels, 0), levels.size, row)
+        mask, side, parents = at(masks, row * masks.shape[1]), int64(0), 1
+        _start(model, terms, work, seen)
         for _ in range(depth):
-            children, beam = np.int64(0), work.plans[1 - side]
+            children, beam = int64(0), at(work.plans, (1 - side) * width)
             for parent in range(parents):
-                children = _extend(model, work, seen, mask, side, parent, children)
+                children = _extend(model, terms, work, seen, mask, side, parent, children)
             if children == 0 or record(beam, 0).first < 0:  # nothing is left to decide
                 break
+            while (
+                children > _ALWAYS_KEPT
+                and record(beam, children - 1).cost > record(beam, 0).cost + terms.margin
+            ):
+                children -= 1
             side, parents, agreed = 1 - side, children, True
             actions[row] = record(beam, 0).first
             for child in range(children):
@@ -89,125 +122,194 @@ def _search(
 
 
 @inlined
-def _start(model: Model, work: Workspace, seen: Seen) -> None:
-    network = model.network[0]
-    queue_up(network, seen, work.queue, work.countdowns, work.fixed_load)
-    if work.calendar.size:
-        for cell in range(len(work.calendar)):
-            work.fixed_calendar[cell] = 0
-        for loop in range(network.loops):
-            _reserve(model, seen, work.fixed_calendar, loop, countdown_of(network, seen, loop), np.int64(1))
-    for place in range(len(work.queue)):
-        at(work.slots, 0)[place], work.ready[place] = work.countdowns[place], False
+def _start(model: Model, terms: Terms, work: Workspace, seen: Seen) -> None:
+    network = record(model.network, 0)
+    queue_up(network, seen, work.places, work.queue, work.countdowns, work.fixed_load)
+    for cell in range(terms.cells):
+        work.fixed_calendar[cell] = 0
+    for loop in range(network.loops if terms.cells else 0):
+        _reserve(model, terms, seen, work.fixed_calendar, loop, countdown_of(network, seen, loop), int64(1))
+    for place in range(work.places):
+        work.slots[place], work.ready[place] = work.countdowns[place], 0
         work.fixed_load[work.countdowns[place]] -= 1
-        _reserve(model, seen, work.fixed_calendar, work.queue[place], work.countdowns[place], np.int64(-1))
-    root = record(work.plans[0], 0)
+        _reserve(
+            model, terms, seen, work.fixed_calendar, work.queue[place], work.countdowns[place], int64(-1)
+        )
+    root = record(work.plans, 0)
     root.cost, root.key, root.first = 0.0, 0, -1
 
 
 @inlined
 def _extend(
-    model: Model, work: Workspace, seen: Seen, mask: Pointer, side: int, parent: int, kept: int
+    model: Model, terms: Terms, work: Workspace, seen: Seen, mask: Pointer, side: int, parent: int, kept: int
 ) -> int:
     """Offer the beam each way in which the parent's next decision can go. Returns the beam's size."""
-    network, old, beam = model.network[0], record(work.plans[side], parent), work.plans[1 - side]
-    places, is_root = len(work.queue), old.first < 0
-    slots = at(work.slots, (side * len(beam) + parent) * places)
-    place = 0 if is_root else _earliest(places, slots, at(work.queue, 0))
-    loop, now = at(work.queue, 0)[place], slots[place]
-    left = seen.left - now
-    if left <= 0:  # the plan is complete
-        return _insert(beam, kept, old.cost, old.key, old.first, parent, place, now)
-    advantages = at(work.expected, place * network.actions)
-    if now != work.countdowns[place]:
-        advantages = page(model.advantage, network, record(model.loops, loop), left)
-    elif not work.ready[place]:
-        expect(model, seen, loop, now, advantages, work.scratch)
-        work.ready[place] = True
-    to_next, load = _count_load(work, slots, place), at(work.load, 0)
-    if work.calendar.size and not is_root:
-        for cell in range(len(work.calendar)):
-            work.calendar[cell] = work.fixed_calendar[cell]
-        for other in range(places):
-            _reserve(model, seen, work.calendar, work.queue[other], slots[other], np.int64(other != place))
+    network, old = record(model.network, 0), record(work.plans, side * work.width + parent)
+    beam, slots = (
+        at(work.plans, (1 - side) * work.width),
+        at(work.slots, (side * work.width + parent) * work.places),
+    )
+    place = 0 if old.first < 0 else _earliest(work, slots)
+    loop, now, first = work.queue[place], slots[place], int64(old.first)
+    if now >= seen.left:  # the plan is complete
+        return _insert(work, beam, kept, old.cost, old.key, first, parent, place, now)
+    _price_waits(model, terms, work, seen, slots, place)
+    if first < 0:
+        for action in range(network.actions):
+            work.costs[action] = work.costs[action] if mask[action] else np.inf
+    elif terms.cells:
+        _heed_reservations(model, terms, work, seen, slots, place)
     salt = np.int64(derive(np.uint64(0), loop) >> np.uint64(24))
-    charge, usual = at(work.crowding, 0), at(work.crowding, len(work.load))
+    ceiling = _ceiling(terms, work, beam, kept)
     for action in range(network.actions):
-        wait = at(model.waits, 0)[action]
-        if mask[action] != 0 if is_root else _is_free(model, work, loop, now, wait):
-            passed = min(wait, to_next)
-            idle = min(passed, left - 1) * network.channels
-            if 0 < passed < left:
-                idle -= load[passed] + (wait == passed)
-            cost = old.cost + advantages[action] + network.slot_price * idle
-            if wait < left:
-                cost += charge[wait] * (load[wait] - usual[wait])
-            if cost < (np.inf if kept < len(beam) else record(beam, kept - 1).cost):
-                first = action if is_root else old.first
-                kept = _insert(beam, kept, cost, old.key + salt * wait, first, parent, place, now + wait)
+        cost = old.cost + work.costs[action]
+        if cost < ceiling:
+            wait = model.waits[action]
+            kept = _insert(
+                work,
+                beam,
+                kept,
+                cost,
+                old.key + salt * wait,
+                action if first < 0 else first,
+                parent,
+                place,
+                now + wait,
+            )
+            ceiling = _ceiling(terms, work, beam, kept)
     return kept
 
 
 @inlined
-def _earliest(places: int, slots: Pointer, queue: Pointer) -> int:
+def _ceiling(terms: Terms, work: Workspace, beam: Pointer, kept: int) -> float:
+    """What a plan must cost less than to enter the beam."""
+    ceiling = record(beam, kept - 1).cost if kept == work.width else np.inf
+    if kept >= _ALWAYS_KEPT:
+        ceiling = min(ceiling, max(record(beam, 0).cost + terms.margin, record(beam, _ALWAYS_KEPT - 1).cost))
+    return ceiling
+
+
+@inlined
+def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots: Pointer, place: int) -> None:
+    """What each wait adds to the plan, with the slots that it leaves idle; infinity if its slot is full."""
+    network, loop, now = record(model.network, 0), record(model.loops, work.queue[place]), slots[place]
+    advantages, later = at(work.expected, place * network.actions), at(work.later, place * network.actions)
+    if not work.ready[place]:
+        _prepare(model, work, seen, place)
+    left, load, channels, is_later = (
+        seen.left - now,
+        work.load,
+        network.channels,
+        now != work.countdowns[place],
+    )
+    if is_later:
+        advantages = page(model.advantage, network, loop, left)
+    to_next = _count_load(network.longest_wait, work, slots, now)
+    for action in range(network.actions):
+        wait = model.waits[action]
+        passed = min(wait, to_next)
+        idle = min(passed, left - 1) * channels - (0 < passed < left) * (load[passed] + (wait == passed))
+        cost = advantages[action] + network.slot_price * idle
+        cost += terms.charge * (load[wait] - terms.usual_load[wait]) if wait < left else 0.0
+        work.costs[action] = cost + _FULL[int64(load[wait] >= channels)]
+    for action in range(network.actions if is_later and seen.has_levels else 0):
+        work.costs[action] += later[action] * min(left / model.waits[action], 1.0)
+
+
+_FULL = np.array([0.0, np.inf])  # looked up, where a branch would be mispredicted
+
+
+@called
+def _prepare(model: Model, work: Workspace, seen: Seen, place: int) -> None:
+    actions, index = record(model.network, 0).actions, work.queue[place]
+    expect(model, seen, index, work.countdowns[place], at(work.expected, place * actions), work.scratch)
+    work.ready[place] = 1
+    if seen.has_levels:
+        loop, level = record(model.loops, index), seen.levels[index]
+        noisy, change = noisy_part(model, loop), rate_change(model, loop, level)
+        for action in range(actions):
+            own = noisy[action] < np.inf
+            work.later[place * actions + action] = (
+                (level - 1) * noisy[action] - model.waits[action] * change if own else 0.0
+            )
+
+
+@inlined
+def _earliest(work: Workspace, slots: Pointer) -> int:
     """The place of the loop that decides next: of those due first, the one of lowest index."""
     best = 1 << 62
-    for place in range(places):
-        best = min(best, (slots[place] << 32) + (queue[place] << 16) + place)
+    for place in range(work.places):
+        best = min(best, (slots[place] << 32) + (work.queue[place] << 16) + place)
     return best & 0xFFFF
 
 
 @inlined
-def _count_load(work: Workspace, slots: Pointer, deciding: int) -> int:
+def _count_load(longest: int, work: Workspace, slots: Pointer, now: int) -> int:
     """Count the other loops' transmissions per slot from the decision on. Returns the wait to the first."""
-    load, fixed, now, last = at(work.load, 0), at(work.fixed_load, 0), slots[deciding], len(work.load) - 1
-    for wait in range(last + 1):
-        load[wait] = fixed[now + wait] if now + wait <= last else 0
-    for place in range(len(work.queue)):
-        load[min(max(slots[place] - now, 0), last)] += 1
+    load, fixed = work.load, at(work.fixed_load, min(now, longest + 1))
+    for wait in range(longest + 1):
+        load[wait] = fixed[wait]
+    for place in range(work.places):
+        load[min(max(slots[place] - now, 0), longest)] += 1
     load[0] -= 1
     first = 0
-    while first < last and load[first] == 0:
+    while first < longest and load[first] == 0:
         first += 1
     return first
 
 
 @called
-def _reserve(model: Model, seen: Seen, calendar: Array, loop: int, slot: int, change: int) -> None:
+def _heed_reservations(
+    model: Model, terms: Terms, work: Workspace, seen: Seen, slots: Pointer, place: int
+) -> None:
+    network, cycle = record(model.network, 0), record(model.loops, work.queue[place]).cycle
+    for cell in range(terms.cells):
+        work.calendar[cell] = work.fixed_calendar[cell]
+    for other in range(work.places):
+        _reserve(model, terms, seen, work.calendar, work.queue[other], slots[other], int64(other != place))
+    for action in range(network.actions):
+        for cell in range((slots[place] + model.waits[action]) % cycle, terms.cells, cycle):
+            work.costs[action] += _FULL[int64(work.calendar[cell] >= network.channels)]
+
+
+@called
+def _reserve(
+    model: Model, terms: Terms, seen: Seen, calendar: Pointer, loop: int, slot: int, change: int
+) -> None:
     """Book or release a loop's reservations. At slot 0, a loop that is yet to decide has none."""
-    if slot > 0 or seen.remaining < 1:
+    if terms.cells and (slot > 0 or seen.remaining < 1):
         cycle = record(model.loops, loop).cycle
-        for cell in range(slot % cycle, len(calendar), cycle):
+        for cell in range(slot % cycle, terms.cells, cycle):
             calendar[cell] += change
 
 
 @inlined
-def _is_free(model: Model, work: Workspace, loop: int, now: int, wait: int) -> bool:
-    channels, cycle = model.network[0].channels, record(model.loops, loop).cycle
-    free = at(work.load, 0)[wait] < channels
-    if work.calendar.size:
-        for cell in range((now + wait) % cycle, len(work.calendar), cycle):
-            free &= work.calendar[cell] < channels
-    return free
-
-
-@inlined
 def _insert(
-    beam: Array, kept: int, cost: float, key: int, first: int, parent: int, loop: int, slot: int
+    work: Workspace,
+    beam: Pointer,
+    kept: int,
+    cost: float,
+    key: int,
+    first: int,
+    parent: int,
+    place: int,
+    slot: int,
 ) -> int:
     """Put a plan into the sorted beam, over its twin or the dearest plan. Returns the beam's size."""
-    place = 0
-    while place < kept and record(beam, place).key != key:
-        place += 1
-    if place == kept and kept < len(beam):
+    rank = 0
+    while rank < kept and record(beam, rank).key != key:
+        rank += 1
+    if rank == kept and kept < work.width:
         kept += 1
     else:
-        place = min(place, kept - 1)
-        if record(beam, place).cost <= cost:
+        rank = min(rank, kept - 1)
+        if record(beam, rank).cost <= cost:
             return kept
-    while place > 0 and record(beam, place - 1).cost > cost:
-        beam[place] = record(beam, place - 1)
-        place -= 1
-    new = record(beam, place)
-    new.cost, new.key, new.first, new.parent, new.place, new.slot = cost, key, first, parent, loop, slot
+    while rank > 0 and record(beam, rank - 1).cost > cost:
+        new, old = record(beam, rank), record(beam, rank - 1)
+        new.cost, new.key, new.first = old.cost, old.key, old.first
+        new.parent, new.place, new.slot = old.parent, old.place, old.slot
+        rank -= 1
+    new = record(beam, rank)
+    new.cost, new.key, new.first, new.parent, new.place, new.slot = cost, key, first, parent, place, slot
     return kept

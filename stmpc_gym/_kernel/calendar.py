@@ -1,6 +1,6 @@
 """The reservation rule: which waits leave every slot, now and ever after, with at most M transmissions."""
 
-from stmpc_gym._kernel.compiler import Record, at, called, inlined, record
+from stmpc_gym._kernel.compiler import Record, at, called, inlined, int64, record
 from stmpc_gym._kernel.structures import Episode
 
 
@@ -34,7 +34,7 @@ def offer_waits(episode: Episode) -> None:
     loop, progress = record(episode.loops, index), record(episode.progress, index)
     shifts, phase = at(episode.shifts, index * network.actions), progress.phase
     if progress.next > 0:
-        book(episode, loop, phase, -1)
+        book(episode, loop, phase, int64(-1))
     for action in range(network.actions):
         shift = shifts[action]
         episode.mask[action] = (shift >= 0) & _is_free(episode, loop, shifted(loop, phase, max(shift, 0)))
@@ -50,13 +50,13 @@ def _mask_dead_ends(episode: Episode) -> None:
     for action in range(episode.network.actions):
         if episode.mask[action]:
             phase = episode.shifts[index * episode.network.actions + action]
-            book(episode, loop, phase, 1)
-            episode.mask[action] = complete_start(episode, False)
-            book(episode, loop, phase, -1)
+            book(episode, loop, phase, int64(1))
+            episode.mask[action] = complete_start(episode, int64(0))
+            book(episode, loop, phase, int64(-1))
 
 
 @called
-def complete_start(episode: Episode, adopt: bool) -> bool:
+def complete_start(episode: Episode, adopt: int) -> bool:
     """Whether the loops after the deciding one can all still start; if so, `adopt` makes that the plan.
 
     This backtracks, trying each loop's planned action first. The problem is NP-hard, so the search gives up
@@ -73,21 +73,26 @@ def complete_start(episode: Episode, adopt: bool) -> bool:
             if direction > 0:
                 progress.tried = 0
             else:
-                book(episode, loop, shifts[progress.trial], -1)
+                book(episode, loop, shifts[progress.trial], int64(-1))
             direction = -1
             while direction < 0 and progress.tried < network.actions and budget > 0:
                 action = (progress.planned + progress.tried) % network.actions
                 progress.tried += 1
                 budget -= 1
                 if shifts[action] >= 0 and _is_free(episode, loop, shifts[action]):
-                    book(episode, loop, shifts[action], 1)
+                    book(episode, loop, shifts[action], int64(1))
                     progress.trial, direction = action, 1
         position += direction
     if position < 0:
         return False
     for index in range(decided + 1, network.loops):
         progress = record(episode.progress, index)
-        book(episode, record(episode.loops, index), distinct[index * network.actions + progress.trial], -1)
+        book(
+            episode,
+            record(episode.loops, index),
+            distinct[index * network.actions + progress.trial],
+            int64(-1),
+        )
         if adopt:
             progress.planned = progress.trial
     return True

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
@@ -55,11 +56,11 @@ def unrolled(function: F) -> F:
 
     def dispatch(n: int, *arguments: Any) -> Any:
         if n == 1:
-            return body(np.int64(1), *arguments)
+            return body(int64(1), *arguments)
         if n == 2:
-            return body(np.int64(2), *arguments)
+            return body(int64(2), *arguments)
         if n == 4:
-            return body(np.int64(4), *arguments)
+            return body(int64(4), *arguments)
         return body(n, *arguments)
 
     dispatch.__qualname__ = f"{function.__qualname__}_unrolled"
@@ -83,12 +84,43 @@ def at(_: Any, base: Any, offset: Any) -> Any:
 
 @intrinsic
 def record(_: Any, records: Any, index: Any) -> Any:
-    """records[index] of a flat structured array, without the test for a negative index."""
+    """records[index], for a pointer to records."""
+    return records.dtype(records, types.intp), lambda _, builder, __, given: builder.gep(given[0], [given[1]])
+
+
+@intrinsic
+def pointers(_: Any, members: Any) -> Any:
+    """A tuple with a pointer in place of each array. Arrays are slow to compile as arguments of helpers."""
+    if any(isinstance(member, types.Array) and member.layout != "C" for member in members):
+        return None
+    result = types.BaseTuple.from_types(
+        [types.CPointer(m.dtype) if isinstance(m, types.Array) else m for m in members]
+    )
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.gep(context.make_array(records)(context, builder, arguments[0]).data, [arguments[1]])
+        values = [builder.extract_value(arguments[0], place) for place in range(len(members))]
+        for place, member in enumerate(members):
+            if isinstance(member, types.Array):
+                values[place] = context.make_array(member)(context, builder, values[place]).data
+        return context.make_tuple(builder, result, values)
 
-    return records.dtype(records, types.intp), generate
+    return result(members), generate
+
+
+@intrinsic
+def call(_: Any, address: Any, x: Any, u: Any, parameters: Any, out: Any) -> Any:
+    """Call the C function at this address with four pointers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return context.get_dummy_value()
+
+    return types.none(types.int64, x, u, parameters, out), generate
+
+
+# int64(1) is 1, but numba compiles a helper once more for each literal that it is called with.
+int64: Any = np.int64
 
 
 @cache

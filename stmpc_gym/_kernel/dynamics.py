@@ -1,33 +1,13 @@
 """One loop's plant, link and cost."""
 
-from stmpc_gym._kernel.compiler import Pointer, Record, at, inlined, record, unrolled
+import math
+from typing import Any
+
+from stmpc_gym._kernel.compiler import Record, at, inlined, record, unrolled
+from stmpc_gym._kernel.linear import dot, propagate, quadratic
 from stmpc_gym._kernel.random import derive, normal, uniform
 from stmpc_gym._kernel.structures import IMPULSE, LINK, NOISE, STREAMS, Episode
-
-
-@inlined
-def dot(n: int, row: Pointer, x: Pointer) -> float:
-    total = row[0] * x[0]
-    for j in range(1, n):
-        total += row[j] * x[j]
-    return total
-
-
-@inlined
-def quadratic(n: int, M: Pointer, x: Pointer) -> float:
-    total = x[0] * dot(n, M, x)
-    for i in range(1, n):
-        total += x[i] * dot(n, at(M, i * n), x)
-    return total
-
-
-@inlined
-def propagate(n: int, A: Pointer, x: Pointer, drive: Pointer, scratch: Pointer) -> None:
-    """x <- A x + drive"""
-    for i in range(n):
-        scratch[i] = dot(n, at(A, i * n), x) + drive[i]
-    for i in range(n):
-        x[i] = scratch[i]
+from stmpc_gym._kernel.world import clip_input, deviate, settle
 
 
 @inlined
@@ -38,7 +18,9 @@ def start_loop(episode: Episode, index: int) -> None:
     for stream in range(STREAMS):
         streams[stream] = derive(episode.streams[0], 1 + STREAMS * index + stream)
     for i in range(loop.states):
-        x = episode.numbers[loop.initial_state + i] + loop.initial_deviation * normal(at(streams, NOISE))
+        x = 0.0
+        if i < loop.plant_states:
+            x = episode.numbers[loop.initial_state + i] + loop.initial_deviation * normal(at(streams, NOISE))
         episode.x[loop.state_at + i] = episode.predicted[loop.state_at + i] = x
         episode.drive[loop.state_at + i] = 0.0
     for i in range(loop.inputs):
@@ -50,12 +32,14 @@ def start_loop(episode: Episode, index: int) -> None:
 
 
 @unrolled
-def hold_input(n: int, episode: Episode, loop: Record, action: int) -> float:
+def hold_input(n: int, episode: Episode, world: Any, loop: Record, action: int) -> float:
     """Set u = -L x for this action's wait, and return u'Ru."""
     m, u, x = loop.inputs, at(episode.u, loop.input_at), at(episode.predicted, loop.state_at)
     L, B = at(episode.numbers, loop.L + action * m * n), at(episode.numbers, loop.B)
     for i in range(m):
         u[i] = -dot(n, at(L, i * n), x)
+    if world is not None:
+        clip_input(episode, world, loop)
     if m == 1:  # the usual case, spared the inner loops
         for i in range(n):
             episode.drive[loop.state_at + i] = B[i] * u[0]
@@ -66,7 +50,7 @@ def hold_input(n: int, episode: Episode, loop: Record, action: int) -> float:
 
 
 @unrolled
-def advance_loop(n: int, episode: Episode, index: int, observed: bool) -> tuple[float, bool]:
+def advance_loop(n: int, episode: Episode, world: Any, index: int, observed: bool) -> tuple[float, bool]:
     """Run the loop through the clock's slot. Returns that slot's cost, and whether the state is in bounds.
 
     Unless `observed`, nobody reads the prediction on a perfect link before a sample replaces it.
@@ -78,10 +62,13 @@ def advance_loop(n: int, episode: Episode, index: int, observed: bool) -> tuple[
 
     cost = quadratic(n, at(episode.numbers, loop.Q), x) + progress.input_cost
     progress.control_cost += cost
-    propagate(n, A, x, drive, episode.scratch)
     deviation = loop.noise_deviation
+    if world is not None:
+        deviation *= math.sqrt(deviate(episode, world, index))
+    propagate(n, A, x, drive, episode.scratch)
     if loop.impulse_probability > 0 and uniform(at(streams, IMPULSE)) < loop.impulse_probability:
-        deviation = loop.impulse_deviation
+        usual = deviation == loop.noise_deviation
+        deviation = loop.impulse_deviation if usual else math.sqrt(deviation**2 + loop.impulse_variance)
     disturbance = 0
     while disturbance < loop.disturbances:
         w, E = deviation * normal(at(streams, NOISE)), at(episode.numbers, loop.E + disturbance * n)
@@ -89,6 +76,8 @@ def advance_loop(n: int, episode: Episode, index: int, observed: bool) -> tuple[
             x[i] += E[i] * w
         disturbance += 1
 
+    if world is not None:
+        observed = True
     if observed or loop.lossy:
         propagate(n, A, predicted, drive, episode.scratch)
     arrives = progress.next == episode.clock.slot + 1
@@ -96,9 +85,15 @@ def advance_loop(n: int, episode: Episode, index: int, observed: bool) -> tuple[
         if uniform(at(streams, LINK)) < (loop.to_good if progress.bad else loop.to_bad):
             progress.bad ^= 1
         arrives &= uniform(at(streams, LINK)) >= (loop.in_bad if progress.bad else loop.in_good)
-    progress.heard = progress.next if arrives else progress.heard
     in_bounds = True
-    for i in range(n):
-        predicted[i] = x[i] if arrives else predicted[i]
-        in_bounds &= abs(x[i]) <= loop.limit
+    if world is None:
+        for i in range(n):
+            predicted[i] = x[i] if arrives else predicted[i]
+            in_bounds &= abs(x[i]) <= loop.limit
+    else:
+        trip_cost = settle(episode, world, index, arrives)
+        cost, progress.control_cost = cost + trip_cost, progress.control_cost + trip_cost
+        for i in range(loop.plant_states):
+            in_bounds &= abs(x[i]) <= loop.limit
+    progress.heard = progress.next if arrives else progress.heard
     return cost, in_bounds

@@ -1,8 +1,12 @@
 """The compiled functions that run episodes. They trust their arguments."""
 
+from typing import Any
+
+import numpy as np
+
 from stmpc_gym._kernel.advantage import idle_charge, own_advantage
 from stmpc_gym._kernel.calendar import nearest_feasible
-from stmpc_gym._kernel.compiler import Array, at, entry, inlined, record
+from stmpc_gym._kernel.compiler import Array, Pointer, at, entry, inlined, int64, pointers, record
 from stmpc_gym._kernel.episode import begin, decide, forfeit, offer, run_to_decision
 from stmpc_gym._kernel.observation import age_of, as_observed, observe, read, unsquash
 from stmpc_gym._kernel.scoring import best_action, score_parts
@@ -16,17 +20,21 @@ from stmpc_gym._kernel.structures import (
     State,
     view,
 )
+from stmpc_gym._kernel.surplus import at_decision, collect
+from stmpc_gym._kernel.world import enter
 
 RESET, KEEP = -1, -2  # in place of an action: start the next episode, or leave this one as it is
 
 
 @entry
-def step(constants: tuple, variables: tuple, outcome: tuple, actions: Array, starts: Array) -> None:
+def step(
+    constants: tuple, variables: tuple, worlds: Any, outcome: tuple, actions: Array, starts: Array
+) -> None:
     """Take one action in each episode. `starts`, unless empty, holds the initial states for a RESET."""
-    model, state, out = Model(*constants), State(*variables), Outcome(*outcome)
+    model, state, out = Model(*pointers(constants)), State(*variables), Outcome(*outcome)
     for index in range(len(actions)):
-        episode, action = view(model, state, index), actions[index]
-        clock = episode.clock
+        episode, world, action = view(model, state, index), enter(worlds, index), actions[index]
+        clock, shaped = episode.clock, episode.network.shaped
         if action >= 0 and clock.status != RUNNING:
             action = KEEP
         reward = control_cost = sampling_cost = 0.0
@@ -36,23 +44,25 @@ def step(constants: tuple, variables: tuple, outcome: tuple, actions: Array, sta
             if repaired:
                 action = nearest_feasible(episode, action)
                 record(episode.progress, clock.loop).repairs += 1
-            if model.advantage.size:
+            if shaped:
                 reward = -own_advantage(episode, model.advantage, action)
-            wait, sampling_cost = episode.waits[action], decide(episode, action)
-            control_cost = run_to_decision(episode, True, state.trace[index]) + forfeit(episode)
-            if model.advantage.size:
+                if worlds is not None:
+                    at_decision(episode, world, model, action)
+            wait, sampling_cost = episode.waits[action], decide(episode, world, action)
+            control_cost = run_to_decision(episode, world, model, np.bool_(True)) + forfeit(episode)
+            if shaped:
                 reward -= idle_charge(episode, slot) + forfeit(episode)
+                if worlds is not None:
+                    reward -= collect(episode, world) if clock.status != DIVERGED else 0.0
             else:
                 reward = -(control_cost + sampling_cost)
         elif action == RESET:
-            begin(episode)
+            begin(episode, world, at(starts, 0), starts.size)
             slot = 0
-            for i in range(starts.size):
-                episode.x[i] = episode.predicted[i] = starts[i]
         if action != KEEP:
             offer(episode, model.shield)
 
-        observe(episode, at(out.observations, index * episode.network.observation_size))
+        observe(episode, world, at(out.observations, index * episode.network.observation_size))
         mask = at(out.masks, index * episode.network.actions)
         for i in range(episode.network.actions):
             mask[i] = episode.mask[i]
@@ -64,42 +74,46 @@ def step(constants: tuple, variables: tuple, outcome: tuple, actions: Array, sta
 
 
 @entry
-def roll_out(constants: tuple, variables: tuple) -> None:
-    """Run the next episode of each key to its end under the model's scores."""
-    model, state = Model(*constants), State(*variables)
+def roll_out(constants: tuple, variables: tuple, worlds: Any, fresh: bool, until: int) -> None:
+    """Run each episode under the model's scores, up to its first decision from the slot `until` on.
+
+    If `fresh`, the next episode of each key is started first.
+    """
+    model, state = Model(*pointers(constants)), State(*variables)
     for index in range(len(state.clocks)):
-        episode, trace = view(model, state, index), state.trace[index]
-        begin(episode)
-        while episode.clock.status == RUNNING:
+        episode, world = view(model, state, index), enter(worlds, index)
+        if fresh:
+            begin(episode, world, episode.x, int64(0))
+        while episode.clock.status == RUNNING and episode.clock.slot < until:
             offer(episode, model.shield)
-            decide(episode, _look_up(episode, model.scores))
-            run_to_decision(episode, False, trace)
+            decide(episode, world, _look_up(episode, model.scores))
+            run_to_decision(episode, world, model, np.bool_(False))
 
 
 @inlined
-def _look_up(episode: Episode, table: Array) -> int:
+def _look_up(episode: Episode, table: Pointer) -> int:
     network, clock = episode.network, episode.clock
     loop, age = record(episode.loops, clock.loop), clock.slot - record(episode.progress, clock.loop).heard
     i = 0
     while i < loop.states:
         episode.scratch[i] = as_observed(episode.predicted[loop.state_at + i])
         i += 1
-    parts = score_parts(at(table, 0), network, loop, age, clock.slot == 0)
+    parts = score_parts(table, network, loop, age, clock.slot == 0)
     return best_action(loop.states, parts, episode.scratch, network.actions, episode.waits, episode.mask)
 
 
 @entry
 def choose(constants: tuple, observations: Array, masks: Array, x: Array, actions: Array) -> None:
     """The actions that `roll_out` takes, from observations. `x` is scratch space for one sample."""
-    model = Model(*constants)
-    network, loops, waits = model.network[0], model.loops, model.waits
+    model = Model(*pointers(constants))
+    network, loops, waits = record(model.network, 0), model.loops, model.waits
     for row in range(len(actions)):
-        seen = read(network, observations, row)
+        seen = read(network, at(observations, 0), at(x, 0), int64(0), row)
         loop = record(loops, seen.loop)
         for i in range(loop.states):
             x[i] = unsquash(seen.sample[i])
         parts = score_parts(
-            at(model.scores, 0), network, loop, age_of(network, seen, seen.loop), seen.remaining == 1
+            model.scores, network, loop, age_of(network, seen, seen.loop), seen.remaining == 1
         )
         mask = at(masks, row * network.actions)
-        actions[row] = best_action(loop.states, parts, at(x, 0), network.actions, at(waits, 0), mask)
+        actions[row] = best_action(loop.states, parts, at(x, 0), network.actions, waits, mask)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stmpc_gym._kernel.advantage import expect
-from stmpc_gym._kernel.compiler import Array, Pointer, at, entry, inlined, record
+from stmpc_gym._kernel.compiler import Array, Pointer, at, entry, inlined, int64, pointers, record
+from stmpc_gym._kernel.forecast import expect, new_scratch
 from stmpc_gym._kernel.observation import Seen, age_of, countdown_of, queue_up, read
 from stmpc_gym._kernel.structures import Model
 
@@ -32,7 +32,8 @@ class Habits(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    queue: Array  # (1 + rivals,)
+    places: int
+    queue: Array  # (places,) the deciding loop and its rivals
     countdowns: Array
     load: Array  # (2 longest wait + 1,) transmissions per slot from now
     free: Array  # (2 longest wait,) float32; 1 where a slot has room, from the next on
@@ -42,19 +43,22 @@ class Workspace(NamedTuple):
     scratch: Array
 
 
-def features(model: Model, habits: Habits, observations: Array) -> Array:
+def features(model: Model, habits: Habits, observations: Array, levels: Array) -> Array:
     network = model.network[0]
     span, actions = 2 * network["longest_wait"], network["actions"]
     work = Workspace(
-        *np.empty((2, min(1 + _RIVALS, network["loops"])), np.int64),
-        np.empty(span + 1, np.int64),
-        *np.empty((2, span), np.float32),
-        np.empty(span + 1),
-        np.empty((2, actions)),
-        np.empty(2 * network["widest"] + network["inputs"]),
+        places=min(1 + _RIVALS, int(network["loops"])),
+        queue=np.empty(1 + _RIVALS, np.int64),
+        countdowns=np.empty(1 + _RIVALS, np.int64),
+        load=np.zeros(span + 1, np.int64),
+        free=np.empty(span, np.float32),
+        wanted=np.empty(span, np.float32),
+        harm=np.empty(span + 1),
+        costs=np.empty((2, actions)),
+        scratch=new_scratch(model),
     )
     out = np.zeros((len(observations), PER_WAIT * actions + len(habits.liking) + OVERALL), np.float32)
-    _work_out(model[:], habits[:], work[:], observations, out)
+    _work_out(model[:], habits[:], work[:], observations, levels, out)
     # NumPy's vector instructions are several times as fast at these as a call per number.
     columns = out[:, : PER_WAIT * actions].reshape(len(out), PER_WAIT, actions)
     excess, jointly, harm, wanted = _asinh(columns.transpose(1, 0, 2)[[0, 1, 3, 6]])
@@ -68,15 +72,20 @@ def _asinh(x: Array) -> Array:
 
 
 @entry
-def _work_out(constants: tuple, usual: tuple, space: tuple, observations: Array, out: Array) -> None:
-    model, habits, work = Model(*constants), Habits(*usual), Workspace(*space)
-    network, waits = model.network[0], at(model.waits, 0)
+def _work_out(
+    constants: tuple, usual: tuple, space: tuple, observations: Array, levels: Array, out: Array
+) -> None:
+    model, habits, work = Model(*pointers(constants)), Habits(*pointers(usual)), Workspace(*pointers(space))
+    network, waits = record(model.network, 0), model.waits
     actions, longest, channels = network.actions, network.longest_wait, network.channels
-    own, harm, load = at(work.costs, 0), at(work.harm, 0), at(work.load, 0)
+    own, harm, load = work.costs, work.harm, work.load
     for row in range(len(out)):
-        seen, result = read(network, observations, row), at(out, row * out.shape[1])
-        queue_up(network, seen, work.queue, work.countdowns, work.load)
-        expect(model, seen, seen.loop, np.int64(0), own, work.scratch)
+        seen, result = (
+            read(network, at(observations, 0), at(levels, 0), levels.size, row),
+            at(out, row * out.shape[1]),
+        )
+        queue_up(network, seen, work.places, work.queue, work.countdowns, work.load)
+        expect(model, seen, seen.loop, int64(0), own, work.scratch)
         _harm(model, work, seen)
         _demand(model, habits, work, seen, at(result, 7 * actions))
         best = jointly = _BARRED * habits.scale
@@ -91,9 +100,9 @@ def _work_out(constants: tuple, usual: tuple, space: tuple, observations: Array,
             result[3 * actions + action] = _clipped(harm[wait] * per_cost)
             result[4 * actions + action] = seen.mask[action] > 0.5
             result[5 * actions + action] = 2 * load[wait] / channels - 1
-            result[6 * actions + action] = 2 * at(work.wanted, 0)[wait - 1] / channels
+            result[6 * actions + action] = 2 * work.wanted[wait - 1] / channels
         result[PER_WAIT * actions + record(model.loops, seen.loop).kind] = 1
-        overall = at(result, PER_WAIT * actions + len(habits.liking))
+        overall = at(result, out.shape[1] - OVERALL)
         overall[0] = math.asinh(_clipped(best * per_cost))
         overall[1] = math.log1p(age_of(network, seen, seen.loop) / 4)
         overall[2] = seen.remaining
@@ -110,11 +119,11 @@ def _clipped(x: float) -> float:
 @inlined
 def _harm(model: Model, work: Workspace, seen: Seen) -> None:
     """For each slot, what the rivals lose if it was their best and its last channel is taken."""
-    network, waits, load = model.network[0], at(model.waits, 0), at(work.load, 0)
-    harm, costs = at(work.harm, 0), at(work.costs, network.actions)
-    for slot in range(len(work.harm)):
+    network, waits, load = record(model.network, 0), model.waits, work.load
+    harm, costs = work.harm, at(work.costs, network.actions)
+    for slot in range(2 * network.longest_wait + 1):
         harm[slot] = 0.0
-    for place in range(1, len(work.queue)):
+    for place in range(1, work.places):
         countdown = work.countdowns[place]
         expect(model, seen, work.queue[place], countdown, costs, work.scratch)
         best, second, slot = np.inf, np.inf, 0
@@ -129,7 +138,7 @@ def _harm(model: Model, work: Workspace, seen: Seen) -> None:
 @inlined
 def _demand(model: Model, habits: Habits, work: Workspace, seen: Seen, visits: Pointer) -> None:
     """How much the other loops usually want each slot: at their next decision, and at later ones."""
-    network, free, wanted = model.network[0], at(work.free, 0), at(work.wanted, 0)
+    network, free, wanted = record(model.network, 0), work.free, work.wanted
     longest, per_channel = network.longest_wait, np.float32(1 / network.channels)
     for slot in range(2 * longest):
         free[slot], wanted[slot] = at(work.load, 1)[slot] < network.channels, 0

@@ -7,6 +7,8 @@ import numpy as np
 
 from stmpc_gym._kernel.structures import LOOP, NETWORK, Model
 from stmpc_gym._kernel.tables import (
+    Numbers,
+    as_records,
     by_action,
     oldest_age,
     pack_advantage,
@@ -38,23 +40,22 @@ def build_model(
         nothing if tables is None else pack_scores(scenario, tables) for tables in (shield, scores)
     )
     ages = [0] * count if scores is None else told_apart(scenario, scores)
-    costs, pages_at, lifted_at = (
-        pack_advantage(scenario, advantage) if advantage else (nothing, [0] * count, [0] * count)
-    )
+    costs, starts = pack_advantage(scenario, advantage) if advantage else (nothing, {})
     kinds = {kind: number for number, kind in enumerate(dict.fromkeys(scenario.kinds))}
-    rows, numbers, places = [], [], {}
-    size = scores_at = states = inputs = 0
+    rows, numbers, places = [], Numbers(), {}
+    scores_at = states = inputs = 0
     for index, (loop, gains) in enumerate(zip(scenario.loops, control.tables, strict=True)):
-        key = scenario.kinds[index], gains
+        key, model = (scenario.kinds[index], gains), loop.model
         if key not in places:
-            places[key] = _constants(loop, gains)
-            start = np.zeros(loop.states) if loop.initial_state is None else loop.initial_state
-            L = by_action(scenario, gains.waits.tolist(), gains.L)
-            matrices = {"A": loop.A, "B": loop.B, "Q": loop.Q, "R": loop.R, "E": loop.E.T, "L": L}
-            for name, matrix in {**matrices, "initial_state": start}.items():
-                places[key][name] = size
-                numbers.append(matrix.ravel())
-                size += matrix.size
+            places[key] = _constants(loop, gains) | numbers.add(
+                A=model.A,
+                B=model.B,
+                Q=model.Q,
+                R=model.R,
+                E=np.vstack([loop.E, np.zeros((model.states - loop.states, loop.E.shape[1]))]).T,
+                L=by_action(scenario, gains.waits.tolist(), gains.L),
+                initial_state=np.zeros(loop.states) if loop.initial_state is None else loop.initial_state,
+            )
         rows.append(
             places[key]
             | {
@@ -63,8 +64,7 @@ def build_model(
                 "input_at": inputs,
                 "scores_at": scores_at,
                 "oldest_scored": min(ages[index], places[key]["oldest"]),
-                "advantage_at": pages_at[index],
-                "lifted_at": lifted_at[index],
+                **{name: each[index] for name, each in starts.items()},
                 "cycle": cycle[index],
                 "period_action": scenario.waits.index(scenario.periods[index]),
                 "start_action": scenario.waits.index(scenario.first_waits[index]),
@@ -72,9 +72,10 @@ def build_model(
             }
         )
         scores_at += score_block_size(scenario, loop)
-        states, inputs = states + loop.states, inputs + loop.inputs
-    widest = max(loop.states for loop in scenario.loops)
+        states, inputs = states + model.states, inputs + loop.inputs
+    widest = max(loop.model.states for loop in scenario.loops)
 
+    surprises = bool(scenario.departures)
     # Where loops are alike in period and waits, any choice at slot 0 leaves room for the rest.
     alike = (
         len(set(zip(scenario.periods, scenario.wait_sets, strict=True))) == 1 or count <= scenario.channels
@@ -90,15 +91,18 @@ def build_model(
         "widest": widest,
         "cells": math.lcm(*cycle),
         "search_budget": 0 if alike else max(count + 4 * actions, _SEARCH_TRIES // (count * actions)),
-        "observation_size": 3 * count + widest + states + inputs + actions + 1,
+        "observation_size": 3 * count + widest + states + inputs + actions + 1 + 2 * count * surprises,
+        "surprises": surprises,
+        "shielded": shield is not None,
+        "shaped": advantage is not None,
         "last_stage": advantage.last_stage if advantage else 0,
         "slot_price": advantage.price if advantage else 0.0,
         "divergence_cost": sum(row["worst_cost"] for row in rows),
     }
     return Model(
-        network=_records([network], NETWORK),
-        loops=_records(rows, LOOP),
-        numbers=np.concatenate(numbers),
+        network=as_records([network], NETWORK),
+        loops=as_records(rows, LOOP),
+        numbers=numbers.joined(),
         waits=np.array(scenario.waits, dtype=np.int64),
         shifts=_shifts(scenario, cycle),
         shield=guard,
@@ -112,7 +116,8 @@ def _constants(loop: Loop, gains: GainTable) -> dict[str, float]:
     # x'Mx <= sum |M_ij| limit^2, so no slot within the limit costs more than this.
     worst = np.abs(loop.Q).sum() + np.abs(gains.L.mT @ loop.R @ gains.L).sum(axis=(1, 2)).max()
     return {
-        "states": loop.states,
+        "states": loop.model.states,
+        "plant_states": loop.states,
         "inputs": loop.inputs,
         "disturbances": loop.E.shape[1] if loop.noise_variance or loop.impulse_probability else 0,
         "oldest": oldest_age(loop),
@@ -120,11 +125,12 @@ def _constants(loop: Loop, gains: GainTable) -> dict[str, float]:
         "lossy": link.rate > 0,
         "alpha": loop.alpha,
         "limit": loop.limit,
-        "worst_cost": worst * loop.limit**2 + loop.alpha,
+        "worst_cost": worst * loop.limit**2 + loop.alpha + (loop.trip.cost if loop.trip else 0.0),
         "initial_deviation": math.sqrt(loop.initial_variance or 0.0),
         "noise_deviation": math.sqrt(loop.noise_variance),
         "impulse_deviation": math.sqrt(loop.noise_variance + loop.impulse_variance),
         "impulse_probability": loop.impulse_probability,
+        "impulse_variance": loop.impulse_variance,
         "bad_share": link.bad_share,
         **vars(link),
     }
@@ -142,7 +148,3 @@ def _shifts(scenario: Scenario, cycle: list[int]) -> IntArray:
         distinct, firsts = np.unique(residues, return_index=True)
         shifts[1, index, actions[firsts]] = distinct
     return shifts
-
-
-def _records(rows: list[dict], dtype: np.dtype) -> np.ndarray:
-    return np.array([tuple(row[name] for name in dtype.names or ()) for row in rows], dtype=dtype)

@@ -1,10 +1,10 @@
 """Writing and reading the observation, in the order of ObservationLayout."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stmpc_gym._kernel.compiler import Array, Pointer, Record, at, called, inlined, record
+from stmpc_gym._kernel.compiler import Pointer, Record, at, called, inlined, record
 from stmpc_gym._kernel.structures import Episode
 
 BOUND = 64.0  # of a squashed value; it stands for 2 ** 63
@@ -36,7 +36,7 @@ def as_observed(x: float) -> float:
 
 
 @inlined
-def observe(episode: Episode, out: Pointer) -> None:
+def observe(episode: Episode, world: Any, out: Pointer) -> None:
     network, slot, deciding = episode.network, episode.clock.slot, episode.clock.loop
     sample = at(out, network.loops)
     predictions = at(sample, network.widest)
@@ -61,6 +61,10 @@ def observe(episode: Episode, out: Pointer) -> None:
     for action in range(network.actions):
         mask[action] = episode.mask[action]
     mask[network.actions] = min(1 - slot / network.horizon, _BELOW_ONE) if slot else 1.0
+    if world is not None:
+        for index in range(network.loops if network.surprises else 0):
+            hidden, pair = record(world.hidden, index), at(mask, network.actions + 1 + 2 * index)
+            pair[0], pair[1] = _squash(hidden.surprise), _squash(hidden.mean_surprise)
 
 
 class Seen(NamedTuple):
@@ -75,10 +79,12 @@ class Seen(NamedTuple):
     ages: Pointer
     countdowns: Pointer
     mask: Pointer
+    levels: Pointer  # of each loop's noise, as a multiple of its mean
+    has_levels: bool
 
 
 @inlined
-def read(network: Record, observations: Array, row: int) -> Seen:
+def read(network: Record, observations: Pointer, levels: Pointer, has_levels: int, row: int) -> Seen:
     observation, deciding = at(observations, row * network.observation_size), 0
     while deciding < network.loops - 1 and observation[deciding] < 0.5:
         deciding += 1
@@ -89,7 +95,10 @@ def read(network: Record, observations: Array, row: int) -> Seen:
     mask = at(ages, 2 * network.loops)
     remaining = np.float64(mask[network.actions])
     left = min(max(int(remaining * network.horizon + 0.5), 1), network.horizon)
-    return Seen(deciding, left, remaining, sample, predictions, inputs, ages, at(ages, network.loops), mask)
+    countdowns, own = at(ages, network.loops), at(levels, row * network.loops)
+    return Seen(
+        deciding, left, remaining, sample, predictions, inputs, ages, countdowns, mask, own, has_levels > 0
+    )
 
 
 @inlined
@@ -103,21 +112,21 @@ def countdown_of(network: Record, seen: Seen, loop: int) -> int:
 
 
 @called
-def queue_up(network: Record, seen: Seen, queue: Array, countdowns: Array, load: Array) -> None:
-    """Fill `queue` with the loops that decide next, in order, and `countdowns` with theirs.
+def queue_up(network: Record, seen: Seen, places: int, order: Pointer, due: Pointer, load: Pointer) -> None:
+    """Fill `order` with the `places` loops that decide next, and `due` with their countdowns.
 
     load[w] becomes the number of all loops' transmissions that are booked w slots ahead.
     """
-    for slot in range(len(load)):
+    for slot in range(network.longest_wait + 1):
         load[slot] = 0
-    order, due, count = at(queue, 0), at(countdowns, 0), 0
+    count = 0
     for loop in range(network.loops):
         countdown = countdown_of(network, seen, loop)
-        at(load, 0)[countdown] += 1
+        load[countdown] += 1
         if loop == seen.loop:
             countdown = -1
-        if count < len(queue) or countdown < due[count - 1]:
-            count = min(count + 1, len(queue))
+        if count < places or countdown < due[count - 1]:
+            count = min(count + 1, places)
             place = count - 1
             while place > 0 and due[place - 1] > countdown:
                 order[place], due[place] = order[place - 1], due[place - 1]

@@ -6,7 +6,7 @@ A loop's packed block holds the offsets at slot 0, the later offsets, P, and the
 import numpy as np
 
 from stmpc_gym._kernel.compiler import Pointer, Record, at, inlined, record, unrolled
-from stmpc_gym._kernel.dynamics import quadratic
+from stmpc_gym._kernel.linear import quadratic
 from stmpc_gym._kernel.structures import Episode
 
 
@@ -46,7 +46,7 @@ def _own_score(episode: Episode, table: Pointer, action: int) -> float:
     """The score of an action for the deciding loop."""
     loop = record(episode.loops, episode.clock.loop)
     age = episode.clock.slot - record(episode.progress, episode.clock.loop).heard
-    parts = score_parts(table, episode.network, loop, age, False)
+    parts = score_parts(table, episode.network, loop, age, episode.clock.slot < 0)
     return score(loop.states, parts, at(episode.predicted, loop.state_at), action, episode.waits[action])
 
 

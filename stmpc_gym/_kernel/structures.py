@@ -7,11 +7,11 @@ import numpy as np
 from stmpc_gym._kernel.compiler import Array, Pointer, Record, at, pasted, record
 
 
-def _fields(whole: list[str], real: list[str]) -> np.dtype:
+def fields(whole: list[str], real: list[str]) -> np.dtype:
     return np.dtype([(name, "i8") for name in whole] + [(name, "f8") for name in real], align=True)
 
 
-NETWORK = _fields(
+NETWORK = fields(
     [
         "loops",
         "actions",
@@ -25,13 +25,17 @@ NETWORK = _fields(
         "search_budget",  # tries when looking for a start; 0 where any start can be completed
         "observation_size",
         "last_stage",  # of the advantage tables
+        "surprises",  # whether the observation has them
+        "shielded",
+        "shaped",  # whether there are advantage tables
     ],
     ["divergence_cost", "slot_price"],  # per slot that is left; per idle slot in the advantage
 )
 
-LOOP = _fields(
+LOOP = fields(
     [
-        "states",
+        "states",  # of its design model
+        "plant_states",  # the first of them; the others are inputs on their way
         "inputs",
         "disturbances",  # 0 without noise
         "state_at",  # where its entries start among all loops' states
@@ -46,6 +50,7 @@ LOOP = _fields(
         "scores_at",  # where its block starts in a packed score table
         "advantage_at",  # where its pages start in Model.advantage
         "lifted_at",  # where its lifted matrices start there
+        "strain_at",  # where what it needs beyond the design model starts there; see tables.py
         "longest_wait",
         "kind",  # counted from 0
         "oldest",  # the last age that the advantage tables tell apart
@@ -63,6 +68,7 @@ LOOP = _fields(
         "noise_deviation",
         "impulse_deviation",  # of noise and impulse together
         "impulse_probability",
+        "impulse_variance",
         "bad_share",
         "to_bad",
         "to_good",
@@ -72,9 +78,9 @@ LOOP = _fields(
 )
 
 RUNNING, FINISHED, DIVERGED = range(3)
-CLOCK = _fields(["status", "slot", "loop"], [])  # `loop` decides next
+CLOCK = fields(["status", "slot", "loop"], [])  # `loop` decides next
 
-PROGRESS = _fields(
+PROGRESS = fields(
     [
         "next",  # the slot of its next transmission
         "phase",  # that slot modulo its cycle
@@ -94,7 +100,7 @@ NOISE, IMPULSE, LINK, STREAMS = range(4)  # each loop's random streams
 
 
 class Model(NamedTuple):
-    """What never changes."""
+    """What never changes. Helpers get it with a pointer in place of each array."""
 
     network: Array  # (1,) NETWORK
     loops: Array  # (loops,) LOOP
@@ -115,7 +121,7 @@ class State(NamedTuple):
     vectors: Array  # (episodes, ...) float64; see `view`
     calendars: Array  # (episodes, cells); reservations per slot
     masks: Array  # (episodes, actions) int8
-    trace: Array  # (episodes, rows, states + inputs); x and u of slot k in row k % rows. No rows: no trace
+    trace: Array  # (episodes, rows, width); slot k is in row k % rows. No rows: no trace
 
 
 class Outcome(NamedTuple):
@@ -133,8 +139,8 @@ class Episode(NamedTuple):
 
     network: Record
     clock: Record
-    loops: Array
-    progress: Array
+    loops: Pointer
+    progress: Pointer
     numbers: Pointer
     waits: Pointer
     shifts: Pointer
@@ -146,20 +152,24 @@ class Episode(NamedTuple):
     scratch: Pointer  # (widest,)
     calendar: Pointer
     mask: Pointer
+    trace: (
+        Pointer  # rows of x and u; in a real world, then whether each loop was rough, and whether it tripped
+    )
+    trace_rows: int
 
 
 @pasted
 def view(model: Model, state: State, index: int) -> Episode:
-    network = model.network[0]
+    network = record(model.network, 0)
     x, states = at(state.vectors, index * state.vectors.shape[1]), network.states
     return Episode(
         network,
-        record(state.clocks, index),
+        record(at(state.clocks, 0), index),
         model.loops,
-        state.progress[index],
-        at(model.numbers, 0),
-        at(model.waits, 0),
-        at(model.shifts, 0),
+        at(state.progress, index * network.loops),
+        model.numbers,
+        model.waits,
+        model.shifts,
         at(state.streams, index * state.streams.shape[1]),
         x,
         at(x, states),
@@ -168,4 +178,6 @@ def view(model: Model, state: State, index: int) -> Episode:
         at(x, 3 * states + network.inputs),
         at(state.calendars, index * network.cells),
         at(state.masks, index * network.actions),
+        at(state.trace, index * state.trace.shape[1] * state.trace.shape[2]),
+        state.trace.shape[1],
     )

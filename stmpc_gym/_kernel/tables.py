@@ -1,6 +1,7 @@
 """Packing tables that have an entry per wait. Loops that share a table share its block."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -46,14 +47,14 @@ def pack_scores(scenario: Scenario, tables: Sequence[ScoreTable]) -> FloatArray:
 
 
 def score_block_size(scenario: Scenario, loop: Loop) -> int:
-    return len(scenario.waits) * (2 + loop.states**2) + scenario.waits[-1] + oldest_age(loop) + 1
+    return len(scenario.waits) * (2 + loop.model.states**2) + scenario.waits[-1] + oldest_age(loop) + 1
 
 
 def _score_block(scenario: Scenario, index: int, table: ScoreTable) -> FloatArray:
     loop, waits = scenario.loops[index], scenario.wait_sets[index]
     first = table.offset if table.first_offset is None else table.first_offset
     stale = np.zeros(waits[-1] + 1) if table.staleness is None else np.asarray(table.staleness)
-    shapes = [(len(waits),), (len(waits),), (len(waits), loop.states, loop.states)]
+    shapes = [(len(waits),), (len(waits),), (len(waits), loop.model.states, loop.model.states)]
     given = [np.asarray(part, dtype=float) for part in (first, table.offset, table.P)]
     if [part.shape for part in given] != shapes or stale.ndim != 1 or len(stale) <= waits[-1]:
         raise InputError(
@@ -74,8 +75,8 @@ def told_apart(scenario: Scenario, tables: Sequence[ScoreTable]) -> list[int]:
     ]
 
 
-def pack_advantage(scenario: Scenario, advantage: Advantage) -> tuple[FloatArray, list[int], list[int]]:
-    """The packed tables, where each loop's pages start, and where its lifted A, B and W do."""
+def pack_advantage(scenario: Scenario, advantage: Advantage) -> tuple[FloatArray, dict[str, list[int]]]:
+    """The packed tables, and where each loop's parts start, by LOOP's names for them."""
 
     def pages(index: int) -> FloatArray:
         table, waits = advantage.tables[index], scenario.wait_sets[index]
@@ -90,6 +91,45 @@ def pack_advantage(scenario: Scenario, advantage: Advantage) -> tuple[FloatArray
         own = everyone[index].lifted
         return np.hstack([stack.reshape(len(stack), -1) for stack in (own.A, own.B, own.W)])
 
-    everyone = designers(scenario)
-    (first, pages_at), (second, lifted_at) = end_to_end(advantage.tables, pages), end_to_end(everyone, lifted)
-    return np.concatenate([first, second]), pages_at, [len(first) + start for start in lifted_at]
+    def strain(index: int) -> FloatArray:
+        table, loop, own = advantage.tables[index], scenario.loops[index], everyone[index].lifted
+        limits = np.full(loop.inputs, np.inf) if loop.input_limit is None else loop.input_limit
+        weights = np.hstack([stack.reshape(len(stack), -1) for stack in (own.Q, own.N, own.R)])
+        noisy = by_action(scenario, scenario.wait_sets[index], table.noisy, np.inf)
+        return np.concatenate([noisy, limits, weights.ravel(), table.potential.ravel()])
+
+    everyone, blocks, starts = designers(scenario), [], {}
+    parts = {
+        "advantage_at": (advantage.tables, pages),
+        "lifted_at": (everyone, lifted),
+        "strain_at": (advantage.tables, strain),
+    }
+    for name, (keys, block) in parts.items():
+        packed, own_starts = end_to_end(keys, block)  # type: ignore[arg-type]
+        starts[name] = [sum(map(len, blocks)) + start for start in own_starts]
+        blocks.append(packed)
+    return np.concatenate(blocks), starts
+
+
+def as_records(rows: Sequence[Mapping[str, Any]], dtype: np.dtype) -> np.ndarray:
+    """A field that a row does not give is 0."""
+    return np.array([tuple(row.get(name, 0) for name in dtype.names or ()) for row in rows], dtype=dtype)
+
+
+class Numbers:
+    """Arrays laid end to end."""
+
+    def __init__(self) -> None:
+        self._parts: list[FloatArray] = []
+        self._size = 0
+
+    def add(self, **arrays: Any) -> dict[str, Any]:
+        """Where each starts."""
+        starts = {}
+        for name, array in arrays.items():
+            self._parts.append(np.ravel(array))
+            starts[name], self._size = self._size, self._size + self._parts[-1].size
+        return starts
+
+    def joined(self) -> FloatArray:
+        return np.concatenate(self._parts, dtype=np.float64)

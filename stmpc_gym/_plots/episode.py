@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from stmpc_gym._plots.picture import Panel, Picture
@@ -21,6 +22,9 @@ _MARKS: dict[str, dict] = {
     "chosen wait": {"marker": "o", "color": RED, "markerfacecolor": "none", "markersize": 5},
     "booked slot": {"marker": "s", "color": BLUE, "markerfacecolor": "none", "markersize": 4},
 }
+_LIMIT: dict = {"linestyle": ":", "linewidth": 1}
+_TRIP: dict = {"color": RED, "linewidth": 0.8}
+_ROUGH: dict = {"color": GREY, "alpha": 0.18, "linewidth": 0}
 
 
 def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0) -> Figure:
@@ -39,7 +43,15 @@ def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0
     ends[1] += picture.longest_wait
     _draw_calendar(tidy(figure.add_subplot(grid[-1, :], xlim=ends * unit)), picture)
     marks = {label: style for label, style in _MARKS.items() if picture.lossy or label != "lost sample"}
-    handles = [Line2D([], [], linestyle="none", label=label, **style) for label, style in marks.items()]
+    handles: list[Artist] = [
+        Line2D([], [], linestyle="none", label=label, **style) for label, style in marks.items()
+    ]
+    if any(panel.state_limits or panel.input_limits for panel in picture.panels):
+        handles.append(Line2D([], [], color="black", label="limit", **_LIMIT))
+    if any(panel.tripped.any() for panel in picture.panels):
+        handles.append(Line2D([], [], label="trip", **_TRIP))
+    if any(panel.rough.any() for panel in picture.panels):
+        handles.append(Patch(label="rough spell", **_ROUGH))
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     figure.suptitle(plain(picture.title, 110))
     return figure
@@ -57,6 +69,7 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
             states.plot(
                 times[marked], x[marked], linestyle="none", **style | {"markersize": 2 if received else 5}
             )
+    _draw_limits(states, panel.states, panel.state_limits)
     _name(states, lines, panel.state_names)
     edges = np.append(times, slots.stop * unit)
     steps = [
@@ -64,12 +77,28 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
         for u, c in zip(panel.inputs.T, cycle(COLOURS))
         if slots
     ]
+    _draw_limits(inputs, panel.inputs, panel.input_limits)
     _name(inputs, steps, panel.input_names)
+    for axes in three:
+        for start, stop in edges[np.flatnonzero(np.diff(panel.rough, prepend=False, append=False))].reshape(
+            -1, 2
+        ):
+            axes.axvspan(start, stop, **_ROUGH)
+    for time in edges[1:][panel.tripped]:
+        states.axvline(time, **_TRIP)
     _dots(waits, [(d.slot * unit, wait) for d in own for wait in d.feasible], "feasible wait")
     _dots(waits, [(d.slot * unit, d.wait) for d in own], "chosen wait")
     waits.set_ylim(0, picture.longest_wait + 1)
     waits.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     states.set_ylabel(plain(picture.names[panel.loop], 20))
+
+
+def _draw_limits(axes: Axes, values: np.ndarray, limits: Sequence[float]) -> None:
+    """Those that the episode comes anywhere near."""
+    for limit, colour in zip(limits, cycle(COLOURS)):
+        if limit < 3 * np.abs(values).max(initial=0):
+            for level in (-limit, limit):
+                axes.axhline(level, color=colour, **_LIMIT)
 
 
 def _name(axes: Axes, lines: Sequence[Artist], names: Sequence[str]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.types import BoolArray, FloatArray
 
 Interval = tuple[float | None, float | None]
 
@@ -16,6 +16,10 @@ class Panel(NamedTuple):
     inputs: FloatArray  # (slots, inputs)
     state_names: Sequence[str]
     input_names: Sequence[str]
+    state_limits: Sequence[float]
+    input_limits: Sequence[float]
+    rough: BoolArray  # (slots,)
+    tripped: BoolArray
 
 
 class Picture(NamedTuple):

@@ -30,7 +30,7 @@ def _draw_costs(axes: Axes, bars: Sequence[Bar], bound: float | None) -> None:
     control, total = np.minimum([[bar.control, bar.cost] for bar in bars], edge).T
     axes.barh(rows, control, color=BLUE, label="control")
     axes.barh(rows, total - control, left=control, color=ORANGE, label="sampling")
-    for row, bar, end in zip(rows, bars, total, strict=True):
+    for row, bar, end in zip(range(len(bars)), bars, total, strict=True):
         if bar.diverged:
             _label(axes, f"{percent(bar.diverged)} diverged", end, row, RED)
         elif bar.cost > edge:
@@ -62,7 +62,7 @@ def _draw_differences(axes: Axes, bars: Sequence[Bar]) -> None:
             )
         else:
             axes.plot(edge, row, ">", color="black", markersize=4)
-        text = f"{share:+.3g} %" if row else "best"
+        text = f"{share:+.{2 if abs(share) < 1 else 3}g} %" if row else "best"
         _label(axes, text, share + lengths[1, row] if close[row] else edge, row)
     axes.axvline(0, color="black", linewidth=0.6)
     axes.grid(axis="y", visible=False)

@@ -9,7 +9,8 @@ _FIRST = {
     "Lossy": "lossy",
     "Factory": "factory",
 }
-SCENARIO_OF_ID = {f"stmpc/{name}-v1": scenario for name, scenario in _FIRST.items()}
+_ALL = _FIRST | {"Gusty": "gusty", "Balance": "balance"}
+SCENARIO_OF_ID = {f"stmpc/{name}-v1": scenario for name, scenario in _ALL.items()}
 
 
 def register() -> None:

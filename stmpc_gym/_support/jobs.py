@@ -1,13 +1,15 @@
 """Spreading jobs over threads, processes or a Dask cluster."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from joblib import Parallel, cpu_count, delayed, parallel_config
+import cloudpickle
+from joblib import Parallel, delayed
 
 from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.threads import thread_map
+from stmpc_gym._support.threads import cores, thread_map
 from stmpc_gym._support.values import whole
 
 T = TypeVar("T")
@@ -27,18 +29,22 @@ def run_jobs(
     check_workers(jobs, scheduler)
     if not tasks:
         return
-    calls = (delayed(task)() for task in tasks)
     if scheduler is not None:
-        with _cluster(scheduler), parallel_config(backend="dask"):
-            yield from Parallel(n_jobs=-1, return_as="generator")(calls)
+        with _cluster(scheduler) as client:
+            # Dask would look for futures among a task's arguments, and share one copy between its threads.
+            futures = [client.submit(_run_pickled, cloudpickle.dumps(task), pure=False) for task in tasks]
+            yield from (future.result() for future in futures)
     elif jobs is not None:
-        workers = min(cpu_count() if jobs == -1 else jobs, len(tasks))
-        # Memory-mapped arguments are read-only, which would compile the kernel a second time.
-        yield from Parallel(n_jobs=workers, return_as="generator", max_nbytes=None)(calls)
+        workers = min(cores() if jobs == -1 else jobs, max(len(tasks), 2))  # with 1, joblib runs them here
+        yield from Parallel(n_jobs=workers, return_as="generator")(delayed(task)() for task in tasks)
     elif threads:
         yield from thread_map(lambda task: task(), tasks)
     else:
         yield from (task() for task in tasks)
+
+
+def _run_pickled(task: bytes) -> Any:
+    return pickle.loads(task)()
 
 
 @contextmanager
@@ -50,7 +56,7 @@ def _cluster(address: str) -> Iterator[Any]:
             'a scheduler needs Dask. In the source folder, run: pip install ".[cluster]"'
         ) from None
     try:
-        client = Client(address, timeout=10)
+        client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:

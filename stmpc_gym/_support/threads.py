@@ -1,14 +1,20 @@
 """Using every core from one process."""
 
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache, lru_cache
+from threading import Thread, current_thread
 from typing import TypeVar
 
 from joblib import cpu_count
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
+_NAME = "stmpc-gym"
 
 
 @cache
@@ -18,5 +24,40 @@ def cores() -> int:
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """`map` on all cores. joblib's threads are polled every 10 ms, which is as long as a rollout takes."""
-    with ThreadPoolExecutor(cores()) as pool:
-        yield from pool.map(function, items)
+    if len(items) == 1 or current_thread().name.startswith(_NAME):
+        yield from map(function, items)
+        return
+    with one_blas_thread():
+        yield from _pool(os.getpid()).map(function, items)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Our matrices are small. BLAS's own threads would gain nothing, and spin while they wait."""
+    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked child does not inherit threads, so each process has its own."""
+    return ThreadPoolExecutor(cores(), _NAME)
+
+
+@lru_cache(maxsize=1)
+def _libraries(imported: int) -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def in_own_thread(function: Callable[[], R]) -> R:
+    """The result of a long call that releases the GIL. Ctrl-C ends the wait for it."""
+    future: Future[R] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = Thread(target=run, daemon=True)
+    thread.start()
+    thread.join()
+    return future.result()

@@ -123,6 +123,6 @@ def _is_baseline(policy: Any) -> bool:
 def _horizon_is_long(scenario: Scenario, bound: float) -> bool:
     """Whether an episode's start and end move its cost per slot by less than 2 % of the bound."""
     start = sum(
-        np.vdot(designer.riccati(1), designer.loop.initial_moment) for designer in designers(scenario)
+        np.vdot(designer.riccati(1), designer.model.initial_moment) for designer in designers(scenario)
     )
     return bool((start + scenario.waits[-1] * bound) / scenario.horizon < 0.02 * bound)

@@ -170,7 +170,7 @@ def _summary(trace: "Trace") -> Sheet:
         rows.append(
             [
                 loop.name,
-                " ".join(map(str, waits[:10])) + (" ..." if len(waits) > 10 else ""),
+                " ".join(map(str, waits[:6])) + (" ..." if len(waits) > 6 else ""),
                 str(len(own)),
                 str(sum(not decision.received for decision in own)),
                 figure(costs.mean()),

@@ -20,6 +20,7 @@ from stmpc_gym.scenario import Scenario
 
 _STAGES = 256  # with more slots left than this, the end is taken to be out of sight
 _BYTES = 2**26
+_SAFE_RADIUS = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class AdvantageTable:
     P: FloatArray  # (stages, waits, states, states)
     staleness: FloatArray  # (stages, ages)
     usual: FloatArray  # (stages, waits); the mean over typical fresh samples
+    potential: FloatArray  # (stages, states, states)
+    noisy: FloatArray  # (waits,); the part of the long-run `usual` that grows with the noise
 
 
 class Advantage:
@@ -43,19 +46,54 @@ class Advantage:
     So is each idle one, which makes the total charge a constant.
     """
 
-    def __init__(self, scenario: Scenario, control: ControlLaw, periods: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        control: ControlLaw,
+        periods: Sequence[int] | None = None,
+        price: float | None = None,
+    ) -> None:
         control.check_fit(scenario)
-        # At the clearing price itself, loops that compete for single slots leave some of them idle.
-        self.price = 0.75 * slot_price(scenario)
-        self.periods = tuple(periods or per_kind(scenario, lambda _, d: d.best_period(self.price)))
+        self.price = self.usual_price(scenario) if price is None else price
+        self.periods = tuple(periods or self.usual_periods(scenario, self.price))
         keys = list(zip(designers(scenario), control.tables, self.periods, strict=True))
         longest, actions = scenario.waits[-1], len(scenario.waits)
-        per_stage = 8 * sum(actions * (d.loop.states**2 + 2) + longest + 256 for d, *_ in set(keys))
+        per_stage = 8 * sum(actions * (d.model.states**2 + 2) + longest + 256 for d, *_ in set(keys))
         last = min(scenario.horizon, _STAGES + longest, _BYTES // per_stage)
         # With no room for the end, the long-run potential serves throughout.
         self.last_stage = last if last >= min(scenario.horizon, 2 * longest) else 0
         tables = {key: _table(*key, self.price, self.last_stage, scenario.horizon) for key in set(keys)}
         self.tables = [tables[key] for key in keys]  # loops of the same kind, gains and period share theirs
+
+        rates = [min(designer.rates.values()) for designer in designers(scenario)]
+        transient = sum(float(np.trace(loop.Q @ loop.initial_moment)) for loop in scenario.loops)
+        # What a typical choice has at stake, in units of cost.
+        self.stake = max(self.price, sum(rates) / len(rates)) / 4 or transient / scenario.horizon or 1.0
+
+    @staticmethod
+    def usual_price(scenario: Scenario) -> float:
+        # At the clearing price itself, loops that compete for single slots leave some of them idle.
+        return 0.75 * slot_price(scenario)
+
+    @staticmethod
+    def usual_periods(scenario: Scenario, price: float) -> list[int]:
+        """Each loop's best period at this price, unless counting on it would be dangerous.
+
+        Gains for a period leave to the next sample what they expect it to mend. If the other loops leave no
+        room for that period, the loop waits longer every time, and such gains can then be unstable.
+        """
+        spare = scenario.channels - sum(1 / waits[-1] for waits in scenario.wait_sets)
+
+        def period(_: int, designer: Designer) -> int:
+            best, room = designer.best_period(price), spare + 1 / designer.waits[-1] + 1e-9
+            possible = {p: rate + price / p for p, rate in designer.rates.items() if 1 / p <= room}
+            if best in possible or not possible:
+                return best
+            kept = min(possible, key=possible.__getitem__)
+            closed = designer.lifted.closed_loop(kept, designer.table(best).at(kept)[0])
+            return best if np.abs(np.linalg.eigvals(closed)).max() < _SAFE_RADIUS else kept
+
+        return per_kind(scenario, period)
 
 
 def _table(
@@ -76,7 +114,14 @@ def _table(
     usual = offset + stale[after, slots] + inner(P, _typical_moment(designer, period, horizon))
 
     change = _value_change(usual, waits, after, far)
-    return AdvantageTable(offset + change, P, stale, usual + change)
+    return AdvantageTable(
+        offset + change,
+        P,
+        stale,
+        usual + change,
+        potential,
+        usual[-1] - designer.loop.alpha / waits - price * (waits < left[-1]),
+    )
 
 
 def _value_change(usual: FloatArray, waits: IntArray, after: IntArray, far: int) -> FloatArray:
@@ -113,7 +158,7 @@ def _potential(designer: Designer, period: int, last: int, far: int) -> FloatArr
 def _typical_moment(designer: Designer, period: int, horizon: int) -> FloatArray:
     """The expectation of x x' at a sample halfway through an episode of periodic control."""
     closed = designer.lifted.closed_loop(period, designer.table(period).at(period)[0])
-    moment, noise = designer.loop.initial_moment, designer.lifted.W[period]
+    moment, noise = designer.model.initial_moment, designer.lifted.W[period]
     for _ in range((horizon // (2 * period)).bit_length()):  # each round doubles the time covered
         moment = closed @ moment @ closed.T + noise
         noise, closed = closed @ noise @ closed.T + noise, closed @ closed

@@ -8,12 +8,12 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.design._designer import Designer, per_kind
 from stmpc_gym.design._lifting import inner
-from stmpc_gym.design._riccati import NumericalError, closed_form
+from stmpc_gym.design._riccati import NumericalError
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
 def lower_bound(scenario: ScenarioLike) -> float:
-    """The long-run cost per slot below which no policy can lie; docs/baselines.md derives it."""
+    """The long-run cost per slot below which no policy can lie in the design model."""
     return _solve(Scenario.load(scenario))
 
 
@@ -57,11 +57,13 @@ def _solve(scenario: Scenario) -> float:
 
 
 def _least_costs(designer: Designer) -> FloatArray:
-    loop, lifted, waits = designer.loop, designer.lifted, designer.waits
+    model, lifted, waits = designer.model, designer.lifted, designer.waits
     P = _every_slot(designer)
-    K = closed_form(lifted, np.array([1]), P)[0][0]
-    blindness = np.cumsum(inner(K.T @ (loop.R + loop.B.T @ P @ loop.B) @ K, lifted.W))[waits - 1]
-    return np.array([inner(P, loop.W) + (loop.alpha / waits + blindness) / waits, 1 / waits])
+    K = designer.gains(np.array([1]), 1)[0][0]
+    blindness = np.cumsum(inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, lifted.W))[waits - 1]
+    return np.array(
+        [inner(P, model.W) + model.floor + (designer.loop.alpha / waits + blindness) / waits, 1 / waits]
+    )
 
 
 def _every_slot(designer: Designer) -> FloatArray:

@@ -100,7 +100,15 @@ def certify(scenario: ScenarioLike) -> Certificate:
         ),
         lower_bound=lower_bound(scenario),
         loops=tuple(replace(kind, name=loop.name) for loop, kind in zip(scenario.loops, kinds, strict=True)),
+        scope=SCOPE + _out_of_force(scenario),
     )
+
+
+def _out_of_force(scenario: Scenario) -> str:
+    if not scenario.departures:
+        return ""
+    ways = ", ".join(scenario.departures)
+    return f" They and the lower bound are for the design model alone, and this world has {ways}."
 
 
 def _certify_loop(scenario: Scenario, designer: Designer) -> LoopCertificate:
@@ -127,9 +135,10 @@ def _epsilon(designer: Designer, table: GainTable) -> float:
     closed = designer.lifted.closed_loop(table.waits, table.L)
     largest = 0.0
     for after, before in zip(closed.mT @ designer.riccati(table.period) @ closed, table.P, strict=True):
-        values, vectors = np.linalg.eigh(before)
+        sizes = np.sqrt(np.where(before.diagonal() > 0, before.diagonal(), np.inf))
+        values, vectors = np.linalg.eigh(before / np.outer(sizes, sizes))
         keep = values > 1e-14 * values[-1]
-        basis = vectors[:, keep] / np.sqrt(values[keep])
+        basis = vectors[:, keep] / np.sqrt(values[keep]) / sizes[:, None]
         largest = max(largest, float(np.linalg.eigvalsh(basis.T @ after @ basis).max(initial=0.0)))
     return 1 - largest if largest < 1 - 1e-12 else 0.0
 

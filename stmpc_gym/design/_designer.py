@@ -1,14 +1,16 @@
 """Gain tables for any terminal period, each computed once per kind of loop."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, counted
-from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.types import FloatArray, IntArray
+from stmpc_gym._support.units import natural_units
 from stmpc_gym._support.values import whole
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._lifting import inner, lift
@@ -27,10 +29,12 @@ class Designer:
     """
 
     def __init__(self, loop: Loop, waits: Sequence[int], period: int) -> None:
-        self.loop = loop
+        self.loop, self.model = loop, loop.model
         self.waits = np.array(waits, dtype=np.int64)
         self.period = period
-        self.lifted = lift(loop, waits[-1])
+        self.lifted = lift(self.model, waits[-1])
+        self._units = x, u = natural_units(self.model.A, self.model.B, self.model.Q)
+        self._balanced = self.lifted if (x == 1).all() and (u == 1).all() else self.lifted.in_units(x, u)
         self._solutions: dict[int, FloatArray] = {}
         self._tables: dict[int, GainTable] = {}
 
@@ -39,17 +43,23 @@ class Designer:
         if period not in self._solutions:
             if reason := self.loop.obstacle(period):
                 raise NumericalError(f"the plant cannot be stabilised at period {period}: {reason}")
-            self._solutions[period] = solve_riccati(self.lifted, period)
+            self._solutions[period] = solve_riccati(self._balanced, period) / np.outer(*[self._units[0]] * 2)
         return self._solutions[period]
 
     def table(self, period: int) -> GainTable:
         """The gains for each wait, given that the loop is sampled every `period` slots after it."""
         if table := self._tables.get(period):
             return table
-        table = GainTable(self.waits, *closed_form(self.lifted, self.waits, self.riccati(period)), period)
+        table = GainTable(self.waits, *self.gains(self.waits, period), period)
         if len(self._tables) * table.P.nbytes < _CACHE_BYTES:
             self._tables[period] = table
         return table
+
+    def gains(self, waits: IntArray, period: int) -> tuple[FloatArray, FloatArray]:
+        """That table's L and P for any waits up to the longest."""
+        x, u = self._units
+        L, P = closed_form(self._balanced, waits, self.riccati(period) * np.outer(x, x))
+        return L * u[:, None] / x, P / np.outer(x, x)
 
     def rate(self, period: int) -> float:
         """g(T): the long-run cost per slot of sampling every T slots, without loss."""
@@ -62,7 +72,7 @@ class Designer:
 
         Each costs a Riccati equation, so a large plant with many waits gets a geometric selection of them.
         """
-        affordable = max(16, int(2e7 / self.loop.states**3))
+        affordable = max(16, int(2e7 / self.model.states**3))
         periods = self.waits
         if len(periods) > affordable:
             periods = periods[np.geomspace(1, len(periods), affordable).round().astype(int) - 1]
@@ -80,7 +90,7 @@ class Designer:
         return min(self.rates, key=lambda period: self.rates[period] + price / period)
 
     def scores(self, period: int, price: float = 0.0) -> ScoreTable:
-        """What each wait costs above sampling every `period` slots, noise and the price of a slot included."""
+        """What each wait costs above sampling every `period` slots, with noise and a slot's price."""
         terminal, waits = self.riccati(period), self.waits
         offset = self.loop.alpha / waits + price - waits * (self.rate(period) + price / period)
         return ScoreTable(offset, self.table(period).P - terminal, self.staleness(terminal))
@@ -90,14 +100,23 @@ class Designer:
 
         The last axis is a. Before it come the axes of a stack of terminal costs.
         """
-        lifted, loop = self.lifted, self.loop
-        values = [cost + inner(terminal, W) for cost, W in zip(lifted.noise_cost, lifted.W, strict=True)]
-        W, cost, per_slot = lifted.W[-1], lifted.noise_cost[-1], loop.W
-        for _ in range(_MAX_AGE if loop.link.rate else 0):
+        parts = [(self.lifted.noise_cost, self.lifted.W)]
+        if self.loop.link.rate:
+            parts = chain(parts, self._kept_ageing or self._ageing())  # type: ignore[assignment]
+        return np.concatenate([costs + inner(terminal[..., None, :, :], W) for costs, W in parts], axis=-1)
+
+    @cached_property
+    def _kept_ageing(self) -> list[tuple[FloatArray, FloatArray]]:
+        fits = _MAX_AGE * self.model.A.nbytes < _CACHE_BYTES
+        return [tuple(map(np.concatenate, zip(*self._ageing(), strict=True)))] if fits else []  # type: ignore[list-item]
+
+    def _ageing(self) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """c_a and W_a, one at a time, for the ages that lost samples add to the longest wait."""
+        model, W, cost = self.model, self.lifted.W[-1], self.lifted.noise_cost[-1]
+        for _ in range(_MAX_AGE):
             if W.max() < 1e60:  # by then the loop has long diverged
-                cost, W = cost + inner(loop.Q, W), loop.A @ W @ loop.A.T + per_slot
-            values.append(cost + inner(terminal, W))
-        return np.stack(values, axis=-1)
+                cost, W = cost + inner(model.Q, W) + model.floor, model.A @ W @ model.A.T + model.W
+            yield np.array([cost]), W[None]
 
 
 def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
@@ -178,7 +197,7 @@ def _mend(failed: Designer, everyone: list[Designer]) -> str:
         try:
             for peer in peers:
                 period = peer.period if peer.period < shorter[-1] else common or shorter[-1]
-                closed_form(peer.lifted, peer.waits[: last + 1], peer.riccati(period))
+                peer.gains(peer.waits[: last + 1], period)
         except NumericalError:
             return True
         return False

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmpc_gym._support.types import FloatArray, IntArray
-from stmpc_gym.scenario import Loop
+from stmpc_gym.scenario import DesignModel
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,19 @@ class Lifted:
     R: FloatArray  # (longest + 1, inputs, inputs)
     W: FloatArray  # (longest + 1, states, states); covariance of the noise gathered
     noise_cost: FloatArray  # (longest + 1,); what that noise has cost on the way
+
+    def in_units(self, x: FloatArray, u: FloatArray) -> "Lifted":
+        """The same loop with each state counted in its entry of x, and each input in its entry of u."""
+        xx, rows = np.outer(x, x), x[:, None]
+        with np.errstate(all="ignore"):
+            stacks = (
+                self.A / rows * x,
+                self.B / rows * u,
+                self.Q * xx,
+                self.N * rows * u,
+                self.R * np.outer(u, u),
+            )
+            return Lifted(*stacks, self.W / xx, self.noise_cost)
 
     def closed_loop(self, waits: int | IntArray, L: FloatArray) -> FloatArray:
         """The map from x to x(wait) under u = -L x."""
@@ -35,23 +48,23 @@ class Lifted:
         return symmetric(self.stage_cost(waits, L) + closed.mT @ terminal @ closed)
 
 
-def lift(loop: Loop, longest: int) -> Lifted:
+def lift(model: DesignModel, longest: int) -> Lifted:
     """Lift over 0..longest slots. Entries that overflow are left non-finite."""
-    n, m, size = loop.states, loop.inputs, longest + 1
+    n, m, size = model.states, model.inputs, longest + 1
     A, Q, W = (np.zeros((size, n, n)) for _ in range(3))
     B, N, R = np.zeros((size, n, m)), np.zeros((size, n, m)), np.zeros((size, m, m))
-    noise_cost, per_slot = np.zeros(size), loop.W
+    noise_cost, per_slot = np.zeros(size), model.W
     A[0] = np.eye(n)
     with np.errstate(all="ignore"):
         for i in range(longest):
-            weighted = A[i].T @ loop.Q
+            weighted = A[i].T @ model.Q
             Q[i + 1] = symmetric(Q[i] + weighted @ A[i])
             N[i + 1] = N[i] + weighted @ B[i]
-            R[i + 1] = symmetric(R[i] + B[i].T @ loop.Q @ B[i] + loop.R)
-            A[i + 1] = loop.A @ A[i]
-            B[i + 1] = loop.A @ B[i] + loop.B
-            W[i + 1] = loop.A @ W[i] @ loop.A.T + per_slot
-            noise_cost[i + 1] = noise_cost[i] + inner(loop.Q, W[i])
+            R[i + 1] = symmetric(R[i] + B[i].T @ model.Q @ B[i] + model.R)
+            A[i + 1] = model.A @ A[i]
+            B[i + 1] = model.A @ B[i] + model.B
+            W[i + 1] = model.A @ W[i] @ model.A.T + per_slot
+            noise_cost[i + 1] = noise_cost[i] + inner(model.Q, W[i]) + model.floor
     return Lifted(A, B, Q, N, R, W, noise_cost)
 
 

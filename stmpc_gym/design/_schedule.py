@@ -24,7 +24,7 @@ def rule_is_plain(scenario: Scenario) -> bool:
 def periodic_offsets(
     scenario: ScenarioLike, periods: int | Sequence[int], offsets: Sequence[int] | None = None
 ) -> tuple[int, ...]:
-    """First waits with which the loops can keep these periods: those given, once checked, or staggered ones."""
+    """First waits with which the loops can keep these periods: those given, or staggered ones."""
     scenario = Scenario.load(scenario)
     periods = checked_periods(scenario, periods)
     if offsets is None:

@@ -11,10 +11,10 @@ from stmpc_gym._formats.runs import agent_files
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.ids import SCENARIO_OF_ID
 from stmpc_gym._support.types import BoolArray, IntArray, Observation, StrPath
-from stmpc_gym.design import ControlLaw
+from stmpc_gym.design import Advantage, ControlLaw, designers
 from stmpc_gym.policies._agent_file import Stored, read_agent, write_agent
 from stmpc_gym.policies._base import Policy
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario import Loop, Scenario, ScenarioLike
 from stmpc_gym.simulation import Features
 
 Layer = tuple[NDArray[np.float32], NDArray[np.float32]]  # weight (outputs, inputs), bias (outputs,)
@@ -37,10 +37,16 @@ class Agent(Policy):
         masked: bool = True,
         shield: bool = False,
         description: str = "",
+        periods: Sequence[int] | None = None,
     ) -> None:
         super().__init__(scenario, control)
         self.shield, self.description = shield, description
-        self._features, self._layers, self._masked = Features(scenario, control), tuple(layers), masked
+        self._features, self._layers, self._masked = (
+            Features(scenario, control, periods or first_periods(scenario)),
+            tuple(layers),
+            masked,
+        )
+        self._periods = periods
         width = self._features.size
         for weight, bias in layers:
             if bias.ndim != 1 or weight.shape != (len(bias), width):
@@ -88,6 +94,8 @@ class Agent(Policy):
             return difference
         if (self.scenario.channels, self.scenario.periods) != (scenario.channels, scenario.periods):
             return "the channels or the periods differ"
+        if [loop.delay for loop in self.scenario.loops] != [loop.delay for loop in scenario.loops]:
+            return "the delays differ"
         return _other_field(self.scenario, scenario, ("A", "B", "Q", "R"))
 
     def for_scenario(self, scenario: Scenario) -> Self:
@@ -97,7 +105,15 @@ class Agent(Policy):
         return type(self)(**vars(self._stored(self.scenario.override(horizon=scenario.horizon))))
 
     def _stored(self, scenario: Scenario) -> Stored:
-        return Stored(scenario, self.control, self._layers, self._masked, self.shield, self.description)
+        return Stored(
+            scenario, self.control, self._layers, self._masked, self.shield, self.description, self._periods
+        )
+
+
+def first_periods(scenario: Scenario) -> list[int]:
+    """The periods behind version 1 of the features."""
+    price = Advantage.usual_price(scenario)
+    return [designer.best_period(price) for designer in designers(scenario)]
 
 
 def learned(scenario: ScenarioLike) -> Agent:
@@ -118,10 +134,27 @@ def shipped_agent(scenario: Scenario) -> Path | None:
             (built_in.wait_sets, built_in.periods, built_in.channels)
             == (scenario.wait_sets, scenario.periods, scenario.channels)
             and not _other_field(built_in, scenario, ("A", "B", "Q", "R", "W", "alpha"))
-            and all(a.link == b.link for a, b in zip(built_in.loops, scenario.loops, strict=True))
+            and all(_world(a) == _world(b) for a, b in zip(built_in.loops, scenario.loops, strict=True))
         ):
-            return Path(__file__).with_name("agents") / f"{name}.npz"
+            path = Path(__file__).with_name("agents") / f"{name}.npz"
+            return path if path.exists() else None
     return None
+
+
+def _world(loop: Loop) -> str:
+    limit = None if loop.input_limit is None else loop.input_limit.tolist()
+    return repr(
+        (
+            loop.link,
+            loop.delay,
+            loop.C is None,
+            limit,
+            loop.gusts,
+            loop.trip,
+            loop.uncertainty,
+            loop.departures,
+        )
+    )
 
 
 def _other_field(first: Scenario, second: Scenario, fields: Sequence[str]) -> str | None:

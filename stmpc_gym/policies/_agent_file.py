@@ -17,7 +17,6 @@ from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import ObservationLayout
 
 FORMAT_VERSION = 1
-_FEATURES = 1
 _MAX_BYTES = 2**30
 
 
@@ -29,6 +28,7 @@ class Stored:
     masked: bool
     shield: bool
     description: str
+    periods: Sequence[int] | None  # behind its features; None: those of version 1
 
 
 class _Header(msgspec.Struct):
@@ -42,6 +42,7 @@ class _Header(msgspec.Struct):
     masked: bool
     shield: bool
     description: str
+    periods: list[int] | None = None
 
 
 def write_agent(path: Path, agent: Stored) -> None:
@@ -49,7 +50,8 @@ def write_agent(path: Path, agent: Stored) -> None:
     header = _Header(
         scenario=agent.scenario.to_dict(),
         layout=_layout(agent.scenario),
-        features=_FEATURES,
+        features=1 if agent.periods is None else 2,
+        periods=None if agent.periods is None else list(agent.periods),
         control=agent.control.name,
         tables=[tables[table] for table in agent.control.tables],
         terminal_periods=[int(table.period) for table in tables],
@@ -78,7 +80,7 @@ def read_agent(path: Path) -> Stored:
         header = msgspec.json.decode(arrays["header"].item(), type=_Header)
         with within("its scenario"):
             scenario = Scenario.load(header.scenario)
-        if header.features != _FEATURES or header.layout != _layout(scenario):
+        if header.features != (1 if header.periods is None else 2) or header.layout != _layout(scenario):
             raise InputError("its observation layout or features are unknown to this stmpc-gym. Upgrade it.")
         tables = [
             GainTable(arrays[f"waits_{index}"], arrays[f"L_{index}"], arrays[f"P_{index}"], period)
@@ -89,9 +91,13 @@ def read_agent(path: Path) -> Stored:
             for index in range(header.layers)
         ]
         control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
-    return Stored(scenario, control, layers, header.masked, header.shield, header.description)
+    return Stored(scenario, control, layers, header.masked, header.shield, header.description, header.periods)
 
 
 def _layout(scenario: Scenario) -> dict[str, tuple[int, int]]:
     parts = vars(ObservationLayout(scenario))
-    return {name: (part.start, part.stop) for name, part in parts.items() if isinstance(part, slice)}
+    return {
+        name: (part.start, part.stop)
+        for name, part in parts.items()
+        if isinstance(part, slice) and part.stop > part.start
+    }

@@ -102,9 +102,13 @@ class Policy:
         return self.choose(observations, masks)
 
     def _difference(self, scenario: Scenario) -> str | None:
-        own, other = ([(loop.states, loop.inputs) for loop in s.loops] for s in (self.scenario, scenario))
+        own, other = (
+            [(loop.model.states, loop.inputs) for loop in s.loops] for s in (self.scenario, scenario)
+        )
         if own != other:
             return "the number or the sizes of the loops differ"
+        if bool(self.scenario.departures) != bool(scenario.departures):
+            return "the observation has surprises in only one of them"
         return "the waits differ" if self.scenario.wait_sets != scenario.wait_sets else None
 
 

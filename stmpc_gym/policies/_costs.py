@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from stmpc_gym._support.values import number
 from stmpc_gym.design import control_law
 from stmpc_gym.policies._base import ControlLike, control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -9,16 +10,24 @@ from stmpc_gym.simulation import Forecast
 
 
 class WaitCosts(Forecast):
-    """Call it with observations for each wait's expected cost to the deciding loop, relative to its usual
-    cost.
+    """Call it with observations for each wait's expected cost to the deciding loop, above its usual cost.
 
-    A loop's usual cost is that of sampling every `periods[l]` slots, by default as often as suits the
-    network.
+    A loop's usual cost is that of sampling every `periods[l]` slots, and each sample is charged `price`,
+    which stands for what its slot is worth to the others. By default both suit the network.
     """
 
     def __init__(
-        self, scenario: ScenarioLike, control: ControlLike = "mpc", periods: int | Sequence[int] | None = None
+        self,
+        scenario: ScenarioLike,
+        control: ControlLike = "mpc",
+        periods: int | Sequence[int] | None = None,
+        price: float | None = None,
     ) -> None:
         scenario = Scenario.load(scenario)
         checked = None if periods is None else control_law(scenario, periods).periods
-        super().__init__(scenario, control_of(scenario, control), checked)
+        super().__init__(
+            scenario,
+            control_of(scenario, control),
+            checked,
+            None if price is None else number("price", price, high=1e150),
+        )

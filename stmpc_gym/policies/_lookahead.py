@@ -1,36 +1,85 @@
 """Multi-step planning across loops."""
 
-from stmpc_gym._support.errors import counted
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym._support.values import whole
-from stmpc_gym.design import control_law, designers, slot_price
+from stmpc_gym.design import Advantage, control_law
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._costs import WaitCosts
+from stmpc_gym.policies._noise_aware import NoiseAware
+from stmpc_gym.policies._periodic import BestPeriodic
+from stmpc_gym.policies._tuning import Race
 from stmpc_gym.scenario import Scenario, ScenarioLike
+
+_WORK = 6e6  # per candidate
+_LARGEST_TUNED = 100  # loops. Tuning takes both simpler baselines, which are slow to build on more
 
 
 class Lookahead(Policy):
     """Plans the next `depth` decisions of all loops by a beam search of `width`, and takes the first.
 
     A plan costs the sum of its decisions' expected advantages, so it sees what taking a slot costs the
-    loops that decide next. It plans up to the horizon of the scenario that it was built for.
+    loops that decide next. Beyond the plan, loop l is taken to be sampled every `periods[l]` slots. With no
+    argument given, those are tuned. It plans up to the horizon of the scenario that it was built for.
     """
 
     thread_safe = True
 
-    def __init__(self, scenario: ScenarioLike, depth: int | None = None, width: int | None = None) -> None:
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        depth: int | None = None,
+        width: int | None = None,
+        periods: int | Sequence[int] | None = None,
+    ) -> None:
         scenario = Scenario.load(scenario)
-        loops = len(scenario.loops)
+        loops, self._table = len(scenario.loops), None
+        if depth is None and width is None and periods is None and loops <= _LARGEST_TUNED:
+            periods, table = _tuned(scenario)
+            self._table = table and table(scenario)
         reach = min(loops, 8 if scenario.channels == 1 else 4)  # on several channels, more gains nothing
         if depth is None:
             depth = 3 * reach if loops > scenario.channels else 1
         self.depth = whole("depth", depth, 1, 1000)
         self.width = whole("width", 4 * reach if width is None else width, 1, 1000)
-        price = 0.75 * slot_price(scenario)
-        periods = [designer.best_period(price) for designer in designers(scenario)]
-        super().__init__(scenario, control_law(scenario, periods, name="lookahead"))
-        self.description = f"plans {counted(self.depth, 'decision')} ahead, beam width {self.width}"
-        self.costs = WaitCosts(scenario, self.control)
+        super().__init__(
+            scenario,
+            control_law(scenario, usual_periods(scenario) if periods is None else periods, name="lookahead"),
+        )
+        self.costs = WaitCosts(scenario, self.control, self.control.periods)
+        self.description = (
+            f"plans {counted(self.depth, 'decision')} ahead, beam width {self.width}, "
+            f"terminal periods {listed(self.control.periods)}"
+        )
+        if self._table:
+            self.description = (
+                f"follows the table of {type(self._table).__name__}, which no plan improves on here"
+            )
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        if self._table:
+            return self._table.choose(observations, masks)
         return self.costs.plan(observations, masks, self.depth, self.width)
+
+
+def usual_periods(scenario: Scenario) -> tuple[int, ...]:
+    return tuple(Advantage.usual_periods(scenario, Advantage.usual_price(scenario)))
+
+
+@lru_cache(maxsize=16)
+def _tuned(scenario: Scenario) -> tuple[tuple[int, ...], type[NoiseAware | BestPeriodic] | None]:
+    """The terminal periods, and the baseline to follow if no plan is better.
+
+    A plan is only as good as what it assumes beyond its end. Periods that each loop chooses for itself may
+    not fit together, so those that the simpler baselines are known to live with are tried too.
+    """
+    race: Race[tuple[tuple[int, ...], type[NoiseAware | BestPeriodic] | None]] = Race(scenario, _WORK)
+    tables = [BestPeriodic(scenario), NoiseAware(scenario)]
+    for periods in (usual_periods(scenario), *(table.control.periods for table in tables)):
+        race.consider((periods, None), partial(Lookahead, periods=periods), margin=0.005)
+    for table in tables:
+        race.consider((table.control.periods, type(table)), lambda _: table, margin=0.005)  # noqa: B023
+    return race.best

@@ -43,21 +43,26 @@ class Lookup(Policy):
         for loop, period, gains, scores in zip(
             scenario.loops, scenario.periods, self.control.tables, self.scores, strict=True
         ):
-            arrays = {
+            arrays: dict[str, Any] = {
                 "waits": gains.waits,
                 "L": gains.L,
                 "P": scores.P,
                 "offset": scores.offset,
                 "first_offset": scores.offset if scores.first_offset is None else scores.first_offset,
                 "staleness": np.zeros(gains.waits[-1] + 1) if scores.staleness is None else scores.staleness,
-                "A": loop.A,
-                "B": loop.B,
+                "A": loop.model.A,
+                "B": loop.model.B,
             }
+            if loop.model.J is not None:
+                arrays |= {"C": loop.C, "filter_gain": loop.model.J}
+            if loop.input_limit is not None:
+                arrays["input_limit"] = np.minimum(loop.input_limit, np.finfo(float).max)
             head = {
                 "name": loop.name,
                 "period": period,
                 "terminal_period": int(gains.period),
                 "alpha": loop.alpha,
+                "delay": loop.delay,
             }
             loops.append(head | {key: np.asarray(value).tolist() for key, value in arrays.items()})
         head = {"format_version": FORMAT_VERSION, "scenario": scenario.name, "control": self.control.name}

@@ -7,7 +7,7 @@ from stmpc_gym._support.errors import listed
 from stmpc_gym._support.values import number
 from stmpc_gym.design import ControlLaw, ScoreTable, control_law, designers, slot_price
 from stmpc_gym.policies._lookup import Lookup
-from stmpc_gym.policies._tuning import tuning_cost, tuning_sample
+from stmpc_gym.policies._tuning import Race
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 4e7  # per candidate
@@ -53,7 +53,7 @@ def tune(
     if given_price is not None or len(scenario.loops) <= scenario.channels:
         prices = [given_price or 0.0]
     for price in sorted(prices, key=lambda price: abs(price - clearing)):
-        search.consider(given_periods or tuple(d.best_period(price) for d in designers(scenario)), price)
+        search.attempt(given_periods or tuple(d.best_period(price) for d in designers(scenario)), price)
     before = None
     while before != search.best:
         before = search.best
@@ -64,30 +64,26 @@ def tune(
                     changed = (
                         period if k == kind else own for k, own in zip(scenario.kinds, periods, strict=True)
                     )
-                    search.consider(tuple(changed), price)
+                    search.attempt(tuple(changed), price)
         if len(prices) > 1:
             periods, centre = search.best
             for factor in (0.7, 0.85, 1.2, 1.4):
-                search.consider(periods, (centre or prices[1] / 2) * factor)
+                search.attempt(periods, (centre or prices[1] / 2) * factor)
     return search.best
 
 
-class _Search:
+class _Search(Race[tuple[tuple[int, ...], float]]):
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._seeds = tuning_sample(scenario, _WORK)
-        work = scenario.slot_work * self._scenario.horizon * len(self._seeds)
+        super().__init__(scenario, _WORK)
+        work = scenario.slot_work * self.scenario.horizon * len(self.seeds)
         packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario.kinds))  # of the tables, as work
         self._allowed = max(8, _CANDIDATES * _WORK / max(_WORK, work, packing))
-        self._costs: dict[tuple[tuple[int, ...], float], float] = {}
 
-    @property
-    def best(self) -> tuple[tuple[int, ...], float]:
-        return min(self._costs, key=self._costs.__getitem__)
-
-    def consider(self, periods: tuple[int, ...], price: float) -> None:
-        if (periods, price) not in self._costs and len(self._costs) < self._allowed:
-            candidate = Lookup(self._scenario, *tables(self._scenario, periods, price))
-            self._costs[periods, price] = tuning_cost(candidate, len(self._seeds))
+    def attempt(self, periods: tuple[int, ...], price: float) -> None:
+        if len(self.tried) < self._allowed:
+            self.consider(
+                (periods, price), lambda scenario: Lookup(scenario, *tables(scenario, periods, price))
+            )
 
 
 def _natural_price(scenario: Scenario) -> float:

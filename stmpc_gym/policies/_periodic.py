@@ -34,7 +34,7 @@ class Periodic(Lookup):
         scores = [
             ScoreTable(
                 offset=np.abs(np.subtract(waits, own_period, dtype=float)),
-                P=np.zeros((len(waits), loop.states, loop.states)),
+                P=np.zeros((len(waits), loop.model.states, loop.model.states)),
                 first_offset=np.abs(np.subtract(waits, offset, dtype=float)),
             )
             for loop, waits, own_period, offset in zip(
@@ -45,7 +45,7 @@ class Periodic(Lookup):
 
     @property
     def expected_cost(self) -> float:
-        """The exact expected cost per slot over the scenario's horizon."""
+        """The expected cost per slot over the scenario's horizon; exact for the design model."""
         return periodic_cost(self.scenario, self.periods, self.offsets)
 
 
@@ -78,9 +78,10 @@ class BestPeriodic(Periodic):
         super().__init__(scenario, best.periods, best.offsets)
         if len(self.control.name) > 16:
             self.control = ControlLaw("periodic", self.control.tables)
+        scope = " in the design model" if set(scenario.departures) - {"gusts"} else ""
         self.proven, self.searched = best.proven, best.searched
         self.description = (
-            f"periods {listed(best.periods)}; expected cost {best.cost:.4g}; "
+            f"periods {listed(best.periods)}; expected cost {best.cost:.4g}{scope}; "
             f"{'proven best' if best.proven else 'best found, not proven best,'} among "
             f"schedules with {best.searched}"
         )

@@ -10,7 +10,7 @@ import numpy as np
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.seeds import chunks
 from stmpc_gym._support.threads import cores, thread_map
-from stmpc_gym._support.types import BoolArray, Observation
+from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym.policies._base import Policy, control_of
 from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.scenario import Scenario
@@ -59,9 +59,10 @@ class Runner:
             return self.simulator.roll_out(seeds)
         return self.simulator.play(self._predictor(seeds), seeds).totals()
 
-    def mean_cost(self, seeds: range) -> float:
+    def costs(self, seeds: range) -> FloatArray:
+        """Each episode's cost per slot, on all cores if the policy allows it."""
         parts = (thread_map if self.thread_safe else map)(self.run, self.parts(seeds))
-        return float(Totals.join(list(parts)).cost.mean())
+        return Totals.join(list(parts)).cost
 
     def trace(self, seed: int) -> Trace:
         seeds = range(seed, seed + 1)

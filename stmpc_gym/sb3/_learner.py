@@ -2,8 +2,10 @@
 
 import copy
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from multiprocessing import current_process
 from pathlib import Path
 from typing import Any
 
@@ -26,31 +28,43 @@ from stmpc_gym.sb3._vec_env import NetworkVecEnv
 from stmpc_gym.scenario import Scenario
 
 _CHECKPOINTS = 20
+_TURN = threading.Lock()
 
 
 def validation_cost(policy: Any, scenario: Scenario, settings: Settings) -> float:
     seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
-    return Runner(policy, scenario).mean_cost(seeds)
+    return float(Runner(policy, scenario).costs(seeds).mean())
 
 
-def train_seed(run: Path, settings: Settings, seed: int, launcher: int | None) -> None:
+def train_seed(run: Path, settings: Settings, seed: int, launcher: int) -> None:
     """Train one seed to its end, from its checkpoint if it has one.
 
     A worker process stops when the process `launcher` is killed, and so makes way for a resumed run.
     """
 
+    is_our_worker = os.name == "posix" and current_process().name.startswith("LokyProcess")
+
     def stop_if_orphaned() -> None:
-        if launcher and os.name == "posix" and launcher not in (os.getpid(), os.getppid()):
+        if is_our_worker and launcher not in (os.getpid(), os.getppid()):
             os._exit(1)
 
     stop_if_orphaned()
-    folder, threads = seed_folder(run, seed), torch.get_num_threads()
-    torch.set_num_threads(1)  # faster for networks this small, and the same result with any number of jobs
-    try:
-        with exclusively(folder):
-            Learner(settings, seed).run(folder, stop_if_orphaned)
-    finally:
-        torch.set_num_threads(threads)
+    with alone(), exclusively(folder := seed_folder(run, seed)):
+        Learner(settings, seed).run(folder, stop_if_orphaned)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Stable-Baselines3 draws from the process's random numbers, so its threads take turns to train."""
+    with _TURN:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(
+            1
+        )  # faster for networks this small, and the same result with any number of jobs
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from stmpc_gym._support.sheets import figure
 from stmpc_gym._support.storage import require_free, write_bytes
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.policies import Agent, by_name
-from stmpc_gym.sb3._learner import Learner, exclusively, train_seed, validation_cost
+from stmpc_gym.sb3._learner import Learner, alone, exclusively, train_seed, validation_cost
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -75,7 +75,7 @@ def train(
                 "--overwrite (overwrite=True), or choose another folder."
             )
     require_free([run / "run.json"], overwrite=True)
-    with progress_bar(progress, "compiling and designing"):
+    with progress_bar(progress, "compiling and designing"), alone():
         Learner(settings, 0)  # whatever is wrong with the settings shows before the folder is touched
     for folder in filter(Path.is_dir, _run_files(run)):
         with exclusively(folder):
@@ -83,8 +83,7 @@ def train(
     for path in _run_files(run) if overwrite else ():
         shutil.rmtree(path) if path.is_dir() else path.unlink()
     write(run / "run.json", settings)
-    launcher = None if scheduler else os.getpid()
-    tasks = [partial(train_seed, run.absolute(), settings, seed, launcher) for seed in settings.seeds]
+    tasks = [partial(train_seed, run.absolute(), settings, seed, os.getpid()) for seed in settings.seeds]
     with _watching(run, settings, progress):
         list(run_jobs(tasks, jobs, scheduler))
     curves = [read(seed_folder(run, seed) / "curve.json", Curve) for seed in settings.seeds]

@@ -1,9 +1,21 @@
 """What is simulated: loops, the network that they share, and the files that describe them."""
 
+from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._files import BUILTIN_SCENARIOS
 from stmpc_gym.scenario._loop import Loop
 from stmpc_gym.scenario._loss import GilbertElliott
+from stmpc_gym.scenario._model import DesignModel
 from stmpc_gym.scenario._plants import PLANTS
 from stmpc_gym.scenario._scenario import Scenario, ScenarioLike
 
-__all__ = ["BUILTIN_SCENARIOS", "PLANTS", "GilbertElliott", "Loop", "Scenario", "ScenarioLike"]
+__all__ = [
+    "BUILTIN_SCENARIOS",
+    "PLANTS",
+    "DesignModel",
+    "GilbertElliott",
+    "Gusts",
+    "Loop",
+    "Scenario",
+    "ScenarioLike",
+    "Trip",
+]

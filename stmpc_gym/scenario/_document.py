@@ -1,28 +1,31 @@
 """Scenarios to and from plain dicts and lists."""
 
 import inspect
-import re
+import math
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, fields
+from contextlib import suppress
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stmpc_gym._formats.plant_files import MATRICES
+from stmpc_gym._formats.arrays import array
+from stmpc_gym._formats.matrices import semidefinite, weight
+from stmpc_gym._formats.plant_files import VARIABLES
+from stmpc_gym._formats.tree import folded_key
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, shown, unknown, within
 from stmpc_gym._support.storage import require_version
 from stmpc_gym.scenario._limits import MAX_LOOPS, check_table_memory
 from stmpc_gym.scenario._loop import Loop
-from stmpc_gym.scenario._loss import GilbertElliott
 
 FORMAT_VERSION = 2
-_SINCE_VERSION_2 = {"state_names", "input_names"}  # without these, a file is written as version 1
+# Without any of these keys, a file is written as version 1.
+_SINCE_VERSION_2 = {field.name for field in fields(Loop) if field.default is not MISSING} | {"plant"}
 SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
-LOOP_KEYS = (*inspect.signature(Loop).parameters, "file", "variables")
-LOSS_KEYS = tuple(field.name for field in fields(GilbertElliott))
+LOOP_KEYS = (*(key for key in inspect.signature(Loop).parameters if key != "dynamics"), "file", "variables")
 
 
 def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
@@ -38,8 +41,8 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
         raise InputError(f"there are {len(entries):,} loops; the limit is {MAX_LOOPS:,}.")
     loops, sizes = [], []
     for index, entry in enumerate(entries):
-        loops.append(_loop(entry, index, folder))
-        sizes.append(loops[-1].states + loops[-1].inputs)
+        loops.append(_loop(_migrated(entry) if document.get("format_version") == 1 else entry, index, folder))
+        sizes.append(loops[-1].states + (1 + loops[-1].delay) * loops[-1].inputs)
         if sizes[-1] > 30:  # a few words can stand for large matrices, so stop as soon as they are too many
             check_table_memory(sizes, 1)
     return {**keys, "loops": loops}
@@ -60,15 +63,10 @@ def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
         for key in ("name", "plant", "file"):
             if key in keys:
                 keys[key] = values.text(key, keys[key])
-        if isinstance(keys.get("loss"), dict):
-            chain = _table("loss", keys["loss"], LOSS_KEYS)
-            if not {"to_bad", "to_good"} <= chain.keys():
-                raise InputError("loss needs to_bad and to_good, or a single number for independent loss.")
-            keys["loss"] = GilbertElliott(**chain)
         if "variables" in keys:
             if "file" not in keys:
                 raise InputError("variables is given without file.")
-            keys["variables"] = _table("variables", keys["variables"], MATRICES)
+            keys["variables"] = _table("variables", keys["variables"], VARIABLES)
         if "file" in keys:
             if "plant" in keys:
                 raise InputError("both file and plant are given. Keep one of them.")
@@ -80,6 +78,20 @@ def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
     return Loop(**keys if "plant" in keys else {"name": f"loop-{index}", **keys})
 
 
+def _migrated(entry: Any) -> Any:
+    """Version 1 let Q be indefinite by a share of its largest entry, whatever its units."""
+    with suppress(InputError, KeyError, TypeError):
+        Q = array("Q", entry["Q"])
+        Q = np.diag(Q) if Q.ndim == 1 else Q
+        if Q.ndim == 2 and len(Q) == Q.shape[1] and np.abs(Q - Q.T).max() <= 1e-9 * np.abs(Q).max():
+            try:
+                weight("Q", Q, len(Q), "state", definite=False)
+            except InputError:
+                if np.linalg.eigvalsh(Q)[0] >= -1e-10 * np.linalg.eigvalsh(Q)[-1]:
+                    return entry | {"Q": semidefinite(Q, np.ones(len(Q)))}
+    return entry
+
+
 def _table(
     what: str, value: Any, known: Collection[str], elsewhere: tuple[Collection[str], str] = ((), "")
 ) -> dict[str, Any]:
@@ -89,7 +101,7 @@ def _table(
     spellings = {key.lower(): key for key in known}
     table: dict[str, Any] = {}
     for written, item in value.items():
-        folded = re.sub(r"[-\s]", "_", written.strip().lower())
+        folded = folded_key(written)
         if folded not in spellings:
             if folded in map(str.lower, elsewhere[0]):
                 raise InputError(f"unknown key {shown(written)} here. It belongs {elsewhere[1]}.")
@@ -109,17 +121,26 @@ def _table(
 
 def _loop_document(loop: Loop) -> dict[str, Any]:
     defaults = {key: parameter.default for key, parameter in inspect.signature(Loop).parameters.items()}
-    table = {field.name: _plain(getattr(loop, field.name)) for field in fields(loop)}
+    table = {
+        field.name: _plain(getattr(loop, field.name)) for field in fields(loop) if field.name != "dynamics"
+    }
     for key, matrix in (("Q", loop.Q), ("R", loop.R)):
         if np.array_equal(matrix, np.diag(diagonal := matrix.diagonal())):
             table[key] = diagonal.tolist() if np.ptp(diagonal) else float(diagonal[0])
     if np.array_equal(loop.E, np.eye(loop.states)):
         del table["E"]
+    if (dynamics := loop.dynamics) and not dynamics.token:
+        table |= {"A": None, "B": None, "plant": dynamics.name, "parameters": dict(dynamics.parameters)}
     del table["continuous"]  # a scenario's loops are discrete
     return {key: value for key, value in table.items() if value != defaults[key]}
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, GilbertElliott):
-        return asdict(value)
-    return np.asarray(value).tolist() if isinstance(value, np.ndarray | tuple) else value
+    if isinstance(value, dict) or is_dataclass(value):
+        return {
+            key: _plain(item) for key, item in (value if isinstance(value, dict) else vars(value)).items()
+        }
+    if not isinstance(value, np.ndarray | tuple):
+        return value
+    entries = np.asarray(value).tolist()
+    return ["inf" if entry == math.inf else entry for entry in entries]  # JSON has no infinity

@@ -16,6 +16,8 @@ BUILTIN_SCENARIOS = (
     "congested",
     "lossy",
     "factory",
+    "gusty",
+    "balance",
     "paper-single",
     "paper-two-loop",
 )

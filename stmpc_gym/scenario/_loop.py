@@ -4,8 +4,9 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +16,19 @@ from stmpc_gym._formats.plant_files import read_plant
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, within
 from stmpc_gym._support.types import FloatArray, StrPath
+from stmpc_gym.scenario import _real
+from stmpc_gym.scenario._disturbances import Gusts, Trip
+from stmpc_gym.scenario._dynamics import Dynamics
 from stmpc_gym.scenario._limits import MAX_LOOPS, MAX_WAIT
 from stmpc_gym.scenario._loss import GilbertElliott
+from stmpc_gym.scenario._mechanics import MECHANICS
+from stmpc_gym.scenario._model import DesignModel, delayed, filtered
 from stmpc_gym.scenario._plants import LABELS, PLANTS
 from stmpc_gym.scenario._stabilisability import Modes, obstacle, unstable_modes
+from stmpc_gym.scenario._systems import system_keys
 from stmpc_gym.scenario._waits import wait_set
 
+L = TypeVar("L", bound="Loop")
 _LABELS = {"name", "state_names", "input_names"}
 
 
@@ -52,6 +60,15 @@ class Loop:
     count: int
     state_names: tuple[str, ...] | None = None  # for figures
     input_names: tuple[str, ...] | None = None
+    input_limit: FloatArray | None = None  # (inputs,)
+    delay: int = 0  # slots until an input acts
+    C: FloatArray | None = None  # (outputs, states); None: the whole state is sampled exactly
+    measurement_variance: FloatArray | None = None  # (outputs, outputs)
+    gusts: Gusts | None = None
+    trip: Trip | None = None
+    uncertainty: Mapping[str, float] | None = None  # by parameter, a share of its nominal value
+    dynamics: Dynamics | None = None  # of a nonlinear plant, whose linearisation A and B are
+    function: str | None = None  # the name of a user's function, which is all that a file keeps of it
 
     def __init__(
         self,
@@ -69,7 +86,7 @@ class Loop:
         impulse_variance: float = 0.0,
         initial_variance: float | None = None,
         initial_state: ArrayLike | None = None,
-        loss: float | GilbertElliott = 0.0,
+        loss: float | GilbertElliott | Mapping[str, float] = 0.0,
         waits: Sequence[int] | None = None,
         max_wait: int | None = None,
         period: int | None = None,
@@ -79,6 +96,16 @@ class Loop:
         count: int = 1,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        input_limit: ArrayLike | None = None,
+        delay: int = 0,
+        C: ArrayLike | None = None,
+        measurement_variance: ArrayLike | None = None,
+        gusts: Gusts | Mapping[str, float] | None = None,
+        trip: Trip | Mapping[str, Any] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        uncertainty: Mapping[str, float] | None = None,
+        dynamics: Dynamics | None = None,
+        function: str | None = None,
     ) -> None:
         name = values.text("name", name) or (values.text("plant", plant) if plant else "")
         with within(f'loop "{name}"' if name else "loop"):
@@ -89,6 +116,16 @@ class Loop:
                 plant = one_of("plant", values.text("plant", plant).lower(), PLANTS)
                 (A, B, _), (states, inputs) = PLANTS[plant], LABELS.get(plant, (None, None))
                 state_names, input_names = state_names or states, input_names or inputs
+                if plant in MECHANICS:
+                    dynamics, A, B = (
+                        Dynamics.of_library(plant, _real.numbers("parameters", parameters)),
+                        None,
+                        None,
+                    )
+            if parameters is not None and plant not in MECHANICS:
+                raise InputError(f"parameters belong to the nonlinear plants: {', '.join(MECHANICS)}.")
+            if dynamics and A is None and B is None:
+                (A, B), continuous = dynamics.linearised(), dynamics.continuous
             if A is None or B is None:
                 raise InputError(f"{'A' if A is None else 'B'} is missing. Give A and B, a plant or a file.")
             if initial_state is not None and initial_variance is not None:
@@ -118,7 +155,9 @@ class Loop:
                 impulse_variance=values.number("impulse_variance", impulse_variance),
                 initial_variance=initial_variance,
                 initial_state=initial_state,
-                loss=loss if isinstance(loss, GilbertElliott) else values.number("loss", loss, high=1.0),
+                loss=_real.record("loss", loss, GilbertElliott)
+                if isinstance(loss, GilbertElliott | Mapping)
+                else values.number("loss", loss, high=1.0),
                 waits=wait_set(waits, max_wait),
                 period=None if period is None else values.whole("period", period, 1, MAX_WAIT),
                 state_limit=None if state_limit is None else values.positive("state_limit", state_limit),
@@ -130,43 +169,58 @@ class Loop:
                 state_names=_labels("state_names", state_names, len(A), "state"),
                 input_names=_labels("input_names", input_names, B.shape[1], "input"),
             )
+            sensor = {"C": C, "measurement_variance": measurement_variance}
+            world = {"input_limit": input_limit, "gusts": gusts, "trip": trip, "uncertainty": uncertainty}
+            _store(self, **_real.checked(len(A), B.shape[1], dynamics, delay=delay, **sensor, **world))
+            if function := dynamics.name if dynamics and dynamics.token else function:
+                _store(self, function=values.text("function", function))
+            if dynamics and (dynamics.states, len(dynamics.point)) != (len(A), sum(B.shape)):
+                raise InputError("A and B have other sizes than its nonlinear plant.")
+            if self.gusts and not self.noise_variance:
+                raise InputError("gusts scale noise_variance, which is 0. Give the loop one.")
             if self.impulse_probability and not self.impulse_variance:
                 raise InputError("impulse_probability is given without impulse_variance. Give both.")
 
     @classmethod
     def from_file(cls, file: StrPath, variables: Mapping[str, str] | None = None, **keys: Any) -> Self:
-        """A loop with A and B from a .mat or .npz file. `variables={"B": "B2"}` maps other names."""
+        """A loop from a .mat or .npz file. `variables={"B": "B2"}` or `{"system": "G"}` says what to take."""
         keys.setdefault("name", Path(file).stem)
         with within(f'loop "{keys["name"]}"'):
-            keys = read_plant(Path(file), variables or {}, keys)
-        return cls(**keys)
+            keys, beside = read_plant(Path(file), variables or {}, keys)
+        loop = cls(**keys)
+        return changed(loop, time_beside=beside) if not (loop.continuous or loop.sample_seconds) else loop
 
     @classmethod
     def from_system(cls, system: Any, **keys: Any) -> Self:
         """A loop from a python-control or scipy.signal system, continuous or discrete.
 
-        The scenario checks a discrete system's sample time against its slot. The whole state is sampled,
-        so C and D play no part, and a transfer function gets its library's own realisation.
+        The scenario checks a discrete system's sample time against its slot. C counts where there is a
+        `measurement_variance`. A transfer function gets its library's own realisation. A nonlinear system
+        is as in `from_function`, and takes `equilibrium`.
         """
-        from_control = hasattr(system, "isdtime")
-        if from_control and hasattr(system, "den"):
-            import control
+        dynamics, keys = system_keys(system, keys)
+        return cls(**keys, dynamics=dynamics)
 
-            system = control.ss(system)
-        elif not from_control and hasattr(system, "to_ss"):
-            system = system.to_ss()
-        if not all(hasattr(system, attribute) for attribute in ("A", "B", "dt")):
-            raise InputError(
-                f"a {type(system).__name__} is not a linear python-control or scipy.signal system."
-            )
-        if from_control and system.dt is None:
-            if "continuous" not in keys:
-                raise InputError("the system's dt is None. Pass continuous=True or continuous=False.")
-        elif keys.setdefault("continuous", not system.dt) != (not system.dt):
-            raise InputError(f"continuous={keys['continuous']} contradicts the system's dt of {system.dt}.")
-        if system.dt and system.dt is not True:  # True: discrete, with any sample time
-            keys["sample_seconds"] = system.dt
-        return cls(system.A, system.B, **keys)
+    @classmethod
+    def from_function(
+        cls,
+        f: Any,
+        states: int,
+        inputs: int = 1,
+        continuous: bool = True,
+        equilibrium: Any = None,
+        **keys: Any,
+    ) -> Self:
+        """A loop whose plant is dx/dt = f(x, u), or x+ = f(x, u) if it is not continuous.
+
+        Its design model is the linearisation at `equilibrium`, which is x or (x, u), by default 0. States,
+        inputs and costs count from there.
+        """
+        with within(f'loop "{keys["name"]}"' if "name" in keys else "loop"):
+            dynamics = Dynamics.of_function(f, states, inputs, continuous, equilibrium)
+        return cls(
+            **{"name": dynamics.name if dynamics.name.isidentifier() else ""} | keys, dynamics=dynamics
+        )
 
     @property
     def states(self) -> int:
@@ -201,6 +255,25 @@ class Loop:
         usual = np.sqrt(max(1.0, self.initial_moment.max(), self.W.max()))
         return self.state_limit or float(min(1e6 * usual, 1e18))
 
+    @property
+    def model(self) -> DesignModel:
+        """What the controller is designed for: A and B, with the sensor's filter and the delay worked in."""
+        return self._model
+
+    @property
+    def departures(self) -> tuple[str, ...]:
+        """The ways in which the world differs from the design model."""
+        present = (
+            self.dynamics or self.function,
+            self.input_limit is not None,
+            self.trip,
+            self.uncertainty,
+            self.gusts,
+        )
+        return tuple(
+            compress(("nonlinear dynamics", "input limits", "trips", "uncertainty", "gusts"), present)
+        )
+
     def obstacle(self, period: int) -> str | None:
         """Why inputs that are held for `period` slots cannot stabilise the plant, or None if they can."""
         return obstacle(self._modes, period)
@@ -215,6 +288,15 @@ class Loop:
         """A pickle may come from an earlier release, and its arrays may be mapped from a file."""
         own = {key: value for key, value in state.items() if not key.startswith("_")}
         _store(self, **{key: np.array(v) if isinstance(v, np.ndarray) else v for key, v in own.items()})
+
+    @cached_property
+    def _model(self) -> DesignModel:
+        if self.continuous:
+            raise InputError("a continuous loop has no design model yet. Take the loop from scenario.loops.")
+        model = DesignModel(self.A, self.B, self.Q, self.R, self.W, self.initial_moment)
+        if self.C is not None and self.measurement_variance is not None:
+            model = filtered(model, self.C, self.measurement_variance)
+        return delayed(model, self.delay) if self.delay else model
 
     @cached_property
     def _modes(self) -> Modes:
@@ -232,7 +314,7 @@ def digest(loop: Loop) -> bytes:
     return bytes(vars(loop)["_digest"])
 
 
-def changed(loop: Loop, **checked: Any) -> Loop:
+def changed(loop: L, **checked: Any) -> L:
     """A copy with values that are already checked. It shares the other arrays."""
     other = object.__new__(type(loop))
     relabelled = checked.keys() <= _LABELS  # then what was worked out still holds

@@ -1,8 +1,14 @@
-"""The plant library: continuous-time models, dx/dt = A x + B u, with time in seconds."""
+"""The plant library: continuous-time models, dx/dt = A x + B u, with time in seconds.
+
+For a nonlinear plant, A and B are its linearisation with the default parameters.
+"""
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
+
+from stmpc_gym.scenario._dynamics import Dynamics
+from stmpc_gym.scenario._mechanics import MECHANICS
 
 
 class Plant(NamedTuple):
@@ -26,6 +32,11 @@ def _quadruple_tank(
         B=((g1 * k1 / S1, 0), (0, g2 * k2 / S2), (0, (1 - g2) * k2 / S3), ((1 - g1) * k1 / S4, 0)),
         source=f"Johansson 2000, {phase} operating point",
     )
+
+
+def _linearised(name: str) -> Plant:
+    A, B = Dynamics.of_library(name, {}).linearised()
+    return Plant(tuple(map(tuple, A.tolist())), tuple(map(tuple, B.tolist())), MECHANICS[name].source)
 
 
 PLANTS: Mapping[str, Plant] = MappingProxyType(
@@ -55,6 +66,7 @@ PLANTS: Mapping[str, Plant] = MappingProxyType(
         "quadruple-tank-nmp": _quadruple_tank(
             (63, 91, 39, 56), (3.14, 3.29), (0.43, 0.34), "non-minimum-phase"
         ),
+        **{name: _linearised(name) for name in MECHANICS},
     }
 )
 
@@ -66,6 +78,9 @@ LABELS = {  # of states and inputs, where they have a physical meaning
     "motor-speed": (("speed", "current"), ("voltage",)),
     "damped-cart": (("position", "speed"), ("force",)),
     "servo": _MOTOR,
+    "pendulum": (("angle", "rate"), ("torque",)),
+    "cart-pole": (("position", "speed", "angle", "rate"), ("force",)),
+    "quadruple-tank-nonlinear": _TANK,
     "quadruple-tank": _TANK,
     "quadruple-tank-nmp": _TANK,
 }

@@ -1,12 +1,14 @@
 """From loops as written to loops as simulated: discrete, scaled, and one entry per copy."""
 
 import math
+import warnings
 from collections import Counter
 
 import numpy as np
 
 from stmpc_gym._formats.arrays import array
-from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.units import natural_units
 from stmpc_gym.scenario._loop import Loop, changed
 
 
@@ -21,6 +23,27 @@ def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
             f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
             "Match slot_seconds to it, or give the continuous model."
         )
+    if beside := vars(loop).get("time_beside"):  # what Loop.from_file found beside a discrete A
+        name, seconds = beside
+        if seconds == 0 or (
+            seconds > 0 and slot_seconds and not math.isclose(seconds, slot_seconds, rel_tol=1e-6)
+        ):
+            slot = f", but a slot lasts {slot_seconds:g} s" if slot_seconds else ""
+            warnings.warn(
+                f'loop "{loop.name}": its file has {name} = {seconds:g} beside A and B{slot}. They '
+                "are taken as the "
+                "discrete model of one slot. If they are not, match slot_seconds, or set continuous = true.",
+                stacklevel=2,
+            )
+        return changed(loop, time_beside=None)
+    if (
+        (dynamics := loop.dynamics)
+        and dynamics.continuous
+        and slot_seconds
+        and dynamics.seconds != slot_seconds
+    ):
+        (A, B), widest = dynamics.linearised(), max((loop.uncertainty or {"": 0.0}).values())
+        loop = changed(loop, A=A, B=B, continuous=True, dynamics=dynamics.over(slot_seconds, widest))
     if not loop.continuous:
         return loop
     if slot_seconds is None:
@@ -44,8 +67,14 @@ def normalised(loop: Loop) -> Loop:
     """The loop with Q and R scaled so that LQR with a sample in every slot costs 1 per slot."""
     from scipy.linalg import solve_discrete_are
 
+    model = loop.model
+    x, u = natural_units(model.A, model.B, model.Q)
     try:
-        cost = float(np.trace(solve_discrete_are(loop.A, loop.B, loop.Q, loop.R) @ loop.W))
+        xx = np.outer(x, x)
+        P = solve_discrete_are(
+            model.A / x[:, None] * x, model.B / x[:, None] * u, model.Q * xx, model.R * np.outer(u, u)
+        )
+        cost = float(np.trace(P / xx @ model.W)) + model.floor
     except (np.linalg.LinAlgError, ValueError) as error:
         raise InputError(f"normalize needs its LQR cost, but the Riccati equation failed: {error}") from None
     if not cost > 0:
@@ -68,7 +97,8 @@ def expanded(loops: list[Loop]) -> tuple[Loop, ...]:
     result = []
     for loop in loops:
         single = changed(loop, count=1)
-        hash(single)  # the copies inherit the digest
+        with within(f'loop "{loop.name}"'):
+            _ = hash(single), single.model, single.obstacle(1)  # worked out once; the copies inherit them
         for _ in range(loop.count):
             name = loop.name
             while uses[loop.name] > 1 and name in uses:

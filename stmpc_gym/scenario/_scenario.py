@@ -68,7 +68,7 @@ class Scenario:
             period=None if period is None else values.whole("period", period, 1, MAX_WAIT),
             slot_seconds=None if slot_seconds is None else values.positive("slot_seconds", slot_seconds),
         )
-        sizes = [loop.states + loop.inputs for loop in given for _ in range(loop.count)]
+        sizes = [loop.states + (1 + loop.delay) * loop.inputs for loop in given for _ in range(loop.count)]
         check_table_memory(sizes, self.waits[-1])
         normalize = values.flag("normalize", normalize)
         ready = _preparation.expanded([self._prepared(loop, shared, normalize) for loop in given])
@@ -115,9 +115,16 @@ class Scenario:
         return sorted(wait for wait in shared if wait * self.channels >= len(self.loops))
 
     @property
+    def departures(self) -> tuple[str, ...]:
+        """The ways in which the world differs from the design model, in any loop."""
+        return tuple(
+            dict.fromkeys(way for kind in dict.fromkeys(self.kinds) for way in self.loops[kind].departures)
+        )
+
+    @property
     def slot_work(self) -> float:
         """Roughly the multiplications that one slot takes: the plants, and the scoring of every wait."""
-        squares = [loop.states**2 + 4 for loop in self.loops]
+        squares = [loop.model.states**2 + 4 for loop in self.loops]
         decisions = min(self.channels, len(squares) / 2)
         return 3 * sum(squares) + decisions * len(self.waits) * sum(squares) / len(squares)
 

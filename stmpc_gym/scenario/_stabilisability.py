@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.units import reach
 
 # The distinct eigenvalues on or outside the unit circle, and w'B for their left eigenvectors w.
 Modes = tuple[NDArray[np.complex128], list[NDArray[np.complex128]]]
@@ -19,15 +20,15 @@ def obstacle(modes: Modes, period: int) -> str | None:
     eigenvalues have equal i-th powers, and w'B^(i) = (1 + z + ... + z^(i-1)) w'B for the eigenvalue z.
     Working with those keeps the test clear of overflow and tells the cause.
     """
-    eigenvalues, reach = modes
+    eigenvalues, rows = modes
     for index, z in enumerate(eigenvalues):
-        if not _independent(reach[index]):
+        if not _independent(rows[index]):
             return f"B does not reach the mode of A at eigenvalue {_shown(z)}"
         if abs(z - 1) > _SAME and abs(abs(z) - 1) < _SAME and abs(z**period - 1) < _SAME:
             return f"an input held for {period} slots cancels itself in the mode at eigenvalue {_shown(z)}"
         ratios = eigenvalues / z
         merged = np.flatnonzero((abs(abs(ratios) - 1) < _SAME) & (abs(np.sign(ratios) ** period - 1) < _SAME))
-        if len(merged) > 1 and not _independent(np.vstack([reach[other] for other in merged])):
+        if len(merged) > 1 and not _independent(np.vstack([rows[other] for other in merged])):
             names = " and ".join(_shown(eigenvalues[other]) for other in merged)
             return (
                 f"the eigenvalues {names} coincide over {period} slots, and B cannot steer their modes apart"
@@ -38,10 +39,14 @@ def obstacle(modes: Modes, period: int) -> str | None:
 def unstable_modes(A: FloatArray, B: FloatArray) -> Modes:
     from scipy.linalg import eig
 
+    sizes = reach(A, B)
+    A = np.where(np.outer(sizes > 0, sizes == 0), 0.0, A)  # what nothing reaches keeps its modes to itself
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    A, B = A / sizes[:, None] * sizes, B / sizes[:, None]
     B = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
     eigenvalues, left = eig(A, left=True, right=False)
     waiting = abs(eigenvalues) >= 1 - 1e-9
-    distinct, reach = [], []
+    distinct, rows = [], []
     while waiting.any():
         first = eigenvalues[waiting.argmax()]
         cluster = abs(eigenvalues - first) <= _SAME * abs(first)
@@ -51,8 +56,8 @@ def unstable_modes(A: FloatArray, B: FloatArray) -> Modes:
             U, singular, _ = np.linalg.svd(A - z * np.eye(len(A)))
             vectors = U[:, -max(1, int((singular <= _ZERO * abs(z)).sum())) :]
         distinct.append(z)
-        reach.append(vectors.conj().T @ B)
-    return np.array(distinct, dtype=np.complex128), reach
+        rows.append(vectors.conj().T @ B)
+    return np.array(distinct, dtype=np.complex128), rows
 
 
 def _independent(rows: NDArray[np.complex128]) -> bool:

@@ -4,6 +4,7 @@ import copy
 import secrets
 from collections import deque
 from collections.abc import Sequence
+from functools import cached_property
 from operator import index
 from typing import Any, Self
 
@@ -97,7 +98,7 @@ class Batch:
     def true_states(self, episode: int = 0) -> list[FloatArray]:
         self._require_reset("true_states")
         flat = self._episodes.states(episode)
-        return [flat[part] for part in ObservationLayout(self._scenario).states_of]
+        return [flat[part] for part in self._plants]
 
     def deciding(self, episode: int = 0) -> int:
         return self._episodes.clock(episode)[1]
@@ -112,19 +113,27 @@ class Batch:
             raise InputError("this batch keeps no trace. Start it with the number of slots to record.")
         layout, (slots, rows) = ObservationLayout(self._scenario), self._episodes.recorded(0)
         held = rows[:, layout.states_of[-1].stop :]
+        flags = held[:, layout.inputs_of[-1].stop :].T.astype(bool)
         return Trace(
             self._scenario,
             slots,
-            tuple(rows[:, part] for part in layout.states_of),
+            tuple(rows[:, part] for part in self._plants),
             tuple(held[:, part] for part in layout.inputs_of),
             tuple(decision for decision in self._decisions if decision.slot >= slots.start),
             bool(self.totals().diverged[0]),
+            *(tuple(part) for part in np.split(flags, 2)),
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         other = copy.copy(self)
         vars(other).update(_episodes=copy.deepcopy(self._episodes), _decisions=copy.copy(self._decisions))
         return other
+
+    @cached_property
+    def _plants(self) -> list[slice]:
+        """Each loop's own states, without the inputs on their way."""
+        parts = zip(ObservationLayout(self._scenario).states_of, self._scenario.loops, strict=True)
+        return [slice(part.start, part.start + loop.states) for part, loop in parts]
 
     def _awaited(self) -> Decision:
         slot, loop = self._episodes.clock(0)

@@ -24,7 +24,10 @@ def checked_starts(scenario: Scenario, states: Any) -> FloatArray:
     vectors = []
     for loop, state in zip(scenario.loops, states, strict=True):
         with within(f'loop "{loop.name}"'):
-            vectors.append(state_vector("its entry of initial_states", state, loop.states))
+            vectors += [
+                state_vector("its entry of initial_states", state, loop.states),
+                np.zeros(loop.delay * loop.inputs),
+            ]
     return np.concatenate(vectors)
 
 
@@ -57,3 +60,16 @@ def masked(scenario: Scenario, loop: int, slot: int, action: int, mask: np.ndarr
         f"{action}) at slot {slot}: "
         f'it is masked. The feasible actions are {np.flatnonzero(mask).tolist()}; see info["action_mask"].'
     )
+
+
+def checked_levels(levels: Any, rows: int, loops: int) -> FloatArray:
+    """Each loop's level of noise in each row; empty if none is given."""
+    if levels is None:
+        return np.empty((0, loops))
+    try:
+        result = np.array(np.broadcast_to(levels, (rows, loops)), dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"levels is {shown(levels)}, but must have the shape ({rows}, {loops}).") from None
+    if not 0 <= result.min(initial=0) <= result.max(initial=0) < 1e30:
+        raise InputError("levels must be finite, and not below 0.")
+    return result

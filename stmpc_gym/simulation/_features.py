@@ -1,24 +1,31 @@
 """What a trained agent's network sees: the observation, worked into a few numbers per wait."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from stmpc_gym._kernel.features import OVERALL, PER_WAIT, Habits, features
+from stmpc_gym._kernel.forecast import new_scratch, wait_costs
 from stmpc_gym._kernel.model import build_model
 from stmpc_gym._kernel.owner import Owner
 from stmpc_gym._kernel.tables import by_action
 from stmpc_gym._support.types import FloatArray, IntArray, Observation
-from stmpc_gym.design import Advantage, ControlLaw, designers
+from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._layout import ObservationLayout
+
+_REAL_OVERALL = 6
+_BOUND = 1e4
 
 
 class Features(Owner):
     """Maps a batch of observations to `size` features each; docs/training.md lists them.
 
-    Their number does not grow with the copies of a loop.
+    They come as `per_wait` blocks with an entry per action, then a flag per kind of loop, then `overall`
+    more. `periods` are as in `policies.WaitCosts`.
     """
 
     def __init__(self, scenario: Scenario, control: ControlLaw, periods: Sequence[int] | None = None) -> None:
@@ -27,24 +34,71 @@ class Features(Owner):
             ObservationLayout(scenario),
             build_model(scenario, control, advantage=costs),
         )
-        self.size = PER_WAIT * len(scenario.waits) + len(leaders) + OVERALL
-        self.scale = _stake(scenario, costs.price)
+        self.periods, self.scale, self._real = costs.periods, costs.stake, bool(scenario.departures)
+        self.per_wait, self.overall = PER_WAIT + self._real, OVERALL + _REAL_OVERALL * self._real
+        self.size = self.per_wait * len(scenario.waits) + len(leaders) + self.overall
         stage = min(costs.last_stage, max(1, scenario.horizon // 2))
         usual = [
             by_action(scenario, scenario.wait_sets[k], costs.tables[k].usual[stage], np.inf) for k in leaders
         ]
         liking, visits = _habits(np.array(usual) / (self.scale / 4), np.array(scenario.waits))
         self._habits = Habits(liking, np.ascontiguousarray(visits), self.scale)
+        if self._real:
+            self._limits = _over_limits(
+                scenario, control, self._layout.sample.stop - self._layout.sample.start
+            )
 
     def __call__(self, observations: ArrayLike) -> Observation:
-        return features(self._model, self._habits, self._layout.as_batch(observations))
+        batch = self._layout.as_batch(observations)
+        if self._real:
+            return self._with_surprises(batch)
+        return features(self._model, self._habits, batch, np.empty((0, 0)))
+
+    def space(self) -> Any:
+        """A Box that holds all features."""
+        return Box(-_BOUND, _BOUND, (self.size,), np.float32)
+
+    def _with_surprises(self, batch: Observation) -> Observation:
+        """Costs are taken at the noise that the surprises suggest, beside those of the design model."""
+        layout, rows = self._layout, np.arange(len(batch))
+        surprises = layout.unsquash(batch[:, layout.surprises]).reshape(len(batch), -1, 2).clip(1e-3, 1e3)
+        usual = features(self._model, self._habits, batch, np.ascontiguousarray(surprises[..., 1]))
+        actions, loop, sizes = (
+            layout.mask.stop - layout.mask.start,
+            batch[:, layout.loop].argmax(axis=1),
+            np.log(surprises) / 3,
+        )
+        wait_costs(
+            self._model[:],
+            batch,
+            np.empty((0, 0)),
+            new_scratch(self._model),
+            costs := np.empty((len(batch), actions)),
+        )
+        best = np.where(batch[:, layout.mask] > 0.5, costs, 1e30).min(axis=1, keepdims=True)
+        excess = np.arcsinh(np.clip((costs - best) / self.scale, -100, 100)) / 2
+        nearness = np.abs(
+            np.einsum("bkij,bj->bki", self._limits[loop], layout.unsquash(batch[:, layout.sample]))
+        ).max(axis=2)
+        overall = [
+            *sizes[rows, loop].T,
+            sizes[..., 1].mean(axis=1),
+            sizes[..., 1].max(axis=1),
+            *np.log1p(nearness.T),
+        ]
+        before, after = np.split(usual, [PER_WAIT * actions], axis=1)
+        return np.hstack([before, excess, after, np.transpose(overall)], dtype=np.float32)
 
 
-def _stake(scenario: Scenario, price: float) -> float:
-    """What a typical choice has at stake, in units of cost."""
-    rates = [min(designer.rates.values()) for designer in designers(scenario)]
-    transient = sum(float(np.trace(loop.Q @ loop.initial_moment)) for loop in scenario.loops)
-    return max(price, sum(rates) / len(rates)) / 4 or transient / scenario.horizon or 1.0
+def _over_limits(scenario: Scenario, control: ControlLaw, widest: int) -> FloatArray:
+    """Per loop, maps from its sample to its states over their trip limits, and its inputs over theirs."""
+    maps = np.zeros((len(scenario.loops), 2, max(widest, *(loop.inputs for loop in scenario.loops)), widest))
+    for own, loop, gains in zip(maps, scenario.loops, control.tables, strict=True):
+        if loop.trip:
+            own[0, : loop.states, : loop.states] = np.diag(1 / np.array(loop.trip.limits))
+        if loop.input_limit is not None:
+            own[1, : loop.inputs, : loop.model.states] = gains.L[0] / loop.input_limit[:, None]
+    return maps
 
 
 def _habits(usual: FloatArray, waits: IntArray) -> tuple[NDArray[np.float32], NDArray[np.float32]]:

@@ -6,43 +6,68 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._kernel import beam
-from stmpc_gym._kernel.advantage import wait_costs
+from stmpc_gym._kernel.forecast import new_scratch, wait_costs
 from stmpc_gym._kernel.model import build_model
 from stmpc_gym._kernel.owner import Owner
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.values import whole
 from stmpc_gym.design import Advantage, ControlLaw, designers, slot_price
 from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation._checks import checked_levels
 from stmpc_gym.simulation._layout import ObservationLayout
+
+_MARGIN = 2.0  # stakes by which a plan may lie behind the best
 
 
 class Forecast(Owner):
     """`design.Advantage`, applied to observations. `policies.WaitCosts` is this, with names for arguments."""
 
-    def __init__(self, scenario: Scenario, control: ControlLaw, periods: Sequence[int] | None = None) -> None:
-        costs = Advantage(scenario, control, periods)
+    def __init__(
+        self,
+        scenario: Scenario,
+        control: ControlLaw,
+        periods: Sequence[int] | None = None,
+        price: float | None = None,
+    ) -> None:
+        costs = Advantage(scenario, control, periods, price)
         self.periods, self.price = costs.periods, costs.price
         self._layout, self._model = (
             ObservationLayout(scenario),
             build_model(scenario, control, advantage=costs),
         )
-        self._actions, self._plain = len(scenario.waits), set(scenario.periods) == {scenario.waits[-1]}
+        self._actions, self._loops = len(scenario.waits), len(scenario.loops)
+        cells = 0 if set(scenario.periods) == {scenario.waits[-1]} else int(self._model.network["cells"][0])
         # On several channels a plan covers few slots, so a charge for full ones stands in for later
         # conflicts.
         charge = costs.price / scenario.channels if scenario.channels > 1 else 0.0
-        self._crowding = np.array(np.broadcast_arrays(charge, _usual_load(scenario)))
+        self._terms = beam.Terms(float(charge), _usual_load(scenario), _MARGIN * costs.stake, cells)
 
-    def __call__(self, observations: ArrayLike) -> FloatArray:
+    def __call__(self, observations: ArrayLike, levels: ArrayLike | None = None) -> FloatArray:
         """(batch, waits): each wait's expected cost to the deciding loop, relative to its usual cost.
 
         A wait that is not the loop's own costs infinity. One observation gives one row.
+        `levels`, (batch, loops), is each loop's noise variance as a multiple of its mean. If it is given,
+        what clipping the input costs is counted too.
         """
         batch = self._layout.as_batch(observations)
         costs = np.empty((len(batch), self._actions))
-        wait_costs(self._model[:], batch, np.empty(2 * self._layout.size), costs)
+        wait_costs(
+            self._model[:],
+            batch,
+            checked_levels(levels, len(batch), self._loops),
+            new_scratch(self._model),
+            costs,
+        )
         return costs if np.ndim(observations) == 2 else costs[0]
 
-    def plan(self, observations: ArrayLike, masks: ArrayLike, depth: int, width: int) -> IntArray:
+    def plan(
+        self,
+        observations: ArrayLike,
+        masks: ArrayLike,
+        depth: int,
+        width: int,
+        levels: ArrayLike | None = None,
+    ) -> IntArray:
         """(batch,): the first action of the cheapest plan for the next `depth` decisions of all loops.
 
         The search keeps the `width` cheapest plans after each decision.
@@ -50,7 +75,15 @@ class Forecast(Owner):
         batch = self._layout.as_batch(observations)
         depth, width = whole("depth", depth, 1, 1000), whole("width", width, 1, 1000)
         allowed = self._layout.masks(batch, masks)
-        return beam.plan(self._model, batch, allowed, depth, width, self._crowding, self._plain)
+        return beam.plan(
+            self._model,
+            self._terms,
+            batch,
+            checked_levels(levels, len(batch), self._loops),
+            allowed,
+            depth,
+            width,
+        )
 
 
 def _usual_load(scenario: Scenario) -> FloatArray:

@@ -1,6 +1,6 @@
 """What the observation holds, and where."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -26,6 +26,9 @@ class DecodedObservation:
     countdowns: IntArray  # (loops,) slots to the next transmission
     mask: BoolArray  # (actions,)
     remaining: FloatArray  # () share of the episode; exactly 1 at slot 0 only
+    # (loops, 2) the last sample's squared distance from its prediction, over what the design model expects,
+    # and a fading mean of that. It has no rows where the world is the design model.
+    surprises: FloatArray = field(default_factory=lambda: np.empty((0, 2)))
 
 
 class ObservationLayout:
@@ -35,10 +38,23 @@ class ObservationLayout:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        states, inputs = [loop.states for loop in scenario.loops], [loop.inputs for loop in scenario.loops]
+        states, inputs = (
+            [loop.model.states for loop in scenario.loops],
+            [loop.inputs for loop in scenario.loops],
+        )
         loops, self._longest_wait = len(states), scenario.waits[-1]
         self.states_of, self.inputs_of = _slices(states), _slices(inputs)
-        sizes = [loops, max(states), sum(states), sum(inputs), loops, loops, len(scenario.waits), 1]
+        sizes = [
+            loops,
+            max(states),
+            sum(states),
+            sum(inputs),
+            loops,
+            loops,
+            len(scenario.waits),
+            1,
+            2 * loops * bool(scenario.departures),
+        ]
         (
             self.loop,
             self.sample,
@@ -48,6 +64,7 @@ class ObservationLayout:
             self.countdowns,
             self.mask,
             self.remaining,
+            self.surprises,
         ) = _slices(sizes)
         self.size = sum(sizes)
 
@@ -55,7 +72,7 @@ class ObservationLayout:
         """The observation space, a Box."""
         low, high = np.zeros(self.size, dtype=np.float32), np.ones(self.size, dtype=np.float32)
         low[self.sample.start : self.inputs.stop] = -BOUND
-        high[self.sample.start : self.ages.stop] = BOUND
+        high[self.sample.start : self.ages.stop] = high[self.surprises] = BOUND
         return Box(low, high, dtype=np.float32)
 
     def decode(self, observation: ArrayLike) -> DecodedObservation:
@@ -70,6 +87,9 @@ class ObservationLayout:
             countdowns=self._slots(flat[..., self.countdowns]),
             mask=flat[..., self.mask] > 0.5,
             remaining=flat[..., self.remaining.start].astype(np.float64),
+            surprises=self.unsquash(flat[..., self.surprises]).reshape(
+                *flat.shape[:-1], (self.size - self.surprises.start) // 2, 2
+            ),
         )
 
     def as_batch(self, observation: ArrayLike) -> Observation:

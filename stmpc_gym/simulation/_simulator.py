@@ -1,11 +1,13 @@
 """A scenario and its gains, packed for the kernel."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stmpc_gym._kernel import reality
 from stmpc_gym._kernel.batch import Episodes, Totals, choose
 from stmpc_gym._kernel.model import build_model
 from stmpc_gym._kernel.owner import Owner
@@ -16,6 +18,13 @@ from stmpc_gym.design import Advantage, ControlLaw, ScoreTable, designers
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._batch import Batch
 from stmpc_gym.simulation._layout import ObservationLayout
+
+Report = Callable[[int], object]
+_WORK = 1e8  # per call into the kernel, so that Ctrl-C is heard and progress is seen
+
+
+def _ignore(slots: int) -> None:
+    """Nobody is watching."""
 
 
 class Simulator(Owner):
@@ -41,6 +50,13 @@ class Simulator(Owner):
         self.layout = ObservationLayout(scenario)
         guard = _shield_scores(scenario, control) if shield else None
         self._model = build_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
+        self._reality = reality.Reality(scenario) if reality.is_needed(scenario) else None
+        for name in {loop.function for loop in scenario.loops if loop.function and not loop.dynamics}:
+            warnings.warn(
+                f"a file cannot hold the function {name}, so its linearisation is simulated in its place. "
+                "For the plant itself, build the loop with Loop.from_function.",
+                stacklevel=2,
+            )
 
     def start(self, size: int, *, repairs: bool = True, recorded: int = 0) -> Batch:
         """Episodes to step.
@@ -51,10 +67,14 @@ class Simulator(Owner):
             whole("the number of environments", size, 1, 10**7),
             whole("recorded", recorded, 0, 10**9),
         )
-        return Batch(self.scenario, Episodes(self._model, size, recorded), repairs, recorded)
+        return Batch(self.scenario, Episodes(self._model, self._reality, size, recorded), repairs, recorded)
 
     def play(
-        self, predict: Callable[[Observation, BoolArray], Any], seeds: range, recorded: int = 0
+        self,
+        predict: Callable[[Observation, BoolArray], Any],
+        seeds: range,
+        recorded: int = 0,
+        report: Report = _ignore,
     ) -> Batch:
         """Each seed's episode, run to its end.
 
@@ -64,14 +84,18 @@ class Simulator(Owner):
         outcome = batch.reset(seeds)
         while (running := ~(outcome.flags[0] | outcome.flags[1])).any():
             outcome = batch.step(predict(outcome.observations, running))
+            report(int(outcome.counts[3].sum()))
         return batch
 
-    def roll_out(self, seeds: range) -> Totals:
-        """Each seed's episode under the scores, inside the kernel."""
+    def roll_out(self, seeds: range, report: Report = _ignore) -> Totals:
+        """Each seed's episode under the scores, inside the kernel. `report` hears of the slots that pass."""
         self._require_scores()
-        episodes = Episodes(self._model, len(seeds))
+        episodes = Episodes(self._model, self._reality, len(seeds))
         episodes.seed(slice(None), seeds)
-        episodes.roll_out()
+        horizon, stride = self.scenario.horizon, max(1, int(_WORK / (len(seeds) * self.scenario.slot_work)))
+        for done in range(0, horizon, stride):
+            episodes.roll_out(done == 0, done + stride)
+            report(min(stride, horizon - done) * len(seeds))
         return episodes.totals()
 
     def choose(self, observations: ArrayLike, masks: ArrayLike | None = None) -> IntArray:

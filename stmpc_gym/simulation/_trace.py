@@ -8,7 +8,7 @@ import numpy as np
 from stmpc_gym._plots.picture import Panel, Picture
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.sheets import as_csv
-from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.types import BoolArray, FloatArray
 from stmpc_gym.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -38,13 +38,19 @@ class Trace:
     inputs: tuple[FloatArray, ...]  # per loop: (slots, inputs)
     decisions: tuple[Decision, ...]
     diverged: bool
+    rough: tuple[BoolArray, ...] = ()  # per loop: (slots,). Empty for linear plants that are sampled exactly
+    tripped: tuple[BoolArray, ...] = ()  # the same; whether the slot ended in a trip
 
     @property
     def control_costs(self) -> tuple[FloatArray, ...]:
-        """Per loop: x'Qx + u'Ru in each slot."""
+        """Per loop: x'Qx + u'Ru in each slot, with the cost of a trip at its end."""
         return tuple(
-            (x @ loop.Q * x).sum(axis=1) + (u @ loop.R * u).sum(axis=1)
-            for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
+            (x @ loop.Q * x).sum(axis=1)
+            + (u @ loop.R * u).sum(axis=1)
+            + (loop.trip.cost * self.tripped[index] if loop.trip else 0)
+            for index, (loop, x, u) in enumerate(
+                zip(self.scenario.loops, self.states, self.inputs, strict=True)
+            )
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -52,6 +58,8 @@ class Trace:
             {"name": loop.name, "states": x.tolist(), "inputs": u.tolist()}
             for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
         ]
+        for table, rough, tripped in zip(loops, self.rough, self.tripped, strict=False):
+            table |= {"rough": rough.tolist(), "tripped": tripped.tolist()}
         decisions = [decision._asdict() for decision in self.decisions]
         head = {"format_version": FORMAT_VERSION, "scenario": self.scenario.name, "diverged": self.diverged}
         return {**head, "loops": loops, "decisions": decisions}
@@ -61,6 +69,8 @@ class Trace:
         n, m = (max(part.shape[1] for part in parts) for parts in (self.states, self.inputs))
         header = ["slot", "loop", *(f"x{i + 1}" for i in range(n)), *(f"u{i + 1}" for i in range(m))]
         header += ["control_cost", "sampling_cost", "wait", "feasible", "received", "repaired"]
+        flags = [self.rough, self.tripped] if self.rough else []
+        header += ["rough", "tripped"][: len(flags)]
         costs, decided = self.control_costs, {decision[:2]: decision for decision in self.decisions}
 
         def row(place: int, index: int) -> list[object]:
@@ -85,7 +95,11 @@ class Trace:
                 int(d.repaired),
             ]
 
-        rows = (row(place, index) for place in range(len(self.slots)) for index in range(len(self.states)))
+        rows = (
+            row(place, index) + [int(flag[index][place]) for flag in flags]
+            for place in range(len(self.slots))
+            for index in range(len(self.states))
+        )
         return as_csv(header, rows, FORMAT_VERSION)
 
     def plot(
@@ -107,16 +121,7 @@ class Trace:
     def _picture(self, loops: "Sequence[str] | None", title: str | None) -> Picture:
         scenario, names = self.scenario, [loop.name for loop in self.scenario.loops]
         shown = [names.index(one_of("loop", name, names)) for name in loops] if loops else _unlike(scenario)
-        panels = [
-            Panel(
-                index,
-                self.states[index],
-                self.inputs[index],
-                scenario.loops[index].state_names or _numbered("x", scenario.loops[index].states),
-                scenario.loops[index].input_names or _numbered("u", scenario.loops[index].inputs),
-            )
-            for index in shown
-        ]
+        panels = [self._panel(index) for index in shown]
         heading = (title or scenario.name) + (" (diverged)" if self.diverged else "")
         lossy = any(loop.link.rate for loop in scenario.loops)
         return Picture(
@@ -130,9 +135,22 @@ class Trace:
             panels,
         )
 
+    def _panel(self, index: int) -> Panel:
+        loop, never = self.scenario.loops[index], np.zeros(len(self.slots), dtype=bool)
+        return Panel(
+            index,
+            self.states[index],
+            self.inputs[index],
+            loop.state_names or _numbered("x", loop.states),
+            loop.input_names or _numbered("u", loop.inputs),
+            loop.trip.limits if loop.trip else (),
+            () if loop.input_limit is None else loop.input_limit.tolist(),
+            *(flags[index] if flags else never for flags in (self.rough, self.tripped)),
+        )
+
 
 def _unlike(scenario: Scenario, most: int = 4) -> list[int]:
-    """Loops of different kinds, from the fastest-growing plant to the slowest; then copies, if there is room."""
+    """Loops of different kinds, from the fastest-growing plant to the slowest; then copies."""
     kinds = sorted(
         set(scenario.kinds), key=lambda k: (-np.abs(np.linalg.eigvals(scenario.loops[k].A)).max(), k)
     )

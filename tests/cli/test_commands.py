@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 from stmpc_gym import Scenario
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
@@ -118,3 +119,13 @@ def test_a_mistake_is_one_message_and_exit_code_2(cli, command, message):
     assert (code, out) == (2, "")
     assert message in err
     assert not list(Path().iterdir())
+
+
+def test_design_writes_the_format_of_the_suffix(cli):
+    for suffix in ("json", "mat", "npz", "csv"):
+        assert cli("design", "two-loop", "--out", f"t.{suffix}")[0] == 0
+    L = np.array(json.loads(Path("t.json").read_text())["loops"][1]["L"])
+    np.testing.assert_array_equal(np.load("t.npz")["L_1"], L)
+    np.testing.assert_array_equal(loadmat("t.mat")["loops"][0, 1]["L"][0, 0][:, :, 2], L[2])
+    assert Path("t.csv").read_text() == cli("design", "two-loop", "--format", "csv")[1]
+    assert cli("design", "two-loop", "--out", "t.xlsx")[0] == 2

@@ -19,7 +19,7 @@ def test_the_papers_table():
     np.testing.assert_allclose(table.L.ravel(), [0.6972, 0.4591, 0.3449, 0.2774, 0.2324], atol=5e-5)
     (table,) = control_law(Scenario.load("paper-single").override(max_wait=15)).tables
     np.testing.assert_allclose(table.P.ravel()[:2], [1.8323, 1.7391], atol=5e-5)
-    lifted = lift(Scenario.load("paper-single").loops[0], 5)
+    lifted = lift(Scenario.load("paper-single").loops[0].model, 5)
     assert (lifted.R.ravel()[1:].tolist(), lifted.N.ravel()[1:].tolist()) == (
         [1, 3, 8, 18, 35],
         [0, 1, 3, 6, 10],
@@ -63,7 +63,7 @@ def test_the_every_slot_gain_is_dlqr(seed):
 
 def test_an_unsound_riccati_solution_is_caught():
     with pytest.raises(NumericalError, match="fails its check"):
-        solve_riccati(lift(Loop(**ALIASED), 4), 4)
+        solve_riccati(lift(Loop(**ALIASED).model, 4), 4)
     with pytest.raises(InputError, match=r'loop "blind": the Riccati solution .* fails its check.* Q weighs'):
         control_law(Scenario([Loop(1, 1, Q=0, name="blind")]))
 

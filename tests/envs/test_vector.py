@@ -14,6 +14,7 @@ DIVERGING = Scenario([Loop(1.3, 1, noise_variance=1, state_limit=6, max_wait=4),
 CASES = [(env_id, {}) for env_id in IDS] + [
     ("stmpc/Lossy-v0", {"reward": "advantage", "shield": True}),
     ("stmpc/Network-v0", {"scenario": DIVERGING}),
+    ("stmpc/Network-v1", {"scenario": DIVERGING, "max_episode_steps": 5}),
 ]
 
 

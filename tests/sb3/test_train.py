@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import joblib
 import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
@@ -91,7 +92,10 @@ def test_a_run_is_compared_over_its_seeds_without_its_zips(run, tmp_path, cli):
 
 
 def test_workers_train_the_same_agents(run, tmp_path, cluster):
-    train(SHORT, tmp_path / "jobs", steps=8192, seeds=[0, 1], jobs=2)
+    from distributed import Client
+
+    with Client(cluster), joblib.parallel_config("dask"):
+        train(SHORT, tmp_path / "jobs", steps=8192, seeds=[0, 1], jobs=2)
     train(SHORT, tmp_path / "cluster", steps=8192, seeds=[0, 1], scheduler=cluster)
     assert curve(run, 0) != curve(run, 1)
     for seed in (0, 1):

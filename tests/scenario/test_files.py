@@ -1,9 +1,6 @@
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given
-from scipy import io, sparse
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
@@ -66,6 +63,19 @@ def test_encodings_and_line_ends_give_the_clean_result(load, suffix, encoding, n
 )
 def test_other_spellings_give_the_clean_result(load, old, new):
     assert load(TOML.replace(old, new)) == CLEAN
+
+
+def test_a_merged_key_is_overridden_in_any_spelling(load):
+    scenario = load(
+        "loops:\n- &a {A: 1, B: 1, Alpha: 1, Noise-Variance: 1}\n- {<<: *a, alpha: 2, noise_variance: 3}",
+        "yaml",
+    )
+    assert [(loop.alpha, loop.noise_variance) for loop in scenario.loops] == [(1, 1), (2, 3)]
+
+
+def test_a_weight_that_version_1_accepted_still_opens(load):
+    text = "format_version = 1\n" + TOML + "Q = [1, -1e-13]"
+    np.testing.assert_array_equal(load(text).loops[0].Q, np.diag([1, 0]))
 
 
 def test_yaml_keeps_names_as_text_and_merges(load):
@@ -148,59 +158,3 @@ def test_built_in_scenarios_and_odd_names_load_back_equal(tmp_path, suffix):
         scenario.save(path := tmp_path / f"saved.{suffix}")
         assert Scenario.load(path) == scenario
         assert "format_version" in path.read_text(encoding="utf-8")[:30]
-
-
-@pytest.fixture
-def load_plant(load):
-    def load_plant(file, **keys):
-        entry = {"name": "café", "file": file, "R": 0.001, **keys}
-        return load(json.dumps({"name": "Kühlung", "max_wait": 4, "loops": [entry]}), "json")
-
-    return load_plant
-
-
-def test_plant_files_are_read_beside_the_scenario(tmp_path, load_plant):
-    io.savemat(
-        tmp_path / "rig.mat", {"A": sparse.csc_array(np.array(A, dtype=float)), "B2": B, "notes": "text"}
-    )
-    np.savez(tmp_path / "rig.npz", A=np.array(A, dtype=np.uint8), B=np.ravel(B), other=np.array([{}]))
-    assert load_plant("rig.mat", variables={"B": "B2"}) == load_plant("rig.npz") == CLEAN
-
-
-def test_an_unread_weight_is_pointed_out(tmp_path, load_plant):
-    io.savemat(tmp_path / "rig.mat", {"A": A, "B": B, "Q": 3})
-    with pytest.warns(UserWarning, match="holds Q, which is not read"):
-        assert load_plant("rig.mat") == CLEAN
-    np.testing.assert_array_equal(load_plant("rig.mat", variables={"Q": "Q"}).loops[0].Q, 3 * np.eye(2))
-
-
-def write_with_unknown_data_type(path):
-    """On this, SciPy's reader crashes its process."""
-    io.savemat(path, {"A": np.eye(2), "B": B})
-    content = bytearray(path.read_bytes())
-    content[176] = 180
-    path.write_bytes(content)
-
-
-@pytest.mark.parametrize(
-    ("name", "write", "message"),
-    [
-        ("rig.mat", lambda path: io.savemat(path, {"A": A, "B1": B, "B2": B}), 'no variable "B".* A, B1, B2'),
-        ("rig.mat", lambda path: io.savemat(path, {"A": {"x": 1}, "B": B}), "A is a MATLAB struct"),
-        (
-            "rig.mat",
-            lambda path: io.savemat(path, {"A": sparse.eye_array(10**5), "B": B}),
-            "the limit is 500",
-        ),
-        ("rig.mat", lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(600)), "v7.3.*'-v7'"),
-        ("rig.mat", lambda path: path.write_bytes(b"junk" * 100), "damaged"),
-        ("rig.mat", write_with_unknown_data_type, "damaged"),
-        ("rig.npz", lambda path: np.savez(path, A=np.array([{}]), B=B), "plain arrays"),
-        ("rig.npz", lambda path: path.write_bytes(b"PK"), "damaged"),
-        ("rig.csv", lambda path: path.touch(), "must end in .mat or .npz"),
-    ],
-)
-def test_a_bad_plant_file_is_named_with_the_cause(tmp_path, load_plant, name, write, message):
-    write(tmp_path / name)
-    with pytest.raises(InputError, match=f'loop "café": .*{name}: .*{message}'):
-        load_plant(name)

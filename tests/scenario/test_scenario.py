@@ -176,6 +176,9 @@ def test_bad_systems_are_refused():
         Scenario([Loop.from_system(control.ss(1, 1, 1, 0, 0.1))], slot_seconds=0.05)
     with pytest.raises(InputError, match="dt is None"):
         Loop.from_system(control.ss(1, 1, 1, 0, None))
+    for improper in (control.tf([1, 0, 0], [1, 1]), signal.lti([1, 0, 0], [1, 1])):
+        with pytest.raises(InputError, match="no state-space form"):
+            Loop.from_system(improper)
     with pytest.raises(InputError, match="not a linear"):
         Loop.from_system("plant")
     with pytest.raises(InputError, match="never recover"):

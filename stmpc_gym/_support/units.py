@@ -1,0 +1,38 @@
+"""Units in which a plant's numbers are of one size, so that no check depends on those it was typed in."""
+
+import numpy as np
+
+from stmpc_gym._support.types import FloatArray
+
+_HARMLESS = 2**16  # a smaller spread of sizes is left as it is
+
+
+def reach(A: FloatArray, B: FloatArray) -> FloatArray:
+    """How strongly B moves each state, directly or through others; 0 where no chain of entries leads."""
+    paths = np.abs(A)
+    paths /= max(np.abs(np.linalg.eigvals(paths)).max(), 1.0)
+    sizes = np.abs(B).max(axis=1)
+    for _ in range(len(A) - 1):
+        before, sizes = sizes, np.maximum(sizes, np.minimum((paths * sizes).max(axis=1), 1e100))
+        if np.array_equal(before, sizes):
+            break
+    return np.where(sizes > 1e-100, sizes, 0.0)
+
+
+def natural_units(A: FloatArray, B: FloatArray, Q: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The size of each state and each input: powers of two, so that rescaling rounds nothing.
+
+    A state's size lies between how strongly the inputs move it and how weakly it bears on the cost.
+    """
+    moved, weighed = reach(A, B), reach(A.T, np.sqrt(np.abs(Q.diagonal()))[:, None])
+    with np.errstate(all="ignore"):
+        up, down = np.log2(moved), -np.log2(weighed)
+        both = np.isfinite(up) & np.isfinite(down)
+        gap = float(np.median((down - up)[both])) if both.any() else 0.0
+        states = np.where(both, (up + down) / 2, np.where(np.isfinite(up), up + gap / 2, down - gap / 2))
+        states = np.where(np.isfinite(states), states, 0.0)
+        inputs = -np.log2((np.abs(B) / 2 ** states[:, None]).max(axis=0))
+    inputs = np.where(np.isfinite(inputs), inputs, 0.0)
+    if 2 ** max(np.ptp(states), np.ptp(inputs)) < _HARMLESS:
+        return np.ones(len(A)), np.ones(len(inputs))
+    return 2 ** np.rint(states), 2 ** np.rint(inputs)

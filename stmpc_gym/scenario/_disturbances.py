@@ -1,0 +1,51 @@
+"""Gusts and trips."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stmpc_gym._formats.matrices import limits
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.values import number
+
+
+@dataclass(frozen=True)
+class Gusts:
+    """Noise that is calm or rough in each slot. The loop's `noise_variance` is its long-run mean."""
+
+    to_rough: float  # probability per slot that a calm spell ends
+    to_calm: float  # probability per slot that a rough spell ends
+    ratio: float  # of the rough variance to the calm one
+
+    def __post_init__(self) -> None:
+        for name, ends in (("to_rough", (0.0, 1.0)), ("to_calm", (0.0, 1.0)), ("ratio", (1.0, 1e12))):
+            object.__setattr__(self, name, number(f"gusts.{name}", getattr(self, name), *ends))
+        if self.to_calm == 0:
+            raise InputError("gusts.to_calm is 0, so a rough spell would never end. It must be above 0.")
+
+    @property
+    def rough_share(self) -> float:
+        """The long-run share of rough slots."""
+        return self.to_rough / (self.to_rough + self.to_calm)
+
+    @property
+    def levels(self) -> tuple[float, float]:
+        """The calm and the rough variance, over the mean one."""
+        calm = 1 / (1 + self.rough_share * (self.ratio - 1))
+        return calm, calm * self.ratio
+
+
+@dataclass(frozen=True, init=False)
+class Trip:
+    """A state past its limit costs `cost`, and the loop restarts at 0."""
+
+    limits: tuple[float, ...]  # one for all states, or one each; infinite where there is none
+    cost: float
+
+    def __init__(self, limits: ArrayLike, cost: float) -> None:
+        vars(self).update(limits=tuple(_limits(limits).tolist()), cost=number("trip.cost", cost))
+
+
+def _limits(given: ArrayLike) -> np.ndarray:
+    return limits("trip.limits", given)

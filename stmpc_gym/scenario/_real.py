@@ -1,0 +1,79 @@
+"""The keys that make a loop more than its linear plant, checked."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stmpc_gym._formats import matrices
+from stmpc_gym._formats.arrays import MAX_STATES
+from stmpc_gym._formats.tree import folded_key
+from stmpc_gym._support import values
+from stmpc_gym._support.errors import InputError, one_of, shown
+from stmpc_gym.scenario._disturbances import Gusts, Trip
+from stmpc_gym.scenario._dynamics import Dynamics
+
+T = TypeVar("T")
+
+
+def checked(states: int, inputs: int, dynamics: Dynamics | None, **given: Any) -> dict[str, Any]:
+    """The keys that are in use. The others keep their defaults, which Loop's class holds."""
+    keys: dict[str, Any] = {}
+    if given["input_limit"] is not None:
+        keys["input_limit"] = matrices.limits("input_limit", given["input_limit"], inputs, "input")
+    if delay := values.whole("delay", given["delay"], 0, 10**15):
+        if states + delay * inputs > MAX_STATES:
+            raise InputError(
+                f"a delay of {delay:,} adds {delay * inputs:,} states for the inputs on their way; "
+                f"the limit is {MAX_STATES} in all."
+            )
+        keys["delay"] = delay
+    if (variance := given["measurement_variance"]) is not None:
+        C = keys["C"] = np.eye(states) if given["C"] is None else matrices.per_output("C", given["C"], states)
+        keys["measurement_variance"] = matrices.weight(
+            "measurement_variance", variance, len(C), "output", definite=False
+        )
+    elif given["C"] is not None:
+        raise InputError(
+            "C is given without measurement_variance, which switches the sensor's filter on. Give both."
+        )
+    if given["gusts"] is not None:
+        keys["gusts"] = record("gusts", given["gusts"], Gusts)
+    if given["trip"] is not None:
+        trip = record("trip", given["trip"], Trip)
+        keys["trip"] = Trip(matrices.limits("trip.limits", trip.limits, states, "state"), trip.cost)
+    known, shares = ["gain", *dict(dynamics.parameters if dynamics else ())], {}
+    for name, share in sorted(numbers("uncertainty", given["uncertainty"]).items()):
+        shares[one_of("parameter in uncertainty", name, known)] = share
+        if share >= 1:
+            raise InputError(
+                f"uncertainty.{name} is {share:g}, but must be a share of the nominal value below 1."
+            )
+    return keys | ({"uncertainty": shares} if shares else {}) | ({"dynamics": dynamics} if dynamics else {})
+
+
+def numbers(what: str, table: Any) -> dict[str, float]:
+    return {
+        key: values.number(f"{what}.{key}", value)
+        for key, value in _folded(what, {} if table is None else table).items()
+    }
+
+
+def record(what: str, value: Any, kind: type[T]) -> T:
+    """A dataclass, or a table of its fields."""
+    if isinstance(value, kind):
+        return value
+    known = {field.name: field.default is MISSING for field in fields(kind)}  # type: ignore[arg-type]
+    table = {one_of(f"key in {what}", key, known): item for key, item in _folded(what, value).items()}
+    if (needed := [name for name in known if known[name]]) and not table.keys() >= set(needed):
+        raise InputError(f"{what} needs {', '.join(needed[:-1])} and {needed[-1]}.")
+    return kind(**table)
+
+
+def _folded(what: str, table: Any) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{what} must be a table of keys and values, but is {shown(table)}.")
+    if len(folded := {folded_key(key): value for key, value in table.items()}) < len(table):
+        raise InputError(f"{what} has a duplicate key. Keep one of the two.")
+    return folded

@@ -1,0 +1,278 @@
+import gzip
+import json
+
+import control
+import matio
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matio.utils.matclass import MatlabOpaque
+from scipy import io, sparse
+
+from stmpc_gym import InputError, Loop, Scenario
+from stmpc_gym._formats.octave import parse_octave
+from stmpc_gym._formats.systems import read_system
+from tests.scenario.test_files import CLEAN, A, B
+
+
+@pytest.fixture
+def load_plant(tmp_path):
+    def load_plant(file, slot_seconds=None, **keys):
+        entry = {"name": "café", "file": file, "R": 0.001, **keys}
+        head = {"name": "Kühlung", "max_wait": 4} | ({"slot_seconds": slot_seconds} if slot_seconds else {})
+        (tmp_path / "plant.json").write_text(json.dumps(head | {"loops": [entry]}))
+        return Scenario.load(tmp_path / "plant.json")
+
+    return load_plant
+
+
+def test_plant_files_are_read_beside_the_scenario(tmp_path, load_plant):
+    io.savemat(
+        tmp_path / "rig.mat", {"A": sparse.csc_array(np.array(A, dtype=float)), "B2": B, "notes": "text"}
+    )
+    np.savez(tmp_path / "rig.npz", A=np.array(A, dtype=np.uint8), B=np.ravel(B), other=np.array([{}]))
+    assert load_plant("rig.mat", variables={"B": "B2"}) == load_plant("rig.npz") == CLEAN
+
+
+def test_an_unread_weight_is_pointed_out(tmp_path, load_plant):
+    io.savemat(tmp_path / "rig.mat", {"A": A, "B": B, "Q": 3})
+    with pytest.warns(UserWarning, match="holds Q, which is not read"):
+        assert load_plant("rig.mat") == CLEAN
+    np.testing.assert_array_equal(load_plant("rig.mat", variables={"Q": "Q"}).loops[0].Q, 3 * np.eye(2))
+
+
+def write_with_unknown_data_type(path):
+    """On this, SciPy's reader crashes its process."""
+    io.savemat(path, {"A": np.eye(2), "B": B})
+    content = bytearray(path.read_bytes())
+    content[176] = 180
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "message"),
+    [
+        ("rig.mat", lambda path: io.savemat(path, {"A": A, "B1": B, "B2": B}), 'no variable "B".* A, B1, B2'),
+        ("rig.mat", lambda path: io.savemat(path, {"A": {"x": 1}, "B": B}), "A is a MATLAB struct"),
+        (
+            "rig.mat",
+            lambda path: io.savemat(path, {"A": sparse.eye_array(10**5), "B": B}),
+            "the limit is 500",
+        ),
+        ("rig.mat", lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(600)), "damaged"),
+        ("rig.mat", lambda path: path.write_bytes(b"junk" * 100), "damaged"),
+        ("rig.mat", write_with_unknown_data_type, "damaged"),
+        ("rig.npz", lambda path: np.savez(path, A=np.array([{}]), B=B), "plain arrays"),
+        ("rig.npz", lambda path: path.write_bytes(b"PK"), "damaged"),
+        ("rig.csv", lambda path: path.touch(), "must end in .mat or .npz"),
+    ],
+)
+def test_a_bad_plant_file_is_named_with_the_cause(tmp_path, load_plant, name, write, message):
+    write(tmp_path / name)
+    with pytest.raises(InputError, match=f'loop "café": .*{name}: .*{message}'):
+        load_plant(name)
+
+
+def matlab(kind, inner, Ts=0.0, delay=(0, 0), **data):
+    """An object laid out as MATLAB's are."""
+    delays = np.array(
+        [[tuple(np.atleast_2d(np.array(d, float)) for d in delay)]], dtype=[("Input", "O"), ("Output", "O")]
+    )
+    data = {
+        key: v if isinstance(v, MatlabOpaque | np.ndarray) else np.array(v, float, ndmin=2)
+        for key, v in data.items()
+    }
+    return MatlabOpaque(
+        {"Data_": MatlabOpaque(data | {"Ts": np.array([[Ts]], float), "Delay": delays}, inner)}, kind
+    )
+
+
+def ss(**data):
+    return matlab(
+        "ss", "ltipack.ssdata", **{"a": A, "b": B, "c": [[1, 0]], "e": np.empty((0, 0)), "Ts": -1} | data
+    )
+
+
+def parameters(kind, **values):
+    return MatlabOpaque(
+        {
+            k: MatlabOpaque({"Value_": np.array(v, float, ndmin=2)}, "param.Continuous")
+            for k, v in values.items()
+        },
+        kind,
+    )
+
+
+def cell(*entries):
+    result = np.empty((1, 1), dtype=object)
+    result[0, 0] = np.array([entries], float)
+    return result
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_a_workspace_with_objects_and_structs(tmp_path, load_plant, version):
+    rig = np.array(
+        [[(np.array(A, float), np.array(B), ss())]], dtype=[(name, "O") for name in ("Ad", "Bd", "sys")]
+    )
+    identified = matlab(
+        "idss", "idpack.ssdata", Ts=-1, Structure=parameters("pmodel.ss", A=A, B=B, C=[[1, 0]])
+    )
+    workspace = {"Ad": np.array(A, float), "Bd": np.array(B), "G": ss(), "M": identified, "rig": rig}
+    matio.save_to_mat(str(tmp_path / "rig.mat"), workspace, version=version)
+    for variables in ({"A": "Ad", "B": "rig.Bd"}, {"system": "M"}, {"system": "rig.sys"}):
+        assert load_plant("rig.mat", variables=variables) == CLEAN
+    with pytest.raises(InputError, match=r"several systems: G \(ss\), M \(idss\)"):
+        load_plant("rig.mat")
+
+
+def test_without_the_extra_matrices_are_read_and_objects_name_it(tmp_path, load_plant, monkeypatch):
+    matio.save_to_mat(
+        str(tmp_path / "core.mat"), {"A": np.array(A, float), "B": np.array(B), "G": ss()}, version="v7"
+    )
+    matio.save_to_mat(str(tmp_path / "new.mat"), {"A": np.array(A, float), "B": np.array(B)}, version="v7.3")
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['matio'] = None")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    assert load_plant("core.mat") == CLEAN
+    for name, variables in (("core.mat", {"system": "G"}), ("new.mat", {})):
+        with pytest.raises(InputError, match=r"stmpc-gym\[matlab\]"):
+            load_plant(name, variables=variables)
+
+
+def test_what_an_object_says_is_used_or_refused(tmp_path):
+    E = np.array([[2.0, 1], [0, 1]])
+    objects = {
+        "descriptor": ss(a=E @ A, b=E @ B, e=E, Ts=0.1, delay=(2, 1)),
+        "singular": ss(e=np.diag([1.0, 0])),
+        "late": ss(Ts=0, delay=(0.25, 0)),
+        "tf": matlab("tf", "ltipack.tfdata", num=cell(0, 0, 3), den=cell(1, 3, 2)),
+        "idtf": matlab(
+            "idtf",
+            "idpack.tfdata",
+            Ts=0.1,
+            Structure=parameters("pmodel.tf", Numerator=[0, 2], Denominator=[1, -1, 0.21]),
+        ),
+    }
+    matio.save_to_mat(str(path := tmp_path / "rig.mat"), objects, version="v7")
+
+    def loop(name, **keys):
+        return Loop.from_file(path, {"system": name}, **keys)
+
+    np.testing.assert_allclose(loop("descriptor").A, A, atol=1e-15)
+    assert (loop("descriptor").sample_seconds, loop("descriptor").delay) == (0.1, 3)
+    for name, poles, continuous in (("tf", [-2, -1], True), ("idtf", [0.3, 0.7], False)):
+        np.testing.assert_allclose(np.sort(np.linalg.eigvals(loop(name).A)), poles)
+        assert loop(name).continuous == continuous
+    np.testing.assert_allclose(loop("idtf", measurement_variance=1).C, [[2, 0]])
+    for name, keys, message in (
+        ("singular", {}, "E is singular"),
+        ("late", {}, "delay of 0.25 s"),
+        ("tf", {"continuous": False}, "it is continuous"),
+    ):
+        with pytest.raises(InputError, match=message):
+            loop(name, **keys)
+
+
+@given(st.integers(0, 10**6))
+def test_a_transfer_matrix_is_realised_minimally(seed):
+    generator = np.random.default_rng(seed)
+    system = control.ss(
+        np.diag([1, -2, -3.5]), generator.normal(size=(3, 2)), generator.normal(size=(2, 3)), 0
+    )
+    fractions = control.tf(system)
+    cells = {
+        key: [[np.atleast_2d(p) for p in row] for row in getattr(fractions, key)] for key in ("num", "den")
+    }
+    ours = read_system(cells | {"#class": "tf"})
+    assert len(ours.A) == 3
+    np.testing.assert_allclose(control.ss(*ours[:3], 0)(0.7j), system(0.7j), atol=1e-7)
+
+
+def test_a_sample_time_beside_the_matrices_is_pointed_out(tmp_path, load_plant, recwarn):
+    io.savemat(tmp_path / "rig.mat", {"plant": {"A": A, "B": B, "Ts": 0.1}})
+    np.savez(tmp_path / "rig.npz", A=A, B=B, dt=0.1)
+    for name in ("rig.mat", "rig.npz"):
+        load_plant(name, slot_seconds=0.1)
+        load_plant(name, slot_seconds=0.05, continuous=True)
+        assert not recwarn.list
+        with pytest.warns(UserWarning, match=r"= 0\.1 .* 0\.05 s"):
+            load_plant(name, slot_seconds=0.05)
+
+
+def variable(name, kind, *lines):
+    return "\n".join([f"# name: {name}", f"# type: {kind}", *lines]) + "\n\n\n"
+
+
+def field(name, *content):
+    return variable(name, "cell", "# rows: 1", "# columns: 1", variable("<cell-element>", *content))
+
+
+SQUARE, COLUMN = ("# rows: 2", "# columns: 2"), ("# rows: 2", "# columns: 1")
+MATRIX_A, MATRIX_B = ("matrix", *SQUARE, " 1 0", " 1 1"), ("matrix", *COLUMN, " 1", " 0.5")
+DECOY = "x\n# name: A\n# type: scalar\n9"
+LTI = ("class", "# classname: lti", "# length: 1", field("tsam", "scalar", "-1"))
+OCTAVE = "# Created by Octave\n" + "".join(
+    [
+        variable("A", *MATRIX_A),
+        variable("B", *MATRIX_B),
+        variable("note", "string", "# elements: 1", f"# length: {len(DECOY)}", DECOY),
+        variable(
+            "f", "function handle", "@<anonymous>", "@(x) A * x", "# length: 1", variable("A", "scalar", "9")
+        ),
+        variable("S", "sparse matrix", "# nnz: 3", *SQUARE, "1 1 1", "2 1 1", "2 2 1"),
+        variable("N", "int8 matrix", "# ndims: 2", " 2 2", "1", "1", "0", "1"),
+        variable("D", "diagonal matrix", *SQUARE, "1", "1"),
+        variable("r", "double_range", "# base, limit, increment", "1 0.5 -0.5"),
+        variable("z", "complex scalar", "(1,2)"),
+        variable("rig", "scalar struct", "# ndims: 2", " 1 1", "# length: 1", variable("A", *MATRIX_A)),
+        variable(
+            "G",
+            "class",
+            "# classname: ss",
+            "# length: 4",
+            field("a", *MATRIX_A),
+            field("b", *MATRIX_B),
+            field("c", "matrix", *SQUARE, "1 0 0 1"),
+            field("lti", *LTI),
+        ),
+    ]
+)
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [str.encode, lambda text: text.replace("\n", "\r\n").encode(), lambda text: gzip.compress(text.encode())],
+)
+@pytest.mark.parametrize(
+    "variables", [{}, {"A": "S", "Q": "D"}, {"A": "N", "B": "r"}, {"A": "rig.A"}, {"system": "G"}]
+)
+def test_octaves_text(tmp_path, load_plant, stored, variables):
+    (tmp_path / "rig.mat").write_bytes(stored(OCTAVE))
+    if variables.get("B") == "r":
+        assert parse_octave(OCTAVE)["r"].tolist() == [[1, 0.5]]
+        variables = {"A": "N"}
+    assert load_plant("rig.mat", variables=variables) == CLEAN
+
+
+PIECES = st.sampled_from(
+    [*sorted(set(OCTAVE.split("\n"))), "# rows: 999999999999", "# length: -3", "nan inf 1e999", "# ndims: 0"]
+)
+
+
+@settings(max_examples=400)
+@given(
+    st.lists(st.tuples(st.integers(0, OCTAVE.count("\n")), PIECES | st.text(max_size=8)), max_size=6),
+    st.integers(0, 200),
+)
+def test_damaged_octave_text_gives_a_matrix_or_an_input_error(tmp_path_factory, changes, end):
+    lines = OCTAVE.split("\n")
+    for place, piece in changes:
+        lines[place] = piece
+    (path := tmp_path_factory.getbasetemp() / "fuzz.mat").write_text(
+        "\n".join(["# Octave", *lines[:end]]), errors="replace"
+    )
+    for variables in ({}, {"system": "G"}, {"A": "S", "Q": "D"}):
+        try:
+            assert np.isfinite(Loop.from_file(path, variables).A).all()
+        except InputError as error:
+            assert "fuzz" in str(error)
