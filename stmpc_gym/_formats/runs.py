@@ -10,6 +10,7 @@ from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import parsing, require_file, require_version, write_bytes
 
 FORMAT_VERSION = 1
+_SETTINGS_VERSION = 2  # of run.json
 T = TypeVar("T")
 
 
@@ -20,7 +21,10 @@ class _Versioned(msgspec.Struct, kw_only=True):
 class Settings(_Versioned, kw_only=True):
     """run.json: everything that decides what a run learns."""
 
+    format_version: int = _SETTINGS_VERSION
     scenario: dict[str, Any]
+    others: list[dict[str, Any]] = []  # the further scenarios of a general agent
+    features: int = 1  # their version; run.json of version 1 does not say
     algo: str
     steps: int
     seeds: list[int]
@@ -48,7 +52,8 @@ def read(path: Path, kind: type[T]) -> T:
         require_file(path, 2**28)
         with parsing(f"a training run's {path.name}"):
             content = json.loads(path.read_bytes())  # which, unlike msgspec, takes a byte-order mark
-            require_version(msgspec.convert(content, type=_Versioned).format_version, FORMAT_VERSION)
+            newest = _SETTINGS_VERSION if kind is Settings else FORMAT_VERSION
+            require_version(msgspec.convert(content, type=_Versioned).format_version, newest)
             return msgspec.convert(content, type=kind)
 
 

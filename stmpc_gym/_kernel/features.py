@@ -61,13 +61,13 @@ def features(model: Model, habits: Habits, observations: Array, levels: Array) -
     _work_out(model[:], habits[:], work[:], observations, levels, out)
     # NumPy's vector instructions are several times as fast at these as a call per number.
     columns = out[:, : PER_WAIT * actions].reshape(len(out), PER_WAIT, actions)
-    excess, jointly, harm, wanted = _asinh(columns.transpose(1, 0, 2)[[0, 1, 3, 6]])
+    excess, jointly, harm, wanted = asinh(columns.transpose(1, 0, 2)[[0, 1, 3, 6]])
     columns[:, 0], columns[:, 1], columns[:, 3], columns[:, 6] = excess / 2, jointly / 2, harm, wanted
     columns[:, 2] = np.exp(-4 * np.abs(jointly))
     return out
 
 
-def _asinh(x: Array) -> Array:
+def asinh(x: Array) -> Array:
     return np.copysign(np.log(np.abs(x) + np.sqrt(x * x + 1)), x)
 
 

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
 from stmpc_gym._support.errors import InputError, shown
@@ -16,7 +16,10 @@ from stmpc_gym.cli._options import Format
 
 
 def train(
-    scenario: options.ScenarioName,
+    scenario: Annotated[
+        list[str],
+        Argument(metavar="SCENARIO...", help="A name or a file. Several give an agent for any network."),
+    ],
     out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
     algo: Annotated[str | None, Option(help="maskable-ppo (default), ppo or dqn.")] = None,
     steps: Annotated[
@@ -39,7 +42,8 @@ def train(
     output: options.OutputFormat = Format.table,
 ) -> None:
     """Train agents with Stable-Baselines3."""
-    loaded, hyperparameters = options.load(scenario, alpha, horizon, max_wait), _parsed(settings or [])
+    loaded = [options.load(each, alpha, horizon, max_wait) for each in scenario]
+    hyperparameters = _parsed(settings or [])
     from stmpc_gym import sb3
 
     try:
@@ -64,7 +68,7 @@ def train(
     print(_summary(out, output))
     overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait}
     flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
-    command = shlex.join(["stmpc-gym", "benchmark", scenario, *flags, "--policy", str(out)])
+    command = shlex.join(["stmpc-gym", "benchmark", scenario[0], *flags, "--policy", str(out)])
     options.tell(f"The learning curve is {out / 'learning-curve.png'}. To compare, run:")
     print(f"  {command}", file=sys.stderr)
 

@@ -3,7 +3,8 @@
 Each policy has Stable-Baselines3's `predict`, and the `control` that it was designed for.
 """
 
-from stmpc_gym.policies._agent import Agent, learned
+from stmpc_gym.policies._adaptive import Adaptive
+from stmpc_gym.policies._agent import Agent
 from stmpc_gym.policies._base import Policy, control_of
 from stmpc_gym.policies._costs import WaitCosts
 from stmpc_gym.policies._lookahead import Lookahead
@@ -13,10 +14,12 @@ from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.policies._periodic import BestPeriodic, Periodic, RoundRobin
 from stmpc_gym.policies._random import Random
 from stmpc_gym.policies._runner import Runner
+from stmpc_gym.policies._shipped import general, learned
 from stmpc_gym.policies._tuning import tuning_cost
 
 __all__ = [
     "NAMES",
+    "Adaptive",
     "Agent",
     "BestPeriodic",
     "Lookahead",
@@ -31,6 +34,7 @@ __all__ = [
     "WaitCosts",
     "by_name",
     "control_of",
+    "general",
     "learned",
     "tuning_cost",
 ]

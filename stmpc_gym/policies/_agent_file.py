@@ -29,6 +29,8 @@ class Stored:
     shield: bool
     description: str
     periods: Sequence[int] | None  # behind its features; None: those of version 1
+    per_wait: bool  # whether the network scores each wait with the same weights
+    general: bool
 
 
 class _Header(msgspec.Struct):
@@ -43,6 +45,8 @@ class _Header(msgspec.Struct):
     shield: bool
     description: str
     periods: list[int] | None = None
+    per_wait: bool = False
+    general: bool = False
 
 
 def write_agent(path: Path, agent: Stored) -> None:
@@ -57,6 +61,8 @@ def write_agent(path: Path, agent: Stored) -> None:
         terminal_periods=[int(table.period) for table in tables],
         layers=len(agent.layers),
         masked=agent.masked,
+        per_wait=agent.per_wait,
+        general=agent.general,
         shield=agent.shield,
         description=agent.description,
     )
@@ -91,7 +97,17 @@ def read_agent(path: Path) -> Stored:
             for index in range(header.layers)
         ]
         control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
-    return Stored(scenario, control, layers, header.masked, header.shield, header.description, header.periods)
+    return Stored(
+        scenario,
+        control,
+        layers,
+        header.masked,
+        header.shield,
+        header.description,
+        header.periods,
+        header.per_wait,
+        header.general,
+    )
 
 
 def _layout(scenario: Scenario) -> dict[str, tuple[int, int]]:

@@ -1,13 +1,14 @@
 """The built-in policies by name."""
 
 from stmpc_gym._support.errors import unknown
-from stmpc_gym.policies._agent import learned
+from stmpc_gym.policies._adaptive import Adaptive
 from stmpc_gym.policies._base import BUILDERS, Policy, periods_in
 from stmpc_gym.policies._lookahead import Lookahead
 from stmpc_gym.policies._lookup import SelfTriggeredMPC
 from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.policies._periodic import BestPeriodic, Periodic, RoundRobin
 from stmpc_gym.policies._random import Random
+from stmpc_gym.policies._shipped import general, learned
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 BUILDERS.update(
@@ -18,7 +19,9 @@ BUILDERS.update(
         "best-periodic": BestPeriodic,
         "noise-aware": NoiseAware,
         "lookahead": Lookahead,
+        "adaptive": Adaptive,
         "learned": learned,
+        "general": general,
     }
 )
 NAMES = tuple(BUILDERS)

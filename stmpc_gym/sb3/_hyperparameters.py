@@ -1,30 +1,33 @@
 """The algorithms, and their tuned defaults for a scenario's size."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 
 from stmpc_gym._support.errors import InputError, one_of, shown
-from stmpc_gym._support.values import number, positive, whole
+from stmpc_gym._support.values import flag, number, positive, whole
 from stmpc_gym.scenario import Scenario
 
 ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
-OWN = ("n_envs", "net_arch", "imitation_steps")  # the others go to the algorithm's constructor
+OWN = ("n_envs", "net_arch", "imitation_steps", "per_wait")  # the others go to the algorithm's constructor
 _FIXED = ("policy", "env", "seed", "device", "tensorboard_log", "policy_kwargs", "_init_setup_model")
 
 
-def default_steps(scenario: Scenario) -> int:
-    return 400_000 if len(scenario.loops) <= 3 else 2_000_000
+def default_steps(scenarios: Sequence[Scenario]) -> int:
+    return 400_000 if len(scenarios) == 1 and len(scenarios[0].loops) <= 3 else 2_000_000
 
 
 def hyperparameters(
-    scenario: Scenario, algo: str, steps: int, overrides: Mapping[str, Any]
+    scenarios: Sequence[Scenario], algo: str, steps: int, overrides: Mapping[str, Any]
 ) -> dict[str, Any]:
-    loops = len(scenario.loops)
-    small = loops <= 3
+    loops, real = (
+        round(sum(len(scenario.loops) for scenario in scenarios) / len(scenarios)),
+        any(s.departures for s in scenarios),
+    )
+    small = loops <= 3 and len(scenarios) == 1
     # A decision's effect on the others lasts for a few rounds of all loops.
     gamma = round(1 - 1 / min(max(10, 4 * loops), 100), 4)
     shared = {"n_envs": 64 if small else 128, "net_arch": [64, 64] if small else [128, 128], "gamma": gamma}
@@ -42,13 +45,22 @@ def hyperparameters(
         }
     else:
         own = {
-            "imitation_steps": steps // 10 if steps >= 50_000 else 0,
+            # The lookahead ignores surprises, so it is no teacher where there are any.
+            "imitation_steps": steps // 10 if steps >= 50_000 and not real else 0,
             "learning_rate": 1e-3,
             "n_steps": 64,
             "batch_size": 512 if small else 1024,
             "n_epochs": 5 if small else 3,
             "gae_lambda": 0.7 if small else 0.85,
         }
+    if algo == "maskable-ppo":
+        own["per_wait"] = flag("per_wait", overrides.get("per_wait", real or len(scenarios) > 1))
+        if own["per_wait"]:
+            own["net_arch"] = [32, 32] if len(scenarios) == 1 else [24, 16]
+    if len(scenarios) > 1:
+        if not own.get("per_wait"):
+            raise InputError("an agent for several scenarios needs maskable-ppo, with per_wait.")
+        own["n_envs"] = len(scenarios) * -(-256 // len(scenarios))
     accepted = [name for name in inspect.signature(ALGORITHMS[algo]).parameters if name not in _FIXED]
     known = [name for name in OWN if name in shared | own] + accepted
     return (
@@ -60,6 +72,8 @@ def hyperparameters(
 
 def _checked(key: str, value: Any) -> Any:
     """Stable-Baselines3 checks few of its arguments, and a bad one would fail halfway through a run."""
+    if key == "per_wait":
+        return flag(key, value)
     if key == "net_arch":
         if not isinstance(value, list | tuple):
             raise InputError(f"net_arch is {shown(value)}, but must list the layers' widths, as in [64, 64].")

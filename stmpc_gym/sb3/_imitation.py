@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from stmpc_gym.policies import Lookahead
-from stmpc_gym.sb3._training_env import TrainingEnv
+from stmpc_gym.policies import Lookahead, WaitCosts
+from stmpc_gym.sb3._training_env import Task, TrainingEnv
 
 _ROUNDS, _EPOCHS, _BATCH = 4, 3, 512
 
 
 def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
     """Fit the actor to the lookahead's choices. After the first round it is the actor that explores."""
-    teacher, policy = Lookahead(env.scenario), model.policy
+    teachers, policy = [_teacher(task) for task in env.tasks], model.policy
     optimizer = torch.optim.Adam(policy.parameters(), lr=2e-3)
     seen: list[tuple[np.ndarray, ...]] = []
 
@@ -24,7 +24,8 @@ def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
     features = env.reset()
     for done in range(_ROUNDS):
         for _ in range(steps // (_ROUNDS * env.num_envs)):
-            masks, advice = env.action_masks(), teacher.predict(env.raw_observations)[0]
+            pairs, masks = zip(teachers, env.raw_observations, strict=True), env.action_masks()
+            advice = np.concatenate([teacher.predict(observations)[0] for teacher, observations in pairs])
             seen.append((features, masks, advice))
             with torch.no_grad():
                 actions = logits(features, masks).argmax(dim=1).numpy() if done else advice
@@ -42,3 +43,11 @@ def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
                 ).backward()
                 optimizer.step()
         optimizer.param_groups[0]["lr"] /= 2
+
+
+def _teacher(task: Task) -> Lookahead:
+    """It plans for the gains that the learner has."""
+    scenario, periods = task.simulator.scenario, task.features.periods
+    teacher = Lookahead(scenario, periods=periods)
+    teacher.costs = WaitCosts(scenario, task.simulator.control, periods)
+    return teacher

@@ -3,7 +3,7 @@
 import copy
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from multiprocessing import current_process
 from pathlib import Path
@@ -19,24 +19,30 @@ from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, seed_folder
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.seeds import TRAINING, VALIDATION
 from stmpc_gym._support.storage import atomic, parsing, require_version
-from stmpc_gym.policies import Agent, Runner
+from stmpc_gym._support.threads import one_blas_thread
+from stmpc_gym.design import Advantage, control_law
+from stmpc_gym.policies import Agent, Policy, Runner, control_of
 from stmpc_gym.sb3._imitation import imitate
 from stmpc_gym.sb3._models import build, standalone, to_agent
 from stmpc_gym.sb3._settings import rollout_steps
-from stmpc_gym.sb3._training_env import TrainingEnv
-from stmpc_gym.sb3._vec_env import NetworkVecEnv
+from stmpc_gym.sb3._training_env import Task, TrainingEnv
 from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation import Simulator
 
 _CHECKPOINTS = 20
 _TURN = threading.Lock()
 
 
-def validation_cost(policy: Any, scenario: Scenario, settings: Settings) -> float:
+def validation_cost(policies: Sequence[Policy], scenarios: Sequence[Scenario], settings: Settings) -> float:
+    """The true cost on the validation episodes; over several scenarios, its geometric mean."""
     seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
-    return float(Runner(policy, scenario).costs(seeds).mean())
+    costs = [float(Runner(*pair).costs(seeds).mean()) for pair in zip(policies, scenarios, strict=True)]
+    return costs[0] if len(costs) == 1 else float(np.exp(np.log(np.maximum(costs, 1e-300)).mean()))
 
 
-def train_seed(run: Path, settings: Settings, seed: int, launcher: int) -> None:
+def train_seed(
+    run: Path, scenarios: Sequence[Scenario], settings: Settings, seed: int, launcher: int
+) -> None:
     """Train one seed to its end, from its checkpoint if it has one.
 
     A worker process stops when the process `launcher` is killed, and so makes way for a resumed run.
@@ -50,13 +56,13 @@ def train_seed(run: Path, settings: Settings, seed: int, launcher: int) -> None:
 
     stop_if_orphaned()
     with alone(), exclusively(folder := seed_folder(run, seed)):
-        Learner(settings, seed).run(folder, stop_if_orphaned)
+        Learner(scenarios, settings, seed).run(folder, stop_if_orphaned)
 
 
 @contextmanager
 def alone() -> Iterator[None]:
     """Stable-Baselines3 draws from the process's random numbers, so its threads take turns to train."""
-    with _TURN:
+    with _TURN, one_blas_thread():
         threads = torch.get_num_threads()
         torch.set_num_threads(
             1
@@ -79,14 +85,21 @@ def exclusively(folder: Path) -> Iterator[None]:
 
 
 class Learner:
-    def __init__(self, settings: Settings, seed: int) -> None:
-        self._settings, self._seed = settings, seed
-        self._scenario, own = Scenario.load(settings.scenario), settings.hyperparameters
-        options = {"control": settings.control, "shield": settings.shield, "reward": "advantage"}
-        self._env = TrainingEnv(NetworkVecEnv(self._scenario, own["n_envs"], **options))  # type: ignore[arg-type]
+    def __init__(self, scenarios: Sequence[Scenario], settings: Settings, seed: int) -> None:
+        self._scenarios, self._settings, self._seed, own = scenarios, settings, seed, settings.hyperparameters
+        self._extractors, tasks = [_extractor(scenario, settings) for scenario in scenarios], []
+        for scenario, extractor in zip(scenarios, self._extractors, strict=True):
+            features, control = Agent.features_for(**extractor), extractor["control"]
+            costs = Advantage(scenario, control, features.periods)
+            tasks.append(
+                Task(Simulator(scenario, control, shield=settings.shield, advantage=costs), features)
+            )
+        self._env = TrainingEnv(tasks, own["n_envs"])
+        # The model's sizes are those of the scenario with the most waits, so it is the one that is stored.
+        self._widest = max(self._extractors, key=lambda extractor: len(extractor["scenario"].waits))
         # The learning rate falls in a straight line, to a twentieth.
         schedule = {"learning_rate": lambda left: own["learning_rate"] * max(left, 0.05)}
-        self._model = build(settings.algo, self._env, own | schedule, seed)
+        self._model = build(settings.algo, self._env, own | schedule, tasks[0].features.per_wait, seed)
         self._curve = Curve(steps=[], costs=[], finished=False)
         self._best: dict[str, torch.Tensor] = {}
 
@@ -121,16 +134,19 @@ class Learner:
         """Seeds far from any report's, and new ones after a resume."""
         self._env.seed(TRAINING + (self._seed << 32) + self._model.num_timesteps)
 
-    def _agent(self) -> Agent:
+    def _agent(self, extractor: dict[str, Any]) -> Agent:
         settings = self._settings
         description = f"{settings.algo}, {settings.steps:,} steps"
         if imitated := settings.hyperparameters.get("imitation_steps"):
             description += f", the first {imitated:,} imitating the lookahead"
-        return to_agent(self._model, self._scenario, self._env.control, settings.shield, description)
+        if settings.others:
+            description += f", on {len(self._scenarios)} scenarios"
+        return to_agent(self._model, extractor, settings.shield, description)
 
     def _checkpoint(self, folder: Path) -> None:
-        model, curve, agent = self._model, self._curve, self._agent()
-        cost = validation_cost(agent, self._scenario, self._settings)
+        model, curve, agent = self._model, self._curve, self._agent(self._widest)
+        agents = [self._agent(extractor) for extractor in self._extractors]
+        cost = validation_cost(agents, self._scenarios, self._settings)
         if cost < min(curve.costs, default=np.inf):
             self._best = copy.deepcopy(model.policy.state_dict())
             agent.save(folder / "agent.npz")
@@ -170,12 +186,22 @@ class Learner:
 
     def _finish(self, folder: Path) -> None:
         self._model.policy.load_state_dict(self._best)
-        agent = self._agent()
+        agent = self._agent(self._widest)
         agent.save(folder / "agent.npz")
         with atomic(folder / "model.zip") as draft, draft.open("wb") as file:
-            standalone(self._settings.algo, self._settings.hyperparameters, agent, self._best).save(file)
+            standalone(
+                self._settings.algo, self._settings.hyperparameters, agent, self._widest, self._best
+            ).save(file)
         self._curve.finished = True
         write(folder / "curve.json", self._curve)
+
+
+def _extractor(scenario: Scenario, settings: Settings) -> dict[str, Any]:
+    """The arguments that settle an agent's gains and features."""
+    periods = Advantage.usual_periods(scenario, Advantage.usual_price(scenario))
+    control = control_law(scenario, periods) if settings.others else control_of(scenario, settings.control)
+    general, own = bool(settings.others), periods if settings.features > 1 else None
+    return {"scenario": scenario, "control": control, "periods": own, "general": general}
 
 
 class _BetweenUpdates(BaseCallback):

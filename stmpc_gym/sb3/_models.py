@@ -1,6 +1,6 @@
 """Building Stable-Baselines3 models, and turning them into agents."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,52 +15,64 @@ from stmpc_gym._support.types import StrPath
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies import Agent
 from stmpc_gym.sb3._hyperparameters import ALGORITHMS, OWN
+from stmpc_gym.sb3._per_wait import PerWaitPolicy
 from stmpc_gym.sb3._vec_env import NetworkVecEnv
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import Features
 
 
 class FeatureExtractor(BaseFeaturesExtractor):
     """Lets a model take the environment's own observations. Saved models name this class: keep its path."""
 
-    def __init__(self, observation_space: Box, scenario: Scenario, control: ControlLaw) -> None:
-        self._features = Features(scenario, control)
+    def __init__(
+        self,
+        observation_space: Box,
+        scenario: Scenario,
+        control: ControlLaw,
+        periods: Sequence[int] | None = None,
+        general: bool = False,
+    ) -> None:
+        self._features = Agent.features_for(scenario, control, periods, general)
         super().__init__(observation_space, self._features.size)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return torch.from_numpy(self._features(observations.cpu().numpy())).to(observations.device)
 
 
-def build(algo: str, env: VecEnv, hyperparameters: Mapping[str, Any], seed: int | None, **policy: Any) -> Any:
+def build(
+    algo: str, env: VecEnv, hyperparameters: Mapping[str, Any], blocks: int, seed: int | None, **policy: Any
+) -> Any:
     arguments = {key: value for key, value in hyperparameters.items() if key not in OWN}
     policy |= {"net_arch": hyperparameters["net_arch"], "activation_fn": torch.nn.ReLU}
+    kind, policy = (
+        (PerWaitPolicy, policy | {"blocks": blocks})
+        if hyperparameters.get("per_wait")
+        else ("MlpPolicy", policy)
+    )
     try:
-        return ALGORITHMS[algo]("MlpPolicy", env, policy_kwargs=policy, seed=seed, device="cpu", **arguments)
+        return ALGORITHMS[algo](kind, env, policy_kwargs=policy, seed=seed, device="cpu", **arguments)
     except (AssertionError, TypeError, ValueError) as error:
         raise InputError(f"{algo} refuses its hyperparameters: {error}") from None
 
 
 def standalone(
-    algo: str, hyperparameters: Mapping[str, Any], agent: Agent, weights: Mapping[str, Any]
+    algo: str,
+    hyperparameters: Mapping[str, Any],
+    agent: Agent,
+    extractor: dict[str, Any],
+    weights: Mapping[str, Any],
 ) -> Any:
     """A model with these weights for the plain environment. It names the gains and shield that it needs."""
     env = NetworkVecEnv(agent.scenario, hyperparameters["n_envs"], control=agent.control)
-    extractor = {"scenario": agent.scenario, "control": agent.control}
+    policy = {"features_extractor_class": FeatureExtractor, "features_extractor_kwargs": extractor}
     with torch.random.fork_rng():  # building a network draws numbers, which must not change the training
-        model = build(
-            algo,
-            env,
-            hyperparameters,
-            None,
-            features_extractor_class=FeatureExtractor,
-            features_extractor_kwargs=extractor,
-        )
+        model = build(algo, env, hyperparameters, agent.features.per_wait, None, **policy)
     model.policy.load_state_dict(weights)
     model.control, model.shield = agent.control, agent.shield
     return model
 
 
-def to_agent(model: Any, scenario: Scenario, control: ControlLaw, shield: bool, description: str) -> Agent:
+def to_agent(model: Any, extractor: dict[str, Any], shield: bool, description: str) -> Agent:
+    """`extractor` holds the arguments of the model's FeatureExtractor."""
     policy = model.policy
     modules = (
         policy.q_net.q_net
@@ -72,8 +84,8 @@ def to_agent(model: Any, scenario: Scenario, control: ControlLaw, shield: bool, 
         for module in modules
         if isinstance(module, torch.nn.Linear)
     ]
-    masked = isinstance(model, MaskablePPO)
-    return Agent(scenario, control, layers, masked=masked, shield=shield, description=description)
+    kind = {"masked": isinstance(model, MaskablePPO), "per_wait": isinstance(policy, PerWaitPolicy)}
+    return Agent(layers=layers, shield=shield, description=description, **kind, **extractor)
 
 
 def export(model: Any, path: StrPath) -> Agent:
@@ -83,7 +95,8 @@ def export(model: Any, path: StrPath) -> Agent:
         raise InputError(
             "export takes a model that train made (a run's model.zip). Any other goes into compare as it is."
         )
-    scenario = given["features_extractor_kwargs"]["scenario"]
-    agent = to_agent(model, scenario, model.control, model.shield, f"exported {type(model).__name__}")
+    agent = to_agent(
+        model, given["features_extractor_kwargs"], model.shield, f"exported {type(model).__name__}"
+    )
     agent.save(path)
     return agent

@@ -1,6 +1,6 @@
 """A run's settings, from the arguments, the defaults and a run that is resumed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,28 +42,42 @@ def given_settings(algo: Any, steps: Any, seeds: Any, control: Any, shield: Any)
     return given
 
 
-def fresh_settings(scenario: Scenario, given: dict[str, Any], overrides: Mapping[str, Any]) -> Settings:
-    defaults = {"algo": "maskable-ppo", "seeds": [0], "control": "mpc", "shield": False}
-    chosen: dict[str, Any] = defaults | {"steps": _hyperparameters.default_steps(scenario)} | given
-    decisions = scenario.horizon * min(scenario.channels, len(scenario.loops) / 2)  # per episode, roughly
+def fresh_settings(
+    scenarios: Sequence[Scenario], given: dict[str, Any], overrides: Mapping[str, Any]
+) -> Settings:
+    if len(scenarios) > 1 and (given.get("shield") or "control" in given):
+        raise InputError(
+            "an agent for several scenarios chooses its own gains. Leave out control and shield."
+        )
+    control = "mpc" if len(scenarios) == 1 else "general"
+    defaults = {"algo": "maskable-ppo", "seeds": [0], "control": control, "shield": False}
+    chosen: dict[str, Any] = defaults | {"steps": _hyperparameters.default_steps(scenarios)} | given
+    decisions = sum(s.horizon * min(s.channels, len(s.loops) / 2) for s in scenarios)  # per episode, roughly
+    own = _hyperparameters.hyperparameters(scenarios, chosen["algo"], chosen["steps"], overrides)
+    if own["n_envs"] % len(scenarios):
+        raise InputError(
+            f"n_envs is {own['n_envs']}, but must be a multiple of the {len(scenarios)} scenarios."
+        )
     settings = Settings(
         **chosen,
-        scenario=scenario.to_dict(),
-        hyperparameters=_hyperparameters.hyperparameters(
-            scenario, chosen["algo"], chosen["steps"], overrides
-        ),
-        validation_episodes=max(4, int(min(chosen["steps"] / 8, 200_000) / decisions)),
+        scenario=scenarios[0].to_dict(),
+        others=[scenario.to_dict() for scenario in scenarios[1:]],
+        features=2,
+        hyperparameters=own,
+        validation_episodes=max(4, int(min(chosen["steps"] / 40, 200_000) / decisions)),
         versions=versions("torch", "stable-baselines3", "sb3-contrib"),
     )
     if settings.steps < rollout_steps(settings):
         # A short run gets fewer environments rather than more steps than it asked for.
-        if "n_envs" in overrides or settings.hyperparameters["n_envs"] == 1:
+        if "n_envs" in overrides or settings.hyperparameters["n_envs"] == len(scenarios):
             raise InputError(
                 f"steps is {settings.steps}, but one update takes {rollout_steps(settings):,}. Raise it."
             )
-        fewer = max(1, settings.hyperparameters["n_envs"] * settings.steps // rollout_steps(settings))
+        fewer = len(scenarios) * max(
+            1, own["n_envs"] * settings.steps // (rollout_steps(settings) * len(scenarios))
+        )
         batch = {} if settings.algo == "dqn" else {"batch_size": settings.hyperparameters["n_steps"]}
-        return fresh_settings(scenario, given, {"n_envs": fewer, **batch, **overrides})
+        return fresh_settings(scenarios, given, {"n_envs": fewer, **batch, **overrides})
     if settings.hyperparameters.get("imitation_steps", 0) > settings.steps - rollout_steps(settings):
         raise InputError(
             "imitation_steps count as steps, and leave none for an update. Lower them or raise steps."
@@ -72,23 +86,26 @@ def fresh_settings(scenario: Scenario, given: dict[str, Any], overrides: Mapping
 
 
 def resumed_settings(
-    run: Path, scenario: Scenario, given: dict[str, Any], overrides: Mapping[str, Any]
+    run: Path, scenarios: Sequence[Scenario], given: dict[str, Any], overrides: Mapping[str, Any]
 ) -> Settings:
     if not (run / "run.json").is_file():
         raise InputError(f"{run} holds no training run to resume. Start one without --resume.")
     settings = read(run / "run.json", Settings)
-    if Scenario.load(settings.scenario) != scenario:
+    stored = [settings.scenario, *settings.others]
+    if [Scenario.load(each) for each in stored] != [
+        Scenario.load(scenario.to_dict()) for scenario in scenarios
+    ]:
         raise InputError(
             f'{run} was trained on another scenario, "{settings.scenario["name"]}", or before a change to it.'
         )
     settings = replace(settings, steps=max(settings.steps, given.get("steps", 0)))
-    checked = _hyperparameters.hyperparameters(scenario, settings.algo, settings.steps, overrides)
+    checked = _hyperparameters.hyperparameters(scenarios, settings.algo, settings.steps, overrides)
     pairs = [(key, value, getattr(settings, key)) for key, value in given.items()]
-    for key, value, stored in pairs + [
+    for key, value, before in pairs + [
         (key, checked[key], settings.hyperparameters.get(key)) for key in overrides
     ]:
-        if value != stored:
+        if value != before:
             raise InputError(
-                f"{run} was started with {key} {stored}, not {value}. Leave it out, or start a new run."
+                f"{run} was started with {key} {before}, not {value}. Leave it out, or start a new run."
             )
     return settings

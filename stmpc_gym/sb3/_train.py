@@ -19,16 +19,16 @@ from stmpc_gym._support.progress import progress_bar
 from stmpc_gym._support.sheets import figure
 from stmpc_gym._support.storage import require_free, write_bytes
 from stmpc_gym._support.types import StrPath
-from stmpc_gym.policies import Agent, by_name
+from stmpc_gym.policies import Agent, BestPeriodic, Lookahead, NoiseAware, SelfTriggeredMPC, by_name
 from stmpc_gym.sb3._learner import Learner, alone, exclusively, train_seed, validation_cost
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
-_BASELINES = ("mpc", "best-periodic", "noise-aware", "lookahead")
+_LONG_RUN = 1_000_000  # steps, from which tuning the baselines for the learning curve is in proportion
 
 
 def train(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Sequence[ScenarioLike],
     out: StrPath,
     *,
     algo: str | None = None,
@@ -46,7 +46,7 @@ def train(
     """Train an agent per seed in the folder `out`, and return each seed's best checkpoint.
 
     Args:
-        scenario: a name, a path or a Scenario.
+        scenario: a name, a path or a Scenario. A list of several gives an agent for any network.
         out: the run's folder. With `scheduler`, the workers must see it under the same path.
         algo: "maskable-ppo" (default), "ppo" or "dqn".
         steps: decisions per seed, at most. The default follows the scenario's size.
@@ -60,15 +60,20 @@ def train(
         scheduler: the address of a Dask scheduler to spread them over.
         progress: report progress on stderr.
     """
-    scenario, run = Scenario.load(scenario), Path(out)
+    scenarios = [
+        Scenario.load(each) for each in (scenario if isinstance(scenario, list | tuple) else [scenario])
+    ]
+    if not scenarios:
+        raise InputError("there is no scenario to train on.")
+    run = Path(out)
     check_workers(jobs, scheduler)
     if resume and overwrite:
         raise InputError("resume and overwrite contradict each other. Keep one.")
     given = given_settings(algo, steps, seeds, control, shield)
     if resume:
-        settings = resumed_settings(run, scenario, given, hyperparameters or {})
+        settings = resumed_settings(run, scenarios, given, hyperparameters or {})
     else:
-        settings = fresh_settings(scenario, given, hyperparameters or {})
+        settings = fresh_settings(scenarios, given, hyperparameters or {})
         if not overwrite and _run_files(run):
             raise InputError(
                 f"{run} holds a training run. Go on with it by --resume (resume=True), replace it by "
@@ -76,20 +81,43 @@ def train(
             )
     require_free([run / "run.json"], overwrite=True)
     with progress_bar(progress, "compiling and designing"), alone():
-        Learner(settings, 0)  # whatever is wrong with the settings shows before the folder is touched
+        Learner(
+            scenarios, settings, 0
+        )  # whatever is wrong with the settings shows before the folder is touched
     for folder in filter(Path.is_dir, _run_files(run)):
         with exclusively(folder):
             pass  # nobody else is at work here
     for path in _run_files(run) if overwrite else ():
         shutil.rmtree(path) if path.is_dir() else path.unlink()
     write(run / "run.json", settings)
-    tasks = [partial(train_seed, run.absolute(), settings, seed, os.getpid()) for seed in settings.seeds]
+    tasks = [
+        partial(train_seed, run.absolute(), scenarios, settings, seed, os.getpid()) for seed in settings.seeds
+    ]
     with _watching(run, settings, progress):
         list(run_jobs(tasks, jobs, scheduler))
     curves = [read(seed_folder(run, seed) / "curve.json", Curve) for seed in settings.seeds]
-    baselines = {name: validation_cost(by_name(scenario, name), scenario, settings) for name in _BASELINES}
-    write_bytes(run / "learning-curve.png", png(learning_curve(scenario.name, settings, curves, baselines)))
+    title = scenarios[0].name if len(scenarios) == 1 else f"{len(scenarios)} scenarios, geometric mean"
+    write_bytes(
+        run / "learning-curve.png",
+        png(learning_curve(title, settings, curves, _baselines(scenarios, settings))),
+    )
     return Agent.load_run(run)
+
+
+def _baselines(scenarios: Sequence[Scenario], settings: Settings) -> dict[str, float]:
+    builders: dict[str, Any] = {"mpc": SelfTriggeredMPC}
+    if len(scenarios) == 1 and len(scenarios[0].loops) <= 100:
+        builders["best-periodic"] = BestPeriodic
+    if "best-periodic" in builders and (settings.control == "noise-aware" or settings.steps >= _LONG_RUN):
+        builders |= {"noise-aware": NoiseAware, "lookahead": Lookahead}
+    else:
+        builders["lookahead, untuned"] = partial(Lookahead, width=8)
+    if scenarios[0].departures and len(scenarios) == 1:
+        builders["adaptive"] = partial(by_name, name="adaptive")
+    return {
+        name: validation_cost([*map(build, scenarios)], scenarios, settings)
+        for name, build in builders.items()
+    }
 
 
 def _run_files(run: Path) -> list[Path]:

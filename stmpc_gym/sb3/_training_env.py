@@ -1,31 +1,96 @@
 """The environment as the learner meets it: features in, a well-scaled advantage out."""
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
-from gymnasium.spaces import Box
-from stable_baselines3.common.vec_env import VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from gymnasium.spaces import Box, Discrete
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from stmpc_gym._support.types import Observation
-from stmpc_gym.sb3._vec_env import NetworkVecEnv
-from stmpc_gym.simulation import Features, ObservationLayout
+from stmpc_gym._support.types import BoolArray, Observation
+from stmpc_gym.simulation import Features, ObservationLayout, Outcome, Simulator
 
 
-class TrainingEnv(VecEnvWrapper):
-    """Works out the features once per step. A features extractor would do so again in every epoch."""
+class Task(NamedTuple):
+    """One scenario to learn from."""
 
-    def __init__(self, env: NetworkVecEnv) -> None:
-        self.features = Features(env.scenario, env.control)
-        super().__init__(env, Box(-np.inf, np.inf, (self.features.size,), np.float32))
+    simulator: Simulator
+    features: Features
+
+
+class TrainingEnv(VecEnv):
+    """The environments are shared out among the tasks.
+
+    A task with fewer waits has its last actions masked.
+    """
+
+    render_mode = None
+
+    def __init__(self, tasks: Sequence[Task], size: int) -> None:
+        self.tasks, each = tasks, max(1, size // len(tasks))
+        self._batches = [task.simulator.start(each) for task in tasks]
+        self.rows = [slice(place * each, (place + 1) * each) for place in range(len(tasks))]
+        widest = max(tasks, key=lambda task: task.features.size)
+        self._choices, self._blocks = len(widest.simulator.scenario.waits), widest.features.per_wait
+        super().__init__(
+            each * len(tasks),
+            Box(-np.inf, np.inf, (widest.features.size,), np.float32),
+            Discrete(self._choices),
+        )
+        self._infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
 
     def reset(self) -> Observation:
-        self.raw_observations = np.asarray(self.venv.reset())
-        return self.features(self.raw_observations)
+        outcomes = [
+            batch.reset(self._seeds[rows]) for batch, rows in zip(self._batches, self.rows, strict=True)
+        ]
+        self._reset_seeds()
+        return self._observe(outcomes)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, dones, infos = self.venv.step_wait()
-        self.raw_observations = np.asarray(observations)
-        for index in np.flatnonzero(dones):
-            del infos[index]["terminal_observation"]
-        # Usual rewards pass unchanged. A rare disaster stays the worst, without swamping the gradient.
-        scaled = 4 * ObservationLayout.squash(rewards.astype(np.float64) / (4 * self.features.scale))
-        return self.features(self.raw_observations), scaled.astype(np.float32), dones, infos
+        outcomes, rewards, dones = [], np.empty(self.num_envs, np.float32), np.empty(self.num_envs, bool)
+        for task, batch, rows in zip(self.tasks, self._batches, self.rows, strict=True):
+            out = batch.step(self._actions[rows])
+            # Usual rewards pass unchanged. A rare disaster stays the worst, without swamping the gradient.
+            # Where gusts and trips make large costs usual, the straight part is longer.
+            span = 40 if task.simulator.scenario.departures else 4
+            rewards[rows] = 4 * ObservationLayout.squash(out.costs[0] / (span * task.features.scale))
+            dones[rows] = out.flags[0] | out.flags[1]
+            outcomes.append(batch.reset(which=dones[rows]) if dones[rows].any() else out)
+        return self._observe(outcomes), rewards, dones, self._infos
+
+    def action_masks(self) -> BoolArray:
+        return self._masks
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> Any:
+        return getattr(self, method_name)(*args, **kwargs)
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name)] * self.num_envs
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(f"{attr_name} cannot be set during training.")
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False] * self.num_envs
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def _observe(self, outcomes: list[Outcome]) -> Observation:
+        self.raw_observations = [out.observations for out in outcomes]
+        if len(outcomes) == 1:
+            self._masks = outcomes[0].masks.view(bool)
+            return self.tasks[0].features(outcomes[0].observations)
+        blocks = np.zeros((self.num_envs, self._blocks, self._choices), np.float32)
+        self._masks, rest = np.zeros((self.num_envs, self._choices), bool), []
+        for task, out, rows in zip(self.tasks, outcomes, self.rows, strict=True):
+            own, actions = task.features(out.observations), out.masks.shape[1]
+            blocks[rows, :, :actions] = own[:, : self._blocks * actions].reshape(
+                len(own), self._blocks, actions
+            )
+            self._masks[rows, :actions] = out.masks
+            rest.append(own[:, self._blocks * actions :])
+        return np.hstack([blocks.reshape(self.num_envs, -1), np.vstack(rest)])

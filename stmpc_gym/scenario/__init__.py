@@ -6,6 +6,7 @@ from stmpc_gym.scenario._loop import Loop
 from stmpc_gym.scenario._loss import GilbertElliott
 from stmpc_gym.scenario._model import DesignModel
 from stmpc_gym.scenario._plants import PLANTS
+from stmpc_gym.scenario._random import random_scenario
 from stmpc_gym.scenario._scenario import Scenario, ScenarioLike
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "Scenario",
     "ScenarioLike",
     "Trip",
+    "random_scenario",
 ]

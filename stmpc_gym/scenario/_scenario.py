@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -114,14 +114,14 @@ class Scenario:
         shared = set.intersection(*map(set, set(self.wait_sets)))
         return sorted(wait for wait in shared if wait * self.channels >= len(self.loops))
 
-    @property
+    @cached_property
     def departures(self) -> tuple[str, ...]:
         """The ways in which the world differs from the design model, in any loop."""
         return tuple(
             dict.fromkeys(way for kind in dict.fromkeys(self.kinds) for way in self.loops[kind].departures)
         )
 
-    @property
+    @cached_property
     def slot_work(self) -> float:
         """Roughly the multiplications that one slot takes: the plants, and the scoring of every wait."""
         squares = [loop.model.states**2 + 4 for loop in self.loops]

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from stmpc_gym._kernel.features import OVERALL, PER_WAIT, Habits, features
+from stmpc_gym._kernel.features import OVERALL, PER_WAIT, Habits, asinh, features
 from stmpc_gym._kernel.forecast import new_scratch, wait_costs
 from stmpc_gym._kernel.model import build_model
 from stmpc_gym._kernel.owner import Owner
@@ -19,40 +19,74 @@ from stmpc_gym.simulation._layout import ObservationLayout
 
 _REAL_OVERALL = 6
 _BOUND = 1e4
+_NO_LEVELS = np.empty((0, 0))
 
 
 class Features(Owner):
     """Maps a batch of observations to `size` features each; docs/training.md lists them.
 
-    They come as `per_wait` blocks with an entry per action, then a flag per kind of loop, then `overall`
-    more. `periods` are as in `policies.WaitCosts`.
+    They come as `per_wait` blocks with an entry per action, and then the rest. `periods` are as in
+    `policies.WaitCosts`. If `general`, the blocks and the rest mean the same in every scenario.
     """
 
-    def __init__(self, scenario: Scenario, control: ControlLaw, periods: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        control: ControlLaw,
+        periods: Sequence[int] | None = None,
+        general: bool = False,
+    ) -> None:
         costs, leaders = Advantage(scenario, control, periods), list(dict.fromkeys(scenario.kinds))
         self._layout, self._model = (
             ObservationLayout(scenario),
             build_model(scenario, control, advantage=costs),
         )
-        self.periods, self.scale, self._real = costs.periods, costs.stake, bool(scenario.departures)
-        self.per_wait, self.overall = PER_WAIT + self._real, OVERALL + _REAL_OVERALL * self._real
-        self.size = self.per_wait * len(scenario.waits) + len(leaders) + self.overall
+        self.periods, self.scale, waits = costs.periods, costs.stake, np.array(scenario.waits)
+        self._general, self._real, self._actions = (
+            general,
+            bool(scenario.departures) and not general,
+            len(waits),
+        )
         stage = min(costs.last_stage, max(1, scenario.horizon // 2))
         usual = [
             by_action(scenario, scenario.wait_sets[k], costs.tables[k].usual[stage], np.inf) for k in leaders
         ]
-        liking, visits = _habits(np.array(usual) / (self.scale / 4), np.array(scenario.waits))
+        liking, visits = _habits(np.array(usual) / (self.scale / 4), waits)
         self._habits = Habits(liking, np.ascontiguousarray(visits), self.scale)
-        if self._real:
+        self.per_wait, rest = PER_WAIT, len(leaders) + OVERALL
+        if general or self._real:
+            # A network that scores each wait alike must be told which wait it is looking at.
+            lengths = np.broadcast_arrays(
+                waits / waits[-1], np.log(waits / np.array(costs.periods)[:, None]) / 2
+            )
+            self._lengths = np.hstack(lengths, dtype=np.float32)
+        if general:
+            least_load = len(scenario.loops) / (scenario.channels * waits[-1])
+            self._network = np.array(
+                [1 / scenario.channels, least_load, costs.price / (4 * self.scale)], np.float32
+            )
+            self.per_wait, rest = PER_WAIT + 2, OVERALL + len(self._network)
+        elif self._real:
             self._limits = _over_limits(
                 scenario, control, self._layout.sample.stop - self._layout.sample.start
             )
+            self.per_wait, rest = PER_WAIT + 3, rest + _REAL_OVERALL
+        self.size = self.per_wait * len(waits) + rest
 
     def __call__(self, observations: ArrayLike) -> Observation:
         batch = self._layout.as_batch(observations)
         if self._real:
             return self._with_surprises(batch)
-        return features(self._model, self._habits, batch, np.empty((0, 0)))
+        usual = features(self._model, self._habits, batch, _NO_LEVELS)
+        if not self._general:
+            return usual
+        lengths, network = (
+            self._lengths[batch[:, self._layout.loop].argmax(axis=1)],
+            np.tile(self._network, (len(batch), 1)),
+        )
+        return np.concatenate(
+            [usual[:, : PER_WAIT * self._actions], lengths, usual[:, -OVERALL:], network], axis=1
+        )
 
     def space(self) -> Any:
         """A Box that holds all features."""
@@ -60,34 +94,25 @@ class Features(Owner):
 
     def _with_surprises(self, batch: Observation) -> Observation:
         """Costs are taken at the noise that the surprises suggest, beside those of the design model."""
-        layout, rows = self._layout, np.arange(len(batch))
+        layout, loop = self._layout, batch[:, self._layout.loop].argmax(axis=1)
         surprises = layout.unsquash(batch[:, layout.surprises]).reshape(len(batch), -1, 2).clip(1e-3, 1e3)
         usual = features(self._model, self._habits, batch, np.ascontiguousarray(surprises[..., 1]))
-        actions, loop, sizes = (
-            layout.mask.stop - layout.mask.start,
-            batch[:, layout.loop].argmax(axis=1),
-            np.log(surprises) / 3,
-        )
-        wait_costs(
-            self._model[:],
-            batch,
-            np.empty((0, 0)),
-            new_scratch(self._model),
-            costs := np.empty((len(batch), actions)),
-        )
+        costs = np.empty((len(batch), self._actions))
+        wait_costs(self._model[:], batch, _NO_LEVELS, new_scratch(self._model), costs)
         best = np.where(batch[:, layout.mask] > 0.5, costs, 1e30).min(axis=1, keepdims=True)
-        excess = np.arcsinh(np.clip((costs - best) / self.scale, -100, 100)) / 2
-        nearness = np.abs(
-            np.einsum("bkij,bj->bki", self._limits[loop], layout.unsquash(batch[:, layout.sample]))
-        ).max(axis=2)
+        excess = asinh(np.clip((costs - best) / self.scale, -100, 100).astype(np.float32)) / 2
+        sample, sizes = layout.unsquash(batch[:, layout.sample]), np.log(surprises, dtype=np.float32) / 3
+        nearness = np.abs(np.einsum("bkij,bj->kbi", self._limits[loop], sample)).max(axis=2)
         overall = [
-            *sizes[rows, loop].T,
+            *sizes[np.arange(len(batch)), loop].T,
             sizes[..., 1].mean(axis=1),
             sizes[..., 1].max(axis=1),
-            *np.log1p(nearness.T),
+            *np.log1p(nearness),
         ]
-        before, after = np.split(usual, [PER_WAIT * actions], axis=1)
-        return np.hstack([before, excess, after, np.transpose(overall)], dtype=np.float32)
+        before, after = np.split(usual, [PER_WAIT * self._actions], axis=1)
+        return np.hstack(
+            [before, self._lengths[loop], excess, after, np.transpose(overall)], dtype=np.float32
+        )
 
 
 def _over_limits(scenario: Scenario, control: ControlLaw, widest: int) -> FloatArray:

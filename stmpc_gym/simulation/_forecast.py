@@ -16,7 +16,7 @@ from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._checks import checked_levels
 from stmpc_gym.simulation._layout import ObservationLayout
 
-_MARGIN = 2.0  # stakes by which a plan may lie behind the best
+_MARGIN = 1.0  # stakes by which a plan may lie behind the best
 
 
 class Forecast(Owner):

@@ -1,0 +1,64 @@
+"""The baseline for worlds with gusts and limits."""
+
+import numpy as np
+
+from stmpc_gym._support.errors import listed
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym.design import Advantage, ControlLaw, designers
+from stmpc_gym.policies._costs import WaitCosts
+from stmpc_gym.policies._lookahead import Lookahead
+from stmpc_gym.scenario import Gusts, Scenario, ScenarioLike
+
+_CALM = Gusts(to_rough=0, to_calm=1, ratio=1)
+
+
+class Adaptive(Lookahead):
+    """The lookahead, told the gusts and the input limits. It infers each loop's regime from its surprises.
+
+    Where the world is the design model, it is the lookahead.
+    """
+
+    thread_safe = True
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        scenario = Scenario.load(scenario)
+        if not any(loop.gusts for loop in scenario.loops):
+            super().__init__(scenario)
+        else:
+            # Most loops are calm most of the time, which makes a slot cheaper than the mean noise suggests.
+            price = Advantage.usual_price(scenario) / 2
+            super().__init__(scenario, periods=Advantage.usual_periods(scenario, price))
+            self.depth, self.width = min(self.depth, 16), min(self.width, 16)
+            self.control = ControlLaw("adaptive", self.control.tables)
+            self.costs = WaitCosts(scenario, self.control, self.control.periods, price)
+            self.description = f"plans {self.depth} ahead on a belief per loop, terminal periods {listed(self.control.periods)}"
+        gusts = [loop.gusts or _CALM for loop in scenario.loops]
+        self._calm, self._rough = np.transpose([each.levels for each in gusts])
+        self._share = np.array([each.rough_share for each in gusts])
+        self._memory = np.array([1 - each.to_rough - each.to_calm for each in gusts]) ** round(
+            0.75 * scenario.waits[-1]
+        )
+        pairs = zip(designers(scenario), self.control.periods, strict=True)
+        self._ranks = np.array(
+            [np.linalg.matrix_rank(designer.lifted.W[period]) for designer, period in pairs]
+        )
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        if not self.scenario.departures or self._table:
+            return super().choose(observations, masks)
+        return self.costs.plan(observations, masks, self.depth, self.width, self.levels(observations))
+
+    def levels(self, observations: Observation) -> FloatArray:
+        """(batch, loops): the noise to expect over each loop's next wait, as a multiple of its mean.
+
+        This is a two-state filter over the fading mean of the earlier surprises, and then the last one.
+        """
+        surprises = self.layout.unsquash(observations[:, self.layout.surprises])
+        last, mean = surprises[:, 0::2], surprises[:, 1::2]
+        belief = self._share
+        for surprise in (np.maximum(2 * mean - last, 0), last):
+            # Rank times the surprise is the level times a chi-square of that rank.
+            evidence = surprise * (1 / self._calm - 1 / self._rough) - np.log(self._rough / self._calm)
+            rough = belief * np.exp(np.clip(self._ranks / 2 * evidence, -50, 50))
+            belief = self._share + (rough / (rough + 1 - belief) - self._share) * self._memory
+        return self._calm + belief * (self._rough - self._calm)
