@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -11,9 +12,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
+from numba.core.event import Listener, register
 from numba.extending import intrinsic
 
 from stmpc_gym._kernel.linking import HELPER_OPTIONS
+from stmpc_gym._support.progress import say, stage, uninterruptible
 
 F = TypeVar("F", bound=Callable[..., Any])
 Pointer: TypeAlias = Any  # indexed like a flat array, without bounds
@@ -22,6 +25,7 @@ Array: TypeAlias = Any
 
 # The kernel allocates nothing, so it does without numba's reference counting, which would dominate its time.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ENTRIES: set[Callable[..., Any]] = set()
 _HELPER = {**_OPTIONS, "no_cpython_wrapper": True, **HELPER_OPTIONS}
 
 
@@ -44,10 +48,31 @@ def entry(function: F) -> F:
     """A function that Python calls. It is compiled on first use, cached on disk, and releases the GIL."""
     # numba watches only the entry's own file. The helpers' source goes into the name that it caches under.
     function.__qualname__ += f"_{_source_digest(Path(inspect.getfile(function)))}"
+    _ENTRIES.add(function)
     try:
         return njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # there is no writable folder for the cache
         return njit(nogil=True, **_OPTIONS)(function)
+
+
+class _Announcer(Listener):
+    """Says what the user is waiting for."""
+
+    def __init__(self) -> None:
+        self._stack = ExitStack()
+
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"].py_func in _ENTRIES:
+            say("Compiling the simulator. That takes some seconds, and happens once.")
+            self._stack.enter_context(stage("compiling"))
+            self._stack.enter_context(uninterruptible())
+
+    def on_end(self, event: Any) -> None:
+        if event.data["dispatcher"].py_func in _ENTRIES:
+            self._stack.close()
+
+
+register("numba:compile", _Announcer())
 
 
 def unrolled(function: F) -> F:

@@ -3,10 +3,10 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache
-from threading import Thread, current_thread
+from threading import Event, Thread, current_thread, local
 from typing import TypeVar
 
 from joblib import cpu_count
@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 _NAME = "stmpc-gym"
+_own = local()
 
 
 @cache
@@ -27,8 +28,23 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     if len(items) == 1 or current_thread().name.startswith(_NAME):
         yield from map(function, items)
         return
-    with one_blas_thread():
-        yield from _pool(os.getpid()).map(function, items)
+    abandoned = Event()
+
+    def run(item: T) -> R:
+        _own.abandoned = abandoned
+        return function(item)
+
+    try:
+        with one_blas_thread():
+            yield from _pool(os.getpid()).map(run, items)
+    finally:
+        abandoned.set()
+
+
+def stop_if_abandoned() -> None:
+    """Long work calls this now and then, so that it ends when nobody waits for `thread_map` any more."""
+    if hasattr(_own, "abandoned") and _own.abandoned.is_set():
+        raise CancelledError
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

@@ -4,6 +4,7 @@ from stmpc_gym.benchmark._compare import compare
 from stmpc_gym.benchmark._report import Report
 from stmpc_gym.benchmark._result import Result
 from stmpc_gym.benchmark._simulate import simulate
+from stmpc_gym.benchmark._suite import Suite, suite
 from stmpc_gym.benchmark._sweep import Sweep, sweep
 
-__all__ = ["Report", "Result", "Sweep", "compare", "simulate", "sweep"]
+__all__ = ["Report", "Result", "Suite", "Sweep", "compare", "simulate", "suite", "sweep"]

@@ -1,6 +1,6 @@
 """The benchmark: every policy on the same episodes."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from typing import Any
 
@@ -8,15 +8,17 @@ import numpy as np
 
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.jobs import check_workers
-from stmpc_gym._support.progress import progress_bar
+from stmpc_gym._support.progress import showing, stage
 from stmpc_gym._support.seeds import report_seed
+from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.values import text, whole
 from stmpc_gym.benchmark._contenders import Contender, evaluate
 from stmpc_gym.benchmark._models import Assumed
-from stmpc_gym.benchmark._names import default_policies, resolve
+from stmpc_gym.benchmark._names import resolve
 from stmpc_gym.benchmark._report import Report
 from stmpc_gym.benchmark._result import is_ours, result
-from stmpc_gym.design import designers, lower_bound
+from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies
+from stmpc_gym.design import designers, lower_bound, tight_bound
 from stmpc_gym.policies import Agent, SelfTriggeredMPC
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -52,8 +54,8 @@ def compare(
     scenario = Scenario.load(scenario)
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)
-    with progress_bar(progress, "compiling and designing") as update:
-        rows = _rows(scenario, policies, baselines, Assumed(control, shield), update)
+    with showing(progress), one_blas_thread():
+        rows, left_out = _rows(scenario, policies, baselines, Assumed(control, shield), len(seeds))
         everyone = [contender for row in rows.values() for contender in row]
         mpc = next(
             (c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario),
@@ -61,7 +63,8 @@ def compare(
         )
         if mpc is None:
             everyone.append(mpc := Contender("mpc", SelfTriggeredMPC(scenario), scenario))
-        totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler, update), strict=True))
+        totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
+        bounds = _bounds(scenario)
 
     reference = totals[mpc].cost
     classical = {c.name: totals[c].cost for c in everyone if _is_baseline(c.policy)}
@@ -70,21 +73,21 @@ def compare(
         result(row, [totals[c] for c in row], reference, None if _is_baseline(row[0].policy) else best)
         for row in rows.values()
     ]
-    bound = lower_bound(scenario)
-    return Report(scenario, len(seeds), seeds.start, bound, _horizon_is_long(scenario, bound), tuple(results))
+    lower, long_run, tight = bounds
+    return Report(scenario, len(seeds), seeds.start, lower, long_run, tuple(results), tight, tuple(left_out))
 
 
 def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
     if episodes is None:
-        episodes = min(max(int(4e7 / (scenario.slot_work * scenario.horizon)), 20), 2000)
+        episodes = default_episodes(scenario)
     episodes = whole("episodes", episodes, 1, 10**8 // len(scenario.loops))
     first = report_seed(seed, episodes)
     return range(first, first + episodes)
 
 
 def _rows(
-    scenario: Scenario, policies: Any, baselines: bool, assumed: Assumed, update: Callable[..., None]
-) -> dict[str, list[Contender]]:
+    scenario: Scenario, policies: Any, baselines: bool, assumed: Assumed, episodes: int
+) -> tuple[dict[str, list[Contender]], list[str]]:
     def row(name: str, policy: Any) -> list[Contender]:
         members = resolve(policy, scenario)
         if not members:
@@ -93,14 +96,17 @@ def _rows(
 
     rows = {}
     for name, policy in _named(policies).items():
-        update(description=f"building {name}")
-        rows[name] = row(name, policy)
+        announce(scenario, [SelfTriggeredMPC], episodes)
+        with stage(f"building {name}"):
+            rows[name] = row(name, policy)
     if policies is None or baselines:
-        standard = default_policies(scenario, update)
-        return {name: row(name, policy) for name, policy in standard.items() if name not in rows} | rows
+        standard, left_out = default_policies(scenario, episodes)
+        return {name: row(name, policy) for name, policy in standard.items() if name not in rows} | rows, [
+            name for name in left_out if name not in rows
+        ]
     if not rows:
         raise InputError("there is no policy to compare. Leave `policies` out for the standard table.")
-    return rows
+    return rows, []
 
 
 def _named(policies: Any) -> dict[str, Any]:
@@ -120,9 +126,16 @@ def _is_baseline(policy: Any) -> bool:
     return is_ours(policy) and not isinstance(policy, Agent)
 
 
-def _horizon_is_long(scenario: Scenario, bound: float) -> bool:
-    """Whether an episode's start and end move its cost per slot by less than 2 % of the bound."""
+def _bounds(scenario: Scenario) -> tuple[float | None, bool, float | None]:
+    """The lower bound if it holds, whether the horizon is long enough for a gap, and then the tight bound.
+
+    It is long enough if an episode's start and end move its cost per slot by less than 2 % of the bound.
+    """
+    bound = lower_bound(scenario)
     start = sum(
         np.vdot(designer.riccati(1), designer.model.initial_moment) for designer in designers(scenario)
     )
-    return bool((start + scenario.waits[-1] * bound) / scenario.horizon < 0.02 * bound)
+    spells = [1 / (loop.gusts.to_calm + loop.gusts.to_rough) for loop in scenario.loops if loop.gusts]
+    long_run = bool((start + max([scenario.waits[-1], *spells]) * bound) / scenario.horizon < 0.02 * bound)
+    holds = set(scenario.departures) <= {"input limits"}  # which only add cost
+    return bound if holds else None, long_run, tight_bound(scenario) if long_run else None

@@ -17,7 +17,7 @@ from stmpc_gym._support.types import Observation
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies import Policy, control_of
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import ObservationLayout
+from stmpc_gym.simulation import Features, ObservationLayout
 
 
 class Assumed(NamedTuple):
@@ -44,6 +44,7 @@ class _Foreign:
         )
         self.shield = bool(assumed.shield if shield is None else shield)
         self.description, self.assumption = "", ""
+        self._features = Features(scenario, self.control) if _wants_features(inner) else None
         if control is None and assumed.control is None and hasattr(inner, "observation_space"):
             self.assumption = self.description = (
                 "assumed to be trained under the gains of "
@@ -54,7 +55,7 @@ class _Foreign:
 
 class Function(_Foreign):
     def __call__(self, observation: Observation) -> Any:
-        return self.inner(observation)
+        return self.inner(self._features(observation)[0] if self._features else observation)
 
 
 class Model(_Foreign):
@@ -74,21 +75,24 @@ class Model(_Foreign):
         offered = {"state": state, "episode_start": episode_start, "deterministic": True}
         if "action_masks" in self._takes:
             offered["action_masks"] = self._layout.masks(observations)
+        if self._features:
+            observations = self._features(observations)
         for normaliser in self._normalisers:
             observations = normaliser.normalize_obs(observations)
         return self.inner.predict(observations, **{key: offered[key] for key in self._takes & offered.keys()})
 
     def _check_spaces(self, scenario: Scenario) -> None:
         space, actions = self.inner.observation_space, Discrete(len(scenario.waits))
-        if (space.shape, self.inner.action_space) != ((self._layout.size,), actions):
+        own = (self._features or self._layout).space()
+        if (space.shape, self.inner.action_space) != (own.shape, actions):
             raise InputError(
                 f"it takes observations of shape {space.shape} and acts in {self.inner.action_space}, so it "
-                f'does not fit the scenario "{scenario.name}", which has {(self._layout.size,)} and '
+                f'does not fit the scenario "{scenario.name}", which has {own.shape} and '
                 f"{actions}."
             )
         last = getattr(self.inner, "_last_obs", None)  # Stable-Baselines3 saves it with the model
-        flags = np.zeros(0) if last is None else np.asarray(last)[..., self._layout.loop]
-        if not self._normalisers and not (space == self._layout.space() and np.isin(flags, (0, 1)).all()):
+        flags = np.zeros(0) if last is None else np.asarray(last)[..., (self._features or self._layout).mask]
+        if not self._normalisers and not (space == own and np.isin(flags, (0, 1)).all()):
             raise InputError(
                 "it was trained on observations that a wrapper had changed. For VecNormalize, load its "
                 "statistics with VecNormalize.load(path, env), then the model with load(path, "
@@ -96,6 +100,14 @@ class Model(_Foreign):
                 "the model to compare. For another wrapper, pass a function that changes the "
                 "observation likewise."
             )
+
+
+def _wants_features(model: Any) -> bool:
+    """It says so, or its observation space has the features' bounds."""
+    low = getattr(getattr(model, "observation_space", None), "low", None)
+    return getattr(model, "observation", None) == "features" or (
+        low is not None and bool(np.all(low == -Features.BOUND))
+    )
 
 
 def _environment(model: Any) -> Any:

@@ -3,18 +3,18 @@
 import importlib
 import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
 from operator import attrgetter
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stmpc_gym._support.errors import InputError, unknown
 from stmpc_gym.benchmark._models import load_model
-from stmpc_gym.policies import NAMES, Agent, by_name
+from stmpc_gym.policies import (
+    NAMES,
+    Agent,
+    by_name,
+)
 from stmpc_gym.scenario import Scenario
 
 _IMPORT = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
@@ -43,22 +43,6 @@ def _is_stored(name: str) -> bool:
     """Whether the name is the path of a trained agent."""
     path = Path(name)
     return path.suffix in (".npz", ".zip") or len(path.parts) > 1 or path.exists()
-
-
-def default_policies(scenario: Scenario, update: Callable[..., None] = lambda **_: None) -> dict[str, Any]:
-    """The standard table: the MPC, up to four common periods, and every stronger policy there is."""
-    policies = {"mpc": by_name(scenario, "mpc")}
-    common = scenario.common_periods
-    picks = np.geomspace(1, len(common), 4).round().astype(int) - 1 if len(common) > 4 else range(len(common))
-    for name in ("round-robin", *(f"periodic:{common[pick]}" for pick in picks)):
-        with suppress(InputError):  # not every network carries every common period
-            policies[name] = by_name(scenario, name)
-    for name in ("random", "best-periodic", "noise-aware", "lookahead"):
-        update(description=f"building {name}")
-        policies[name] = by_name(scenario, name)
-    with suppress(InputError):  # agents ship for the built-in scenarios alone
-        policies["learned"] = by_name(scenario, "learned")
-    return policies
 
 
 def _imported(name: str) -> Any:

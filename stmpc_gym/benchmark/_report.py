@@ -19,9 +19,11 @@ if TYPE_CHECKING:
 class Report(Study):
     """What `compare` found. Print it for the table; `report["mpc"]` is one policy's Result."""
 
-    lower_bound: float  # on the long-run cost
+    lower_bound: float | None  # on the long-run cost; None where the world puts it out of force
     long_run: bool  # whether the horizon is long enough to measure a gap to that bound
     results: tuple[Result, ...]
+    tight_bound: float | None = None  # worked out for a long run alone
+    left_out: tuple[str, ...] = ()  # of the standard table, as too slow on this scenario
 
     _STEM = "report"
 
@@ -41,7 +43,7 @@ class Report(Study):
             for r in self._ranked()
         ]
         title = f"{self.scenario.name}, {self.episodes:,} episodes of {self.scenario.horizon:,} slots"
-        return report_figure(title, bars, self.lower_bound if self.long_run else None)
+        return report_figure(title, bars, (self.tight_bound or self.lower_bound) if self.long_run else None)
 
     def _ranked(self) -> list[Result]:
         return sorted(self.results, key=lambda result: result.cost)
@@ -51,8 +53,8 @@ class Report(Study):
         interval = (None, None) if result is best else mean_interval(result.episode_costs, best.episode_costs)
         return result.cost - best.cost, interval
 
-    def _gap(self, result: Result) -> float | None:
-        return result.cost / self.lower_bound - 1 if self.long_run and not result.diverged else None
+    def _gap(self, result: Result, bound: float | None) -> float | None:
+        return result.cost / bound - 1 if bound and self.long_run and not result.diverged else None
 
     def _content(self) -> dict[str, Any]:
         results = [
@@ -61,10 +63,16 @@ class Report(Study):
                 for key, value in asdict(result).items()
                 if key not in ("episode_costs", "assumption")
             }
-            | {"gap": self._gap(result)}
+            | {"gap": self._gap(result, self.lower_bound), "tight_gap": self._gap(result, self.tight_bound)}
             for result in self.results
         ]
-        return {"lower_bound": self.lower_bound, "long_run": self.long_run, "results": results}
+        return {
+            "lower_bound": self.lower_bound,
+            "long_run": self.long_run,
+            "results": results,
+            "tight_bound": self.tight_bound,
+            "left_out": self.left_out,
+        }
 
     def _flat(self, result: Result) -> dict[str, object]:
         best, seeds = result.vs_best_baseline, result.training_seeds
@@ -84,13 +92,14 @@ class Report(Study):
                 "p_beats_mpc": result.vs_mpc.probability_of_improvement,
                 "p_beats_best_baseline": best and best.probability_of_improvement,
                 "best_baseline": best and best.against,
-                "gap": self._gap(result),
+                "gap": self._gap(result, self.lower_bound),
                 "lower_bound": self.lower_bound,
                 "scenario": self.scenario.name,
                 "horizon": self.scenario.horizon,
                 "episodes": self.episodes,
                 "seed": self.seed,
             }
+            | ({"trips": result.trips} if "trips" in self.scenario.departures else {})
         )
 
     def _blocks(self, details: bool = False) -> Blocks:
@@ -102,17 +111,21 @@ class Report(Study):
         notes = [f"Policy {result.policy} is {result.assumption}." for result in ranked if result.assumption]
         if any(result.diverged for result in ranked):
             notes.append("! Episodes diverged. The cost includes the charge for their remaining slots.")
-        if self.long_run:
-            notes.append(f"The gap is to the long-run lower bound, {figure(self.lower_bound)}.")
+        bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}
+        if known := [f"{name}, {figure(bound)}" for name, bound in bounds.items() if bound and self.long_run]:
+            notes.append(f"Gaps are to {', and to '.join(known)}.")
+        if self.left_out:
+            flags = " ".join(f"--policy {name}" for name in self.left_out)
+            notes.append(f"Left out as slow on this scenario: {', '.join(self.left_out)}. Ask with {flags}.")
         if notes:
             blocks.append("\n".join(notes))
         return [*blocks, *_details(ranked)] if details else blocks
 
     def _main_sheet(self, ranked: list[Result]) -> Sheet:
         """Columns that are all zero or that repeat another are left out, and then those that do not fit."""
-        above, gaps = (
-            [self._above_best(result) for result in ranked],
-            [self._gap(result) for result in ranked],
+        above = [self._above_best(result) for result in ranked]
+        gaps, tight_gaps = (
+            [self._gap(r, bound) for r in ranked] for bound in (self.lower_bound, self.tight_bound)
         )
         split = any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)
         columns = {
@@ -120,24 +133,33 @@ class Report(Study):
             "cost": [("! " if r.diverged else "") + with_interval(r.cost, r.cost_ci) for r in ranked],
             "above the best": any(d for d, _ in above)
             and ["", *(with_interval(*pair, sign="+") for pair in above[1:])],
-            "gap": self.long_run and ["n/a" if gap is None else _share(gap) for gap in gaps],
+            "gap": any(gaps) and list(map(_share, gaps)),
+            "tight gap": any(tight_gaps) and list(map(_share, tight_gaps)),
             "control": split and [figure(r.control_cost) for r in ranked],
             "sampling": split and [figure(r.sampling_cost) for r in ranked],
             "mean wait": [f"{r.mean_interval:.2f}" for r in ranked],
+            "trips": any(r.trips for r in ranked) and [figure(r.trips, 3) for r in ranked],
             "repaired": any(r.repaired for r in ranked) and [percent(r.repaired) for r in ranked],
             "diverged": any(r.diverged for r in ranked) and [percent(r.diverged) for r in ranked],
         }
         shown = {name: cells for name, cells in columns.items() if cells}
         sheet = Sheet(list(shown), list(zip(*shown.values(), strict=True)))
         wrappable = max(0, max(len(result.policy) for result in ranked) - 24)
-        for spare in (("control", "sampling"), ("mean wait",), ("repaired",), ("gap",), ("above the best",)):
+        for spare in (
+            ("control", "sampling"),
+            ("mean wait",),
+            ("repaired",),
+            ("gap",),
+            ("tight gap",),
+            ("above the best",),
+        ):
             if sheet.width() - wrappable > min(terminal_width(), 80):
                 sheet = sheet.without(*spare)
         return sheet
 
 
-def _share(share: float) -> str:
-    return f"{share:+.1%}" if share < 100 else f"{share:+.1e}"
+def _share(share: float | None) -> str:
+    return "n/a" if share is None else f"{share:+.1%}" if share < 100 else f"{share:+.1e}"
 
 
 def _difference(comparison: Comparison) -> str:

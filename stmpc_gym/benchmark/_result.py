@@ -68,6 +68,7 @@ class Result:
     training_seeds: Seeds | None  # where there are several
     loops: tuple[LoopResult, ...]
     episode_costs: FloatArray = field(repr=False, compare=False)  # (training seeds, episodes)
+    trips: float = 0.0  # per episode, of all loops; their cost is part of the control cost
     assumption: str = field(default="", repr=False, compare=False)  # what was taken for granted of a model
 
 
@@ -77,7 +78,10 @@ def is_ours(policy: Any) -> bool:
 
 def is_certain(scenario: Scenario, policies: Sequence[Any]) -> bool:
     """Whether all episodes are known to be alike, so that one is enough."""
-    quiet = not any(loop.W.any() or loop.initial_variance or loop.link.rate for loop in scenario.loops)
+    quiet = not any(
+        loop.W.any() or loop.initial_variance or loop.link.rate or loop.uncertainty or loop.C is not None
+        for loop in scenario.loops
+    )
     return quiet and all(
         is_ours(policy) and not policy.overrides(Policy, "for_episodes") for policy in policies
     )
@@ -127,6 +131,7 @@ def result(
         ),
         loops=loop_results(scenario, runs, certain),
         episode_costs=costs,
+        trips=float(totals.trips.sum(axis=1).mean()),
         assumption=joined("assumption"),
     )
 

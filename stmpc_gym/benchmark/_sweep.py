@@ -10,7 +10,7 @@ import numpy as np
 from stmpc_gym._plots.picture import Dot
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.jobs import check_workers
-from stmpc_gym._support.progress import progress_bar
+from stmpc_gym._support.progress import showing
 from stmpc_gym._support.sheets import Blocks, Sheet, as_csv, percent, with_interval
 from stmpc_gym.benchmark._compare import episode_seeds
 from stmpc_gym.benchmark._contenders import Contender, evaluate
@@ -122,7 +122,7 @@ def sweep(
         scenario = replace(scenario, loops=tuple(at_rest))
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)
-    with progress_bar(progress, "compiling and designing") as update:
+    with showing(progress):
         variants = [scenario.override(alpha=alpha) for alpha in (ALPHAS if alphas is None else alphas)]
         contenders = [Contender("mpc", SelfTriggeredMPC(variant), variant) for variant in variants]
         for period in scenario.waits if periods is None else periods:
@@ -130,7 +130,7 @@ def sweep(
                 contenders.append(Contender(f"periodic:{period}", Periodic(scenario, period), scenario))
         if not contenders:
             raise InputError("there is nothing to sweep. Give an alpha or a period.")
-        totals = evaluate(contenders, seeds, jobs, scheduler, update)
+        totals = evaluate(contenders, seeds, jobs, scheduler)
     return Sweep(scenario, len(seeds), seeds.start, tuple(map(_point, contenders, totals)))
 
 

@@ -1,6 +1,7 @@
 """The command table, and how errors reach the user."""
 
 import io
+import os
 import sys
 import warnings
 from typing import Annotated
@@ -9,8 +10,9 @@ import typer
 
 from stmpc_gym import __version__
 from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.progress import allow_abrupt_end
 from stmpc_gym.cli._design import design
-from stmpc_gym.cli._experiments import benchmark, simulate, sweep
+from stmpc_gym.cli._experiments import benchmark, simulate, suite, sweep
 from stmpc_gym.cli._options import tell
 from stmpc_gym.cli._scenarios import scenarios
 from stmpc_gym.cli._train import train
@@ -22,7 +24,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (benchmark, design, simulate, sweep, train, scenarios):
+for command in (benchmark, suite, design, simulate, sweep, train, scenarios):
     app.command()(command)
 
 
@@ -48,10 +50,19 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(
             encoding=sys.stdout.encoding if sys.stdout.isatty() else "utf-8", errors="replace"
         )
+    if arguments is None:
+        allow_abrupt_end()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             app(arguments, prog_name="stmpc-gym")
+    except SystemExit as end:
+        if (
+            end.code == 130 and arguments is None
+        ):  # after Ctrl-C, do not wait for threads that are still at work
+            sys.stdout.flush()
+            os._exit(130)
+        raise
     except (InputError, OSError, ModuleNotFoundError) as error:
         if isinstance(error, ModuleNotFoundError) and error.name != "stable_baselines3":
             raise

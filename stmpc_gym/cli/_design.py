@@ -10,6 +10,7 @@ from typer import Option
 
 from stmpc_gym._formats.design_files import WRITERS
 from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.progress import showing
 from stmpc_gym._support.sheets import Sheet, figure
 from stmpc_gym._support.storage import require_free, write_bytes
 from stmpc_gym._support.types import FloatArray
@@ -42,7 +43,7 @@ def design(
 ) -> None:
     """Show a scheduler's lookup tables, and what is proven about the MPC's."""
     loaded = options.load(scenario, alpha, None, max_wait)
-    from stmpc_gym.design import certify
+    from stmpc_gym.design import certify, tight_bound
     from stmpc_gym.policies import Lookup, by_name
 
     if out and (out.is_dir() or not out.suffix):
@@ -50,29 +51,34 @@ def design(
     if out and out.suffix.lower() not in WRITERS:
         raise InputError(f"{out} must end in one of {', '.join(WRITERS)}.")
     require_free([out] if out else [], overwrite)
-    policy = by_name(loaded, "best-periodic" if control == "periodic" else control)
-    if not isinstance(policy, Lookup):
-        raise InputError(f"{control} is not a lookup table. Choose mpc, noise-aware or a periodic policy.")
-    certificate = certify(loaded) if control == "mpc" else None
-    document = _document(policy, certificate) if out or output in (Format.json, Format.csv) else {}
+    with showing():
+        policy = by_name(loaded, "best-periodic" if control == "periodic" else control)
+        if not isinstance(policy, Lookup):
+            raise InputError(
+                f"{control} is not a lookup table. Choose mpc, noise-aware or a periodic policy."
+            )
+        certificate, tight = (certify(loaded), tight_bound(loaded)) if control == "mpc" else (None, None)
+    document = _document(policy, certificate, tight) if out or output in (Format.json, Format.csv) else {}
     if out:
         write_bytes(out, WRITERS[out.suffix.lower()](document))
         options.tell(f"wrote {out}")
     if output in (Format.json, Format.csv):
         print(WRITERS[f".{output}"](document).decode(), end="")
     else:
-        options.show(list(_blocks(policy, certificate)), output)
+        options.show(list(_blocks(policy, certificate, tight)), output)
 
 
-def _document(policy: "Lookup", certificate: "Certificate | None") -> dict[str, Any]:
+def _document(policy: "Lookup", certificate: "Certificate | None", tight: float | None) -> dict[str, Any]:
     tables = policy.to_dict()
     if certificate is None:
         return tables
-    proven = certificate.to_dict()
+    proven = certificate.to_dict() | {"tight_bound": tight}
     return proven | tables | {"loops": [a | b for a, b in zip(proven["loops"], tables["loops"], strict=True)]}
 
 
-def _blocks(policy: "Lookup", certificate: "Certificate | None") -> Iterator[str | Sheet]:
+def _blocks(
+    policy: "Lookup", certificate: "Certificate | None", tight: float | None
+) -> Iterator[str | Sheet]:
     scenario = policy.scenario
     period = (
         f"reservation period {scenario.periods[0]}"
@@ -97,7 +103,11 @@ def _blocks(policy: "Lookup", certificate: "Certificate | None") -> Iterator[str
     yield "On a fresh sample x, the feasible wait of least offset + x'Px is taken, and u = -L x is held."
     if certificate:
         yield certificate.scope
-        yield f"Long-run lower bound: {figure(certificate.lower_bound)}."
+        if set(scenario.departures) <= {"input limits"}:
+            yield f"Long-run lower bound: {figure(certificate.lower_bound)}."
+    if tight is not None:
+        told = " and a scheduler that is told the regime" if "gusts" in scenario.departures else ""
+        yield f"Tight bound, numerical, with held inputs counted{told}: {figure(tight)}."
 
 
 def _proven(heading: str, loop: "LoopCertificate") -> list[str]:

@@ -1,4 +1,4 @@
-"""The commands that run episodes: benchmark, sweep and simulate."""
+"""The commands that run episodes: benchmark, suite, sweep and simulate."""
 
 import json
 import sys
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from stmpc_gym._support.progress import showing
 from stmpc_gym._support.sheets import Sheet, figure
 from stmpc_gym._support.storage import require_free, write_folder
 from stmpc_gym.cli import _options as options
@@ -68,6 +69,34 @@ def benchmark(
         progress=True,
     )
     _deliver(report, output, out, overwrite, details)
+
+
+def suite(
+    policy: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="As in benchmark. A class is built for each id, and {scenario} in a path is its name.",
+        ),
+    ],
+    episodes: Annotated[
+        int | None, Option(help="Per id, for a quick look. Only the default gives the standard score.")
+    ] = None,
+    output: options.OutputFormat = Format.table,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run a policy on every id, for one score."""
+    from stmpc_gym import benchmark
+
+    result = benchmark.suite(policy, episodes=episodes, jobs=jobs, scheduler=scheduler, progress=True)
+    text = {
+        "table": result.__str__,
+        "json": result.to_json,
+        "csv": result.to_csv,
+        "markdown": result.to_markdown,
+    }
+    print(text[output](), end="")
 
 
 def sweep(
@@ -141,7 +170,8 @@ def simulate(
             path for number in range(1, sys.maxsize) if not (path := Path(f"episode-{number}")).exists()
         )
     require_free([out / "episode.png", out / "trace.csv"] if out else [], overwrite)
-    trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
+    with showing():
+        trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
     title = f"{loaded.name}, {policy}, seed {seed}"
     if out:
         from stmpc_gym._plots.style import png

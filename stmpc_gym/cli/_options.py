@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from stmpc_gym._support.progress import showing
 from stmpc_gym._support.sheets import Blocks, as_markdown, as_text
 from stmpc_gym.scenario import Scenario
 
@@ -36,13 +37,14 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already 
 
 POLICY_NAMES = (
     "mpc, periodic:T, periodic:T1,T2,..., round-robin, random, best-periodic, noise-aware, "
-    "lookahead, learned, "
+    "lookahead, adaptive, whittle, lyapunov, learned, general, "
     "the path of a training run, an exported .npz or a Stable-Baselines3 .zip, or module:attribute."
 )
 
 
 def load(source: str, alpha: float | None, horizon: int | None, max_wait: int | None) -> Scenario:
-    return Scenario.load(source).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+    with showing():
+        return Scenario.load(source).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
 
 
 def tell(message: str) -> None:

@@ -8,6 +8,7 @@ from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._designer import Designer, control_law, designers
 from stmpc_gym.design._periodic_cost import periodic_cost
 from stmpc_gym.design._schedule import periodic_offsets
+from stmpc_gym.design._tight_bound import tight_bound
 
 __all__ = [
     "Advantage",
@@ -25,4 +26,5 @@ __all__ = [
     "periodic_cost",
     "periodic_offsets",
     "slot_price",
+    "tight_bound",
 ]

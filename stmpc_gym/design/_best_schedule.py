@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from stmpc_gym._support.progress import track
 from stmpc_gym._support.reservations import Options, first_waits
 from stmpc_gym._support.types import BoolArray, FloatArray
 from stmpc_gym.design._bound import clearing_price, dual_value
@@ -48,7 +49,7 @@ def _search(scenario: Scenario) -> BestSchedule:
 
     periods, offsets = np.array(scenario.periods), np.array(scenario.first_waits)  # always accepted
     best, proven, entries = periodic_cost(scenario, scenario.periods, scenario.first_waits), True, 0
-    for frame in frames:
+    for frame in track(frames, "searching for the best periodic schedule"):
         within = options.take(frame % options.period == 0) if frame else options
         promising = _promising(within, copies.tolist(), scenario.channels, best)
         if not promising.any():
@@ -85,7 +86,7 @@ def _search(scenario: Scenario) -> BestSchedule:
 
 def _options(scenario: Scenario, owners: list[Designer]) -> Options:
     costs = {}
-    for designer in dict.fromkeys(owners):
+    for designer in track(dict.fromkeys(owners), "costing the periods"):
         rows = []
         for period in designer.rates:
             firsts = np.array(first_waits(designer.waits.tolist(), period))

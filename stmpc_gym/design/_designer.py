@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, counted
+from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.units import natural_units
 from stmpc_gym._support.values import whole
@@ -130,7 +131,7 @@ def _designers(scenario: Scenario) -> tuple[Designer, ...]:
         kind: Designer(scenario.loops[kind], scenario.wait_sets[kind], scenario.periods[kind])
         for kind in dict.fromkeys(scenario.kinds)
     }
-    for designer in kinds.values():
+    for designer in track(kinds.values(), "designing the gains"):
         try:
             designer.table(designer.period)
         except NumericalError as error:
@@ -143,7 +144,9 @@ def _designers(scenario: Scenario) -> tuple[Designer, ...]:
 def per_kind(scenario: Scenario, compute: Callable[[int, Designer], T]) -> list[T]:
     """compute(index, designer) for each loop, called once per kind."""
     designer = designers(scenario)
-    results = {kind: compute(kind, designer[kind]) for kind in dict.fromkeys(scenario.kinds)}
+    results = {
+        kind: compute(kind, designer[kind]) for kind in track(dict.fromkeys(scenario.kinds), "designing")
+    }
     return [results[kind] for kind in scenario.kinds]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning, solve_discrete_are, solve_discrete_lyapunov
 
 from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.progress import uninterruptible
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._lifting import Lifted, symmetric
 
@@ -29,7 +30,7 @@ def solve_riccati(lifted: Lifted, period: int) -> FloatArray:
     A, B, Q, N, R = (stack[period] for stack in (lifted.A, lifted.B, lifted.Q, lifted.N, lifted.R))
     failure = f"the Riccati solution at period {period} fails its check"
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
+        with np.errstate(all="ignore"), warnings.catch_warnings(), uninterruptible(len(A) > 100):
             warnings.simplefilter("ignore", LinAlgWarning)
             P = symmetric(solve_discrete_are(A, B, Q, R, s=N))
             for _ in range(4):

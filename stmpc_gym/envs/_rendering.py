@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stmpc_gym._support.errors import counted
 from stmpc_gym._support.sheets import Sheet
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Batch, Trace
@@ -15,48 +16,81 @@ WINDOW = 50  # slots in a frame
 class Renderer:
     def __init__(self, scenario: Scenario, mode: str) -> None:
         self._scenario, self._mode = scenario, mode
-        self._figure: Any = None
+        plants = [
+            loop.dynamics.name if loop.dynamics and not loop.dynamics.token else "" for loop in scenario.loops
+        ]
+        self.is_scene = len(plants) <= 16 and set(plants) <= {"pendulum", "cart-pole"}
+        self._drawn: dict[str, Any] = {}  # what is kept from frame to frame
 
     def render(self, batch: Batch) -> Any:
-        trace = batch.trace()
         if self._mode == "ansi":
-            return _as_text(trace, batch)
-        if self._figure is None:
-            self._figure = self._open(trace)
-        title = f"{self._scenario.name}, slot {trace.slots.stop}"
-        trace.plot(title=title, figure=self._figure, span=min(WINDOW, self._scenario.horizon))
-        self._figure.canvas.draw()
-        if self._mode == "rgb_array":
-            return np.array(self._figure.canvas.buffer_rgba())[..., :3].copy()
-        self._figure.canvas.flush_events()
-        return None
+            return _as_text(batch.trace(), batch)
+        frame = self._scene(batch) if self.is_scene else self._figure(batch.trace())
+        return frame if self._mode == "rgb_array" else self._show(frame)
 
     def close(self) -> None:
-        if self._figure is not None and self._mode == "human":
+        if "window" in self._drawn:
             from matplotlib import pyplot
 
-            pyplot.close(self._figure)
-        self._figure = None
+            pyplot.close(self._drawn["window"])
+        self._drawn = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_figure": None}
+        return {**vars(self), "_drawn": {}}
 
-    def _open(self, trace: Trace) -> Any:
+    def _figure(self, trace: Trace) -> np.ndarray:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-        figure = trace.plot()
-        if self._mode == "rgb_array":
-            return FigureCanvasAgg(figure).figure
+        title, span = f"{self._scenario.name}, slot {trace.slots.stop}", min(WINDOW, self._scenario.horizon)
+        self._drawn["figure"] = trace.plot(title=title, figure=self._drawn.get("figure"), span=span)
+        (canvas := FigureCanvasAgg(self._drawn["figure"])).draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+    def _scene(self, batch: Batch) -> np.ndarray:
+        from stmpc_gym._plots.scene import Rig, Scene
+
+        scenario, trace = self._scenario, batch.trace()
+        if "scene" not in self._drawn:
+            rigs = [
+                Rig(
+                    loop.name,
+                    loop.states == 4,
+                    loop.dynamics.parameters[0][1],
+                    loop.trip.limits if loop.trip else [np.inf] * 4,
+                )
+                for loop in scenario.loops
+                if loop.dynamics
+            ]
+            self._drawn["scene"] = Scene(rigs, WINDOW, scenario.waits[-1])
+        now, trips = trace.slots.stop, int(batch.totals().trips.sum())
+        title = f"{scenario.name}, {now * (scenario.slot_seconds or 0):.2f} s, {counted(trips, 'trip')}"
+        flags = np.array(trace.rough), np.array(trace.tripped)
+        return self._drawn["scene"].frame(title, batch.true_states(), now, trace.decisions, *flags)  # type: ignore[no-any-return]
+
+    def _show(self, frame: np.ndarray) -> None:
         from matplotlib import pyplot
 
-        window = pyplot.figure(figsize=tuple(figure.get_size_inches()), layout="constrained")
-        if window.canvas.required_interactive_framework:
-            window.show()
-        else:
-            logging.getLogger("stmpc_gym").warning(
-                'render_mode="human" found no display to open a window on.'
+        if "window" not in self._drawn:
+            self._drawn["window"] = window = pyplot.figure(
+                figsize=(frame.shape[1] / 100, frame.shape[0] / 100), dpi=100
             )
-        return window
+            if window.canvas.required_interactive_framework:
+                window.show()
+            else:
+                logging.getLogger("stmpc_gym").warning(
+                    'render_mode="human" found no display to open a window on.'
+                )
+        canvas = self._drawn["window"].canvas
+        if hasattr(canvas, "buffer_rgba") and canvas.get_width_height(physical=True) == frame.shape[1::-1]:
+            np.asarray(canvas.get_renderer().buffer_rgba())[:] = np.dstack(
+                [frame, np.full(frame.shape[:2], 255, np.uint8)]
+            )
+            canvas.blit()
+        else:  # a window of another size needs the frame resampled, which is slower
+            canvas.figure.clear()
+            canvas.figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[]).imshow(frame)
+            canvas.draw()
+        canvas.flush_events()
 
 
 def _as_text(trace: Trace, batch: Batch) -> str:

@@ -13,7 +13,7 @@ from stmpc_gym.design import Advantage
 from stmpc_gym.envs._spec import portable
 from stmpc_gym.policies import control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import Simulator
+from stmpc_gym.simulation import Features, Simulator
 
 ARGUMENTS = (
     "scenario",
@@ -25,6 +25,7 @@ ARGUMENTS = (
     "shield",
     "on_infeasible",
     "version",
+    "observation",
     "render_mode",
 )
 
@@ -48,6 +49,7 @@ class Setup:
         shield: bool = False,
         on_infeasible: str = "repair",
         version: int = 0,
+        observation: str = "raw",
         **others: Any,
     ) -> tuple[Simulator, Any, Discrete]:
         """Returns the simulator, and one environment's spaces."""
@@ -57,13 +59,15 @@ class Setup:
             )
         self._repairs = one_of("on_infeasible", on_infeasible, ("repair", "raise")) == "repair"
         shaped = one_of("reward", reward, ("cost", "advantage")) == "advantage"
-        self.version, self.shield = whole("version", version, 0, 1), flag("shield", shield)
+        self.version, self.shield = whole("version", "observation", version, 0, 1), flag("shield", shield)
         self.scenario = Scenario.load(scenario).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
         self.control = control_of(self.scenario, control)
         costs = Advantage(self.scenario, self.control) if shaped else None
         simulator = Simulator(self.scenario, self.control, shield=self.shield, advantage=costs)
         self.layout = simulator.layout
-        return simulator, self.layout.space(), Discrete(len(self.scenario.waits))
+        featured = one_of("observation", observation, ("raw", "features")) == "features"
+        self._features = Features(self.scenario, self.control) if featured else None
+        return simulator, (self._features or self.layout).space(), Discrete(len(self.scenario.waits))
 
     @property
     def spec(self) -> Any:

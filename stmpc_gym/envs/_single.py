@@ -28,6 +28,7 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
             reward: "cost" (default), or the training signal "advantage".
             shield: also mask the waits that would break the paper's stability proof.
             on_infeasible: "repair" a masked action (default), or "raise".
+            observation: "raw" (default), or the "features" that `train` shows its networks.
             version: 1 as in the -v1 ids, or 0 (default) as in the -v0 ids.
     """
 
@@ -42,6 +43,10 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
         self.render_mode = render_mode
         self._batch = simulator.start(1, repairs=self._repairs, recorded=WINDOW if render_mode else 0)
         self._renderer = Renderer(self.scenario, render_mode) if render_mode else None
+        if (
+            self._renderer and self._renderer.is_scene and self.scenario.slot_seconds
+        ):  # a step is about a slot
+            self.metadata = {**self.metadata, "render_fps": round(1 / self.scenario.slot_seconds)}
         self._seeded_from: np.random.Generator | None = None
         self._running = False
 
@@ -84,23 +89,24 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
             self._renderer.close()
 
     def _deliver(self, out: Outcome) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        reward, control_cost, sampling_cost = out.costs.ravel().tolist()
-        loop, time, wait, elapsed = out.counts.ravel().tolist()
-        diverged, finished, repaired = out.flags.ravel().tolist()
+        (reward,), (control_cost,), (sampling_cost,) = out.costs.tolist()
+        (loop,), (time,), (wait,), (elapsed,) = out.counts.tolist()
+        (diverged,), (finished,), (repaired,) = out.flags.tolist()
         self._running = not (diverged or finished)
         info = {
             "loop": loop,
             "time": time,
-            "action_mask": out.masks[0].copy(),
+            "action_mask": out.masks.flatten(),
             "wait": wait,
             "repaired": repaired,
             "elapsed": elapsed,
             "control_cost": control_cost,
             "sampling_cost": sampling_cost,
         }
+        observation = self._features(out.observations)[0] if self._features else out.observations.flatten()
         if self.render_mode == "human":
             self.render()
         if self.version:
             info["diverged"] = diverged
-            return out.observations[0].copy(), reward, diverged or finished, False, info
-        return out.observations[0].copy(), reward, diverged, finished, info
+            return observation, reward, diverged or finished, False, info
+        return observation, reward, diverged, finished, info

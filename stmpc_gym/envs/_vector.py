@@ -64,10 +64,12 @@ class NetworkVectorEnv(Setup, VectorEnv):
         options = dict(options or {})
         which = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
         if seed is None or isinstance(seed, Sequence | np.ndarray):
-            out = self._batch.reset(seed, which, initial_states(options))
+            out = self._seen(self._batch.reset(seed, which, initial_states(options)))
         else:
             first = whole("seed", seed, 0, 2**127)
-            out = self._batch.reset(range(first, first + self.num_envs), which, initial_states(options))
+            out = self._seen(
+                self._batch.reset(range(first, first + self.num_envs), which, initial_states(options))
+            )
             super().reset(seed=first)
         self._ended, self._steps = self._ended & ~which, self._steps * ~which
         return out.observations, self._infos(out, which, which) if self.version else _decision_infos(
@@ -81,7 +83,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
                 f"environment {restarted.argmax()} has ended. With autoreset disabled, call "
                 'reset(options={"reset_mask": terminated | truncated}) first.'
             )
-        out = self._batch.step(actions, restart=restarted)
+        out = self._seen(self._batch.step(actions, restart=restarted))
         rewards, terminated, truncated = out.costs[0], out.flags[0], out.flags[1]
         if self.version:
             terminated, truncated = terminated | truncated, np.zeros(self.num_envs, dtype=bool)
@@ -104,7 +106,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
         final_observations = np.full(self.num_envs, None, dtype=object)
         for index in np.flatnonzero(ended):
             final_observations[index] = out.observations[index]
-        after, self._steps = self._batch.reset(which=ended), self._steps * ~ended
+        after, self._steps = self._seen(self._batch.reset(which=ended)), self._steps * ~ended
         infos = _only(self._infos(out, True), ~ended) | _decision_infos(after, True)
         if self.version:
             infos |= {key: np.ones(self.num_envs, dtype=bool) for key in infos if key.startswith("_")}
@@ -138,6 +140,9 @@ class NetworkVectorEnv(Setup, VectorEnv):
     def envs(self) -> list[Member]:
         """A view of each sub-environment."""
         return [Member(self, self._batch, self._notes, index) for index in range(self.num_envs)]
+
+    def _seen(self, out: Outcome) -> Outcome:
+        return out._replace(observations=self._features(out.observations)) if self._features else out
 
     def _infos(self, out: Outcome, stepped: Any, present: Any = True) -> dict[str, Any]:
         marks = np.empty((6, self.num_envs), dtype=bool)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stmpc_gym._support.errors import listed
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import Advantage, ControlLaw, designers
 from stmpc_gym.policies._costs import WaitCosts
@@ -31,7 +30,7 @@ class Adaptive(Lookahead):
             self.depth, self.width = min(self.depth, 16), min(self.width, 16)
             self.control = ControlLaw("adaptive", self.control.tables)
             self.costs = WaitCosts(scenario, self.control, self.control.periods, price)
-            self.description = f"plans {self.depth} ahead on a belief per loop, terminal periods {listed(self.control.periods)}"
+            self.description = f"plans {self.depth} decisions ahead, with a belief about each loop's regime"
         gusts = [loop.gusts or _CALM for loop in scenario.loops]
         self._calm, self._rough = np.transpose([each.levels for each in gusts])
         self._share = np.array([each.rough_share for each in gusts])

@@ -115,7 +115,7 @@ class Agent(Policy):
         return other_field(self.scenario, scenario, ("A", "B", "Q", "R", "delay"))
 
     def _best_periods(self, scenario: Scenario) -> tuple[int, ...]:
-        """Terminal periods for a new network: each loop's best at a few prices, or the shortest common one."""
+        """Terminal periods for a new network: each loop's best at a price, or the shortest common one."""
         price, everyone = Advantage.usual_price(scenario), designers(scenario)
         dear = max(price, sum(min(designer.rates.values()) for designer in everyone) / len(everyone))
         candidates = [Advantage.usual_periods(scenario, each) for each in (price, 2 * dear)]

@@ -1,5 +1,8 @@
 """The built-in policies by name."""
 
+from functools import lru_cache, partial
+from importlib import import_module
+
 from stmpc_gym._support.errors import unknown
 from stmpc_gym.policies._adaptive import Adaptive
 from stmpc_gym.policies._base import BUILDERS, Policy, periods_in
@@ -11,6 +14,13 @@ from stmpc_gym.policies._random import Random
 from stmpc_gym.policies._shipped import general, learned
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
+
+@lru_cache(maxsize=4)
+def _example(name: str, scenario: Scenario) -> Policy:
+    """These are written and loaded as a user's module would be, on top of this package."""
+    return import_module(f"stmpc_gym.policies._{name}").tuned(scenario)  # type: ignore[no-any-return]
+
+
 BUILDERS.update(
     {
         "mpc": SelfTriggeredMPC,
@@ -20,6 +30,8 @@ BUILDERS.update(
         "noise-aware": NoiseAware,
         "lookahead": Lookahead,
         "adaptive": Adaptive,
+        "whittle": partial(_example, "whittle"),
+        "lyapunov": partial(_example, "lyapunov"),
         "learned": learned,
         "general": general,
     }

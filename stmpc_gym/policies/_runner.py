@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.progress import stage
 from stmpc_gym._support.seeds import chunks
 from stmpc_gym._support.threads import cores, thread_map
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
@@ -16,7 +17,8 @@ from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import ObservationLayout, Simulator, Totals, Trace
 
-_LOOP_SLOTS = 5_000_000  # per call into the kernel, so that Ctrl-C is heard and progress is seen
+_LOOP_SLOTS = 5_000_000  # per batch, so that all cores have work to the end
+_OBSERVED = 1_000_000  # numbers per step
 
 
 class Runner:
@@ -52,12 +54,17 @@ class Runner:
         if self._compiled:
             most = _LOOP_SLOTS // (scenario.horizon * len(scenario.loops))
             return chunks(seeds, max(1, min(-(-len(seeds) // cores()), most)))
-        return chunks(seeds, min(256, -(-len(seeds) // 2)) if self.thread_safe else 256)
+        most = max(1, min(256, _OBSERVED // self.simulator.layout.size))
+        return chunks(seeds, min(most, -(-len(seeds) // 2)) if self.thread_safe else most)
 
-    def run(self, seeds: range) -> Totals:
+    def run(self, seeds: range, report: Callable[[int], object] = int) -> Totals:
+        """One batch.
+
+        `report` hears how many slots have passed since its last call, in all episodes together.
+        """
         if self._compiled:
-            return self.simulator.roll_out(seeds)
-        return self.simulator.play(self._predictor(seeds), seeds).totals()
+            return self.simulator.roll_out(seeds, report)
+        return self.simulator.play(self._predictor(seeds), seeds, report=report).totals()
 
     def costs(self, seeds: range) -> FloatArray:
         """Each episode's cost per slot, on all cores if the policy allows it."""
@@ -66,7 +73,8 @@ class Runner:
 
     def trace(self, seed: int) -> Trace:
         seeds = range(seed, seed + 1)
-        return self.simulator.play(self._predictor(seeds), seeds, self.simulator.scenario.horizon).trace()
+        with stage("running the episode", horizon := self.simulator.scenario.horizon) as running:
+            return self.simulator.play(self._predictor(seeds), seeds, horizon, running.advance).trace()
 
     def _predictor(self, seeds: range) -> Callable[[Observation, BoolArray], Any]:
         policy: Any = (

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from stmpc_gym._plots.learning import learning_curve
 from stmpc_gym._plots.style import png
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.jobs import check_workers, run_jobs
-from stmpc_gym._support.progress import progress_bar
+from stmpc_gym._support.progress import Stage, showing, stage
 from stmpc_gym._support.sheets import figure
 from stmpc_gym._support.storage import require_free, write_bytes
 from stmpc_gym._support.types import StrPath
@@ -80,7 +79,7 @@ def train(
                 "--overwrite (overwrite=True), or choose another folder."
             )
     require_free([run / "run.json"], overwrite=True)
-    with progress_bar(progress, "compiling and designing"), alone():
+    with showing(progress), stage("designing"), alone():
         Learner(
             scenarios, settings, 0
         )  # whatever is wrong with the settings shows before the folder is touched
@@ -97,10 +96,9 @@ def train(
         list(run_jobs(tasks, jobs, scheduler))
     curves = [read(seed_folder(run, seed) / "curve.json", Curve) for seed in settings.seeds]
     title = scenarios[0].name if len(scenarios) == 1 else f"{len(scenarios)} scenarios, geometric mean"
-    write_bytes(
-        run / "learning-curve.png",
-        png(learning_curve(title, settings, curves, _baselines(scenarios, settings))),
-    )
+    with showing(progress), stage("scoring the baselines"):
+        baselines = _baselines(scenarios, settings)
+    write_bytes(run / "learning-curve.png", png(learning_curve(title, settings, curves, baselines)))
     return Agent.load_run(run)
 
 
@@ -130,22 +128,18 @@ def _watching(run: Path, settings: Settings, show: bool) -> Iterator[None]:
     """Follow the seeds through their files, which works wherever they run."""
     stop = threading.Event()
 
-    def watch(update: Any) -> None:
-        reported = 0
+    def watch(training: Stage) -> None:
         while not stop.wait(0.5):
             paths = [seed_folder(run, seed) / "curve.json" for seed in settings.seeds]
-            curves = [read(path, Curve) for path in paths if path.is_file()]
-            if (done := sum(curve.steps[-1] for curve in curves)) > reported:
-                reported, total = done, settings.steps * len(paths)
-                status = f"training; best validation cost {figure(min(min(curve.costs) for curve in curves))}"
-                update(total=total, completed=done, description=status)
-                if not sys.stderr.isatty():
-                    print(f"{done / total:4.0%} {status}", file=sys.stderr, flush=True)
+            if curves := [read(path, Curve) for path in paths if path.is_file()]:
+                training.done = sum(curve.steps[-1] for curve in curves)
+                training.description = (
+                    f"training; best validation cost {figure(min(min(curve.costs) for curve in curves))}"
+                )
 
-    with progress_bar(show, "training") as update:
-        watcher = threading.Thread(target=watch, args=(update,), daemon=True)
+    with showing(show), stage("training", settings.steps * len(settings.seeds)) as training:
         if show:
-            watcher.start()
+            threading.Thread(target=watch, args=(training,), daemon=True).start()
         try:
             yield
         finally:

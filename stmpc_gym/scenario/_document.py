@@ -16,6 +16,7 @@ from stmpc_gym._formats.plant_files import VARIABLES
 from stmpc_gym._formats.tree import folded_key
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, shown, unknown, within
+from stmpc_gym._support.progress import track
 from stmpc_gym._support.storage import require_version
 from stmpc_gym.scenario._limits import MAX_LOOPS, check_table_memory
 from stmpc_gym.scenario._loop import Loop
@@ -40,7 +41,7 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
     if len(entries) > MAX_LOOPS:
         raise InputError(f"there are {len(entries):,} loops; the limit is {MAX_LOOPS:,}.")
     loops, sizes = [], []
-    for index, entry in enumerate(entries):
+    for index, entry in enumerate(track(entries, "reading the loops")):
         loops.append(_loop(_migrated(entry) if document.get("format_version") == 1 else entry, index, folder))
         sizes.append(loops[-1].states + (1 + loops[-1].delay) * loops[-1].inputs)
         if sizes[-1] > 30:  # a few words can stand for large matrices, so stop as soon as they are too many

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeAlias
 
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, shown, within
+from stmpc_gym._support.progress import track, uninterruptible
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import _files, _preparation
 from stmpc_gym.scenario._document import SAVED_KEYS, from_document, to_document
@@ -71,7 +72,9 @@ class Scenario:
         sizes = [loop.states + (1 + loop.delay) * loop.inputs for loop in given for _ in range(loop.count)]
         check_table_memory(sizes, self.waits[-1])
         normalize = values.flag("normalize", normalize)
-        ready = _preparation.expanded([self._prepared(loop, shared, normalize) for loop in given])
+        ready = _preparation.expanded(
+            [self._prepared(loop, shared, normalize) for loop in track(given, "checking the loops")]
+        )
         wait_sets = tuple(loop.waits or self.waits for loop in ready)
         periods, start = settle_periods(ready, wait_sets, self.period, self.channels)
         first: dict[bytes, int] = {}
@@ -79,7 +82,7 @@ class Scenario:
         vars(self).update(loops=ready, wait_sets=wait_sets, periods=periods, first_waits=start, kinds=kinds)
 
     def _prepared(self, loop: Loop, shared: tuple[int, ...], normalize: bool) -> Loop:
-        with within(f'loop "{loop.name}"'):
+        with within(f'loop "{loop.name}"'), uninterruptible(loop.states > 100):
             loop = _preparation.discretised(loop, self.slot_seconds)
             if reason := loop.obstacle(1):
                 raise InputError(f"the plant cannot be stabilised: {reason}. Check A and B.")

@@ -18,7 +18,6 @@ from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._layout import ObservationLayout
 
 _REAL_OVERALL = 6
-_BOUND = 1e4
 _NO_LEVELS = np.empty((0, 0))
 
 
@@ -28,6 +27,8 @@ class Features(Owner):
     They come as `per_wait` blocks with an entry per action, and then the rest. `periods` are as in
     `policies.WaitCosts`. If `general`, the blocks and the rest mean the same in every scenario.
     """
+
+    BOUND = 1e4  # of `space`
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class Features(Owner):
                 scenario, control, self._layout.sample.stop - self._layout.sample.start
             )
             self.per_wait, rest = PER_WAIT + 3, rest + _REAL_OVERALL
+        self.mask = slice(4 * len(waits), 5 * len(waits))  # 1 where a wait is feasible
         self.size = self.per_wait * len(waits) + rest
 
     def __call__(self, observations: ArrayLike) -> Observation:
@@ -90,7 +92,7 @@ class Features(Owner):
 
     def space(self) -> Any:
         """A Box that holds all features."""
-        return Box(-_BOUND, _BOUND, (self.size,), np.float32)
+        return Box(-self.BOUND, self.BOUND, (self.size,), np.float32)
 
     def _with_surprises(self, batch: Observation) -> Observation:
         """Costs are taken at the noise that the surprises suggest, beside those of the design model."""

@@ -12,6 +12,7 @@ from stmpc_gym._kernel.batch import Episodes, Totals, choose
 from stmpc_gym._kernel.model import build_model
 from stmpc_gym._kernel.owner import Owner
 from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.threads import stop_if_abandoned
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym._support.values import whole
 from stmpc_gym.design import Advantage, ControlLaw, ScoreTable, designers
@@ -84,6 +85,7 @@ class Simulator(Owner):
         outcome = batch.reset(seeds)
         while (running := ~(outcome.flags[0] | outcome.flags[1])).any():
             outcome = batch.step(predict(outcome.observations, running))
+            stop_if_abandoned()
             report(int(outcome.counts[3].sum()))
         return batch
 
@@ -95,6 +97,7 @@ class Simulator(Owner):
         horizon, stride = self.scenario.horizon, max(1, int(_WORK / (len(seeds) * self.scenario.slot_work)))
         for done in range(0, horizon, stride):
             episodes.roll_out(done == 0, done + stride)
+            stop_if_abandoned()
             report(min(stride, horizon - done) * len(seeds))
         return episodes.totals()
 

@@ -2,6 +2,7 @@ import numpy as np
 from gymnasium.wrappers import RecordVideo
 
 from stmpc_gym import Loop, Scenario
+from stmpc_gym.benchmark import simulate
 from tests.support import make, play
 
 
@@ -33,7 +34,9 @@ def test_the_window_is_drawn_and_closed():
     env = make("paper-single", render_mode="human")
     env.reset(seed=0)
     env.step(0)
-    assert pyplot.gcf().get_suptitle() == "paper-single, slot 1"
+    twin = make("paper-single", render_mode="rgb_array")
+    twin.reset(seed=0), twin.render(), twin.step(0)
+    np.testing.assert_array_equal(np.asarray(pyplot.gcf().canvas.buffer_rgba())[..., :3], twin.render())
     env.close()
     assert not pyplot.get_fignums()
 
@@ -44,3 +47,19 @@ def test_record_video(tmp_path):
     env.close()
     (video,) = (tmp_path / "video").glob("*.mp4")
     assert video.stat().st_size > 1000
+
+
+def test_balance_is_drawn_as_a_moving_scene():
+    env = make("balance", render_mode="rgb_array")
+    env.reset(seed=0, options={"initial_states": [[0.5, 0]] * 4 + [[1, 0, 0.1, 0]] * 4})
+    first = env.render()
+    for _ in range(20):
+        env.step(7)
+    rigs = slice(30, 300)
+    assert (env.metadata["render_fps"], first.dtype, first.shape[2]) == (50, np.uint8, 3)
+    assert (first[rigs] != env.render()[rigs]).any()
+
+
+def test_an_episode_figure_shows_limits_trips_and_rough_spells():
+    legend = simulate("balance", "random").plot().legends[0]
+    assert {"limit", "trip", "rough spell"} <= {text.get_text() for text in legend.get_texts()}

@@ -1,0 +1,70 @@
+"""The standard table, sized to the scenario."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import numpy as np
+
+from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.progress import duration, say, stage
+from stmpc_gym._support.threads import cores
+from stmpc_gym.benchmark._effort import build_seconds, slot_seconds
+from stmpc_gym.policies import (
+    Adaptive,
+    BestPeriodic,
+    Lookahead,
+    NoiseAware,
+    Periodic,
+    Random,
+    RoundRobin,
+    SelfTriggeredMPC,
+    by_name,
+)
+from stmpc_gym.scenario import Scenario
+
+_PATIENCE = 45.0  # seconds per policy, as _effort.py reckons them
+
+
+def default_policies(scenario: Scenario, episodes: int) -> tuple[dict[str, Any], list[str]]:
+    """The standard table, and the policies that it leaves out because they would take long.
+
+    It has the MPC, up to four common periods, and every stronger policy that suits the scenario.
+    """
+    common = scenario.common_periods
+    picks = np.geomspace(1, len(common), 4).round().astype(int) - 1 if len(common) > 4 else range(len(common))
+    kinds: dict[str, type] = {"mpc": SelfTriggeredMPC, "round-robin": RoundRobin}
+    kinds |= {f"periodic:{common[pick]}": Periodic for pick in picks}
+    kinds |= {
+        "random": Random,
+        "best-periodic": BestPeriodic,
+        "noise-aware": NoiseAware,
+        "lookahead": Lookahead,
+    }
+    kinds |= {"adaptive": Adaptive} if scenario.departures else {}
+    # More episodes than the default are the user's wish, so they change the table's time and not its rows.
+    slots = scenario.horizon * min(episodes, default_episodes(scenario))
+    seconds = {
+        name: build_seconds(scenario, kind) + slots * slot_seconds(scenario, kind)
+        for name, kind in kinds.items()
+    }
+    left_out = [name for name in kinds if seconds[name] > max(_PATIENCE, 1.5 * seconds["mpc"])]
+    announce(scenario, [kind for name, kind in kinds.items() if name not in left_out], episodes)
+    policies = {}
+    for name in [name for name in kinds if name not in left_out] + ["learned"]:
+        # Not every network carries every common period, and agents ship for the built-in scenarios alone.
+        optional = name in ("round-robin", "learned") or name.startswith("periodic:")
+        with stage(f"building {name}"), suppress(InputError) if optional else nullcontext():
+            policies[name] = by_name(scenario, name)
+    return policies, left_out
+
+
+def default_episodes(scenario: Scenario) -> int:
+    work = 2e8 if scenario.departures else 4e7  # gusts and trips make costs heavy-tailed
+    return min(max(int(work / (scenario.slot_work * scenario.horizon)), 20), 2000)
+
+
+def announce(scenario: Scenario, kinds: Sequence[type], episodes: int) -> None:
+    running = scenario.horizon * episodes * sum(slot_seconds(scenario, kind) for kind in kinds)
+    if (seconds := sum(build_seconds(scenario, kind) for kind in kinds) + running / cores()) > _PATIENCE:
+        say(f"At a rough estimate, this takes {duration(seconds)}.")

@@ -1,0 +1,73 @@
+"""The Whittle index scheduler. It uses public names alone: copy it to start your own."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stmpc_gym.design import Designer, control_law, designers, slot_price
+from stmpc_gym.policies import Policy, tuning_cost
+from stmpc_gym.scenario import Scenario, ScenarioLike
+
+
+class Whittle(Policy):
+    """Each slot goes to the loops of largest index, if that is above 0.
+
+    A loop's index at age i is i e(i + 1) - (i + 1) e(i), where e(i) is what a wait of i costs. It ignores the
+    state, so the slots are played ahead until the deciding loop wins one. `held` counts the holding of inputs
+    in e. The gains are those for each loop's best period at `price` per sample.
+    """
+
+    def __init__(self, scenario: ScenarioLike, price: float, held: bool) -> None:
+        loops = designers(scenario)
+        super().__init__(scenario, control_law(scenario, [loop.best_period(price) for loop in loops]))
+        self.description = (
+            f"index {'with' if held else 'without'} held inputs; gains for a slot price of {price:.3g}"
+        )
+        indices = {loop: _indices(loop, self.scenario.waits[-1], held) for loop in set(loops)}
+        self.indices = np.array([indices[loop] for loop in loops])  # (loops, ages)
+
+    def choose(self, observations: NDArray[np.float32], masks: NDArray[np.bool_]) -> NDArray[np.int64]:
+        seen, rows, waits = self.layout.decode(observations), np.arange(len(masks)), self.scenario.waits
+        sampled, loops = (
+            seen.countdowns.copy(),
+            np.arange(len(self.indices)),
+        )  # each loop's latest slot, from now
+        wins = np.zeros(masks.shape, dtype=bool)
+        for slot in range(1, waits[-1] + 1):
+            index = self.indices[loops, np.maximum(slot - sampled, 0)]
+            if slot not in waits:
+                index[rows, seen.loop] = 0
+            else:
+                index[rows, seen.loop] *= masks[:, waits.index(slot)]
+            room = self.scenario.channels - (sampled == slot).sum(axis=1, keepdims=True)
+            won = (index > 0) & ((-index).argsort(axis=1, kind="stable").argsort(axis=1) < room)
+            sampled[won] = slot
+            if slot in waits:
+                wins[:, waits.index(slot)] = won[rows, seen.loop]
+        longest = masks.shape[1] - 1 - masks[:, ::-1].argmax(axis=1)
+        return np.where(wins.any(axis=1), wins.argmax(axis=1), longest)
+
+
+def tuned(scenario: Scenario) -> Whittle:
+    prices = sorted({slot_price(scenario) * factor for factor in (0.5, 1, 2)})
+    return min(
+        (Whittle(scenario, price, held) for held in (True, False) for price in prices), key=tuning_cost
+    )
+
+
+def _indices(loop: Designer, longest: int, held: bool) -> NDArray[np.float64]:
+    """By age.
+
+    It is 0 at age 0, and where a longer wait is better at any price, as when a mode changes sign.
+    """
+    costs = {wait: wait * rate for wait, rate in loop.rates.items()}
+    if not held:
+        model, P, K = loop.model, loop.riccati(1), loop.gains(np.array([1]), 1)[0][0]
+        blindness = np.cumsum(
+            np.einsum("ij,wij->w", K.T @ (model.R + model.B.T @ P @ model.B) @ K, loop.lifted.W)
+        )
+        costs = {wait: loop.loop.alpha / wait + blindness[wait - 1] for wait in costs}
+    indices, last = np.zeros(longest + 1), max(costs)
+    for i in costs.keys() - {last}:
+        indices[i] = max(min((i * costs[j] - j * costs[i]) / (j - i) for j in costs if j > i), 0)
+    indices[last:] = 1e300  # it can wait no longer
+    return indices

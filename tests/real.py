@@ -1,0 +1,151 @@
+"""Random real plants, and a plain NumPy simulation of them."""
+
+from dataclasses import replace
+
+import control
+import numpy as np
+from hypothesis import assume
+from hypothesis import strategies as st
+
+from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
+from stmpc_gym.benchmark import simulate
+from stmpc_gym.design import ControlLaw, GainTable, control_law
+from tests.support import random_loop
+
+KEYS = {
+    "input_limit": 0.4,
+    "delay": 2,
+    "measurement_variance": 0.05,
+    "gusts": {"to_rough": 0.1, "to_calm": 0.2, "ratio": 20},
+    "trip": {"limits": 1.5, "cost": 7},
+    "uncertainty": {"gain": 0.3},
+    "loss": GilbertElliott(0.2, 0.4, 0.05, 0.9),
+    "impulse_variance": 0.5,
+}
+
+
+def swing(x, u):
+    return np.array([x[1], 3 * np.sin(x[0]) - x[1] ** 3 / 5 + 2 * u[0]])
+
+
+SWING = Loop.from_function(swing, 2, noise_variance=0.02, initial_variance=0.1)
+
+
+@st.composite
+def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "function"), horizon=25):
+    generator, loops = np.random.default_rng(draw(st.integers(0, 10**6))), []
+    for _ in range(draw(st.integers(1, 3))):
+        own, plant = {key: KEYS[key] for key in keys if draw(st.booleans())}, draw(st.sampled_from(plants))
+        own |= {"impulse_probability": 0.1} if "impulse_variance" in own else {}
+        loop = {"linear": random_loop(generator), "function": SWING}.get(plant)
+        if plant == "pendulum":
+            loop = Loop(plant="pendulum", parameters={"length": 2}, noise_variance=0.02, initial_variance=0.1)
+            own |= {"uncertainty": {"gain": 0.1, "length": 0.2}} if "uncertainty" in own else {}
+        if "measurement_variance" in own:
+            own["C"] = generator.normal(size=(generator.integers(1, 3), loop.states))
+        loops.append(replace(loop, state_limit=1e15, **own))
+    try:
+        scenario = Scenario(
+            loops, max_wait=5, channels=draw(st.integers(1, 2)), horizon=horizon, slot_seconds=0.05
+        )
+        control_law(scenario)
+    except InputError:
+        assume(False)
+    return scenario
+
+
+def derive(key, index):
+    """SplitMix64."""
+    z = (key + 0x9E3779B97F4A7C15 * (index + 1)) % 2**64
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+    return z ^ z >> 31
+
+
+def draws(scenario, seed):
+    """Each loop's x(0) and E w(k), its sensor's noise, and the samples that would arrive.
+
+    They are read off plants with no dynamics, so they depend neither on the plants nor on the actions.
+    """
+
+    def run(loops, **options):
+        count = len(loops)
+        return simulate(
+            Scenario(loops, max_wait=1, channels=count, horizon=scenario.horizon + 1), seed=seed, **options
+        )
+
+    kept = (
+        "E",
+        "noise_variance",
+        "impulse_probability",
+        "impulse_variance",
+        "initial_variance",
+        "gusts",
+        "loss",
+    )
+    noise = run(
+        [Loop(0 * loop.A, 0 * loop.B, **{key: getattr(loop, key) for key in kept}) for loop in scenario.loops]
+    )
+    variances = [np.eye(1) if loop.C is None else loop.measurement_variance for loop in scenario.loops]
+    # With u = the estimate (I + V)^-1 (x + v), the inputs show v.
+    law = ControlLaw("probe", [GainTable([1], [-np.eye(len(V))], [V], 1) for V in variances])
+    read = run(
+        [Loop(0 * V, 0 * V, noise_variance=1, measurement_variance=V) for V in variances],
+        policy=lambda _: 0,
+        control=law,
+    )
+    sensors = [
+        u @ (np.eye(len(V)) + V) - x for x, u, V in zip(read.states, read.inputs, variances, strict=True)
+    ]
+    return noise.states, sensors, {(d.loop, d.slot): d.received for d in noise.decisions}
+
+
+def true_plant(scenario, index, seed):
+    """x+ as a function of x and the acting input."""
+    loop, stream = scenario.loops[index], derive(derive(seed, 0), 2**40 + 3 * index + 2)
+    gain, length = (
+        1 + (loop.uncertainty or {}).get(name, 0) * (2 * (derive(stream, draw) % 2**53) / 2**53 - 1)
+        for draw, name in enumerate(("gain", "length"))
+    )
+    if loop.dynamics is None:
+        return lambda x, u: loop.A @ x + gain * loop.B @ u
+
+    def pendulum(x, u):
+        return np.array([x[1], 3 * 10 * np.sin(x[0]) / (2 * 2 * length) + 3 * u[0] / (2 * length) ** 2])
+
+    def step(x, u, f=swing if loop.function else pendulum):
+        h = scenario.slot_seconds / loop.dynamics.substeps
+        for _ in range(loop.dynamics.substeps):
+            k1 = f(x, gain * u)
+            k2 = f(x + h / 2 * k1, gain * u)
+            k3 = f(x + h / 2 * k2, gain * u)
+            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + f(x + h * k3, gain * u))
+        return x
+
+    return step
+
+
+def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
+    loop, plant, waits = scenario.loops[index], true_plant(scenario, index, seed), iter(waits)
+    x = estimate = predicted = noise[0]
+    on_the_way, due, total, trips = [np.zeros(loop.inputs)] * loop.delay, 0, 0.0, 0
+    if loop.C is not None:
+        X = control.dlqe(
+            loop.A, np.eye(loop.states), loop.C, (loop.W + loop.W.T) / 2, loop.measurement_variance
+        )[1]
+        J = X @ loop.C.T @ np.linalg.inv(loop.C @ X @ loop.C.T + loop.measurement_variance)
+    for slot in range(scenario.horizon):
+        if slot == due:
+            wait, predicted = next(waits), estimate if arrives[index, slot] else predicted
+            u = -table.at(wait)[0] @ np.concatenate([predicted, *on_the_way])
+            u = u if loop.input_limit is None else u.clip(-loop.input_limit, loop.input_limit)
+            due, total = slot + wait, total + loop.alpha / wait
+        total += x @ loop.Q @ x + u @ loop.R @ u
+        acting, *on_the_way = *on_the_way, u
+        x, predicted = plant(x, acting) + noise[slot + 1], loop.A @ predicted + loop.B @ acting
+        estimate = loop.A @ estimate + loop.B @ acting
+        estimate = x if loop.C is None else estimate + J @ (loop.C @ (x - estimate) + sensor[slot + 1])
+        if loop.trip and (np.abs(x) > loop.trip.limits).any():
+            x = estimate = predicted = 0 * x
+            u, on_the_way, total, trips = 0 * u, [0 * u] * loop.delay, total + loop.trip.cost, trips + 1
+    return total, trips
