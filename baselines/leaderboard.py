@@ -1,81 +1,218 @@
-"""The leaderboard of every id, in about six minutes on two cores: python baselines/leaderboard.py [FOLDER]"""
+"""The leaderboard: python baselines/leaderboard.py [FOLDER [WORK]] (needs the `train` extra).
 
+It takes about half an hour on two cores. Each finished piece is kept in WORK, by default runs/leaderboard, so
+the same command goes on after an interruption. Delete that folder to start anew.
+"""
+
+import pickle
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from learners import AIDS, STOCK, Learner
 
 from stmpc_gym import Scenario
-from stmpc_gym._support.sheets import Sheet, figure, with_interval
-from stmpc_gym._support.storage import write_folder
-from stmpc_gym.benchmark import Report, compare
+from stmpc_gym._support.ids import SCENARIO_OF_ID
+from stmpc_gym._support.sheets import Sheet, figure, percent, with_interval
+from stmpc_gym._support.storage import write_bytes
+from stmpc_gym.benchmark import Result, Suite, compare
 from stmpc_gym.benchmark._statistics import mean_interval
+from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
+from stmpc_gym.design import lower_bound, tight_bound
 
-BASELINES = ["mpc", "round-robin", "best-periodic", "noise-aware", "lookahead"]
-EPISODES = {"integrator": 20_000, "two-loop": 20_000, "congested": 5000, "lossy": 5000, "factory": 500}
-LONG_RUN = 10_000  # slots, with a fiftieth of the episodes
+BASELINES = [
+    "random",
+    "mpc",
+    "round-robin",
+    "lyapunov",
+    "whittle",
+    "best-periodic",
+    "noise-aware",
+    "lookahead",
+    "adaptive",
+]
+AGENTS = ["general", "learned"]
+STRONG = ["best-periodic", "noise-aware", "lookahead", "adaptive"]
+LONG_RUN = 10_000  # slots
+LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6, "gusty": 100}
+LEARNING = {"two-loop": 1000, "gusty": 200}  # episodes that each learner is scored on
+STEPS, SEEDS = 200_000, 5
+GIVEN = (
+    "`learned` is one agent per id: MaskablePPO on the features and the advantage reward, under the gains of "
+    "`noise-aware`. On the first five ids it began by imitating `lookahead`; on `gusty` and "
+    "`balance` it imitated "
+    "nothing. `general` is one agent for all: the same with imitation, on random networks alone, and "
+    "it ignores "
+    "surprises. `adaptive` is told the gusts' parameters, and is `lookahead` where there are none."
+)
+
+Results = dict[str, dict[str, Result]]  # by scenario and policy
 
 
-def costs(reports: list[Report]) -> Sheet:
+def kept(work: Path, name: str, compute: Callable[[], Any]) -> Any:
+    if not (path := work / f"{name}.pickle").exists():
+        print(name, file=sys.stderr, flush=True)
+        write_bytes(path, pickle.dumps(compute()))
+    return pickle.loads(path.read_bytes())
+
+
+def scored(name: str, policy: Any, episodes: int, horizon: int | None = None) -> Result:
+    scenario = Scenario.load(name).override(horizon=horizon)
+    return compare(scenario, {"policy": policy}, episodes=episodes, seed=FIRST_SEEDS[name])["policy"]
+
+
+def learner_costs(
+    work: Path, learner: Learner, name: str, steps: int, seed: int, episodes: int
+) -> np.ndarray:
+    def compute() -> np.ndarray:
+        return scored(name, learner.trained(name, steps, seed), episodes).episode_costs[0]
+
+    return kept(work, f"{name} {learner.algorithm} {learner.given} {steps} {seed}", compute)  # type: ignore[no-any-return]
+
+
+def cost(costs: np.ndarray) -> str:
+    return with_interval(float(costs.mean()), mean_interval(costs))
+
+
+def costs(results: Results) -> Sheet:
     rows = [
         [
-            name,
+            policy,
             *(
-                ("! " if r[name].diverged else "") + with_interval(r[name].cost, r[name].cost_ci)
-                for r in reports
+                ("! " if own[policy].diverged else "") + cost(own[policy].episode_costs)
+                for own in results.values()
             ),
         ]
-        for name in [*BASELINES, "learned"]
+        for policy in next(iter(results.values()))
     ]
-    if reports[0].scenario.horizon == LONG_RUN:
-        rows.append(["long-run lower bound", *(figure(report.lower_bound) for report in reports)])
-    return Sheet(["policy", *(report.scenario.name for report in reports)], rows)
+    return Sheet(["policy", *results], rows)
 
 
-def margins(reports: list[Report]) -> Sheet:
-    """The shipped agent's paired difference from each strong baseline, in percent of that baseline."""
-
-    def margin(report: Report, baseline: str) -> str:
-        percent = (
-            100 * (report["learned"].episode_costs - report[baseline].episode_costs) / report[baseline].cost
+def scores(results: Results) -> Sheet:
+    """Short enough for the README."""
+    rows = []
+    for policy in next(iter(results.values())):
+        suite = Suite.of(policy, {name: (own[policy], own["best-periodic"]) for name, own in results.items()})
+        rows.append(
+            [policy, *(f"{each.ratio:.2f}" for each in suite.ids), with_interval(suite.score, suite.score_ci)]
         )
-        return f"{percent.mean():+.2f} ± {(mean_interval(percent)[1] or 0) - percent.mean():.2f}"
-
-    rows = [[name, *(margin(report, name) for report in reports)] for name in BASELINES[2:]]
-    return Sheet(["learned minus (%)", *(report.scenario.name for report in reports)], rows)
+    return Sheet(["policy", *results, "score"], rows)
 
 
-def main(folder: Path) -> None:
-    def run(name: str, horizon: int | None, episodes: int) -> Report:
-        scenario = Scenario.load(name).override(horizon=horizon)
-        return compare(scenario, [*BASELINES, "learned"], episodes=episodes, progress=True)
+def margins(results: Results) -> Sheet:
+    def margin(own: dict[str, Result], baseline: str) -> str:
+        shares = 100 * (own["learned"].episode_costs - own[baseline].episode_costs) / own[baseline].cost
+        return f"{shares.mean():+.2f} ± {(mean_interval(shares)[1] or 0) - shares.mean():.2f}"
 
-    short = [run(name, None, episodes) for name, episodes in EPISODES.items()]
-    long = [run(name, LONG_RUN, episodes // 50) for name, episodes in EPISODES.items()]
-    page = [
-        "# Leaderboard",
-        "`python baselines/leaderboard.py` writes this page. Costs are per slot, control "
-        "plus sampling, ± the 95 % "
-        "interval. All policies meet the same episodes, from seed 0; no tuning or training used them.",
-    ]
-    for title, reports in (
-        ("The ids as registered: 200 slots", short),
-        (f"Long run: {LONG_RUN:,} slots", long),
-    ):
-        counts = ", ".join(f"{report.scenario.name} {report.episodes:,}" for report in reports)
-        page += [
-            f"## {title}",
-            f"Episodes: {counts}.",
-            costs(reports).markdown(),
-            margins(reports).markdown(),
-        ]
-    page.append(
-        "A margin above 0 is a loss for the agent. The agents were trained on 200 slots. Over so few "
-        "slots a cost can lie below the long-run bound, as slow plants have yet to gather their noise."
+    return Sheet(
+        ["learned minus (%)", *results], [[b, *(margin(own, b) for own in results.values())] for b in STRONG]
     )
 
-    text = "\n\n".join(page) + "\n"
-    write_folder(folder, {"leaderboard.md": text.encode()}, overwrite=True)
-    print(text)
+
+def what_is_left(results: Results) -> Sheet:
+    rows = []
+    for name, own in results.items():
+        best, bound = min(own, key=lambda policy: own[policy].cost), tight_bound(name) or np.nan
+        simple = "none" if Scenario.load(name).departures else figure(lower_bound(name))
+        rows.append(
+            [
+                name,
+                best,
+                cost(own[best].episode_costs),
+                simple,
+                figure(bound),
+                percent(1 - bound / own[best].cost),
+            ]
+        )
+    return Sheet(
+        ["scenario", "best policy", "its cost", "lower bound", "tight bound", "left to win, at most"],
+        rows,
+        labels=2,
+    )
+
+
+def learning(work: Path, learners: list[Learner], results: Results) -> Sheet:
+    rows = []
+    for learner in learners:
+        cells = []
+        for name, episodes in LEARNING.items():
+            jobs = (
+                delayed(learner_costs)(work, learner, name, STEPS, seed, episodes) for seed in range(SEEDS)
+            )
+            cells.append(cost(np.array(Parallel(-1)(jobs))))
+        rows.append([learner.algorithm, learner.given, *cells])
+    for policy in ("mpc", "best-periodic", "learned"):
+        rows.append(
+            [
+                policy,
+                "as above",
+                *(cost(results[n][policy].episode_costs[:, :count]) for n, count in LEARNING.items()),
+            ]
+        )
+    return Sheet(["policy", "given", *LEARNING], rows, labels=2)
+
+
+def main(folder: Path, work: Path) -> None:
+    def table(policies: list[str], episodes: dict[str, int], horizon: int | None) -> Results:
+        return {
+            name: {
+                p: kept(work, f"{name} {p} {count} {horizon}", partial(scored, name, p, count, horizon))
+                for p in policies
+            }
+            for name, count in episodes.items()
+        }
+
+    def counts(episodes: dict[str, int]) -> str:
+        return "Episodes: " + ", ".join(f"{name} {count:,}" for name, count in episodes.items()) + "."
+
+    results = table([*BASELINES, *AGENTS], {name: EPISODES[name] for name in SCENARIO_OF_ID.values()}, None)
+    long = table([*STRONG, "learned"], LONG_EPISODES, LONG_RUN)
+    trips = ", ".join(f"{policy} {result.trips:.1f}" for policy, result in results["balance"].items())
+    page = [
+        "# Leaderboard",
+        "`python baselines/leaderboard.py` writes this page. All policies meet the same episodes, those of "
+        "`stmpc-gym suite`; no tuning or training used them. ± is a 95 % interval, and ! marks "
+        "diverged episodes.",
+        GIVEN,
+        "## Cost over best-periodic's",
+        "Lower is better. The score is the geometric mean.",
+        scores(results).markdown(),
+        "## Cost per slot",
+        counts(EPISODES),
+        costs(results).markdown(),
+        f"Trips per episode on `balance`: {trips}.",
+        "The shipped agents against each strong baseline, in the same episodes. Above 0 is a loss "
+        "for the agent.",
+        margins(results).markdown(),
+        f"## Long run: {LONG_RUN:,} slots",
+        counts(LONG_EPISODES) + " docs/baselines.md sets the best of these against the bounds.",
+        costs(long).markdown(),
+        "## Stock learners",
+        f"Cost per slot after {STEPS:,} steps, over {SEEDS} training seeds, under the gains of "
+        "`noise-aware`. "
+        f"The settings are in baselines/learners.py. {counts(LEARNING)}",
+        learning(work, STOCK, results).markdown(),
+        "## What each aid adds",
+        "The same budget. Each row adds one thing: the advantage reward; the features; `train`, "
+        "which scales the "
+        "reward, lowers the learning rate, keeps the best checkpoint and on `gusty` shares weights "
+        "among the waits; "
+        "and imitating `lookahead` for the first tenth of the steps.",
+        Sheet(
+            ["policy", "given", *LEARNING], learning(work, AIDS, results).rows[: len(AIDS)], labels=2
+        ).markdown(),
+    ]
+    write_bytes(folder / "leaderboard.md", ("\n\n".join(page) + "\n").encode())
+    print(what_is_left(long).markdown())  # for docs/baselines.md
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent / "results")
+    given = [Path(argument) for argument in sys.argv[1:]]
+    main(
+        given[0] if given else Path(__file__).parent / "results",
+        given[1] if given[1:] else Path("runs/leaderboard"),
+    )

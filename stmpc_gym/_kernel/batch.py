@@ -1,20 +1,24 @@
 """The kernel's state for a batch of episodes, behind plain arrays. Arguments are trusted."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from stmpc_gym._kernel import entries
+from stmpc_gym._kernel.compiler import bind
 from stmpc_gym._kernel.owner import Owner
 from stmpc_gym._kernel.reality import Reality
 from stmpc_gym._kernel.structures import CLOCK, DIVERGED, PROGRESS, STREAMS, Model, Outcome, State
 from stmpc_gym._kernel.world import World
+from stmpc_gym._support.threads import side_by_side
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS = np.empty(0)
+_PER_THREAD = 16_000  # numbers; a thread takes about as long to wake as to write a fifth of these
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Totals:
 
 
 class Episodes(Owner):
+    _bound: Callable[[], None] | None = None  # the kernel, with `step_first`'s arguments
+
     def __init__(self, model: Model, reality: Reality | None, size: int, trace_rows: int = 0) -> None:
         network = model.network[0]
         loops, states, inputs = int(network["loops"]), int(network["states"]), int(network["inputs"])
@@ -54,15 +60,21 @@ class Episodes(Owner):
             masks=np.zeros((size, network["actions"]), np.int8),
             trace=np.zeros((size, trace_rows, states + inputs + (2 * loops if reality else 0))),
         )
+        self._shared_out = size * (self._widths[0] + 20) // _PER_THREAD  # threads that a step can keep busy
         self._action, self._outcome = np.zeros(1, np.int64), self._new_outcome(1)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Planners copy often, so copies share the model."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _action=self._action.copy(), _outcome=self._new_outcome(1))
+        vars(other).update(
+            vars(self), _bound=None, _action=self._action.copy(), _outcome=self._new_outcome(1)
+        )
         vars(other)["_state"] = State(*map(copy.copy, self._state))
         vars(other)["_world"] = self._world and World(*self._world[:3], *map(copy.copy, self._world[3:]))
         return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_bound": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -77,7 +89,11 @@ class Episodes(Owner):
         """Apply an action, RESET or KEEP to each episode."""
         out = self._new_outcome(self.size)
         # numba works out the type of a plain tuple in C, but that of a named one in Python.
-        entries.step(self._model[:], self._state[:], self._world and self._world[:], out[:], actions, starts)
+        arguments = self._model[:], self._state[:], self._world and self._world[:], out[:], actions, starts
+        if self._shared_out > 1:
+            side_by_side(partial(entries.step, *arguments), self.size, self._shared_out)
+        else:
+            entries.step(*arguments, 0, self.size)
         if self._reality:
             self._reality.report_failures()
         return out
@@ -85,8 +101,17 @@ class Episodes(Owner):
     def step_first(self, action: int) -> Outcome:
         """Step the first episode alone. The next such call overwrites the outcome."""
         self._action[0] = action
-        world = self._world and self._world[:]
-        entries.step(self._model[:], self._state[:], world, self._outcome[:], self._action, NO_STARTS)
+        if self._bound is None:
+            arguments = (
+                self._model[:],
+                self._state[:],
+                self._world and self._world[:],
+                self._outcome[:],
+                self._action,
+                NO_STARTS,
+            )
+            self._bound = bind(entries.step, *arguments, 0, 1)
+        self._bound()
         if self._reality:
             self._reality.report_failures()
         return self._outcome

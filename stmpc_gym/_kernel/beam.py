@@ -204,19 +204,34 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     )
     if is_later:
         advantages = page(model.advantage, network, loop, left)
-    to_next = _count_load(network.longest_wait, work, slots, now)
+    to_next, costs, price = (
+        _count_load(network.longest_wait, work, slots, now),
+        work.costs,
+        network.slot_price,
+    )
+    passing = price * _idle(to_next, left, channels, load[to_next])  # for a wait beyond the next booked slot
     for action in range(network.actions):
+        costs[action] = advantages[action] + passing + _FULL[int64(load[model.waits[action]] >= channels)]
+    action = 0
+    while action < network.actions and model.waits[action] <= to_next:
+        costs[action] += (
+            price * _idle(model.waits[action], left, channels, load[model.waits[action]] + 1) - passing
+        )
+        action += 1
+    for action in range(network.actions if terms.charge else 0):
         wait = model.waits[action]
-        passed = min(wait, to_next)
-        idle = min(passed, left - 1) * channels - (0 < passed < left) * (load[passed] + (wait == passed))
-        cost = advantages[action] + network.slot_price * idle
-        cost += terms.charge * (load[wait] - terms.usual_load[wait]) if wait < left else 0.0
-        work.costs[action] = cost + _FULL[int64(load[wait] >= channels)]
+        costs[action] += terms.charge * (load[wait] - terms.usual_load[wait]) if wait < left else 0.0
     for action in range(network.actions if is_later and seen.has_levels else 0):
         work.costs[action] += later[action] * min(left / model.waits[action], 1.0)
 
 
 _FULL = np.array([0.0, np.inf])  # looked up, where a branch would be mispredicted
+
+
+@inlined
+def _idle(slots: int, left: int, channels: int, booked: int) -> int:
+    """The unused transmissions in the next slots, of which the last has `booked` ones."""
+    return min(slots, left - 1) * channels - (booked if 0 < slots < left else 0)
 
 
 @called

@@ -5,13 +5,13 @@ import inspect
 import re
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import njit, typeof, types
 from numba.core.event import Listener, register
 from numba.extending import intrinsic
 
@@ -34,6 +34,14 @@ def inlined(function: F) -> F:
     return njit(forceinline=True, **_HELPER)(function)
 
 
+def loose(function: F) -> F:
+    """An inlined helper whose sums may be reordered, and so vectorised.
+
+    No episode's result may rest on one.
+    """
+    return njit(forceinline=True, fastmath={"reassoc", "contract"}, **_HELPER)(function)
+
+
 def pasted(function: F) -> F:
     """A helper that is inlined before typing. Only so can it return a tuple that holds records."""
     return njit(inline="always", **_OPTIONS)(function)
@@ -53,6 +61,11 @@ def entry(function: F) -> F:
         return njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # there is no writable folder for the cache
         return njit(nogil=True, **_OPTIONS)(function)
+
+
+def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
+    """An entry with these arguments, spared working out their types in each call."""
+    return partial(function.compile(tuple(map(typeof, arguments))), *arguments)
 
 
 class _Announcer(Listener):

@@ -28,11 +28,21 @@ RESET, KEEP = -1, -2  # in place of an action: start the next episode, or leave 
 
 @entry
 def step(
-    constants: tuple, variables: tuple, worlds: Any, outcome: tuple, actions: Array, starts: Array
+    constants: tuple,
+    variables: tuple,
+    worlds: Any,
+    outcome: tuple,
+    actions: Array,
+    starts: Array,
+    first: int,
+    stop: int,
 ) -> None:
-    """Take one action in each episode. `starts`, unless empty, holds the initial states for a RESET."""
+    """Take one action in each of these episodes.
+
+    `starts`, unless empty, holds the initial states for a RESET.
+    """
     model, state, out = Model(*pointers(constants)), State(*variables), Outcome(*outcome)
-    for index in range(len(actions)):
+    for index in range(first, stop):
         episode, world, action = view(model, state, index), enter(worlds, index), actions[index]
         clock, shaped = episode.clock, episode.network.shaped
         if action >= 0 and clock.status != RUNNING:

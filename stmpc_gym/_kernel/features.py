@@ -17,6 +17,7 @@ from stmpc_gym._kernel.structures import Model
 PER_WAIT, OVERALL = 8, 6
 _RIVALS = 3  # the loops that decide next, whose states are looked at
 _BARRED = 1e30
+_ROOT_OF_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
 
 
 class Habits(NamedTuple):
@@ -59,16 +60,7 @@ def features(model: Model, habits: Habits, observations: Array, levels: Array) -
     )
     out = np.zeros((len(observations), PER_WAIT * actions + len(habits.liking) + OVERALL), np.float32)
     _work_out(model[:], habits[:], work[:], observations, levels, out)
-    # NumPy's vector instructions are several times as fast at these as a call per number.
-    columns = out[:, : PER_WAIT * actions].reshape(len(out), PER_WAIT, actions)
-    excess, jointly, harm, wanted = asinh(columns.transpose(1, 0, 2)[[0, 1, 3, 6]])
-    columns[:, 0], columns[:, 1], columns[:, 3], columns[:, 6] = excess / 2, jointly / 2, harm, wanted
-    columns[:, 2] = np.exp(-4 * np.abs(jointly))
     return out
-
-
-def asinh(x: Array) -> Array:
-    return np.copysign(np.log(np.abs(x) + np.sqrt(x * x + 1)), x)
 
 
 @entry
@@ -101,6 +93,7 @@ def _work_out(
             result[4 * actions + action] = seen.mask[action] > 0.5
             result[5 * actions + action] = 2 * load[wait] / channels - 1
             result[6 * actions + action] = 2 * work.wanted[wait - 1] / channels
+        _compress(actions, result)
         result[PER_WAIT * actions + record(model.loops, seen.loop).kind] = 1
         overall = at(result, out.shape[1] - OVERALL)
         overall[0] = math.asinh(_clipped(best * per_cost))
@@ -109,6 +102,36 @@ def _work_out(
         overall[3] = min(seen.left / (2 * longest), 1)
         overall[4] = min((network.horizon - seen.left) / (2 * longest), 1)
         overall[5] = load[0] / max(channels, network.loops / 4)
+
+
+@inlined
+def _compress(actions: int, result: Pointer) -> None:
+    """Turn the blocks 0, 1, 3 and 6 into their asinh, halved for the first two, and work out block 2."""
+    for action in range(actions):
+        result[2 * actions + action] = np.float32(1) / _grown(result[actions + action]) ** 4
+    for block in range(4):
+        own, share = at(result, block * (block + 1) // 2 * actions), np.float32(0.5 if block < 2 else 1)
+        for action in range(actions):
+            own[action] = np.copysign(share * _log(_grown(own[action])), own[action])
+
+
+@inlined
+def _grown(x: float) -> float:
+    """exp |asinh x|"""
+    return abs(x) + np.sqrt(x * x + np.float32(1))  # type: ignore[no-any-return]
+
+
+@inlined
+def _log(x: float) -> float:
+    """In single precision, for x from 1. Unlike the C library's, it runs on several numbers at once."""
+    bits = np.float32(x).view(np.int32)
+    exponent = np.int32(bits - _ROOT_OF_HALF) >> np.int32(23)
+    near_one = np.int32(bits - np.int32(exponent << np.int32(23))).view(np.float32)
+    s = (near_one - np.float32(1)) / (near_one + np.float32(1))
+    series = np.float32(2) + s * s * (
+        np.float32(2 / 3) + s * s * (np.float32(2 / 5) + s * s * np.float32(2 / 7))
+    )
+    return np.float32(exponent) * np.float32(math.log(2)) + s * series  # type: ignore[return-value]
 
 
 @inlined

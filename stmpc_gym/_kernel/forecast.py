@@ -15,7 +15,7 @@ from stmpc_gym._kernel.compiler import (
     record,
     unrolled,
 )
-from stmpc_gym._kernel.linear import dot
+from stmpc_gym._kernel.linear import dot, quick_dot
 from stmpc_gym._kernel.observation import Seen, age_of, read, unsquash
 from stmpc_gym._kernel.strain import rate_change, saturation
 from stmpc_gym._kernel.structures import Model
@@ -72,7 +72,9 @@ def _weigh(
         slots = min(model.waits[action], left)
         noise = page(model.advantage, network, loop, left - slots)[stale + slots] - now[stale]
         out[action] = (
-            now[actions + action] + level * noise + dot(n * n, at(now, 2 * actions + action * n * n), moment)
+            now[actions + action]
+            + level * noise
+            + quick_dot(n * n, at(now, 2 * actions + action * n * n), moment)
         )
 
 

@@ -1,6 +1,6 @@
 """Small dense linear algebra on pointers."""
 
-from stmpc_gym._kernel.compiler import Pointer, at, inlined
+from stmpc_gym._kernel.compiler import Pointer, at, inlined, loose
 
 
 @inlined
@@ -26,3 +26,11 @@ def propagate(n: int, A: Pointer, x: Pointer, drive: Pointer, scratch: Pointer) 
         scratch[i] = dot(n, at(A, i * n), x) + drive[i]
     for i in range(n):
         x[i] = scratch[i]
+
+
+@loose
+def quick_dot(n: int, row: Pointer, x: Pointer) -> float:
+    total = 0.0
+    for j in range(n):
+        total += row[j] * x[j]
+    return total

@@ -21,8 +21,11 @@ class Stage:
     def advance(self, amount: float) -> None:
         self.done += amount
 
+    def spent(self) -> float:
+        return time.monotonic() - self._start
+
     def status(self) -> str:
-        spent = time.monotonic() - self._start
+        spent = self.spent()
         if not (self.total and self.done):
             return f"{duration(spent)} so far"
         share = min(self.done / self.total, 1)
@@ -40,7 +43,7 @@ class _Display:
     def watch(self) -> None:
         task, due = self.bar and self.bar.add_task("", total=None, status=""), time.monotonic() + _FIRST_LINE
         while not self.stopped.wait(0.1):
-            for stage in self.stages[-1:]:
+            for stage in [stage for stage in self.stages if stage.spent() > 0.4][-1:]:
                 if self.bar:
                     self.bar.tasks[0].total = stage.total
                     self.bar.update(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache
+from itertools import pairwise
 from threading import Event, Thread, current_thread, local
 from typing import TypeVar
 
@@ -39,6 +40,27 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
             yield from _pool(os.getpid()).map(run, items)
     finally:
         abandoned.set()
+
+
+def side_by_side(function: Callable[[int, int], None], count: int, most: int) -> None:
+    """function(first, stop) over range(count), in at most `most` parts.
+
+    It must be short, and release the GIL.
+
+    Idle threads help. The caller takes over the parts that they have not started, so it never waits for
+    others' work.
+    """
+    parts = 1 if current_thread().name.startswith(_NAME) else min(most, cores())
+    ends = [
+        0,
+        *(count - (count * 9 // 10) * later // parts for later in range(parts - 1, -1, -1)),
+    ]  # the caller starts first
+    others = {_pool(os.getpid()).submit(function, *pair): pair for pair in pairwise(ends[1:])}
+    try:
+        function(ends[0], ends[1])
+    finally:
+        for future, pair in others.items():
+            function(*pair) if future.cancel() else future.result()
 
 
 def stop_if_abandoned() -> None:

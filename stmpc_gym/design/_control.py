@@ -79,7 +79,7 @@ class ControlLaw:
                 f"{counted(len(scenario.loops), 'loop')}."
             )
         for loop, waits, table in zip(scenario.loops, scenario.wait_sets, self.tables, strict=True):
-            shape = (len(waits), loop.inputs, loop.states)
+            shape = (len(waits), loop.inputs, loop.model.states)
             if table.waits.tolist() != list(waits) or table.L.shape != shape:
                 raise InputError(
                     f'{problem}: loop "{loop.name}" needs L of shape {shape} for the waits '

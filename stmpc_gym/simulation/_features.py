@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from stmpc_gym._kernel.features import OVERALL, PER_WAIT, Habits, asinh, features
+from stmpc_gym._kernel.features import OVERALL, PER_WAIT, Habits, features
 from stmpc_gym._kernel.forecast import new_scratch, wait_costs
 from stmpc_gym._kernel.model import build_model
 from stmpc_gym._kernel.owner import Owner
@@ -102,7 +102,7 @@ class Features(Owner):
         costs = np.empty((len(batch), self._actions))
         wait_costs(self._model[:], batch, _NO_LEVELS, new_scratch(self._model), costs)
         best = np.where(batch[:, layout.mask] > 0.5, costs, 1e30).min(axis=1, keepdims=True)
-        excess = asinh(np.clip((costs - best) / self.scale, -100, 100).astype(np.float32)) / 2
+        excess = np.arcsinh(np.clip((costs - best) / self.scale, -100, 100).astype(np.float32)) / 2
         sample, sizes = layout.unsquash(batch[:, layout.sample]), np.log(surprises, dtype=np.float32) / 3
         nearness = np.abs(np.einsum("bkij,bj->kbi", self._limits[loop], sample)).max(axis=2)
         overall = [

@@ -15,6 +15,7 @@ CASES = [(env_id, {}) for env_id in IDS] + [
     ("stmpc/Lossy-v0", {"reward": "advantage", "shield": True}),
     ("stmpc/Network-v0", {"scenario": DIVERGING}),
     ("stmpc/Network-v1", {"scenario": DIVERGING, "max_episode_steps": 5}),
+    ("stmpc/Balance-v1", {"observation": "features", "reward": "advantage"}),
 ]
 
 
@@ -49,6 +50,14 @@ def assert_same_infos(ours, theirs):
             assert_same_infos(ours[key], theirs[key])
         elif present.any():
             assert data_equivalence(list(ours[key][present]), list(theirs[key][present]), exact=True)
+
+
+def test_threads_change_no_result():
+    large, small = (gym.make_vec("stmpc/Balance-v1", count) for count in (1024, 4))
+    large.reset(seed=0), small.reset(seed=1020)
+    for action in range(16):
+        ours, theirs = large.step(np.full(1024, action)), small.step(np.full(4, action))
+        assert data_equivalence([part[-4:] for part in ours[:4]], list(theirs[:4]), exact=True)
 
 
 def test_gymnasiums_wrappers_work():

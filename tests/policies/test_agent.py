@@ -6,7 +6,8 @@ import pytest
 
 from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
-from stmpc_gym.policies import Agent, learned
+from stmpc_gym.policies import Agent, Lookahead, learned
+from stmpc_gym.scenario import random_scenario
 from tests.support import any_action, make, play
 
 UNSEEN = 7_000_000  # no tuning or training looked at these seeds
@@ -100,3 +101,12 @@ def test_a_cut_or_corrupted_file_gets_a_clear_error(tmp_path):
         path.write_bytes(broken)
         with pytest.raises(InputError, match="damaged"):
             Agent.load(path)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_general_agent_keeps_up_with_the_lookahead_on_new_networks(seed):
+    scenario = random_scenario(UNSEEN + seed, loops=3 + 4 * seed)
+    agent, planned = compare(
+        scenario, {"general": "general", "plan": Lookahead(scenario, width=16)}, episodes=30
+    ).results
+    assert agent.cost <= 1.08 * planned.cost

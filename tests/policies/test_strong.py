@@ -1,10 +1,13 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from hypothesis import given
 
-from stmpc_gym import Loop, Scenario
+from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
-from stmpc_gym.policies import Lookahead, NoiseAware
+from stmpc_gym.design import control_law
+from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware
 from stmpc_gym.policies._noise_aware import tune
 from stmpc_gym.policies._tuning import tuning_sample
 from tests.support import make, random_loop, scenarios
@@ -62,4 +65,70 @@ def test_the_lookahead_leaves_a_slot_to_the_loop_that_needs_it():
 
 @given(scenarios())
 def test_the_lookahead_keeps_to_the_mask(scenario):
-    assert not any(decision.repaired for decision in simulate(scenario, "lookahead").decisions)
+    assert not any(
+        decision.repaired for decision in simulate(scenario, Lookahead(scenario, width=8)).decisions
+    )
+
+
+NOISY = {"alpha": 1, "noise_variance": 0.05, "initial_variance": 0.1}
+SIGN_CHANGING = [
+    Scenario([Loop(A, B, **NOISY) for A, B in plants], max_wait=max_wait, normalize=True)
+    for plants, max_wait in (
+        ([(1.1, 0.8), (-1.0, 1.4), (-1.1, -0.2)], 8),
+        ([([[-0.1, -0.2], [0.2, -1.0]], [0.1, -1.2]), (-1.1, -0.1)], 5),
+    )
+]
+
+
+def restless(seed):
+    """A small network of plants whose modes oscillate or change sign."""
+    generator = np.random.default_rng(seed)
+    while True:
+        matrices = [
+            generator.normal(size=(n, n + 1)) for n in generator.integers(1, 4, generator.integers(2, 5))
+        ]
+        loops = [
+            Loop(
+                M[:, 1:] * generator.uniform(0.8, 1.25) / np.abs(np.linalg.eigvals(M[:, 1:])).max(),
+                M[:, 0],
+                **NOISY,
+            )
+            for M in matrices
+        ]
+        with suppress(InputError):
+            scenario = Scenario(loops, max_wait=generator.integers(4, 9), horizon=100, normalize=True)
+            control_law(scenario)
+            return scenario
+
+
+@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(restless, range(8))])
+def test_the_lookahead_is_never_much_dearer_than_the_simpler_baselines(scenario):
+    planned, *simpler = compare(scenario, ["lookahead", "best-periodic", "noise-aware"], episodes=200).results
+    assert planned.cost <= 1.05 * min(result.cost for result in simpler)
+
+
+@pytest.mark.parametrize("scenario", SIGN_CHANGING)
+def test_the_usual_periods_are_ones_that_the_network_can_give(scenario):
+    """These are behind the advantage reward, the features and imitation, and no tuning hides them."""
+    untuned, periodic = compare(
+        scenario, {"untuned": Lookahead(scenario, width=8), "p": "best-periodic"}, episodes=100
+    ).results
+    assert untuned.cost < 1.05 * periodic.cost
+
+
+@pytest.mark.parametrize("name", ["gusty", "balance"])
+def test_adapting_and_learning_both_win_on_the_hard_tasks(name):
+    """The lookahead is the best of the three that ignore surprises; the leaderboard has the others."""
+    policies = {"lookahead": Lookahead(name, width=16), "adaptive": "adaptive", "learned": "learned"}
+    fixed, *adapting = compare(name, policies, episodes=100, seed=7_000_000).results
+    assert all(result.cost < 0.92 * fixed.cost for result in adapting)
+
+
+def test_the_belief_follows_the_regime():
+    policy, env = Adaptive("gusty"), make("gusty")
+    steps, _ = play(env, lambda _, info: 7, seed=1)
+    rough = np.array(simulate("gusty", lambda _: 7, seed=1).rough)[:, [step[1]["time"] for step in steps]].T
+    believed = policy.levels(np.array([step[0] for step in steps])) > 4
+    assert rough.any()
+    assert (believed == rough).mean() > 0.95
+    assert believed[rough].mean() > 0.8

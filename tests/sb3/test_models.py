@@ -1,19 +1,23 @@
 """A model is scored under the gains and on the observations that it was trained with."""
 
 import json
+import warnings
 
 import gymnasium as gym
 import joblib
 import numpy as np
 import pytest
-from sb3_contrib import ARS, QRDQN, TRPO, RecurrentPPO
+from gymnasium.utils.env_checker import check_env
+from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, PPO
+from stable_baselines3.common.env_checker import check_env as sb3_check_env
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.sb3 import make_vec_env
+from tests.support import play
 
 SHORT = Scenario.load("two-loop").override(horizon=20)
 
@@ -85,3 +89,27 @@ def test_the_vec_env_answers_as_a_dummy_one_does(tmp_path):
     for each in (joblib.load(tmp_path / "env", mmap_mode="r"), env):
         _, _, dones, infos = each.step(np.array([1, 1]))
         assert (dones.all(), infos[0]["TimeLimit.truncated"]) == (True, False)
+
+
+@pytest.mark.parametrize("name", ["TwoLoop", "Balance"])
+def test_features_are_an_observation_that_any_library_can_use(name, tmp_path):
+    options = {
+        "observation": "features",
+        "control": "periodic:4" if name == "TwoLoop" else "mpc",
+        "horizon": 20,
+    }
+    env = gym.make(f"stmpc/{name}-v1", **options)
+    with warnings.catch_warnings(action="error"):
+        check_env(env.unwrapped)
+        sb3_check_env(env)
+    model = MaskablePPO("MlpPolicy", env, seed=0)
+    steps, _ = play(
+        env, lambda o, info: model.predict(o, deterministic=True, action_masks=info["action_mask"])[0]
+    )
+    model.save(tmp_path / "model.zip")
+    for policy in (model, tmp_path / "model.zip"):
+        result = compare(env.unwrapped.scenario, {"m": policy}, episodes=1, control=options["control"])["m"]
+        assert result.cost == pytest.approx(-sum(step[3] for step in steps) / 20)
+    np.testing.assert_array_equal(
+        make_vec_env(f"stmpc/{name}-v1", 2, seed=0, **options).reset()[0], steps[0][0]
+    )

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -15,6 +16,8 @@ from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.policies import Agent
 from stmpc_gym.sb3 import export, train
+from stmpc_gym.scenario import random_scenario
+from tests.real import KEYS, SWING
 from tests.support import any_action, make, play
 
 SHORT = Scenario.load("two-loop").override(horizon=40)
@@ -158,3 +161,26 @@ def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
     after = curve(tmp_path)
     assert after["costs"][: len(before["costs"])] == before["costs"]
     assert (after["steps"], after["finished"]) == (list(range(0, 49153, 4096)), True)
+
+
+def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path):
+    scenarios = [random_scenario(seed, loops=3).override(horizon=30) for seed in range(2)]
+    own = {"imitation_steps": 4096, "n_envs": 32, "batch_size": 512}
+    (agent,) = train(scenarios, tmp_path, steps=8192, hyperparameters=own)
+    new = random_scenario(5, loops=6, channels=2).override(horizon=30)
+    run, random = compare(new, [tmp_path, "random"], episodes=30).results
+    assert run.cost < 0.8 * random.cost
+    from_zip, exported = compare(
+        agent.scenario, [tmp_path / "seed-0/model.zip", tmp_path], episodes=3
+    ).results
+    assert from_zip.cost == pytest.approx(exported.cost)
+    with pytest.raises(InputError, match="another scenario"):
+        train(scenarios[0], tmp_path, resume=True)
+
+
+def test_a_real_plant_with_a_users_function_trains_and_its_agent_loads(tmp_path):
+    scenario = Scenario([replace(SWING, count=2, **KEYS)], slot_seconds=0.05, horizon=30)
+    (agent,) = train(scenario, tmp_path, steps=4096)
+    train(scenario, tmp_path, resume=True)
+    costs = compare(scenario, {"agent": agent, "zip": tmp_path / "seed-0/model.zip"}, episodes=3).results
+    assert costs[0].cost == pytest.approx(costs[1].cost)

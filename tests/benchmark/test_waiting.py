@@ -1,0 +1,36 @@
+"""Nothing looks hung."""
+
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from stmpc_gym import Loop, Scenario
+from stmpc_gym.benchmark import _standard, compare
+
+
+def test_the_standard_table_leaves_out_what_would_take_long(monkeypatch):
+    monkeypatch.setattr(_standard, "_PATIENCE", 0.2)
+    report = compare(Scenario([Loop(1, 1, noise_variance=1, count=40)], channels=8, max_wait=6), episodes=30)
+    assert "lookahead" in report.left_out
+    assert {"mpc", "round-robin"} <= {result.policy for result in report.results}
+    assert "--policy lookahead" in " ".join(str(report).split())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_an_endless_run_says_how_long_it_takes_and_stops_at_ctrl_c():
+    command = [sys.executable, "-m", "stmpc_gym", "benchmark", "--horizon=1000000000", "--policy=mpc"]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            assert "At a rough estimate" in process.stderr.readline()
+            assert "left" in next(line for line in process.stderr if line.startswith("running mpc"))
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
