@@ -10,7 +10,7 @@ from stmpc_gym.design import control_law
 from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware
 from stmpc_gym.policies._noise_aware import tune
 from stmpc_gym.policies._tuning import tuning_sample
-from tests.support import make, random_loop, scenarios
+from tests.support import make, play, random_loop, scenarios
 
 
 def costs(name, policies, horizon, episodes):
