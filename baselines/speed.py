@@ -1,27 +1,35 @@
-"""Speed, as ratios measured in one run: python baselines/speed.py (needs the `train` extra)."""
+"""Speed, as ratios measured in one run: python baselines/speed.py [WORD ...] (needs the `train` extra).
 
+With words, only the rows that hold one of them are measured.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
-from sb3_contrib.ppo_mask import ppo_mask
 
 from stmpc_gym import Scenario
 from stmpc_gym.benchmark import compare
-from stmpc_gym.policies import SelfTriggeredMPC
-from stmpc_gym.sb3 import make_vec_env
+from stmpc_gym.policies import by_name
+from stmpc_gym.sb3 import make_vec_env, train
+from stmpc_gym.scenario import random_scenario
 
 Task = Callable[[], object]
-TWO_LOOP = Scenario.load("two-loop")
+STEPS = 500_000  # of a training run
 
 
-def time_ratio(task: Task, beside: Task, rounds: int = 15) -> float:
+def time_ratio(task: Task, beside: Task, rounds: int) -> float:
     """The median ratio of their times. They take turns, so a busy machine slows both."""
     ratios = []
     for _ in range(1 + rounds):
@@ -30,17 +38,32 @@ def time_ratio(task: Task, beside: Task, rounds: int = 15) -> float:
         middle = time.perf_counter()
         beside()
         ratios.append((middle - start) / (time.perf_counter() - middle))
-    return float(np.median(ratios[1:]))  # the first round compiles
+    return float(np.median(ratios[1:]))  # the first round compiles, designs and tunes
 
 
-def single_steps(env_id: str) -> Task:
-    env: Any = gym.make(env_id)
-    actions = np.random.default_rng(0).integers(env.action_space.n, size=20_000).tolist()
+def python(*arguments: str, cache: Path | None = None) -> Task:
+    """A new process, with Python's own bytecode kept as usual. Without a `cache`, it gets an empty one."""
+
+    def task() -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            own = {"NUMBA_CACHE_DIR": str(cache or empty), "PYTHONDONTWRITEBYTECODE": ""}
+            subprocess.run(
+                [sys.executable, *arguments], env=os.environ | own, capture_output=True, check=True
+            )
+
+    return task
+
+
+def single_steps(env_id: str, steps: int = 20_000, render_mode: str | None = None) -> Task:
+    env: Any = gym.make(env_id, render_mode=render_mode)
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
 
     def task() -> None:
         env.reset(seed=0)
         for action in actions:
             _, _, terminated, truncated, _ = env.step(action)
+            if render_mode:
+                env.render()
             if terminated or truncated:
                 env.reset()
 
@@ -59,38 +82,45 @@ def vector_steps(env_id: str) -> Task:
     return task
 
 
-def mpc(horizon: int = 10_000, episodes: int = 100, size: int = 1, jobs: int | None = 1) -> Task:
-    """The whole of `compare`, statistics included, on `size` times the loops and channels."""
-    loops = [replace(loop, count=size) for loop in TWO_LOOP.loops]
-    scenario = replace(TWO_LOOP, loops=tuple(loops), channels=size, horizon=horizon)
-    policies = {"mpc": SelfTriggeredMPC(scenario)}
-    return lambda: compare(scenario, policies, episodes=episodes, jobs=jobs)
+def congested(policy: str) -> Task:
+    return lambda: compare("congested", [policy], episodes=500)
 
 
-def normals() -> object:
-    return np.random.default_rng(0).standard_normal(2_000_000)
+def on_new_networks(name: str) -> Task:
+    policies = [by_name(random_scenario(seed), name) for seed in range(8)]
+    return lambda: [compare(policy.scenario, {name: policy}, episodes=100) for policy in policies]
 
 
-def environment_share() -> float:
-    """The share of MaskablePPO's training time that goes to stepping and to fetching the masks."""
-    spent = 0.0
+def rollouts(horizon: int = 10_000, size: int = 1) -> Task:
+    """The whole of `compare` on one thread, on `size` times the loops and channels of two-loop."""
+    usual = Scenario.load("two-loop")
+    loops = tuple(replace(loop, count=size) for loop in usual.loops)
+    scenario = replace(usual, loops=loops, channels=size, horizon=horizon)
+    return lambda: compare(scenario, ["mpc"], episodes=100, jobs=1)
 
-    def timed(function: Callable[..., Any]) -> Any:
-        def wrapper(*arguments: Any) -> Any:
-            nonlocal spent
-            start = time.perf_counter()
-            result = function(*arguments)
-            spent += time.perf_counter() - start
-            return result
 
-        return wrapper
+def training(folder: Path) -> float:
+    settings = {"n_steps": 64, "batch_size": 1024, "n_epochs": 3, "gae_lambda": 0.85, "gamma": 0.9688}
 
-    env: Any = make_vec_env(TWO_LOOP, 64)
-    env.step, ppo_mask.get_action_masks = timed(env.step), timed(ppo_mask.get_action_masks)
-    model = MaskablePPO("MlpPolicy", env, n_steps=64, batch_size=512, n_epochs=5, seed=0).learn(4096)
-    spent, start = 0.0, time.perf_counter()
-    model.learn(100_000)
-    return spent / (time.perf_counter() - start)
+    def ours() -> None:
+        train(
+            "congested", folder / "run", steps=STEPS, hyperparameters={"imitation_steps": 0}, overwrite=True
+        )
+
+    def bare() -> None:
+        network = {"net_arch": [128, 128], "activation_fn": torch.nn.ReLU}
+        env = make_vec_env("congested", 128)
+        MaskablePPO("MlpPolicy", env, learning_rate=1e-3, policy_kwargs=network, **settings).learn(STEPS)  # type: ignore[arg-type]
+
+    return time_ratio(ours, bare, 1)
+
+
+def default_table(loops: int, folder: Path) -> Task:
+    """For loops that all differ. Each round has other ones, so that nothing tuned is kept."""
+    paths = [folder / f"{loops}-{seed}.json" for seed in range(2)]
+    for seed, path in enumerate(paths):
+        random_scenario(seed, loops, loops // 5).save(path)
+    return lambda: python("-m", "stmpc_gym", "benchmark", str(paths.pop()), cache=folder)()
 
 
 def peak_memory(task: Task) -> int:
@@ -103,64 +133,53 @@ def peak_memory(task: Task) -> int:
     return peak
 
 
-def main() -> None:
-    torch.set_num_threads(1)
-    ours, theirs = "stmpc/TwoLoop-v0", "CartPole-v1"
-    rows = [
-        (
-            "`gym.make(...).step`",
-            "steps per second, over CartPole's",
-            "at least 1",
-            time_ratio(single_steps(theirs), single_steps(ours)),
+def rows(folder: Path) -> dict[str, Callable[[], float]]:
+    imports, table = python("-c", "import numba, scipy.linalg, gymnasium"), ("-m", "stmpc_gym", "benchmark")
+    return {
+        "`stmpc-gym benchmark` | time, over the imports": lambda: time_ratio(
+            python(*table, cache=folder), imports, 7
         ),
-        (
-            "`make_vec`, 1,024 environments",
-            "steps per second, over CartPole's",
-            "at least 0.5, aim 1",
-            time_ratio(vector_steps(theirs), vector_steps(ours)),
+        "the same with an empty cache | time, over the imports": lambda: time_ratio(
+            python(*table), imports, 3
         ),
-        (
-            "MPC, 100 x 10,000 slots, one thread",
-            "time, over 2 million NumPy normals",
-            "at most 2.5",
-            time_ratio(mpc(), normals),
+        "the default table, 1,000 distinct loops | time, over that for 100": lambda: time_ratio(
+            default_table(1000, folder), default_table(100, folder), 1
         ),
-        (
-            "the same on all cores",
-            "time, over 2 million NumPy normals",
-            "aim 1",
-            time_ratio(mpc(jobs=None), normals),
+        "`learned`, 500 episodes of `congested` | time, over `mpc`'s": lambda: time_ratio(
+            congested("learned"), congested("mpc"), 9
         ),
-        ("MaskablePPO, 64 environments", "environment's share of the time", "under 0.1", environment_share()),
-        (
-            "10 x the loops and channels",
-            "time, over the usual size",
-            "at most 12",
-            time_ratio(mpc(size=10), mpc(), 7),
+        "`lookahead`, the same | time, over `mpc`'s": lambda: time_ratio(
+            congested("lookahead"), congested("mpc"), 9
         ),
-        (
-            "10 x the horizon",
-            "time, over the usual size",
-            "at most 12",
-            time_ratio(mpc(horizon=100_000), mpc(), 7),
+        "`general`, 100 episodes of 8 random networks | time, over `lookahead`'s": lambda: time_ratio(
+            on_new_networks("general"), on_new_networks("lookahead"), 3
         ),
-        (
-            "10 x the episodes",
-            "time, over the usual size",
-            "at most 12",
-            time_ratio(mpc(episodes=1000), mpc(), 7),
+        "`train` on `congested`, no imitation | time, over bare MaskablePPO's": lambda: training(folder),
+        "`TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
+            single_steps("CartPole-v1"), single_steps("stmpc/TwoLoop-v1"), 15
         ),
-        (
-            "10 x the horizon",
-            "peak memory, over the usual size",
-            "about 1 or less",
-            peak_memory(mpc(horizon=100_000)) / peak_memory(mpc()),
+        "`Balance-v1` | steps per second, over CartPole's": lambda: time_ratio(
+            single_steps("CartPole-v1"), single_steps("stmpc/Balance-v1"), 15
         ),
-    ]
-    print("| path | ratio | target | measured |\n| --- | --- | --- | ---: |")
-    for path, meaning, target, ratio in rows:
-        print(f"| {path} | {meaning} | {target} | {ratio:.2f} |")
+        "`make_vec`, 1,024 of `TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
+            vector_steps("CartPole-v1"), vector_steps("stmpc/TwoLoop-v1"), 15
+        ),
+        "`Balance-v1`, rendered | frames per second": lambda: (
+            100 * time_ratio(lambda: time.sleep(1), single_steps("stmpc/Balance-v1", 100, "rgb_array"), 3)
+        ),
+        "`mpc`, 10 x the loops and channels | time, over the usual size": lambda: time_ratio(
+            rollouts(size=10), rollouts(), 7
+        ),
+        "`mpc`, 10 x the horizon | peak memory, over the usual size": lambda: (
+            peak_memory(rollouts(horizon=100_000)) / peak_memory(rollouts())
+        ),
+    }
 
 
 if __name__ == "__main__":
-    main()
+    torch.set_num_threads(1)
+    print("| path | ratio | measured |\n| --- | --- | ---: |")
+    with tempfile.TemporaryDirectory() as scratch:
+        for row, measure in rows(Path(scratch)).items():
+            if not sys.argv[1:] or any(word in row for word in sys.argv[1:]):
+                print(f"| {row} | {measure():.3g} |", flush=True)

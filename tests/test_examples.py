@@ -29,7 +29,7 @@ def run_script(monkeypatch, name, *arguments):
     ids=lambda p: p.name,
 )
 def test_the_examples_run(page, cli, monkeypatch):
-    monkeypatch.setattr(_hyperparameters, "default_steps", lambda scenario: 4096)
+    monkeypatch.setattr(_hyperparameters, "default_steps", lambda scenarios: 4096)
     namespace = {}
     for language, code in BLOCK.findall(PAGES[page]):
         if language == "python":

@@ -40,7 +40,7 @@ def read_plant(
         if (system := names.pop("system", None)) and kind_of(
             found := _at(workspace, "system", system)
         ) != "struct":
-            keys = _system_keys(system, found, given | names)
+            keys = _system_keys(system, found, {**given, **names})
         else:
             needed = ["A", "B"] + ["C"] * ("measurement_variance" in {*given, *names} and system is not None)
             names = {key: f"{system}.{key}" if system else key for key in needed if key not in given} | names
@@ -48,7 +48,7 @@ def read_plant(
     prefix = names.get("A", "").rpartition(".")[0]
     beside = _at(workspace, "A", prefix) if prefix else workspace
     # A variable called E is as often a descriptor matrix, so only A and B are taken unasked.
-    unread = {"E", "Q", "R", *(["C"] if "measurement_variance" in given | keys else [])}
+    unread = {"E", "Q", "R", *(["C"] if "measurement_variance" in {*given, *keys} else [])}
     for key in sorted(unread.intersection(beside) - {*keys, *names.values(), *given}):
         name = f"{prefix}.{key}".lstrip(".")
         warnings.warn(
@@ -136,7 +136,8 @@ def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, A
         raise _not_a(f"system of one of the classes {', '.join(SYSTEMS)}", name, found)
     with within(name), parsing(f"one with a sound {kind_of(found)} object"):
         system = read_system(found)
-        continuous, keys = system.sample_seconds == 0, {"A": system.A, "B": system.B}
+        continuous = system.sample_seconds == 0
+        keys: dict[str, Any] = {"A": system.A, "B": system.B}
         if flag("continuous", given.get("continuous", continuous)) != continuous:
             raise InputError(
                 f"it is {'continuous' if continuous else 'discrete'}. Leave out the key continuous."

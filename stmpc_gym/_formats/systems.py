@@ -134,16 +134,11 @@ def _realised(paths: list[list[tuple[np.ndarray, np.ndarray]]]) -> tuple[FloatAr
                 )
     if not 0 < (states := sum(len(block[0]) for block in blocks)) <= MAX_STATES:
         raise InputError(f"it has {states} states, but must have from 1 to the limit of {MAX_STATES}.")
-    A, B, C = (
-        join(parts)
-        for join, parts in zip(
-            (lambda p: block_diag(*p), np.vstack, np.hstack), zip(*blocks, strict=True), strict=True
-        )
-    )
+    As, Bs, Cs = zip(*blocks, strict=True)
+    A, B, C = block_diag(*As), np.vstack(Bs), np.hstack(Cs)
     if len(blocks) > 1:
-        for _ in range(
-            2
-        ):  # keep what the inputs reach; then, on the transposed system, what the outputs show
+        # Keep what the inputs reach; then, on the transposed system, what the outputs show.
+        for _ in range(2):
             basis = _reached(A, B)
             A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, (basis.T @ B).T
     return A, B, C

@@ -56,7 +56,7 @@ def decide(episode: Episode, world: Any, action: int) -> float:
 
 
 @inlined
-def run_to_decision(episode: Episode, world: Any, model: Model, observed: bool) -> float:
+def run_to_decision(episode: Episode, world: Any, model: Model, observed: Any) -> float:
     """Run all plants until a loop is due or the episode ends. Returns the control cost on the way."""
     network, clock = episode.network, episode.clock
     due, cost = record(episode.progress, clock.loop).follower, 0.0

@@ -98,7 +98,8 @@ def pack_advantage(scenario: Scenario, advantage: Advantage) -> tuple[FloatArray
         noisy = by_action(scenario, scenario.wait_sets[index], table.noisy, np.inf)
         return np.concatenate([noisy, limits, weights.ravel(), table.potential.ravel()])
 
-    everyone, blocks, starts = designers(scenario), [], {}
+    everyone, starts = designers(scenario), {}
+    blocks: list[FloatArray] = []
     parts = {
         "advantage_at": (advantage.tables, pages),
         "lifted_at": (everyone, lifted),

@@ -72,7 +72,7 @@ def _document(policy: "Lookup", certificate: "Certificate | None", tight: float 
     tables = policy.to_dict()
     if certificate is None:
         return tables
-    proven = certificate.to_dict() | {"tight_bound": tight}
+    proven: dict[str, Any] = certificate.to_dict() | {"tight_bound": tight}
     return proven | tables | {"loops": [a | b for a, b in zip(proven["loops"], tables["loops"], strict=True)]}
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -94,9 +94,8 @@ class Agent(Policy):
         write_agent(Path(path), replace(self._stored, shield=self.shield, description=self.description))
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        return self._network(self.features(observations), masks if self._stored.masked else None).argmax(
-            axis=1
-        )
+        scores = self._network(self.features(observations), masks if self._stored.masked else None)
+        return scores.argmax(axis=1)
 
     def for_scenario(self, scenario: Scenario) -> Self:
         if self._stored.general and scenario != self.scenario:
@@ -128,10 +127,9 @@ class Agent(Policy):
     def _under(self, scenario: Scenario, periods: tuple[int, ...]) -> Self:
         return self._with(scenario=scenario, control=control_law(scenario, periods), periods=periods)
 
-    def _with(self, **changes: object) -> Self:
-        return type(self)(
-            **vars(self._stored) | {"shield": self.shield, "description": self.description} | changes
-        )
+    def _with(self, **changes: Any) -> Self:
+        changes = {"shield": self.shield, "description": self.description} | changes
+        return type(self)(**vars(self._stored) | changes)
 
 
 def other_field(first: Scenario, second: Scenario, fields: Sequence[str]) -> str | None:

@@ -36,10 +36,10 @@ class Lookahead(Policy):
         periods: int | Sequence[int] | None = None,
     ) -> None:
         scenario = Scenario.load(scenario)
-        loops, self._table = len(scenario.loops), None
+        loops = len(scenario.loops)
+        self._table: Policy | None = None
         if depth is None and width is None and periods is None and loops <= _LARGEST_TUNED:
-            periods, table = _tuned(scenario)
-            self._table = table and table(scenario)
+            periods, self._table = _tuned(scenario)
         reach = min(loops, 8 if scenario.channels == 1 else 4)  # on several channels, more gains nothing
         if depth is None:
             depth = 3 * reach if loops > scenario.channels else 1
@@ -70,16 +70,16 @@ def usual_periods(scenario: Scenario) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=16)
-def _tuned(scenario: Scenario) -> tuple[tuple[int, ...], type[NoiseAware | BestPeriodic] | None]:
+def _tuned(scenario: Scenario) -> tuple[tuple[int, ...], Policy | None]:
     """The terminal periods, and the baseline to follow if no plan is better.
 
     A plan is only as good as what it assumes beyond its end. Periods that each loop chooses for itself may
     not fit together, so those that the simpler baselines are known to live with are tried too.
     """
-    race: Race[tuple[tuple[int, ...], type[NoiseAware | BestPeriodic] | None]] = Race(scenario, _WORK)
+    race: Race[tuple[tuple[int, ...], Policy | None]] = Race(scenario, _WORK)
     tables = [BestPeriodic(scenario), NoiseAware(scenario)]
     for periods in (usual_periods(scenario), *(table.control.periods for table in tables)):
         race.consider((periods, None), partial(Lookahead, periods=periods), margin=0.005)
     for table in tables:
-        race.consider((table.control.periods, type(table)), lambda _: table, margin=0.005)  # noqa: B023
+        race.consider((table.control.periods, table), lambda _: table, margin=0.005)  # noqa: B023
     return race.best

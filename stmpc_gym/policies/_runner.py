@@ -33,9 +33,9 @@ class Runner:
                 f"{shown(policy)} is not a policy. Give an object with predict, or a function of the "
                 "observation."
             )
-        self.policy: Any = policy
         if isinstance(policy, Policy):
-            self.policy = policy.for_scenario(scenario)
+            policy = policy.for_scenario(scenario)
+        self.policy: Any = policy
         self._compiled = isinstance(policy, Lookup) and not policy.overrides(Lookup)
         self.thread_safe = isinstance(policy, Policy) and policy.thread_safe
         self.simulator = Simulator(

@@ -85,7 +85,7 @@ def to_agent(model: Any, extractor: dict[str, Any], shield: bool, description: s
         if isinstance(module, torch.nn.Linear)
     ]
     kind = {"masked": isinstance(model, MaskablePPO), "per_wait": isinstance(policy, PerWaitPolicy)}
-    return Agent(layers=layers, shield=shield, description=description, **kind, **extractor)
+    return Agent(layers=layers, shield=shield, description=description, **extractor | kind)
 
 
 def export(model: Any, path: StrPath) -> Agent:

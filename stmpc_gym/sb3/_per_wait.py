@@ -17,9 +17,8 @@ class PerWaitPolicy(MaskableActorCriticPolicy):
         super().__init__(*arguments, **options)
 
     def _build_mlp_extractor(self) -> None:
-        self.mlp_extractor = _Extractor(
-            self.features_dim, self._blocks, int(self.action_space.n), self.net_arch
-        )  # type: ignore[assignment, attr-defined, arg-type]
+        own: Any = self  # the parent's annotations allow for spaces and layers that we never have
+        own.mlp_extractor = _Extractor(own.features_dim, self._blocks, int(own.action_space.n), own.net_arch)
 
     def _build(self, lr_schedule: Any) -> None:
         super()._build(lr_schedule)

@@ -59,9 +59,8 @@ def train(
         scheduler: the address of a Dask scheduler to spread them over.
         progress: report progress on stderr.
     """
-    scenarios = [
-        Scenario.load(each) for each in (scenario if isinstance(scenario, list | tuple) else [scenario])
-    ]
+    sources: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
+    scenarios = [Scenario.load(source) for source in sources]
     if not scenarios:
         raise InputError("there is no scenario to train on.")
     run = Path(out)
@@ -80,9 +79,8 @@ def train(
             )
     require_free([run / "run.json"], overwrite=True)
     with showing(progress), stage("designing"), alone():
-        Learner(
-            scenarios, settings, 0
-        )  # whatever is wrong with the settings shows before the folder is touched
+        # Whatever is wrong with the settings shows before the folder is touched.
+        Learner(scenarios, settings, 0)
     for folder in filter(Path.is_dir, _run_files(run)):
         with exclusively(folder):
             pass  # nobody else is at work here

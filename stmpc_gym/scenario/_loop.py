@@ -218,9 +218,8 @@ class Loop:
         """
         with within(f'loop "{keys["name"]}"' if "name" in keys else "loop"):
             dynamics = Dynamics.of_function(f, states, inputs, continuous, equilibrium)
-        return cls(
-            **{"name": dynamics.name if dynamics.name.isidentifier() else ""} | keys, dynamics=dynamics
-        )
+        keys.setdefault("name", dynamics.name if dynamics.name.isidentifier() else "")
+        return cls(**keys, dynamics=dynamics)
 
     @property
     def states(self) -> int:

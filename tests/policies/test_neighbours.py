@@ -42,13 +42,15 @@ def test_alone_on_the_network_whittle_takes_the_best_period(seed):
 
 def test_lyapunov_takes_the_longest_wait_over_which_the_value_falls():
     loop = Loop([[1, 0.1], [0.2, 1]], [0, 0.1], noise_variance=0.01)
-    policy = copied("lyapunov")(scenario := Scenario([loop], max_wait=12), 0, 0)
+    policy = copied("lyapunov")(scenario := Scenario([loop], max_wait=12), 0, 1)
     table, trace = policy.control.tables[0], simulate(scenario, policy)
-    P = table.at(table.period)[1]
+    L, P = table.at(table.period)
+    assert table.period == 1
+    decay = np.abs(np.linalg.eigvals(loop.A - loop.B @ L)).max() ** 2
 
     def falls(start, wait):
-        x, u = start, -table.at(wait)[0] @ start
-        return all((x := loop.A @ x + loop.B @ u) @ P @ x <= start @ P @ start for _ in range(wait))
+        x, u, value = start, -table.at(wait)[0] @ start, start @ P @ start
+        return all((x := loop.A @ x + loop.B @ u) @ P @ x <= value * decay ** (k + 1) for k in range(wait))
 
     expected = [
         max([1, *(w for w in d.feasible if falls(trace.states[0][d.slot], w))]) for d in trace.decisions

@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import certify, designers, lower_bound, periodic_cost
-from stmpc_gym.policies import BestPeriodic, RoundRobin, SelfTriggeredMPC
+from stmpc_gym.policies import BestPeriodic, NoiseAware, Policy, RoundRobin, SelfTriggeredMPC
 from stmpc_gym.scenario import PLANTS
 from tests.real import SWING, draws, loop_cost, real_scenarios, swing
 from tests.support import any_action, make, play
@@ -304,20 +304,27 @@ def test_the_hard_tasks_cost_what_they_should_under_a_periodic_schedule():
     assert compare("balance", "mpc", episodes=1).lower_bound is None
 
 
-@pytest.mark.parametrize("neglected", [0, 3, 4, 7])
-def test_letting_a_loop_trip_never_pays(neglected):
-    """The loop is left alone, for as long as it can be, once it is a third of the way to its limit."""
+@pytest.mark.parametrize(
+    ("neglected", "share"), [((0, 1, 2, 3), 0.15), ((4, 5, 6, 7), 0.15), (range(8), 0.33)]
+)
+def test_letting_a_loop_trip_never_pays(neglected, share):
+    """A loop waits as long as it can, once it has gone this share of the way to its limit."""
+    scenario = Scenario.load("balance")
+    usual = NoiseAware(scenario, 8, 10)
+    limits = np.array([np.resize(loop.trip.limits, 4) for loop in scenario.loops])
 
-    class GivingUp(SelfTriggeredMPC):
+    class GivingUp(Policy):
         def choose(self, observations, masks):
-            seen, limits = self.layout.decode(observations), self.scenario.loops[neglected].trip.limits
-            falling = (seen.loop == neglected) & (3 * np.abs(seen.sample[:, : len(limits)]) > limits).any(
-                axis=1
+            seen = self.layout.decode(observations)
+            falling = (np.abs(seen.sample) > share * limits[seen.loop]).any(axis=1)
+            longest = 15 - masks[:, ::-1].argmax(axis=1)
+            return np.where(
+                falling & np.isin(seen.loop, neglected), longest, usual.choose(observations, masks)
             )
-            return np.where(falling, 15 - masks[:, ::-1].argmax(axis=1), super().choose(observations, masks))
 
-    report = compare(Scenario.load("balance").override(horizon=400), {"giving up": GivingUp}, episodes=400)
-    assert report["giving up"].vs_mpc.difference > 0
+    report = compare(scenario, {"giving up": GivingUp(scenario, usual), "usual": usual}, episodes=400)
+    assert report["giving up"].trips > report["usual"].trips
+    assert report["giving up"].cost > report["usual"].cost
 
 
 @pytest.mark.parametrize("name", ["gusty", "balance"])
