@@ -14,7 +14,7 @@ from stmpc_gym._kernel.owner import Owner
 from stmpc_gym._kernel.reality import Reality
 from stmpc_gym._kernel.structures import CLOCK, DIVERGED, PROGRESS, STREAMS, Model, Outcome, State
 from stmpc_gym._kernel.world import World
-from stmpc_gym._support.threads import side_by_side
+from stmpc_gym._support.threads import Sharer
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS = np.empty(0)
@@ -60,7 +60,7 @@ class Episodes(Owner):
             masks=np.zeros((size, network["actions"]), np.int8),
             trace=np.zeros((size, trace_rows, states + inputs + (2 * loops if reality else 0))),
         )
-        self._shared_out = size * (self._widths[0] + 20) // _PER_THREAD  # threads that a step can keep busy
+        self._share = Sharer(size, size * (self._widths[0] + 20) // _PER_THREAD)
         self._action, self._outcome = np.zeros(1, np.int64), self._new_outcome(1)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -90,10 +90,7 @@ class Episodes(Owner):
         out = self._new_outcome(self.size)
         # numba works out the type of a plain tuple in C, but that of a named one in Python.
         arguments = self._model[:], self._state[:], self._world and self._world[:], out[:], actions, starts
-        if self._shared_out > 1:
-            side_by_side(partial(entries.step, *arguments), self.size, self._shared_out)
-        else:
-            entries.step(*arguments, 0, self.size)
+        self._share(partial(entries.step, *arguments))
         if self._reality:
             self._reality.report_failures()
         return out
