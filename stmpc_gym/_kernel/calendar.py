@@ -1,6 +1,6 @@
 """The reservation rule: which waits leave every slot, now and ever after, with at most M transmissions."""
 
-from stmpc_gym._kernel.compiler import Record, at, called, inlined, int64, record
+from stmpc_gym._kernel.compiler import Record, at, called, few, inlined, int64, record
 from stmpc_gym._kernel.structures import Episode
 
 
@@ -36,6 +36,7 @@ def offer_waits(episode: Episode) -> None:
     if progress.next > 0:
         book(episode, loop, phase, int64(-1))
     for action in range(network.actions):
+        few()
         shift = shifts[action]
         episode.mask[action] = (shift >= 0) & _is_free(episode, loop, shifted(loop, phase, max(shift, 0)))
     if network.search_budget and progress.next == 0:
@@ -103,6 +104,7 @@ def nearest_feasible(episode: Episode, action: int) -> int:
     """The feasible action whose wait is nearest to this one's; of two, the shorter."""
     best, distance = action, 1 << 62
     for other in range(episode.network.actions):
+        few()
         gap = abs(episode.waits[other] - episode.waits[action]) + ((1 - episode.mask[other]) << 32)
         best, distance = (other if gap < distance else best), min(gap, distance)
     return best

@@ -157,6 +157,17 @@ def call(_: Any, address: Any, x: Any, u: Any, parameters: Any, out: Any) -> Any
     return types.none(types.int64, x, u, parameters, out), generate
 
 
+@intrinsic
+def few(_: Any) -> Any:
+    """Marks a loop of few rounds, which vectorising would only slow. It is an empty line of assembly."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
 # int64(1) is 1, but numba compiles a helper once more for each literal that it is called with.
 int64: Any = np.int64
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stmpc_gym._kernel.advantage import idle_charge, own_advantage
 from stmpc_gym._kernel.calendar import nearest_feasible
-from stmpc_gym._kernel.compiler import Array, Pointer, at, entry, inlined, int64, pointers, record
+from stmpc_gym._kernel.compiler import Array, Pointer, at, entry, few, inlined, int64, pointers, record
 from stmpc_gym._kernel.episode import begin, decide, forfeit, offer, run_to_decision
 from stmpc_gym._kernel.observation import age_of, as_observed, observe, read, unsquash
 from stmpc_gym._kernel.scoring import best_action, score_parts
@@ -75,6 +75,7 @@ def step(
         observe(episode, world, at(out.observations, index * episode.network.observation_size))
         mask = at(out.masks, index * episode.network.actions)
         for i in range(episode.network.actions):
+            few()
             mask[i] = episode.mask[i]
         out.costs[0, index], out.costs[1, index], out.costs[2, index] = reward, control_cost, sampling_cost
         out.counts[0, index], out.counts[1, index] = clock.loop, clock.slot

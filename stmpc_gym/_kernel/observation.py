@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stmpc_gym._kernel.compiler import Pointer, Record, at, called, inlined, record
+from stmpc_gym._kernel.compiler import Pointer, Record, at, called, few, inlined, record
 from stmpc_gym._kernel.structures import Episode
 
 BOUND = 64.0  # of a squashed value; it stands for 2 ** 63
@@ -18,6 +18,17 @@ def _squash(x: float) -> float:
     size = abs(x)
     logarithm = 1 + (np.float64(size).view(np.int64) - _ONE) * 2.0**-52
     return np.copysign(size if size <= 2 else min(logarithm, BOUND), x)
+
+
+@inlined
+def _squash_all(count: int, values: Pointer, out: Pointer) -> None:
+    if count < 8:
+        for i in range(count):
+            few()
+            out[i] = _squash(values[i])
+    else:
+        for i in range(count):
+            out[i] = _squash(values[i])
 
 
 @inlined
@@ -47,18 +58,19 @@ def observe(episode: Episode, world: Any, out: Pointer) -> None:
     per_slot = 1 / network.longest_wait
 
     for index in range(network.loops):
+        few()
         progress = record(episode.progress, index)
         out[index] = index == deciding
         ages[index] = _squash((slot - progress.heard) * per_slot)
         countdowns[index] = (progress.next - slot) * per_slot
-    for i in range(network.states):
-        predictions[i] = _squash(episode.predicted[i])
-    for i in range(network.inputs):
-        inputs[i] = _squash(episode.u[i])
+    _squash_all(network.states, episode.predicted, predictions)
+    _squash_all(network.inputs, episode.u, inputs)
     loop = record(episode.loops, deciding)
     for i in range(network.widest):
+        few()
         sample[i] = predictions[loop.state_at + i] if i < loop.states else np.float32(0)
     for action in range(network.actions):
+        few()
         mask[action] = episode.mask[action]
     mask[network.actions] = min(1 - slot / network.horizon, _BELOW_ONE) if slot else 1.0
     if world is not None:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.reservations import Options, first_waits
 from stmpc_gym._support.types import BoolArray, FloatArray
@@ -32,10 +33,14 @@ class BestSchedule:
 
 def best_schedule(scenario: ScenarioLike) -> BestSchedule:
     """The conflict-free period and offset per loop of least exact expected cost over the horizon."""
-    return _search(Scenario.load(scenario))
+    return _kept(Scenario.load(scenario))
 
 
 @lru_cache(maxsize=8)
+def _kept(scenario: Scenario) -> BestSchedule:
+    return remembered("best-periodic", scenario, BestSchedule, lambda: _search(scenario))
+
+
 def _search(scenario: Scenario) -> BestSchedule:
     """Solve one integer programme per frame, over the periods that divide the frame.
 

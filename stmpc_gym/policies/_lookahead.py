@@ -1,9 +1,10 @@
 """Multi-step planning across loops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 from stmpc_gym._support.errors import counted, listed
+from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym._support.values import whole
 from stmpc_gym.design import Advantage, control_law
@@ -16,6 +17,8 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 6e6  # per candidate
 _LARGEST_TUNED = 100  # loops. Tuning takes both simpler baselines, which are slow to build on more
+_TABLES: dict[str, Callable[[Scenario], Policy]] = {"best-periodic": BestPeriodic, "noise-aware": NoiseAware}
+_Choice = tuple[tuple[int, ...], str]  # the terminal periods, and the table to follow if no plan is better
 
 
 class Lookahead(Policy):
@@ -39,7 +42,8 @@ class Lookahead(Policy):
         loops = len(scenario.loops)
         self._table: Policy | None = None
         if depth is None and width is None and periods is None and loops <= _LARGEST_TUNED:
-            periods, self._table = _tuned(scenario)
+            periods, followed = _tuned(scenario)
+            self._table = _TABLES[followed](scenario) if followed else None
         reach = min(loops, 8 if scenario.channels == 1 else 4)  # on several channels, more gains nothing
         if depth is None:
             depth = 3 * reach if loops > scenario.channels else 1
@@ -55,9 +59,7 @@ class Lookahead(Policy):
             f"terminal periods {listed(self.control.periods)}"
         )
         if self._table:
-            self.description = (
-                f"follows the table of {type(self._table).__name__}, which no plan improves on here"
-            )
+            self.description = f"follows the table of {followed}, which no plan improves on here"
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         if self._table:
@@ -70,16 +72,18 @@ def usual_periods(scenario: Scenario) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=16)
-def _tuned(scenario: Scenario) -> tuple[tuple[int, ...], Policy | None]:
-    """The terminal periods, and the baseline to follow if no plan is better.
+def _tuned(scenario: Scenario) -> _Choice:
+    return remembered("lookahead", scenario, _Choice, partial(_race, scenario))
 
-    A plan is only as good as what it assumes beyond its end. Periods that each loop chooses for itself may
+
+def _race(scenario: Scenario) -> _Choice:
+    """A plan is only as good as what it assumes beyond its end. Periods that each loop chooses for itself may
     not fit together, so those that the simpler baselines are known to live with are tried too.
     """
-    race: Race[tuple[tuple[int, ...], Policy | None]] = Race(scenario, _WORK)
-    tables = [BestPeriodic(scenario), NoiseAware(scenario)]
-    for periods in (usual_periods(scenario), *(table.control.periods for table in tables)):
-        race.consider((periods, None), partial(Lookahead, periods=periods), margin=0.005)
-    for table in tables:
-        race.consider((table.control.periods, table), lambda _: table, margin=0.005)  # noqa: B023
+    race: Race[_Choice] = Race(scenario, _WORK)
+    tables = {name: build(scenario) for name, build in _TABLES.items()}
+    for periods in (usual_periods(scenario), *(table.control.periods for table in tables.values())):
+        race.consider((periods, ""), partial(Lookahead, periods=periods), margin=0.005)
+    for name, table in tables.items():
+        race.consider((table.control.periods, name), lambda _: table, margin=0.005)  # noqa: B023
     return race.best

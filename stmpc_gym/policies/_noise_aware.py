@@ -1,9 +1,10 @@
 """The MPC with noise in its cost: one step of policy improvement on periodic sampling."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from stmpc_gym._support.errors import listed
+from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.values import number
 from stmpc_gym.design import ControlLaw, ScoreTable, control_law, designers, slot_price
 from stmpc_gym.policies._lookup import Lookup
@@ -12,6 +13,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 4e7  # per candidate
 _CANDIDATES = 300
+_Choice = tuple[tuple[int, ...], float]  # the periods and the price
 
 
 class NoiseAware(Lookup):
@@ -43,10 +45,15 @@ def tables(scenario: Scenario, periods: Sequence[int], price: float) -> tuple[Co
 @lru_cache(maxsize=16)
 def tune(
     scenario: Scenario, given_periods: tuple[int, ...] | None = None, given_price: float | None = None
-) -> tuple[tuple[int, ...], float]:
-    """Coordinate descent on simulated cost, with the same episodes for every candidate."""
+) -> _Choice:
     if given_periods is not None and given_price is not None:
         return given_periods, given_price
+    search = partial(descend, scenario, given_periods, given_price)
+    return remembered(f"noise-aware {given_periods} {given_price}", scenario, _Choice, search)
+
+
+def descend(scenario: Scenario, given_periods: tuple[int, ...] | None, given_price: float | None) -> _Choice:
+    """Coordinate descent on simulated cost, with the same episodes for every candidate."""
     search = _Search(scenario)
     clearing, natural = slot_price(scenario), _natural_price(scenario)
     prices = [0.0] + [natural * factor for factor in (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2)]
@@ -72,7 +79,7 @@ def tune(
     return search.best
 
 
-class _Search(Race[tuple[tuple[int, ...], float]]):
+class _Search(Race[_Choice]):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, _WORK)
         work = scenario.slot_work * self.scenario.horizon * len(self.seeds)

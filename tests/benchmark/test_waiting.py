@@ -1,5 +1,6 @@
 """Nothing looks hung."""
 
+import itertools
 import signal
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import sys
 import pytest
 
 from stmpc_gym import Loop, Scenario
+from stmpc_gym._support import memo
 from stmpc_gym.benchmark import _standard, compare
 
 
@@ -34,3 +36,21 @@ def test_an_endless_run_says_how_long_it_takes_and_stops_at_ctrl_c():
             assert process.wait(60) == 130
         finally:
             process.kill()
+
+
+def test_what_is_tuned_is_kept_for_the_next_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(memo, "_WORTHWHILE", -1)
+    scenario, results = Scenario.load("two-loop"), itertools.count()
+
+    def ask(scenario):
+        return memo.remembered("test", scenario, tuple[int, float], lambda: (next(results), 0.1 + 0.2))
+
+    assert ask(scenario) == ask(scenario) == (0, 0.1 + 0.2)
+    (path,) = tmp_path.rglob("*.json")
+    for number, damage in enumerate((b"", b"[]", b'{"result": ["a", 1]}', b"\xff"), 1):
+        path.write_bytes(damage)
+        assert ask(scenario)[0] == number
+    assert ask(scenario.override(alpha=2))[0] == 5
+    own = Scenario([Loop.from_function(lambda x, u: x / 2 + u, 1, continuous=False)])
+    assert ask(own) != ask(own)

@@ -8,7 +8,7 @@ from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import control_law
 from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware
-from stmpc_gym.policies._noise_aware import tune
+from stmpc_gym.policies._noise_aware import descend
 from stmpc_gym.policies._tuning import tuning_sample
 from tests.support import make, play, random_loop, scenarios
 
@@ -47,7 +47,7 @@ def test_on_one_loop_noise_aware_is_no_worse_than_the_best_period(seed):
 def test_tuning_is_deterministic_and_off_the_reports_seeds():
     scenario = Scenario.load("two-loop")
     policy = NoiseAware(scenario)
-    assert tune.__wrapped__(scenario) == (policy.periods, policy.price)
+    assert descend(scenario, None, None) == (policy.periods, policy.price)
     assert (
         tuple(table.period for table in make(scenario, control="noise-aware").unwrapped.control.tables)
         == policy.periods
