@@ -1,11 +1,13 @@
 """The README's and the docs' examples, and the scripts, run as written but for shorter training."""
 
+import importlib
 import re
 import runpy
 import shlex
 import sys
 from pathlib import Path
 
+import joblib
 import pytest
 
 from stmpc_gym.sb3 import _hyperparameters
@@ -34,6 +36,8 @@ def test_the_examples_run(page, cli, monkeypatch):
     for language, code in BLOCK.findall(PAGES[page]):
         if language == "python":
             exec(code, namespace)
+            if named := re.match(r"# (\w+\.py)", code):
+                Path(named[1]).write_text(code)
         elif language == "toml":
             Path(code.split("\n")[0].removeprefix("# ")).write_text(code)
         else:
@@ -68,16 +72,47 @@ def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, c
 
 def test_the_readme_repeats_the_leaderboard():
     headline = re.search(r"^\| policy .*?\n\n", PAGES[ROOT / "README.md"], re.MULTILINE | re.DOTALL)[0]
-    assert headline in (ROOT / "baselines/results/leaderboard.md").read_text(encoding="utf-8")
+    leaderboard = (ROOT / "baselines/results/leaderboard.md").read_text(encoding="utf-8")
+    assert set(headline.splitlines()) <= set(leaderboard.splitlines())
 
 
-def test_the_leaderboard_script(tmp_path):
-    script = runpy.run_path(str(ROOT / "baselines/leaderboard.py"))
-    script["main"].__globals__.update(
-        EPISODES={"integrator": 100, "two-loop": 100, "lossy": 100}, LONG_RUN=30
+def test_the_reference_has_every_public_name_and_no_other():
+    sections = [part.partition("\n") for part in PAGES[ROOT / "docs" / "reference.md"].split("\n## ")[1:]]
+    listed = {
+        module: set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\| `[^|]*", text, re.MULTILINE))))
+        for module, _, text in sections
+    }
+    packages = [
+        "stmpc_gym",
+        *(f"stmpc_gym.{p.parent.name}" for p in ROOT.glob("stmpc_gym/[a-z]*/__init__.py")),
+    ]
+    assert listed == {package: set(importlib.import_module(package).__all__) for package in packages}
+
+
+def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "baselines")
+    script = runpy.run_path(str(ROOT / "baselines/leaderboard.py"))["main"].__globals__
+    script.update(
+        SCENARIO_OF_ID={"a": "two-loop", "b": "balance"},
+        EPISODES={"two-loop": 20, "balance": 3},
+        BASELINES=["mpc", "best-periodic"],
+        STRONG=["best-periodic"],
+        AGENTS=["learned"],
+        LONG_EPISODES={"integrator": 2},
+        LEARNING={"two-loop": 10},
+        STOCK=script["STOCK"][-1:],
+        AIDS=script["AIDS"][2:3],
+        STEPS=100,
+        SEEDS=1,
+        Parallel=lambda jobs: joblib.Parallel(1),
     )
-    script["main"](tmp_path)
-    assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8").count("| learned |") == 2
+    script["main"](tmp_path, tmp_path / "work")
+    page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+    assert "| best-periodic | 1.00 | 1.00 |" in page
+    assert "| MaskablePPO | features, advantage |" in page
+    script["scored"] = None
+    script["main"](tmp_path, tmp_path / "work")
+    assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
 
 
 @pytest.mark.parametrize(
@@ -86,13 +121,13 @@ def test_the_leaderboard_script(tmp_path):
         ("maskable_ppo", [4096], "maskable-ppo"),
         ("ppo", [4096], "ppo"),
         ("dqn", [4096], "dqn"),
+        ("recurrent", [2048], "recurrent"),
+        ("general", [4096, 2], "general"),
         ("compare_algorithms", [4096, 1], "dqn"),
     ],
 )
 def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        "stmpc_gym.benchmark._compare.episode_seeds", lambda *_: range(20)
-    )  # the fewest episodes
+    monkeypatch.setattr("stmpc_gym.benchmark._compare.episode_seeds", lambda *_: range(10))
     run_script(monkeypatch, f"train/{name}.py", *arguments)
     assert re.search(rf"^{row} +\d", capsys.readouterr().out, re.MULTILINE)

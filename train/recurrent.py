@@ -17,9 +17,7 @@ STEPS = int(sys.argv[1]) if sys.argv[1:] else 500_000
 env = make_vec_env(SCENARIO, n_envs=32, reward="advantage")
 model = RecurrentPPO(
     "MlpLstmPolicy",
-    VecNormalize(
-        VecMonitor(env), norm_obs=False
-    ),  # gusts make rewards large; the observation is fine as it is
+    VecNormalize(VecMonitor(env), norm_obs=False),  # gusts make the rewards large
     n_steps=64,  # per environment and update, and so the reach of the gradient through time
     batch_size=512,
     n_epochs=4,

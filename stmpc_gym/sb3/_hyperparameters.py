@@ -61,6 +61,8 @@ def hyperparameters(
         if not own.get("per_wait"):
             raise InputError("an agent for several scenarios needs maskable-ppo, with per_wait.")
         own["n_envs"] = len(scenarios) * -(-256 // len(scenarios))
+        # Each scenario has few episodes in an update, and large steps undo what was imitated.
+        own |= {"imitation_steps": 5 * own["imitation_steps"], "learning_rate": 2e-4}
     accepted = [name for name in inspect.signature(ALGORITHMS[algo]).parameters if name not in _FIXED]
     known = [name for name in OWN if name in shared | own] + accepted
     return (
