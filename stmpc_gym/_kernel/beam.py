@@ -9,7 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from stmpc_gym._kernel.advantage import page
-from stmpc_gym._kernel.compiler import Array, Pointer, at, called, entry, inlined, int64, pointers, record
+from stmpc_gym._kernel.compiler import (
+    Array,
+    Pointer,
+    at,
+    called,
+    entry,
+    few,
+    inlined,
+    int64,
+    pointers,
+    record,
+)
 from stmpc_gym._kernel.forecast import expect, new_scratch
 from stmpc_gym._kernel.observation import Seen, countdown_of, queue_up, read
 from stmpc_gym._kernel.random import derive
@@ -21,7 +32,8 @@ from stmpc_gym._support.types import FloatArray, IntArray
 PLAN = np.dtype(
     [("cost", "f8"), ("key", "i8"), *((name, "i4") for name in ("first", "parent", "place", "slot"))]
 )
-_ALWAYS_KEPT = 6  # plans, however far they lie behind the best
+_MARKS = 1024
+_ALWAYS_KEPT = 12  # plans, however far they lie behind the best
 
 
 class Terms(NamedTuple):
@@ -40,6 +52,7 @@ class Workspace(NamedTuple):
     countdowns: Array  # (places,)
     slots: Array  # (2, width, places) each plan's next transmissions
     plans: Array  # (2, width) PLAN, cheapest first
+    marks: Array  # (_MARKS,) by the last bits of the children's keys
     expected: Array  # (places, actions) the advantages of each loop's coming decision
     later: Array  # (places, actions) what its level of noise adds to those of later ones
     ready: Array  # (places,) whether those rows have been worked out
@@ -64,6 +77,7 @@ def plan(
         countdowns=np.empty(places, np.int64),
         slots=np.empty((2, width, places), np.int64),
         plans=np.empty((2, width), PLAN),
+        marks=np.empty(_MARKS, np.int8),
         expected=np.empty((places, network["actions"])),
         later=np.zeros((places, network["actions"])),
         ready=np.empty(places, np.int64),
@@ -98,6 +112,8 @@ def _search(
         _start(model, terms, work, seen)
         for _ in range(depth):
             children, beam = int64(0), at(work.plans, (1 - side) * width)
+            for mark in range(_MARKS):
+                work.marks[mark] = 0
             for parent in range(parents):
                 children = _extend(model, terms, work, seen, mask, side, parent, children)
             if children == 0 or record(beam, 0).first < 0:  # nothing is left to decide
@@ -114,6 +130,7 @@ def _search(
                 old = at(work.slots, ((1 - side) * width + chosen.parent) * places)
                 new = at(work.slots, (side * width + child) * places)
                 for place in range(places):
+                    few()
                     new[place] = old[place]
                 new[chosen.place] = chosen.slot
                 agreed &= chosen.first == actions[row]
@@ -211,6 +228,7 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     )
     passing = price * _idle(to_next, left, channels, load[to_next])  # for a wait beyond the next booked slot
     for action in range(network.actions):
+        few()
         costs[action] = advantages[action] + passing + _FULL[int64(load[model.waits[action]] >= channels)]
     action = 0
     while action < network.actions and model.waits[action] <= to_next:
@@ -254,6 +272,7 @@ def _earliest(work: Workspace, slots: Pointer) -> int:
     """The place of the loop that decides next: of those due first, the one of lowest index."""
     best = 1 << 62
     for place in range(work.places):
+        few()
         best = min(best, (slots[place] << 32) + (work.queue[place] << 16) + place)
     return best & 0xFFFF
 
@@ -263,8 +282,10 @@ def _count_load(longest: int, work: Workspace, slots: Pointer, now: int) -> int:
     """Count the other loops' transmissions per slot from the decision on. Returns the wait to the first."""
     load, fixed = work.load, at(work.fixed_load, min(now, longest + 1))
     for wait in range(longest + 1):
+        few()
         load[wait] = fixed[wait]
     for place in range(work.places):
+        few()
         load[min(max(slots[place] - now, 0), longest)] += 1
     load[0] -= 1
     first = 0
@@ -311,9 +332,12 @@ def _insert(
     slot: int,
 ) -> int:
     """Put a plan into the sorted beam, over its twin or the dearest plan. Returns the beam's size."""
-    rank = 0
-    while rank < kept and record(beam, rank).key != key:
-        rank += 1
+    rank, mark = kept, key & (_MARKS - 1)
+    if work.marks[mark]:  # without a mark, no twin has come by
+        rank = 0
+        while rank < kept and record(beam, rank).key != key:
+            rank += 1
+    work.marks[mark] = 1
     if rank == kept and kept < work.width:
         kept += 1
     else:

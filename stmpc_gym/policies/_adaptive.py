@@ -27,7 +27,7 @@ class Adaptive(Lookahead):
             # Most loops are calm most of the time, which makes a slot cheaper than the mean noise suggests.
             price = Advantage.usual_price(scenario) / 2
             super().__init__(scenario, periods=Advantage.usual_periods(scenario, price))
-            self.depth, self.width = min(self.depth, 16), min(self.width, 16)
+            self.width = min(self.width, 16)
             self.control = ControlLaw("adaptive", self.control.tables)
             self.costs = WaitCosts(scenario, self.control, self.control.periods, price)
             self.description = f"plans {self.depth} decisions ahead, with a belief about each loop's regime"

@@ -46,9 +46,9 @@ class Lookahead(Policy):
             self._table = _TABLES[followed](scenario) if followed else None
         reach = min(loops, 8 if scenario.channels == 1 else 4)  # on several channels, more gains nothing
         if depth is None:
-            depth = 3 * reach if loops > scenario.channels else 1
+            depth = min(3 * reach, 12) if loops > scenario.channels else 1
         self.depth = whole("depth", depth, 1, 1000)
-        self.width = whole("width", 4 * reach if width is None else width, 1, 1000)
+        self.width = whole("width", (4 if reach <= 4 else 6) * reach if width is None else width, 1, 1000)
         super().__init__(
             scenario,
             control_law(scenario, usual_periods(scenario) if periods is None else periods, name="lookahead"),

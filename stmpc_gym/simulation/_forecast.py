@@ -16,7 +16,7 @@ from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._checks import checked_levels
 from stmpc_gym.simulation._layout import ObservationLayout
 
-_MARGIN = 1.0  # stakes by which a plan may lie behind the best
+_MARGIN = 1.25  # stakes by which a plan may lie behind the best
 
 
 class Forecast(Owner):
@@ -37,8 +37,7 @@ class Forecast(Owner):
         )
         self._actions, self._loops = len(scenario.waits), len(scenario.loops)
         cells = 0 if set(scenario.periods) == {scenario.waits[-1]} else int(self._model.network["cells"][0])
-        # On several channels a plan covers few slots, so a charge for full ones stands in for later
-        # conflicts.
+        # On several channels a plan covers few slots. A charge for full ones stands in for later conflicts.
         charge = costs.price / scenario.channels if scenario.channels > 1 else 0.0
         self._terms = beam.Terms(float(charge), _usual_load(scenario), _MARGIN * costs.stake, cells)
 
