@@ -42,12 +42,11 @@ LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 6
 LEARNING = {"two-loop": 1000, "gusty": 200}  # episodes that each learner is scored on
 STEPS, SEEDS = 200_000, 5
 GIVEN = (
-    "`learned` is one agent per id: MaskablePPO on the features and the advantage reward, under the gains of "
-    "`noise-aware`. On the first five ids it began by imitating `lookahead`; on `gusty` and "
-    "`balance` it imitated "
-    "nothing. `general` is one agent for all: the same with imitation, on random networks alone, and "
-    "it ignores "
-    "surprises. `adaptive` is told the gusts' parameters, and is `lookahead` where there are none."
+    "`learned` is one agent per id: MaskablePPO on the features and the advantage reward, under the gains "
+    "of `noise-aware`. On the first five ids it began by imitating `lookahead`; on `gusty` and `balance` "
+    "it imitated nothing. `general` is one agent for all: the same with imitation, on random networks "
+    "alone, and it ignores surprises. `adaptive` is told the gusts' parameters, and is `lookahead` where "
+    "there are none."
 )
 
 Results = dict[str, dict[str, Result]]  # by scenario and policy
@@ -193,15 +192,12 @@ def main(folder: Path, work: Path) -> None:
         costs(long).markdown(),
         "## Stock learners",
         f"Cost per slot after {STEPS:,} steps, over {SEEDS} training seeds, under the gains of "
-        "`noise-aware`. "
-        f"The settings are in baselines/learners.py. {counts(LEARNING)}",
+        f"`noise-aware`. The settings are in baselines/learners.py. {counts(LEARNING)}",
         learning(work, STOCK, results).markdown(),
         "## What each aid adds",
-        "The same budget. Each row adds one thing: the advantage reward; the features; `train`, "
-        "which scales the "
-        "reward, lowers the learning rate, keeps the best checkpoint and on `gusty` shares weights "
-        "among the waits; "
-        "and imitating `lookahead` for the first tenth of the steps.",
+        "The same budget. Each row adds one thing: the advantage reward; the features; `train`, which "
+        "scales the reward, lowers the learning rate, keeps the best checkpoint and on `gusty` shares "
+        "weights among the waits; and imitating `lookahead` for the first tenth of the steps.",
         Sheet(
             ["policy", "given", *LEARNING], learning(work, AIDS, results).rows[: len(AIDS)], labels=2
         ).markdown(),

@@ -17,29 +17,8 @@ from stmpc_gym.benchmark import Sweep, simulate, sweep
 from stmpc_gym.design import certify, control_law, designers
 
 RUNS, SLOTS = 100, 10_000
-ALPHAS = [
-    0,
-    0.005,
-    0.05,
-    0.13,
-    0.25,
-    0.5,
-    1,
-    1.3,
-    2.5,
-    5,
-    10,
-    25,
-    50,
-    250,
-    500,
-    2500,
-    1.3e4,
-    2.5e4,
-    5e4,
-    1e6,
-    1e9,
-]
+ALPHAS = [0, 0.005, 0.05, 0.13, 0.25, 0.5, 1, 1.3, 2.5, 5, 10, 25, 50, 250, 500, 2500, 1.3e4, 2.5e4, 5e4]
+ALPHAS += [1e6, 1e9]
 SINGLE, PAIR = Scenario.load("paper-single"), Scenario.load("paper-two-loop")
 
 

@@ -63,9 +63,8 @@ def _from_lists(field: str, value: Any, longest: int) -> FloatArray:
             raise InputError(f"{field} mixes rows and bare numbers. Write each row as a list.")
         if len(row) != len(value[0]):
             raise InputError(
-                f"{field} has {counted(len(value[0]), 'number')} in row 1, but {len(row)} in "
-                f"row {index + 1}. "
-                "Rows must be equally long, and decimals take a point, not a comma."
+                f"{field} has {counted(len(value[0]), 'number')} in row 1, but {len(row)} in row "
+                f"{index + 1}. Rows must be equally long, and decimals take a point, not a comma."
             )
     check_shape(field, (len(value), len(value[0])), longest)
     return np.array([[real(entry, item) for item in row] for row in value])

@@ -236,9 +236,8 @@ class _Parser:
         if token == _END:
             return InputError(f"{self._field} ends too early. Is a number or a bracket missing?")
         return InputError(
-            f"an entry of {self._field} is {shown(token)}, but must be a real number. Variables are "
-            "not known "
-            f"here, and the functions are {', '.join(_FUNCTIONS)}."
+            f"an entry of {self._field} is {shown(token)}, but must be a real number. Variables are not "
+            f"known here, and the functions are {', '.join(_FUNCTIONS)}."
         )
 
 

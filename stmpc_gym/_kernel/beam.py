@@ -162,10 +162,8 @@ def _extend(
 ) -> int:
     """Offer the beam each way in which the parent's next decision can go. Returns the beam's size."""
     network, old = record(model.network, 0), record(work.plans, side * work.width + parent)
-    beam, slots = (
-        at(work.plans, (1 - side) * work.width),
-        at(work.slots, (side * work.width + parent) * work.places),
-    )
+    beam = at(work.plans, (1 - side) * work.width)
+    slots = at(work.slots, (side * work.width + parent) * work.places)
     place = 0 if old.first < 0 else _earliest(work, slots)
     loop, now, first = work.queue[place], slots[place], int64(old.first)
     if now >= seen.left:  # the plan is complete
@@ -213,19 +211,15 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     advantages, later = at(work.expected, place * network.actions), at(work.later, place * network.actions)
     if not work.ready[place]:
         _prepare(model, work, seen, place)
-    left, load, channels, is_later = (
-        seen.left - now,
-        work.load,
-        network.channels,
-        now != work.countdowns[place],
-    )
+    left = seen.left - now
+    load = work.load
+    channels = network.channels
+    is_later = now != work.countdowns[place]
     if is_later:
         advantages = page(model.advantage, network, loop, left)
-    to_next, costs, price = (
-        _count_load(network.longest_wait, work, slots, now),
-        work.costs,
-        network.slot_price,
-    )
+    to_next = _count_load(network.longest_wait, work, slots, now)
+    costs = work.costs
+    price = network.slot_price
     passing = price * _idle(to_next, left, channels, load[to_next])  # for a wait beyond the next booked slot
     for action in range(network.actions):
         few()

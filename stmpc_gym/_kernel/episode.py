@@ -123,9 +123,7 @@ def _account(episode: Episode, world: World, model: Model, index: int) -> None:
     network, real, hidden = episode.network, record(world.loops, index), record(world.hidden, index)
     if episode.trace_rows:
         flags = at(_row(episode, 2 * network.loops), network.states + network.inputs)
-        flags[index], flags[network.loops + index] = (
-            hidden.level > real.calm_level,
-            hidden.tripped > episode.clock.slot,
-        )
+        flags[index] = hidden.level > real.calm_level
+        flags[network.loops + index] = hidden.tripped > episode.clock.slot
     if network.shaped and network.surprises:
         after_slot(episode, world, model, index)

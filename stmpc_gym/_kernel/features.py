@@ -23,12 +23,8 @@ _ROOT_OF_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
 class Habits(NamedTuple):
     """What each kind of loop usually does, by its countdown."""
 
-    liking: (
-        Array  # (kinds, longest wait + 1, 2 longest wait) float32; how it likes each slot from the next on
-    )
-    visits: (
-        Array  # (kinds, longest wait + 1, actions) float32; the chance that it comes to a wait's slot later
-    )
+    liking: Array  # (kinds, longest wait + 1, 2 longest wait) float32; for each slot from the next on
+    visits: Array  # (kinds, longest wait + 1, actions) float32; the chance of coming to a wait's slot later
     scale: float  # what a typical choice has at stake, in units of cost
 
 
@@ -72,10 +68,8 @@ def _work_out(
     actions, longest, channels = network.actions, network.longest_wait, network.channels
     own, harm, load = work.costs, work.harm, work.load
     for row in range(len(out)):
-        seen, result = (
-            read(network, at(observations, 0), at(levels, 0), levels.size, row),
-            at(out, row * out.shape[1]),
-        )
+        seen = read(network, at(observations, 0), at(levels, 0), levels.size, row)
+        result = at(out, row * out.shape[1])
         queue_up(network, seen, work.places, work.queue, work.countdowns, work.load)
         expect(model, seen, seen.loop, int64(0), own, work.scratch)
         _harm(model, work, seen)

@@ -30,9 +30,8 @@ def compiled(dynamics: Any) -> Function:
     if dynamics not in _USERS:
         if not np.allclose(dynamics(dynamics.beside), dynamics.probe, rtol=1e-6, atol=0):
             raise InputError(
-                f"{dynamics.name} no longer gives what it gave when its loop was made. Has a variable "
-                "that it uses "
-                "changed since? Bind that variable, as in lambda x, u, length=length: ..."
+                f"{dynamics.name} no longer gives what it gave when its loop was made. Has a variable that "
+                "it uses changed since? Bind that variable, as in lambda x, u, length=length: ..."
             )
         _USERS[dynamics] = _of_user(dynamics)
     return _USERS[dynamics]

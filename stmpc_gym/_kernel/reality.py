@@ -31,11 +31,9 @@ class Reality(Owner):
         self._width = max(
             max(loop.model.states, loop.inputs, row["outputs"]) for loop, row in zip(loops, rows, strict=True)
         )
-        self._loops, self._numbers, self._dynamics = (
-            as_records(rows, REAL),
-            numbers.joined(),
-            [loop.dynamics for loop in loops],
-        )
+        self._loops = as_records(rows, REAL)
+        self._numbers = numbers.joined()
+        self._dynamics = [loop.dynamics for loop in loops]
         self._compile()
 
     def new_world(self, size: int) -> World:
@@ -107,17 +105,14 @@ def _packed(loop: Loop, longest_wait: int, numbers: Numbers) -> dict[str, Any]:
         row |= {"substeps": dynamics.substeps, "step_seconds": dynamics.seconds / dynamics.substeps}
     if loop.C is not None and loop.measurement_variance is not None:
         values, vectors = np.linalg.eigh(loop.measurement_variance)
-        root = (
-            vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        )  # the symmetric one is the same on any machine
+        # The symmetric root is the same on any machine.
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
         row |= numbers.add(C=loop.C, J=loop.model.J, V=root) | {"outputs": len(loop.C)}
     return row
 
 
 def _whitening(loop: Loop, oldest: int) -> FloatArray:
-    """The pseudo-inverse of each age's covariance over its rank, so that the design model's surprise has mean
-    1.
-    """
+    """The pseudo-inverse of each age's covariance over its rank, so that a surprise is 1 on average."""
     model, covariances = loop.model, [np.zeros_like(loop.model.W)]
     for _ in range(oldest):
         last = covariances[-1]

@@ -24,10 +24,8 @@ def rate_change(model: Model, loop: Record, level: float) -> float:
         wait = model.waits[action]
         if wait <= loop.longest_wait and noisy[action] < math.inf:
             fixed = loop.alpha / wait + network.slot_price
-            usual, now = (
-                min(usual, (fixed + noisy[action]) / wait),
-                min(now, (fixed + level * noisy[action]) / wait),
-            )
+            usual = min(usual, (fixed + noisy[action]) / wait)
+            now = min(now, (fixed + level * noisy[action]) / wait)
     return now - usual
 
 
@@ -38,10 +36,8 @@ def outlook(
     """What holding u for `wait` slots from x costs without noise, with the potential that follows."""
     network, n, m, slots = record(model.network, 0), loop.states, loop.inputs, min(wait, left)
     weights = at(noisy_part(model, loop), network.actions + m)
-    Q, lifted = (
-        at(weights, slots * (n * n + n * m + m * m)),
-        at(model.advantage, loop.lifted_at + slots * n * (2 * n + m)),
-    )
+    Q = at(weights, slots * (n * n + n * m + m * m))
+    lifted = at(model.advantage, loop.lifted_at + slots * n * (2 * n + m))
     total = quadratic(n, Q, x) + quadratic(m, at(Q, n * n + n * m), u)
     for i in range(n):
         total += 2 * x[i] * dot(m, at(Q, n * n + i * m), u)

@@ -152,9 +152,7 @@ class Episode(NamedTuple):
     scratch: Pointer  # (widest,)
     calendar: Pointer
     mask: Pointer
-    trace: (
-        Pointer  # rows of x and u; in a real world, then whether each loop was rough, and whether it tripped
-    )
+    trace: Pointer  # rows of x and u; in a real world, then each loop's flags: rough, and tripped
     trace_rows: int
 
 

@@ -36,11 +36,9 @@ def after_slot(episode: Episode, world: World, model: Model, index: int) -> None
         stale = _staleness(model, loop, left - wait)
         hidden.owed += (hidden.level - hidden.assumed_level) * (stale[wait + 1] - stale[wait])
         hidden.owed -= rate_change(model, loop, hidden.level) - rate_change(model, loop, hidden.assumed_level)
-    expected, held, scratch = (
-        at(world.buffers, world.width),
-        at(world.buffers, 2 * world.width),
-        at(world.buffers, 3 * world.width),
-    )
+    expected = at(world.buffers, world.width)
+    held = at(world.buffers, 2 * world.width)
+    scratch = at(world.buffers, 3 * world.width)
     true, u = at(episode.x, loop.state_at), at(episode.u, loop.input_at)
     if hidden.tripped == slot:
         hidden.owed += real.trip_cost - outlook(model, loop, expected, held, wait, left, scratch)

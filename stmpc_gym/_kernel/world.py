@@ -76,11 +76,9 @@ def start_world(episode: Episode, world: World) -> None:
     for i in range(episode.network.states):
         world.values[i] = episode.x[i]
     for index in range(episode.network.loops):
-        real, hidden, streams = (
-            record(world.loops, index),
-            record(world.hidden, index),
-            at(world.streams, STREAMS * index),
-        )
+        real = record(world.loops, index)
+        hidden = record(world.hidden, index)
+        streams = at(world.streams, STREAMS * index)
         for stream in range(STREAMS):
             streams[stream] = derive(episode.streams[0], _FIRST_STREAM + STREAMS * index + stream)
         for i in range(real.parameters):
@@ -126,11 +124,9 @@ def deviate(episode: Episode, world: World, index: int) -> float:
 def _integrate(world: World, index: int, n: int, m: int, x: Pointer, acting: Pointer, gain: float) -> None:
     """One slot of a nonlinear plant, by the classical Runge-Kutta method, into the first buffer."""
     real, function, width = record(world.loops, index), world.functions[index], world.width
-    point, parameters, h = (
-        at(world.numbers, real.point),
-        at(world.values, real.parameter_at + 1),
-        real.step_seconds,
-    )
+    point = at(world.numbers, real.point)
+    parameters = at(world.values, real.parameter_at + 1)
+    h = real.step_seconds
     y, u, trial = world.buffers, at(world.buffers, width), at(world.buffers, 2 * width)
     slope, mean = at(world.buffers, 3 * width), at(world.buffers, 4 * width)
     for i in range(n):
@@ -177,16 +173,12 @@ def settle(episode: Episode, world: World, index: int, arrives: bool) -> float:
         for i in range(n):
             x[i] = estimate[i] = predicted[i] = drive[i] = 0.0
         for i in range(loop.inputs):
-            world.buffers[2 * world.width + i], episode.u[loop.input_at + i] = (
-                episode.u[loop.input_at + i],
-                0.0,
-            )
+            world.buffers[2 * world.width + i] = episode.u[loop.input_at + i]
+            episode.u[loop.input_at + i] = 0.0
         progress.input_cost, hidden.trips, hidden.tripped = 0.0, hidden.trips + 1, slot
     if arrives:
-        sample, age = (
-            estimate if real.outputs else x,
-            min(slot - max(progress.heard, hidden.tripped), real.oldest),
-        )
+        sample = estimate if real.outputs else x
+        age = min(slot - max(progress.heard, hidden.tripped), real.oldest)
         for i in range(n):
             episode.scratch[i], predicted[i] = sample[i] - predicted[i], sample[i]
         if age:

@@ -119,9 +119,7 @@ def allow_abrupt_end() -> None:
 
 @contextmanager
 def uninterruptible(long: bool = True) -> Iterator[None]:
-    """Around a long call in which Python cannot hear Ctrl-C. Where that is allowed, the system ends the
-    process.
-    """
+    """Around a long call in which Python cannot hear Ctrl-C, so that the system may end the process."""
     usual = None
     if long and _abrupt.is_set() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         with suppress(ValueError):  # not the main thread, which can hear it

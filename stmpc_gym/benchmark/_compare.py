@@ -101,9 +101,8 @@ def _rows(
             rows[name] = row(name, policy)
     if policies is None or baselines:
         standard, left_out = default_policies(scenario, episodes)
-        return {name: row(name, policy) for name, policy in standard.items() if name not in rows} | rows, [
-            name for name in left_out if name not in rows
-        ]
+        added = {name: row(name, policy) for name, policy in standard.items() if name not in rows}
+        return added | rows, [name for name in left_out if name not in rows]
     if not rows:
         raise InputError("there is no policy to compare. Leave `policies` out for the standard table.")
     return rows, []

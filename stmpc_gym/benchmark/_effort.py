@@ -11,9 +11,8 @@ def slot_seconds(scenario: Scenario, policy: type) -> float:
         return plants
     reach = min(loops, 8 if scenario.channels == 1 else 4)
     planning = 4e-8 * reach**2 * len(scenario.waits) if issubclass(policy, Lookahead) else 2e-6
-    return plants + min(scenario.channels, loops / 2) * (
-        planning + 4e-8 * loops
-    )  # the last is the observation
+    observing = 4e-8 * loops
+    return plants + min(scenario.channels, loops / 2) * (planning + observing)
 
 
 def build_seconds(scenario: Scenario, policy: type) -> float:

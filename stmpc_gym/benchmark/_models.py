@@ -95,9 +95,8 @@ class Model(_Foreign):
         if not self._normalisers and not (space == own and np.isin(flags, (0, 1)).all()):
             raise InputError(
                 "it was trained on observations that a wrapper had changed. For VecNormalize, load its "
-                "statistics with VecNormalize.load(path, env), then the model with load(path, "
-                "env=that), and pass "
-                "the model to compare. For another wrapper, pass a function that changes the "
+                "statistics with VecNormalize.load(path, env), then the model with load(path, env=that), "
+                "and pass the model to compare. For another wrapper, pass a function that changes the "
                 "observation likewise."
             )
 

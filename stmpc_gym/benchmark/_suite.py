@@ -84,10 +84,8 @@ class Suite:
                     own.diverged,
                 )
             )
-        score, known = (
-            math.exp(np.mean([math.log(each.ratio) for each in scores])),
-            [e for e in errors if e is not None],
-        )
+        score = math.exp(np.mean([math.log(each.ratio) for each in scores]))
+        known = [e for e in errors if e is not None]
         # One training seed may serve several ids, and their errors are then not independent.
         total = sum(known) if any(own.training_seeds for own, _ in results.values()) else math.hypot(*known)
         return cls(

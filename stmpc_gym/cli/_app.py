@@ -57,9 +57,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             app(arguments, prog_name="stmpc-gym")
     except SystemExit as end:
-        if (
-            end.code == 130 and arguments is None
-        ):  # after Ctrl-C, do not wait for threads that are still at work
+        if end.code == 130 and arguments is None:  # after Ctrl-C, do not wait for threads that are at work
             sys.stdout.flush()
             os._exit(130)
         raise

@@ -76,10 +76,8 @@ def _search(scenario: Scenario) -> BestSchedule:
             taken = found
         if (cost := float(taken @ candidates.cost)) < best:
             best, order = cost, np.argsort(owner_of, kind="stable")
-            periods[order], offsets[order] = (
-                np.repeat(candidates.period, taken),
-                np.repeat(candidates.first, taken),
-            )
+            periods[order] = np.repeat(candidates.period, taken)
+            offsets[order] = np.repeat(candidates.first, taken)
 
     searched = "one period and one offset per loop, from its waits, under that period's own gains"
     if limit:

@@ -83,8 +83,7 @@ class ControlLaw:
             if table.waits.tolist() != list(waits) or table.L.shape != shape:
                 raise InputError(
                     f'{problem}: loop "{loop.name}" needs L of shape {shape} for the waits '
-                    f"{shown(list(waits))}, "
-                    f"but has {table.L.shape} for {shown(table.waits.tolist())}."
+                    f"{shown(list(waits))}, but has {table.L.shape} for {shown(table.waits.tolist())}."
                 )
             if not np.abs(table.L).max() < 1e30:
                 raise InputError(f'{problem}: loop "{loop.name}": L holds NaN or an entry beyond 1e30.')

@@ -33,10 +33,8 @@ class Regimes(NamedTuple):
             return cls(np.ones(1), np.ones((longest + 1, 1, 1)), designer.lifted.W[None])
         step = np.array([[1 - gusts.to_rough, gusts.to_rough], [gusts.to_calm, 1 - gusts.to_calm]])
         chain = np.array([np.linalg.matrix_power(step, slots) for slots in range(longest + 1)])
-        W, gusty = (
-            np.zeros((2, longest + 1, model.states, model.states)),
-            _per_variance(designer) * designer.loop.noise_variance,
-        )
+        W = np.zeros((2, longest + 1, model.states, model.states))
+        gusty = _per_variance(designer) * designer.loop.noise_variance
         for slots, levels in enumerate(chain[:-1] @ gusts.levels):
             W[:, slots + 1] = (
                 model.A @ W[:, slots] @ model.A.T + model.W + (levels - 1)[:, None, None] * gusty
@@ -83,11 +81,9 @@ class HeldInputs:
         count = np.flatnonzero((rates <= 1.5 * rates.min(axis=1, keepdims=True)).any(axis=0))[-1] + 2
         self._waits, at_rest = waits[:count], at_rest[:, :count]  # longer ones are never chosen
         L, values = designer.gains(self._waits, 1)
-        closed, B, self._chain = (
-            lifted.closed_loop(self._waits, L),
-            lifted.B[self._waits],
-            regimes.chain[self._waits],
-        )
+        closed = lifted.closed_loop(self._waits, L)
+        B = lifted.B[self._waits]
+        self._chain = regimes.chain[self._waits]
         # Inputs other than -L x cost the square of their distance from it, in these directions.
         curvature = lifted.R[self._waits] + B.mT @ P @ B
         directions, lengths, _ = np.linalg.svd(
@@ -107,10 +103,8 @@ class HeldInputs:
         self._means = [closed @ grid.states for grid in self._grids]  # (waits, states, points)
         self._pushes = directions * lengths[:, None]  # (waits, states, directions)
         self._shifts = [np.zeros((len(self._waits), lengths.shape[1], grid.size)) for grid in self._grids]
-        self._r, self._rate = (
-            [np.zeros(grid.size) for grid in self._grids],
-            float(regimes.shares @ rates.min(axis=1)),
-        )
+        self._r = [np.zeros(grid.size) for grid in self._grids]
+        self._rate = float(regimes.shares @ rates.min(axis=1))
 
     def rate(self, price: float) -> float:
         """The least cost per slot. The values of the last call are its start."""
@@ -128,10 +122,8 @@ class HeldInputs:
                     - self._rate * self._waits[:, None]
                 )
                 best, change = values.argmin(axis=0), values.min(axis=0) - self._r[regime]
-                changes[regime], equations[regime, 0] = (
-                    grid.weights @ change,
-                    grid.weights @ self._waits[best],
-                )
+                changes[regime] = grid.weights @ change
+                equations[regime, 0] = grid.weights @ self._waits[best]
                 if len(ahead) == 2:  # the regimes mix slowly, so the gap between them is solved for
                     equations[regime, 1] = (regime == 1) - grid.weights @ self._chain[best, regime, 1]
                 unrest += grid.weights @ np.abs(change) / equations[regime, 0]
@@ -159,10 +151,8 @@ class HeldInputs:
             push = pushes[:, :, direction, None]
             h = 1 / (np.abs(self._grids[regime].to_cells @ push).max(axis=1) + 1e-12)  # one cell
             up, down = future(means + h[:, None] * push), future(means - h[:, None] * push)
-            slope, bend = (
-                (up - down) / (2 * h) + 2 * shifts[:, direction],
-                np.maximum(up - 2 * here + down, 0) / h**2 + 2,
-            )
+            slope = (up - down) / (2 * h) + 2 * shifts[:, direction]
+            bend = np.maximum(up - 2 * here + down, 0) / h**2 + 2
             shifts[:, direction] -= np.clip(0.8 * slope / bend, -3 * h, 3 * h)
         return value
 
@@ -200,10 +190,8 @@ class _Grid:
             )[: model.states]
         )
         omega, levels = np.tensordot(self.to_cells.T, angles, 1), np.array(gusts.levels if gusts else [1.0])
-        step, spectra = (
-            Regimes.of(designer).chain[1],
-            [np.eye(len(levels))[into][:, None, None] + 0 * angles[0]],
-        )
+        step = Regimes.of(designer).chain[1]
+        spectra = [np.eye(len(levels))[into][:, None, None] + 0 * angles[0]]
         for _ in range(waits[-1]):  # back from the wait's last slot
             if model.J is None:
                 size = np.einsum("i...,ij,j...->...", omega, _per_variance(designer), omega) / 2
@@ -242,9 +230,8 @@ class _Grid:
 
         if columns == 1:
             return along_rows(place)
-        return (left := along_rows(place + corner[:, 1])) + share[:, 1] * (
-            along_rows(place + corner[:, 1] + 1) - left
-        )  # type: ignore[no-any-return]
+        left, right = (along_rows(place + corner[:, 1] + step) for step in (0, 1))
+        return left + share[:, 1] * (right - left)  # type: ignore[no-any-return]
 
 
 def _per_variance(designer: Designer) -> FloatArray:

@@ -44,11 +44,9 @@ def loop_costs(designer: Designer, period: int, firsts: IntArray, horizon: int) 
             moments.advance(period, gain)
             settled = np.abs(moments.known - before).max() <= 1e-13 * np.abs(before).max()
             repeats = whole_periods if settled or not np.isfinite(cost).any() else 1
-            total, left, whole_periods = (
-                total + repeats * cost,
-                left - repeats * period,
-                whole_periods - repeats,
-            )
+            total = total + repeats * cost
+            left = left - repeats * period
+            whole_periods = whole_periods - repeats
         while left.any():
             slots = np.minimum(left, period)
             total += np.where(slots > 0, moments.cost(period, slots, gain), 0.0)
@@ -108,18 +106,15 @@ class _FilterMoments(_Moments):
         self._lifted, self._lossy, size = _with_filter(designer), False, designer.model.states
         self.known = np.pad(self.known, ((0, 0), *[(0, size + self._loop.states)] * 2))
         self._by_link = self._shares * self.known
-        self._sampled = (
-            np.arange(self.known.shape[1]) < size + self._loop.states
-        )  # what a sample leaves as it is
+        # What a sample leaves as it is.
+        self._sampled = np.arange(self.known.shape[1]) < size + self._loop.states
 
     def cost(self, waits: int | IntArray, slots: int | IntArray, L: FloatArray) -> FloatArray:
         return super().cost(waits, slots, self._widened(L))
 
     def advance(self, waits: int | IntArray, L: FloatArray) -> None:
-        closed, kept = (
-            self._lifted.closed_loop(waits, self._widened(L)),
-            np.reshape(self._memory**waits, (-1, 1, 1)),
-        )
+        closed = self._lifted.closed_loop(waits, self._widened(L))
+        kept = np.reshape(self._memory**waits, (-1, 1, 1))
         grown = closed @ self._by_link @ closed.mT
         moved = kept * grown + self._shares * ((1 - kept) * grown.sum(axis=0) + self._lifted.W[waits])
         self._by_link = moved * np.where(np.outer(self._sampled, self._sampled), 1.0, self._losses)
@@ -132,13 +127,11 @@ class _FilterMoments(_Moments):
 @lru_cache(maxsize=1)
 def _with_filter(designer: Designer) -> Lifted:
     loop, model = designer.loop, designer.model
-    J, C, V, n, size = (
-        np.asarray(model.J),
-        np.asarray(loop.C),
-        np.asarray(loop.measurement_variance),
-        loop.states,
-        model.states,
-    )
+    J = np.asarray(model.J)
+    C = np.asarray(loop.C)
+    V = np.asarray(loop.measurement_variance)
+    n = loop.states
+    size = model.states
     estimate, error, unsent = np.split(np.eye(2 * size + n), [size, size + n], axis=1)  # where each part lies
     by_reading = (estimate[:, :n] - error + unsent[:, :n]) @ J
     by_noise, true = error + by_reading @ C, estimate[:, :n] + error

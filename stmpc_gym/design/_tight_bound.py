@@ -73,8 +73,6 @@ def _solve(scenario: Scenario, points: int) -> float:
             price = best + 0.4 * (high - best) if high - best > best - low else best - 0.4 * (best - low)
             values[price] = bound(coarse, price)
             best = max(values, key=values.__getitem__)
-            low, high = (
-                max((p for p in values if p < best), default=low),
-                min((p for p in values if p > best), default=high),
-            )
+            low = max((p for p in values if p < best), default=low)
+            high = min((p for p in values if p > best), default=high)
     return max(bound(grids(points), best), 0.0 if "gusts" in scenario.departures else lower_bound(scenario))

@@ -19,10 +19,8 @@ class FixedAttributeError(InputError, AttributeError):
 class Member:
     def __init__(self, vector: Any, batch: Batch, notes: dict[str, dict[int, Any]], index: int) -> None:
         self._vector, self._batch, self._notes, self._index = vector, batch, notes, index
-        self.observation_space, self.action_space = (
-            vector.single_observation_space,
-            vector.single_action_space,
-        )
+        self.observation_space = vector.single_observation_space
+        self.action_space = vector.single_action_space
         vars(self).update({name: getattr(vector, name) for name in _SHARED})
 
     @property

@@ -43,9 +43,8 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
         self.render_mode = render_mode
         self._batch = simulator.start(1, repairs=self._repairs, recorded=WINDOW if render_mode else 0)
         self._renderer = Renderer(self.scenario, render_mode) if render_mode else None
-        if (
-            self._renderer and self._renderer.is_scene and self.scenario.slot_seconds
-        ):  # a step is about a slot
+        if self._renderer and self._renderer.is_scene and self.scenario.slot_seconds:
+            # A step is about a slot.
             self.metadata = {**self.metadata, "render_fps": round(1 / self.scenario.slot_seconds)}
         self._seeded_from: np.random.Generator | None = None
         self._running = False
@@ -60,9 +59,8 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
         out = self._batch.reset(None if seed is None else [seed], initial_states=starts)
         self._seeded_from = self.np_random
         observation, _, _, _, info = self._deliver(out)
-        return observation, info if self.version else {
-            key: info[key] for key in ("loop", "time", "action_mask")
-        }
+        keys = info if self.version else ("loop", "time", "action_mask")
+        return observation, {key: info[key] for key in keys}
 
     def step(self, action: np.integer | int) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if not self._running:

@@ -52,10 +52,8 @@ class NetworkVectorEnv(Setup, VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         unlimited = max_episode_steps in (None, -1)
         self._step_limit = 0 if unlimited else whole("max_episode_steps", max_episode_steps, 1, 2**62)
-        self._ended, self._steps = (
-            np.zeros(self.num_envs, dtype=bool),
-            np.zeros(self.num_envs, dtype=np.int64),
-        )
+        self._ended = np.zeros(self.num_envs, dtype=bool)
+        self._steps = np.zeros(self.num_envs, dtype=np.int64)
         self._notes: dict[str, dict[int, Any]] = {}  # what set_attr was given, by name and sub-environment
 
     def reset(
@@ -72,9 +70,8 @@ class NetworkVectorEnv(Setup, VectorEnv):
             )
             super().reset(seed=first)
         self._ended, self._steps = self._ended & ~which, self._steps * ~which
-        return out.observations, self._infos(out, which, which) if self.version else _decision_infos(
-            out, which
-        )
+        infos = self._infos(out, which, which) if self.version else _decision_infos(out, which)
+        return out.observations, infos
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
         restarted = self._ended
@@ -92,14 +89,8 @@ class NetworkVectorEnv(Setup, VectorEnv):
             truncated = truncated | (self._steps >= self._step_limit)
         ended = terminated | truncated
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
-            self._ended = ended
-            return (
-                out.observations,
-                rewards,
-                terminated,
-                truncated,
-                self._infos(out, self.version or ~restarted),
-            )
+            self._ended, infos = ended, self._infos(out, self.version or ~restarted)
+            return out.observations, rewards, terminated, truncated, infos
         if not ended.any():
             return out.observations, rewards, terminated, truncated, self._infos(out, True)
 

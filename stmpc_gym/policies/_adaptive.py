@@ -34,9 +34,8 @@ class Adaptive(Lookahead):
         gusts = [loop.gusts or _CALM for loop in scenario.loops]
         self._calm, self._rough = np.transpose([each.levels for each in gusts])
         self._share = np.array([each.rough_share for each in gusts])
-        self._memory = np.array([1 - each.to_rough - each.to_calm for each in gusts]) ** round(
-            0.75 * scenario.waits[-1]
-        )
+        usual_wait = round(0.75 * scenario.waits[-1])
+        self._memory = np.array([1 - each.to_rough - each.to_calm for each in gusts]) ** usual_wait
         pairs = zip(designers(scenario), self.control.periods, strict=True)
         self._ranks = np.array(
             [np.linalg.matrix_rank(designer.lifted.W[period]) for designer, period in pairs]

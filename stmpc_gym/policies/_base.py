@@ -14,9 +14,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import ObservationLayout
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
-BUILDERS: dict[
-    str, Callable[[Scenario], "Policy"]
-] = {}  # the built-in policies by name; _names.py lists them
+BUILDERS: dict[str, Callable[[Scenario], "Policy"]] = {}  # the built-in policies; _names.py lists them
 _HOOKS = ("predict", "choose", "_choose")
 
 

@@ -77,8 +77,10 @@ def _tuned(scenario: Scenario) -> _Choice:
 
 
 def _race(scenario: Scenario) -> _Choice:
-    """A plan is only as good as what it assumes beyond its end. Periods that each loop chooses for itself may
-    not fit together, so those that the simpler baselines are known to live with are tried too.
+    """A plan is only as good as what it assumes beyond its end.
+
+    The periods that each loop chooses for itself may not fit together, so those that the simpler baselines
+    are known to live with are tried too.
     """
     race: Race[_Choice] = Race(scenario, _WORK)
     tables = {name: build(scenario) for name, build in _TABLES.items()}

@@ -14,10 +14,9 @@ from stmpc_gym.simulation import Simulator
 
 FORMAT_VERSION = 1
 _RULE = (
-    "Take the feasible k of least offset[k] + x' P[k] x + staleness[a + waits[k]] - staleness[a], "
-    "the first of "
-    "equals, and hold u = -L[k] x. At slot 0, first_offset replaces offset. x is the sample, or else its "
-    "prediction by x+ = A x + B u. a is the slots since the last received sample, at most "
+    "Take the feasible k of least offset[k] + x' P[k] x + staleness[a + waits[k]] - staleness[a], the "
+    "first of equals, and hold u = -L[k] x. At slot 0, first_offset replaces offset. x is the sample, or "
+    "else its prediction by x+ = A x + B u. a is the slots since the last received sample, at most "
     "len(staleness) - 1 - the longest wait."
 )
 

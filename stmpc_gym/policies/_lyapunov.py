@@ -9,8 +9,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
 class Lyapunov(Policy):
-    """The longest feasible wait over which the predicted x'Px keeps falling at a given rate, else the
-    shortest.
+    """The longest feasible wait over which the predicted x'Px keeps falling, else the shortest.
 
     Gains and P are those for each loop's best period at `price` per sample. Loops differ in speed, so each
     must fall at `rate` times the rate of its slowest mode under that period.
@@ -31,10 +30,8 @@ class Lyapunov(Policy):
     def choose(self, observations: NDArray[np.float32], masks: NDArray[np.bool_]) -> NDArray[np.int64]:
         seen, safe = self.layout.decode(observations), np.zeros(masks.shape, dtype=bool)
         for kind in np.unique(self.kinds[seen.loop]):
-            (lifted, gains, P, ceilings), rows = (
-                self.tables[kind],
-                np.flatnonzero(self.kinds[seen.loop] == kind),
-            )
+            lifted, gains, P, ceilings = self.tables[kind]
+            rows = np.flatnonzero(self.kinds[seen.loop] == kind)
             x = seen.sample[rows, : len(P)].T
             path = lifted.A @ x - lifted.B @ (gains.L @ x)[:, None]  # (waits, slots, states, rows)
             values = (P @ path * path).sum(axis=2)
@@ -42,9 +39,8 @@ class Lyapunov(Policy):
             actions = np.searchsorted(self.scenario.waits, gains.waits)
             safe[np.ix_(rows, actions)] = falls[np.arange(len(actions)), gains.waits].T
         safe &= masks
-        return np.where(
-            safe.any(axis=1), masks.shape[1] - 1 - safe[:, ::-1].argmax(axis=1), masks.argmax(axis=1)
-        )
+        longest = masks.shape[1] - 1 - safe[:, ::-1].argmax(axis=1)
+        return np.where(safe.any(axis=1), longest, masks.argmax(axis=1))
 
 
 def tuned(scenario: Scenario) -> Lyapunov:

@@ -13,8 +13,9 @@ Layer = tuple[NDArray[np.float32], NDArray[np.float32]]  # weight (outputs, inpu
 
 
 class Network:
-    """Layers with ReLU between them. They map all features to a score per wait, or, if `per_wait`, one wait's
-    features and the rest to that wait's score.
+    """Layers with ReLU between them, from all features to a score per wait.
+
+    If `per_wait`, they map one wait's features and the rest to that wait's score.
     """
 
     def __init__(self, layers: Sequence[Layer], features: Features, actions: int, per_wait: bool) -> None:
@@ -38,10 +39,8 @@ class Network:
         if not self._blocks:
             scores = _forward(features @ weight + bias, others)
             return scores if masks is None else np.where(masks, scores, -np.inf)
-        scores, split = (
-            np.full((len(features), self._actions), -np.inf, np.float32),
-            self._blocks * self._actions,
-        )
+        scores = np.full((len(features), self._actions), -np.inf, np.float32)
+        split = self._blocks * self._actions
         rows, actions = np.nonzero(np.ones_like(scores) if masks is None else masks)
         own = features[:, :split].reshape(len(features), self._blocks, -1)[rows, :, actions]
         rest = features[:, split:] @ weight[self._blocks :] + bias

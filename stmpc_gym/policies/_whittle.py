@@ -27,10 +27,7 @@ class Whittle(Policy):
 
     def choose(self, observations: NDArray[np.float32], masks: NDArray[np.bool_]) -> NDArray[np.int64]:
         seen, rows, waits = self.layout.decode(observations), np.arange(len(masks)), self.scenario.waits
-        sampled, loops = (
-            seen.countdowns.copy(),
-            np.arange(len(self.indices)),
-        )  # each loop's latest slot, from now
+        loops, sampled = np.arange(len(self.indices)), seen.countdowns.copy()  # their latest slots, from now
         wins = np.zeros(masks.shape, dtype=bool)
         for slot in range(1, waits[-1] + 1):
             index = self.indices[loops, np.maximum(slot - sampled, 0)]
@@ -55,10 +52,7 @@ def tuned(scenario: Scenario) -> Whittle:
 
 
 def _indices(loop: Designer, longest: int, held: bool) -> NDArray[np.float64]:
-    """By age.
-
-    It is 0 at age 0, and where a longer wait is better at any price, as when a mode changes sign.
-    """
+    """By age; 0 at age 0, and where a longer wait is better at any price, as when a mode changes sign."""
     costs = {wait: wait * rate for wait, rate in loop.rates.items()}
     if not held:
         model, P, K = loop.model, loop.riccati(1), loop.gains(np.array([1]), 1)[0][0]

@@ -23,10 +23,8 @@ def default_steps(scenarios: Sequence[Scenario]) -> int:
 def hyperparameters(
     scenarios: Sequence[Scenario], algo: str, steps: int, overrides: Mapping[str, Any]
 ) -> dict[str, Any]:
-    loops, real = (
-        round(sum(len(scenario.loops) for scenario in scenarios) / len(scenarios)),
-        any(s.departures for s in scenarios),
-    )
+    loops = round(sum(len(scenario.loops) for scenario in scenarios) / len(scenarios))
+    real = any(s.departures for s in scenarios)
     small = loops <= 3 and len(scenarios) == 1
     # A decision's effect on the others lasts for a few rounds of all loops.
     gamma = round(1 - 1 / min(max(10, 4 * loops), 100), 4)

@@ -64,9 +64,7 @@ def alone() -> Iterator[None]:
     """Stable-Baselines3 draws from the process's random numbers, so its threads take turns to train."""
     with _TURN, one_blas_thread():
         threads = torch.get_num_threads()
-        torch.set_num_threads(
-            1
-        )  # faster for networks this small, and the same result with any number of jobs
+        torch.set_num_threads(1)  # faster for small networks, and the same result with any number of jobs
         try:
             yield
         finally:
@@ -173,10 +171,8 @@ class Learner:
             require_version(state["format_version"], FORMAT_VERSION)
             model.policy.load_state_dict(state["policy"])
             model.policy.optimizer.load_state_dict(state["optimizer"])
-            self._curve, self._best = (
-                Curve(steps=state["steps"], costs=state["costs"], finished=False),
-                state["best"],
-            )
+            self._curve = Curve(steps=state["steps"], costs=state["costs"], finished=False)
+            self._best = state["best"]
         model.num_timesteps = self._curve.steps[-1]
         model.set_random_seed((self._seed + model.num_timesteps) % 2**32)
         if self._settings.algo == "dqn":  # the replay buffer is not stored, so it has to fill again

@@ -61,10 +61,8 @@ class NetworkVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, columns = self._envs.step(self._actions)
-        infos, dones = (
-            _rows(columns | {"TimeLimit.truncated": truncated & ~terminated}),
-            terminated | truncated,
-        )
+        infos = _rows(columns | {"TimeLimit.truncated": truncated & ~terminated})
+        dones = terminated | truncated
         if dones.any():
             for index in np.flatnonzero(dones):
                 infos[index]["terminal_observation"] = observations[index]

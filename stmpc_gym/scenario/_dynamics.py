@@ -31,9 +31,7 @@ class Dynamics:
     continuous: bool = True
     parameters: tuple[tuple[str, float], ...] = ()
     token: str = ""  # tells users' functions apart, also across processes
-    probe: tuple[float, ...] = field(
-        default=(), compare=False, repr=False
-    )  # its value beside `point`, at first
+    probe: tuple[float, ...] = field(default=(), compare=False, repr=False)  # its first value at `beside`
     seconds: float = 0.0  # of a slot, once a scenario has set it
     substeps: int = 0  # of Runge-Kutta per slot; 0 for a discrete function
 
@@ -52,14 +50,10 @@ class Dynamics:
     def of_function(cls, function: Any, states: int, inputs: int, continuous: bool, equilibrium: Any) -> Self:
         if not callable(function):
             raise InputError(f"the function is {shown(function)}, which cannot be called.")
-        states, inputs = (
-            values.whole("states", states, 1, MAX_STATES),
-            values.whole("inputs", inputs, 1, MAX_STATES),
-        )
-        name, point = (
-            getattr(function, "__name__", type(function).__name__),
-            _point(equilibrium, states, inputs),
-        )
+        states = values.whole("states", states, 1, MAX_STATES)
+        inputs = values.whole("inputs", inputs, 1, MAX_STATES)
+        name = getattr(function, "__name__", type(function).__name__)
+        point = _point(equilibrium, states, inputs)
         dynamics = cls(
             name, function, point, states, values.flag("continuous", continuous), token=uuid.uuid4().hex
         )

@@ -117,11 +117,9 @@ class Loop:
                 (A, B, _), (states, inputs) = PLANTS[plant], LABELS.get(plant, (None, None))
                 state_names, input_names = state_names or states, input_names or inputs
                 if plant in MECHANICS:
-                    dynamics, A, B = (
-                        Dynamics.of_library(plant, _real.numbers("parameters", parameters)),
-                        None,
-                        None,
-                    )
+                    dynamics = Dynamics.of_library(plant, _real.numbers("parameters", parameters))
+                    A = None
+                    B = None
             if parameters is not None and plant not in MECHANICS:
                 raise InputError(f"parameters belong to the nonlinear plants: {', '.join(MECHANICS)}.")
             if dynamics and A is None and B is None:

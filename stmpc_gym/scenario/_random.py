@@ -39,10 +39,8 @@ def _random_loop(generator: np.random.Generator, longest: int, alpha: float, pac
 
     while True:
         n, noise = int(generator.integers(1, 6)), 10 ** generator.uniform(-2.5, -1)
-        A, B = (
-            generator.normal(size=(n, n)) / math.sqrt(n),
-            generator.normal(size=(n, 1 + int(n > 2 and generator.uniform() < 0.5))),
-        )
+        A = generator.normal(size=(n, n)) / math.sqrt(n)
+        B = generator.normal(size=(n, 1 + int(n > 2 and generator.uniform() < 0.5)))
         if generator.uniform() < 0.75:  # a continuous plant, sampled; else any discrete one
             A, B = expm(A * pace * 10 ** generator.uniform(-1.2, -0.2)), B * generator.uniform(0.1, 0.6)
         growth = math.exp(generator.uniform(-0.15, 0.15) * min(pace, 20 / longest))

@@ -48,9 +48,8 @@ def checked_actions(actions: Any, count: int, choices: int) -> IntArray:
 
 def outside_space(action: object, choices: int) -> InputError:
     return InputError(
-        f"action {shown(action)} is outside the action space. An action is an integer from 0 "
-        f"to {choices - 1}: "
-        "an index into scenario.waits, not the wait itself."
+        f"action {shown(action)} is outside the action space. An action is an integer from 0 to "
+        f"{choices - 1}: an index into scenario.waits, not the wait itself."
     )
 
 

@@ -38,16 +38,12 @@ class Features(Owner):
         general: bool = False,
     ) -> None:
         costs, leaders = Advantage(scenario, control, periods), list(dict.fromkeys(scenario.kinds))
-        self._layout, self._model = (
-            ObservationLayout(scenario),
-            build_model(scenario, control, advantage=costs),
-        )
+        self._layout = ObservationLayout(scenario)
+        self._model = build_model(scenario, control, advantage=costs)
         self.periods, self.scale, waits = costs.periods, costs.stake, np.array(scenario.waits)
-        self._general, self._real, self._actions = (
-            general,
-            bool(scenario.departures) and not general,
-            len(waits),
-        )
+        self._general = general
+        self._real = bool(scenario.departures) and not general
+        self._actions = len(waits)
         stage = min(costs.last_stage, max(1, scenario.horizon // 2))
         usual = [
             by_action(scenario, scenario.wait_sets[k], costs.tables[k].usual[stage], np.inf) for k in leaders
@@ -82,10 +78,8 @@ class Features(Owner):
         usual = features(self._model, self._habits, batch, _NO_LEVELS)
         if not self._general:
             return usual
-        lengths, network = (
-            self._lengths[batch[:, self._layout.loop].argmax(axis=1)],
-            np.tile(self._network, (len(batch), 1)),
-        )
+        lengths = self._lengths[batch[:, self._layout.loop].argmax(axis=1)]
+        network = np.tile(self._network, (len(batch), 1))
         return np.concatenate(
             [usual[:, : PER_WAIT * self._actions], lengths, usual[:, -OVERALL:], network], axis=1
         )

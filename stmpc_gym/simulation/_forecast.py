@@ -31,10 +31,8 @@ class Forecast(Owner):
     ) -> None:
         costs = Advantage(scenario, control, periods, price)
         self.periods, self.price = costs.periods, costs.price
-        self._layout, self._model = (
-            ObservationLayout(scenario),
-            build_model(scenario, control, advantage=costs),
-        )
+        self._layout = ObservationLayout(scenario)
+        self._model = build_model(scenario, control, advantage=costs)
         self._actions, self._loops = len(scenario.waits), len(scenario.loops)
         cells = 0 if set(scenario.periods) == {scenario.waits[-1]} else int(self._model.network["cells"][0])
         # On several channels a plan covers few slots. A charge for full ones stands in for later conflicts.

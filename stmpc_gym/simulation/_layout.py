@@ -38,35 +38,15 @@ class ObservationLayout:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        states, inputs = (
-            [loop.model.states for loop in scenario.loops],
-            [loop.inputs for loop in scenario.loops],
-        )
+        states = [loop.model.states for loop in scenario.loops]
+        inputs = [loop.inputs for loop in scenario.loops]
         loops, self._longest_wait = len(states), scenario.waits[-1]
         self.states_of, self.inputs_of = _slices(states), _slices(inputs)
-        sizes = [
-            loops,
-            max(states),
-            sum(states),
-            sum(inputs),
-            loops,
-            loops,
-            len(scenario.waits),
-            1,
-            2 * loops * bool(scenario.departures),
-        ]
-        (
-            self.loop,
-            self.sample,
-            self.predictions,
-            self.inputs,
-            self.ages,
-            self.countdowns,
-            self.mask,
-            self.remaining,
-            self.surprises,
-        ) = _slices(sizes)
-        self.size = sum(sizes)
+        sizes = [loops, max(states), sum(states), sum(inputs), loops, loops, len(scenario.waits), 1]
+        parts = _slices([*sizes, 2 * loops if scenario.departures else 0])
+        self.loop, self.sample, self.predictions, self.inputs, self.ages, self.countdowns = parts[:6]
+        self.mask, self.remaining, self.surprises = parts[6:]
+        self.size = self.surprises.stop
 
     def space(self) -> Any:
         """The observation space, a Box."""

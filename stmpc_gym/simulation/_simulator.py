@@ -64,10 +64,8 @@ class Simulator(Owner):
 
         `repairs` moves a masked action; the last `recorded` slots are kept as a trace.
         """
-        size, recorded = (
-            whole("the number of environments", size, 1, 10**7),
-            whole("recorded", recorded, 0, 10**9),
-        )
+        size = whole("the number of environments", size, 1, 10**7)
+        recorded = whole("recorded", recorded, 0, 10**9)
         return Batch(self.scenario, Episodes(self._model, self._reality, size, recorded), repairs, recorded)
 
     def play(

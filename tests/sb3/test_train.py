@@ -35,10 +35,8 @@ def run(tmp_path_factory):
 
 def test_a_short_run_beats_the_untrained_agent_and_the_mpc(tmp_path):
     (agent,) = train("two-loop", tmp_path, steps=40_000, hyperparameters={"imitation_steps": 0})
-    costs, report = (
-        curve(tmp_path)["costs"],
-        compare("two-loop", {"agent": agent, "mpc": "mpc"}, episodes=300),
-    )
+    costs = curve(tmp_path)["costs"]
+    report = compare("two-loop", {"agent": agent, "mpc": "mpc"}, episodes=300)
     assert min(costs) < 0.7 * costs[0]
     assert report["agent"].vs_mpc.difference_ci[1] < -0.25 * report["mpc"].cost
     assert curve(tmp_path)["steps"][-1] <= 40_000
@@ -59,10 +57,8 @@ def test_the_export_gives_the_models_actions(tmp_path, algo, algorithm, options)
     agent, model = Agent.load(tmp_path / "seed-0/agent.npz"), algorithm.load(tmp_path / "seed-0/model.zip")
     env = make(SHORT, control=agent.control, shield=agent.shield)
     steps = [step for seed in range(20) for step in play(env, any_action(env, seed), seed)[0]]
-    observations, masks = (
-        np.array([step[0] for step in steps]),
-        np.array([step[1]["action_mask"] for step in steps]),
-    )
+    observations = np.array([step[0] for step in steps])
+    masks = np.array([step[1]["action_mask"] for step in steps])
     expected, _ = model.predict(
         observations, deterministic=True, **({"action_masks": masks} if agent.shield else {})
     )
@@ -85,10 +81,8 @@ def test_a_run_is_compared_over_its_seeds_without_its_zips(run, tmp_path, cli):
         "benchmark", "two-loop", "--horizon=40", "--policy=run", "--episodes=30", "--format=json"
     )
     results = {result["policy"]: result for result in json.loads(out)["results"]}
-    agent, best = (
-        results.pop("run"),
-        min((r for r in results.values() if r["policy"] != "learned"), key=lambda r: r["cost"]),
-    )
+    agent = results.pop("run")
+    best = min((r for r in results.values() if r["policy"] != "learned"), key=lambda r: r["cost"])
     assert (code, len(agent["training_seeds"]["costs"])) == (0, 2)
     assert agent["vs_best_baseline"]["against"] == best["policy"]
     assert agent["vs_best_baseline"]["difference"] == pytest.approx(agent["cost"] - best["cost"])
