@@ -110,7 +110,7 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert "| best-periodic | 1.00 | 1.00 |" in page
     assert "| MaskablePPO | features, advantage |" in page
-    script["scored"] = None
+    script["scored"] = lambda *_: pytest.fail("it was computed again")
     script["main"](tmp_path, tmp_path / "work")
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
 

@@ -25,4 +25,8 @@ def build_seconds(scenario: Scenario, policy: type) -> float:
     every_period = sum(
         (1.5e-3 + 3e-8 * states**3) * min(waits, max(16, 2e7 / states**3)) for states, waits in kinds
     )
-    return every_period + (1e-3 * len(kinds) ** 2 if issubclass(policy, BestPeriodic) else 0.0)
+    return (
+        every_period
+        + 2e-3 * len(scenario.loops)
+        + (1e-3 * len(kinds) ** 2 if issubclass(policy, BestPeriodic) else 0.0)
+    )

@@ -66,5 +66,5 @@ def default_episodes(scenario: Scenario) -> int:
 
 def announce(scenario: Scenario, kinds: Sequence[type], episodes: int) -> None:
     running = scenario.horizon * episodes * sum(slot_seconds(scenario, kind) for kind in kinds)
-    if (seconds := sum(build_seconds(scenario, kind) for kind in kinds) + running / cores()) > _PATIENCE:
+    if (seconds := sum(build_seconds(scenario, kind) for kind in kinds) + running / cores()) > _PATIENCE / 3:
         say(f"At a rough estimate, this takes {duration(seconds)}.")

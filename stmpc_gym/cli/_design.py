@@ -85,9 +85,8 @@ def _blocks(
         if len(set(scenario.periods)) == 1
         else "a reservation period per loop"
     )
-    about = (
-        certificate.schedulability if certificate else f"Gains {policy.control.name}. {policy.description}"
-    )
+    gains_of = "; ".join(filter(None, [f"The gains are those of {policy.control.name}", policy.description]))
+    about = certificate.schedulability if certificate else f"{gains_of}."
     yield f"Scenario {scenario.name}: {period}.\n{about}"
     tables = list(zip(scenario.kinds, policy.control.tables, policy.scores, strict=True))
     for (kind, gains, scores), copies in Counter(tables).items():
@@ -95,12 +94,13 @@ def _blocks(
         heading = f"Loop {name}{f' and {copies - 1} like it' if copies > 1 else ''}: period {gains.period}"
         yield "\n".join(_proven(heading, certificate.loops[kind])) if certificate else f"{heading}."
         offsets = scores.offset if scores.staleness is None else scores.offset + scores.staleness[gains.waits]
+        rounded = np.where(np.abs(scores.P) > 1e-12 * np.abs(gains.P), scores.P, 0)  # they are differences
         rows = [
             [str(wait), figure(offset), _matrix(L), _matrix(P)]
-            for wait, offset, L, P in zip(gains.waits, offsets, gains.L, scores.P, strict=True)
+            for wait, offset, L, P in zip(gains.waits, offsets, gains.L, rounded, strict=True)
         ]
         yield Sheet(["wait", "offset", "L", "P"], rows, labels=4)
-    yield "On a fresh sample x, the feasible wait of least offset + x'Px is taken, and u = -L x is held."
+    yield "On a fresh sample x, the feasible wait of least offset + x'Px is taken.\nThen u = -L x is held."
     if certificate:
         yield certificate.scope
         if set(scenario.departures) <= {"input limits"}:

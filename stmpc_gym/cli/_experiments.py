@@ -203,11 +203,12 @@ def _summary(trace: "Trace") -> Sheet:
                 " ".join(map(str, waits[:6])) + (" ..." if len(waits) > 6 else ""),
                 str(len(own)),
                 str(sum(not decision.received for decision in own)),
+                str(trace.tripped[index].sum() if trace.tripped else 0),
                 figure(costs.mean()),
                 figure(sum(loop.alpha / wait for wait in waits) / len(trace.slots)),
             ]
         )
-    sheet = Sheet(["loop", "waits", "samples", "lost", "control", "sampling"], rows, labels=2)
+    sheet = Sheet(["loop", "waits", "samples", "lost", "trips", "control", "sampling"], rows, labels=2)
     return sheet.without(
         *(name for column, name in enumerate(sheet.header) if {row[column] for row in rows} == {"0"})
     )
