@@ -47,6 +47,11 @@ def _read(path: Path, digest: bytes, *wanted: str) -> dict[str, Any]:
             content = content.decode("utf-16").encode()
         if (text := content.removeprefix(b"\xef\xbb\xbf")).lstrip()[:2] in (b"# ", b"% "):
             return parse_octave(text.decode("latin-1"))  # Octave counts a string's length in bytes
+        if b"\0" not in content[:4] and content[126:128] not in (b"IM", b"MI"):  # v4, and all later versions
+            raise InputError(
+                "the file is damaged or is not a .mat file: it has neither MATLAB's header nor Octave's. "
+                "Save it without -ascii, which leaves out the names."
+            )
         script = Path(__file__).with_name("mat_reader.py")
         done = subprocess.run(
             [sys.executable, "-P", script, path, str(MAX_STATES), *wanted],

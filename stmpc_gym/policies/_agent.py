@@ -22,7 +22,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Features
 
 _FEATURES: WeakValueDictionary[object, Features] = WeakValueDictionary()  # shared while they are in use
-_WORK = 1e6  # per candidate for a general agent's gains
+_WORK = 2e6  # per candidate for a general agent's gains
 
 
 class Agent(Policy):
