@@ -9,8 +9,8 @@ from stmpc_gym.benchmark import compare
 from stmpc_gym.sb3 import train
 from stmpc_gym.scenario import random_scenario
 
-STEPS = int(sys.argv[1]) if sys.argv[1:] else 1_600_000
-COUNT = int(sys.argv[2]) if sys.argv[2:] else 128
+STEPS = int(sys.argv[1]) if sys.argv[1:] else 1_200_000
+COUNT = int(sys.argv[2]) if sys.argv[2:] else 64
 
 scenarios = [random_scenario(1_000_000 + number) for number in range(COUNT)]  # or a list of your own
 agents = train(scenarios, "runs/general", steps=STEPS, progress=True)

@@ -23,6 +23,7 @@ from stmpc_gym.simulation import Features
 
 _FEATURES: WeakValueDictionary[object, Features] = WeakValueDictionary()  # shared while they are in use
 _WORK = 2e6  # per candidate for a general agent's gains
+_LEEWAY = 2.0  # typical stakes by which a general agent's wait may look dearer than the best
 
 
 class Agent(Policy):
@@ -33,7 +34,8 @@ class Agent(Policy):
     Args:
         periods: those behind its features. None stands for those of the first release.
         per_wait: the network scores each wait with the same weights.
-        general: it was trained on several scenarios, and fits any.
+        general: it was trained on several scenarios, and fits any. Unlike its model, it rules out waits
+            that are plainly dear.
     """
 
     thread_safe = True
@@ -94,8 +96,10 @@ class Agent(Policy):
         write_agent(Path(path), replace(self._stored, shield=self.shield, description=self.description))
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        scores = self._network(self.features(observations), masks if self._stored.masked else None)
-        return scores.argmax(axis=1)
+        features = self.features(observations)
+        if self._stored.general:  # on a network unlike those that it knows, its scores can be far off
+            masks = self.features.within(features, masks, _LEEWAY)
+        return self._network(features, masks if self._stored.masked else None).argmax(axis=1)
 
     def for_scenario(self, scenario: Scenario) -> Self:
         if self._stored.general and scenario != self.scenario:

@@ -54,11 +54,11 @@ def hyperparameters(
     if algo == "maskable-ppo":
         own["per_wait"] = flag("per_wait", overrides.get("per_wait", real or len(scenarios) > 1))
         if own["per_wait"]:
-            own["net_arch"] = [32, 32]
+            own["net_arch"] = [32, 32] if len(scenarios) == 1 else [24, 16]
     if len(scenarios) > 1:
         if not own.get("per_wait"):
             raise InputError("an agent for several scenarios needs maskable-ppo, with per_wait.")
-        own["n_envs"] = len(scenarios) * max(4, -(-256 // len(scenarios)))
+        own["n_envs"] = len(scenarios) * -(-256 // len(scenarios))
         # Each scenario has few episodes in an update, and large steps undo what was imitated.
         own |= {"imitation_steps": 5 * own["imitation_steps"], "learning_rate": 2e-4}
     accepted = [name for name in inspect.signature(ALGORITHMS[algo]).parameters if name not in _FIXED]

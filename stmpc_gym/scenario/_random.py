@@ -23,27 +23,25 @@ def random_scenario(seed: int, loops: int | None = None, channels: int | None = 
     if loops is None:
         channels = channels or 1 + int(5 * width**2)
         fewest = channels + 1
-        loops = round(fewest * (max(min(40, 0.95 * channels * longest), fewest) / fewest) ** size**0.5)
+        loops = round(fewest * (max(min(40, 0.8 * channels * longest), fewest) / fewest) ** size**0.6)
     loops = whole("loops", loops, 1, MAX_LOOPS)
     channels = channels or max(math.ceil(loops / (0.8 * longest)), round(loops / (2 + 6 * width)), 1)
     longest = max(longest, math.ceil(loops / channels))
     alpha, pace = generator.choice([0, 0.3, 1, 1, 3]), generator.uniform(0.3, 1.5)
-    pace *= min(1.0, generator.choice([3, 3, 12]) * channels / loops)  # a crowded network's plants are slower
-    smooth = generator.choice([1, 0.75, 0.75, 0.1])
-    plants = [_random_loop(generator, longest, alpha, pace, smooth) for _ in range(loops)]
+    plants = [
+        _random_loop(generator, longest, alpha, pace * min(1.0, 3 * channels / loops)) for _ in range(loops)
+    ]
     return Scenario(plants, name=f"random-{seed}", max_wait=longest, channels=channels, normalize=True)
 
 
-def _random_loop(
-    generator: np.random.Generator, longest: int, alpha: float, pace: float, smooth: float
-) -> Loop:
+def _random_loop(generator: np.random.Generator, longest: int, alpha: float, pace: float) -> Loop:
     from scipy.linalg import expm
 
     while True:
         n, noise = int(generator.integers(1, 6)), 10 ** generator.uniform(-2.5, -1)
         A = generator.normal(size=(n, n)) / math.sqrt(n)
         B = generator.normal(size=(n, 1 + int(n > 2 and generator.uniform() < 0.5)))
-        if generator.uniform() < smooth:  # a continuous plant, sampled; else any discrete one
+        if generator.uniform() < 0.75:  # a continuous plant, sampled; else any discrete one
             A, B = expm(A * pace * 10 ** generator.uniform(-1.2, -0.2)), B * generator.uniform(0.1, 0.6)
         growth = math.exp(generator.uniform(-0.15, 0.15) * min(pace, 20 / longest))
         A *= growth / np.abs(np.linalg.eigvals(A)).max()
@@ -62,6 +60,6 @@ def _is_sound(loop: Loop, longest: int) -> bool:
     powers = [np.linalg.matrix_power(loop.A, slot) for slot in range(longest + 1)]
     try:
         pairs = (loop.A, loop.B), (powers[-1], sum(powers[:-1]) @ loop.B)
-        return all(np.trace(solve_discrete_are(A, B, loop.Q, loop.R)) < 1000 * loop.states for A, B in pairs)
+        return all(np.trace(solve_discrete_are(A, B, loop.Q, loop.R)) < 300 * loop.states for A, B in pairs)
     except (np.linalg.LinAlgError, ValueError):
         return False

@@ -12,7 +12,7 @@ from stmpc_gym._kernel.forecast import new_scratch, wait_costs
 from stmpc_gym._kernel.model import build_model
 from stmpc_gym._kernel.owner import Owner
 from stmpc_gym._kernel.tables import by_action
-from stmpc_gym._support.types import FloatArray, IntArray, Observation
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._layout import ObservationLayout
@@ -83,6 +83,11 @@ class Features(Owner):
         return np.concatenate(
             [usual[:, : PER_WAIT * self._actions], lengths, usual[:, -OVERALL:], network], axis=1
         )
+
+    def within(self, features: Observation, masks: BoolArray, stakes: float) -> BoolArray:
+        """The allowed waits that cost the loop and its rivals at most so many `scale`s above the best."""
+        excess = np.where(masks, features[:, self._actions : 2 * self._actions], np.inf)
+        return excess <= np.maximum(excess.min(axis=1, keepdims=True), np.float32(np.arcsinh(stakes) / 2))
 
     def space(self) -> Any:
         """A Box that holds all features."""

@@ -6,7 +6,7 @@ import pytest
 
 from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
-from stmpc_gym.policies import Agent, Lookahead, learned
+from stmpc_gym.policies import Agent, Lookahead, general, learned
 from stmpc_gym.scenario import random_scenario
 from tests.support import any_action, make, play
 
@@ -110,3 +110,11 @@ def test_the_general_agent_keeps_up_with_the_lookahead_on_new_networks(seed):
         scenario, {"general": "general", "plan": Lookahead(scenario, width=16)}, episodes=30
     ).results
     assert agent.cost <= 1.08 * planned.cost
+
+
+def test_a_general_agent_with_useless_weights_still_avoids_dear_waits():
+    shipped = general(scenario := random_scenario(UNSEEN, loops=4))
+    stored = vars(shipped._stored) | {"layers": [(-w, b) for w, b in shipped._stored.layers]}
+    useless = Agent(**stored)
+    guarded, random = compare(scenario, {"useless": useless, "random": "random"}, episodes=20).results
+    assert guarded.cost < 0.9 * random.cost
