@@ -43,10 +43,10 @@ LEARNING = {"two-loop": 1000, "gusty": 200}  # episodes that each learner is sco
 STEPS, SEEDS = 200_000, 5
 GIVEN = (
     "`learned` is one agent per id: MaskablePPO on the features and the advantage reward, under the gains "
-    "of `noise-aware`. On the first five ids it began by imitating `lookahead`; on `gusty` and `balance` "
-    "it imitated nothing. `general` is one agent for all: the same with imitation, on random networks "
-    "alone, and it ignores surprises. `adaptive` is told the gusts' parameters, and is `lookahead` where "
-    "there are none."
+    "of `noise-aware`, or on `gusty` those of `periodic:5`. On the first five ids it began by imitating "
+    "`lookahead`; on `gusty` and `balance` it imitated nothing. `general` is one agent for all: the same "
+    "with imitation, on random networks alone, and it ignores surprises. `adaptive` is told the gusts' "
+    "parameters, and is `lookahead` where there are none."
 )
 
 Results = dict[str, dict[str, Result]]  # by scenario and policy

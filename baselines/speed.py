@@ -87,7 +87,7 @@ def congested(policy: str) -> Task:
 
 
 def on_new_networks(name: str) -> Task:
-    policies = [by_name(random_scenario(seed), name) for seed in range(8)]
+    policies = [by_name(random_scenario(seed), name) for seed in range(500, 508)]
     return lambda: [compare(policy.scenario, {name: policy}, episodes=100) for policy in policies]
 
 
@@ -151,7 +151,7 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "`lookahead`, the same | time, over `mpc`'s": lambda: time_ratio(
             congested("lookahead"), congested("mpc"), 9
         ),
-        "`general`, 100 episodes of 8 random networks | time, over `lookahead`'s": lambda: time_ratio(
+        "`general`, built, on 8 random networks | time, over `lookahead`'s": lambda: time_ratio(
             on_new_networks("general"), on_new_networks("lookahead"), 3
         ),
         "`train` on `congested`, no imitation | time, over bare MaskablePPO's": lambda: training(folder),

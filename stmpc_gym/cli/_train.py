@@ -26,7 +26,9 @@ def train(
         int | None, Option(help="Decisions per seed. The default follows the scenario's size.")
     ] = None,
     seed: Annotated[list[int] | None, Option(help="A training seed; repeat for several. Default: 0.")] = None,
-    control: Annotated[str | None, Option(help="The gains: mpc (default) or noise-aware.")] = None,
+    control: Annotated[
+        str | None, Option(help="Whose gains: mpc (default), noise-aware, periodic:T, ...")
+    ] = None,
     shield: Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")] = False,
     settings: Annotated[
         list[str] | None,

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from stmpc_gym._formats.runs import Settings, read
 from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym._support.storage import versions
-from stmpc_gym._support.values import flag, whole
+from stmpc_gym._support.values import flag, text, whole
 from stmpc_gym.sb3 import _hyperparameters
 from stmpc_gym.scenario import Scenario
 
@@ -36,7 +36,7 @@ def given_settings(algo: Any, steps: Any, seeds: Any, control: Any, shield: Any)
         if not given["seeds"] or len(set(given["seeds"])) < len(given["seeds"]):
             raise InputError(f"seeds is {shown(seeds)}, but must list at least one seed, each once.")
     if control is not None:
-        given["control"] = one_of("control", control, ("mpc", "noise-aware"))
+        given["control"] = text("control", control)  # a name, which run.json can hold
     if shield is not None:
         given["shield"] = flag("shield", shield)
     return given

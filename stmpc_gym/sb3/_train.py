@@ -50,7 +50,7 @@ def train(
         algo: "maskable-ppo" (default), "ppo" or "dqn".
         steps: decisions per seed, at most. The default follows the scenario's size.
         seeds: the training seeds; default 0.
-        control: the gains, "mpc" (default) or "noise-aware".
+        control: the gains, by a name from a report: "mpc" (default), "noise-aware", "periodic:4".
         shield: train with the stability shield.
         hyperparameters: replace the tuned defaults; see docs/training.md.
         resume: go on from the last checkpoints. Settings left out are the run's; `steps` may be raised.
@@ -104,7 +104,7 @@ def _baselines(scenarios: Sequence[Scenario], settings: Settings) -> dict[str, f
     builders: dict[str, Any] = {"mpc": SelfTriggeredMPC}
     if len(scenarios) == 1 and len(scenarios[0].loops) <= 100:
         builders["best-periodic"] = BestPeriodic
-    if "best-periodic" in builders and (settings.control == "noise-aware" or settings.steps >= _LONG_RUN):
+    if "best-periodic" in builders and (settings.control != "mpc" or settings.steps >= _LONG_RUN):
         builders |= {"noise-aware": NoiseAware, "lookahead": Lookahead}
     else:
         builders["lookahead, untuned"] = partial(Lookahead, width=8)

@@ -178,3 +178,11 @@ def test_a_real_plant_with_a_users_function_trains_and_its_agent_loads(tmp_path)
     train(scenario, tmp_path, resume=True)
     costs = compare(scenario, {"agent": agent, "zip": tmp_path / "seed-0/model.zip"}, episodes=3).results
     assert costs[0].cost == pytest.approx(costs[1].cost)
+
+
+def test_any_name_of_gains_can_be_trained_under(tmp_path):
+    (agent,) = train(SHORT, tmp_path / "run", steps=256, control="periodic:3,2")
+    assert agent.control.periods == (3, 2)
+    with pytest.raises(InputError, match="unknown control"):
+        train(SHORT, tmp_path / "other", control="mcp")
+    assert not (tmp_path / "other").exists()
