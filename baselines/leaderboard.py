@@ -38,7 +38,8 @@ BASELINES = [
 AGENTS = ["general", "learned"]
 STRONG = ["best-periodic", "noise-aware", "lookahead", "adaptive"]
 LONG_RUN = 10_000  # slots
-LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6, "gusty": 100}
+LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
+LONG_EPISODES |= {"gusty": 100, "balance": 100}
 LEARNING = {"two-loop": 1000, "gusty": 200}  # episodes that each learner is scored on
 STEPS, SEEDS = 200_000, 5
 GIVEN = (
@@ -115,23 +116,12 @@ def margins(results: Results) -> Sheet:
 def what_is_left(results: Results) -> Sheet:
     rows = []
     for name, own in results.items():
-        best, bound = min(own, key=lambda policy: own[policy].cost), tight_bound(name) or np.nan
+        best, bound = min(own, key=lambda policy: own[policy].cost), tight_bound(name)
         simple = "none" if Scenario.load(name).departures else figure(lower_bound(name))
-        rows.append(
-            [
-                name,
-                best,
-                cost(own[best].episode_costs),
-                simple,
-                figure(bound),
-                percent(1 - bound / own[best].cost),
-            ]
-        )
-    return Sheet(
-        ["scenario", "best policy", "its cost", "lower bound", "tight bound", "left to win, at most"],
-        rows,
-        labels=2,
-    )
+        tight = [figure(bound), percent(1 - bound / own[best].cost)] if bound else ["none", "unknown"]
+        rows.append([name, best, cost(own[best].episode_costs), simple, *tight])
+    header = ["scenario", "best policy", "its cost", "lower bound", "tight bound", "left to win, at most"]
+    return Sheet(header, rows, labels=2)
 
 
 def learning(work: Path, learners: list[Learner], results: Results) -> Sheet:
@@ -191,6 +181,7 @@ def main(folder: Path, work: Path) -> None:
         counts(LONG_EPISODES) + " docs/baselines.md sets the best of these against the bounds.",
         costs(long).markdown(),
         "## Stock learners",
+        "Each row names its observation and its reward. None imitates.",
         f"Cost per slot after {STEPS:,} steps, over {SEEDS} training seeds, under the gains of "
         f"`noise-aware`. The settings are in baselines/learners.py. {counts(LEARNING)}",
         learning(work, STOCK, results).markdown(),
