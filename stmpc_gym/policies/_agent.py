@@ -132,8 +132,8 @@ class Agent(Policy):
         return self._with(scenario=scenario, control=control_law(scenario, periods), periods=periods)
 
     def _with(self, **changes: Any) -> Self:
-        changes = {"shield": self.shield, "description": self.description} | changes
-        return type(self)(**vars(self._stored) | changes)
+        stored = replace(self._stored, shield=self.shield, description=self.description)
+        return type(self)(**vars(stored) | changes)
 
 
 def other_field(first: Scenario, second: Scenario, fields: Sequence[str]) -> str | None:

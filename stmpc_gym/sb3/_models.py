@@ -84,8 +84,9 @@ def to_agent(model: Any, extractor: dict[str, Any], shield: bool, description: s
         for module in modules
         if isinstance(module, torch.nn.Linear)
     ]
-    kind = {"masked": isinstance(model, MaskablePPO), "per_wait": isinstance(policy, PerWaitPolicy)}
-    return Agent(layers=layers, shield=shield, description=description, **extractor | kind)
+    masked, per_wait = isinstance(model, MaskablePPO), isinstance(policy, PerWaitPolicy)
+    arguments: dict[str, Any] = extractor | {"shield": shield, "description": description}
+    return Agent(layers=layers, masked=masked, per_wait=per_wait, **arguments)
 
 
 def export(model: Any, path: StrPath) -> Agent:
