@@ -129,5 +129,6 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
 def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("stmpc_gym.benchmark._compare.episode_seeds", lambda *_: range(10))
-    run_script(monkeypatch, f"train/{name}.py", *arguments)
+    with joblib.parallel_config("threading"):  # new processes would each import torch
+        run_script(monkeypatch, f"train/{name}.py", *arguments)
     assert re.search(rf"^{row} +\d", capsys.readouterr().out, re.MULTILINE)

@@ -157,7 +157,8 @@ def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
     assert (after["steps"], after["finished"]) == (list(range(0, 49153, 4096)), True)
 
 
-def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path):
+def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path, monkeypatch):
+    monkeypatch.setattr("stmpc_gym.policies._agent._LEEWAY", 1e9)  # so that the network alone decides
     scenarios = [random_scenario(seed, loops=3).override(horizon=30) for seed in range(2)]
     own = {"imitation_steps": 4096, "n_envs": 32, "batch_size": 512}
     (agent,) = train(scenarios, tmp_path, steps=8192, hyperparameters=own)
