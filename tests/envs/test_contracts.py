@@ -80,7 +80,8 @@ FORKING = """
 import multiprocessing, threading, scipy.optimize as o
 from stmpc_gym import Scenario
 from stmpc_gym.design import best_schedule
-usual, lines = o.milp, []
+from stmpc_gym._support import memo
+usual, memo._folder = o.milp, lambda: None  # nothing is taken from the cache
 def milp(*arguments, options, **others):
     printer = threading.Thread(target=print, args=["meanwhile"], kwargs={"flush": True})
     printer.start(), printer.join()
