@@ -81,10 +81,13 @@ class Renderer:
                     'render_mode="human" found no display to open a window on.'
                 )
         canvas = self._drawn["window"].canvas
-        if hasattr(canvas, "buffer_rgba") and canvas.get_width_height(physical=True) == frame.shape[1::-1]:
-            np.asarray(canvas.get_renderer().buffer_rgba())[:] = np.dstack(
-                [frame, np.full(frame.shape[:2], 255, np.uint8)]
-            )
+        size = np.array(canvas.get_width_height(physical=True)[::-1])
+        # A window seldom gets the very size that it asks for.
+        if hasattr(canvas, "buffer_rgba") and np.allclose(size, frame.shape[:2], rtol=0.15):
+            pixels = np.asarray(canvas.get_renderer().buffer_rgba())
+            rows, columns = np.minimum(pixels.shape[:2], frame.shape[:2])
+            pixels[:] = 255
+            pixels[:rows, :columns, :3] = frame[:rows, :columns]
             canvas.blit()
         else:  # a window of another size needs the frame resampled, which is slower
             canvas.figure.clear()
