@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -15,14 +16,18 @@ import typer.main
 from stmpc_gym import GilbertElliott, Loop, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.cli._app import app
-from stmpc_gym.policies import learned
+from stmpc_gym.policies import by_name
 from stmpc_gym.sb3 import train
+from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 PACKAGES = ["", ".scenario", ".design", ".simulation", ".policies", ".envs", ".benchmark", ".sb3", ".cli"]
+SUITE = ("integrator", "two-loop", "congested", "lossy", "factory", "gusty", "balance")
 OPTIONS = {
     "plain": {},
     "shielded": {"shield": True},
     "shaped": {"reward": "advantage", "control": "noise-aware"},
+    "featured": {"observation": "features"},
+    "featured-shaped": {"observation": "features", "reward": "advantage", "control": "noise-aware"},
 }
 STORED = Scenario(
     [
@@ -32,6 +37,31 @@ STORED = Scenario(
     ],
     name="stored",
     max_wait=7,
+    horizon=40,
+    slot_seconds=0.05,
+    normalize=True,
+)
+
+
+REAL = Scenario(
+    [
+        Loop(
+            plant="pendulum",
+            parameters={"length": 0.8},
+            noise_variance=0.01,
+            initial_variance=0.02,
+            input_limit=6,
+            gusts={"to_rough": 0.05, "to_calm": 0.2, "ratio": 10},
+            trip={"limits": [1, np.inf], "cost": 50},
+            uncertainty={"length": 0.1, "gain": 0.05},
+        ),
+        Loop(
+            plant="servo", name="Kühlung", noise_variance=0.01, C=[1, 0], measurement_variance=0.01, delay=1
+        ),
+        Loop(0.9, 1, noise_variance=0.1, loss=0.1, alpha=1, state_names=["level"], input_names=["valve"]),
+    ],
+    name="real",
+    max_wait=6,
     horizon=40,
     slot_seconds=0.05,
     normalize=True,
@@ -86,27 +116,44 @@ def cost(scenario, policy):
     return compare(scenario, {"policy": policy}, episodes=8)["policy"].cost
 
 
+def tuned(name):
+    """What the baselines choose for a built-in scenario."""
+    periodic, aware, lookahead = (
+        by_name(name, each) for each in ("best-periodic", "noise-aware", "lookahead")
+    )
+    return {
+        "best-periodic": [list(periodic.periods), list(periodic.offsets)],
+        "noise-aware": [list(aware.periods), aware.price],
+        "lookahead": [list(lookahead.control.periods), lookahead.costs.price],
+    }
+
+
 def record(folder):
     folder.mkdir()
     for suffix in ("toml", "json", "yaml"):
-        STORED.save(folder / f"scenario.{suffix}")
+        REAL.save(folder / f"scenario.{suffix}")
     own = {"net_arch": [8], "n_envs": 4, "batch_size": 256, "imitation_steps": 4096}
-    train(STORED, folder / "run", steps=4608, control="noise-aware", hyperparameters=own)
+    train(REAL, folder / "run", steps=4608, control="noise-aware", hyperparameters=own)
     shutil.rmtree(folder / "run/seed-0/tensorboard")
-    compare(STORED, ["mpc", "random", "periodic:5", "noise-aware"], episodes=8).save(folder / "report")
+    policies = ["mpc", "random", "periodic:5", "noise-aware", "adaptive", "whittle", "lyapunov"]
+    compare(REAL, policies, episodes=8).save(folder / "report")
     for path in [*folder.rglob("*.png"), *folder.rglob(".lock")]:
         path.unlink()
 
-    arrays, costs = {}, {"run": cost(STORED, folder / "run")}
-    for env_id in (name for name in gym.registry if name.startswith("stmpc/")):
+    arrays, costs = {}, {"run": cost(REAL, folder / "run")}
+    for env_id in (name for name in gym.registry if re.fullmatch("stmpc/.*-v1", name)):
         for label, options in OPTIONS.items():
             key = f"{env_id.removeprefix('stmpc/')} {label}"
             arrays[f"{key} observations"], arrays[f"{key} end"] = episode(gym.make(env_id, **options), 1)
-    for name in ("integrator", "two-loop", "congested", "lossy", "factory"):
-        costs[name] = cost(name, learned(name))
+    for name in SUITE:
+        costs |= {name: cost(name, "learned"), f"{name} general": cost(name, "general")}
     np.savez_compressed(folder / "episodes.npz", **arrays)
     (folder / "costs.json").write_text(json.dumps(costs, indent=1) + "\n")
-    (folder / "surface.json").write_text(json.dumps(surface()).replace('], "', '],\n"') + "\n")
+    for name, content in (
+        ("tuned", {name: tuned(name) for name in BUILTIN_SCENARIOS}),
+        ("surface", surface()),
+    ):
+        (folder / f"{name}.json").write_text(re.sub(r'([]}]), "', r'\1,\n"', json.dumps(content)) + "\n")
 
 
 if __name__ == "__main__":

@@ -15,15 +15,21 @@ from stmpc_gym.benchmark import compare
 from stmpc_gym.design import control_law
 from stmpc_gym.policies import Agent, Policy, SelfTriggeredMPC
 from stmpc_gym.sb3 import train
-from tests.release.record import OPTIONS, STORED, cost, episode, surface
+from tests.release.record import OPTIONS, REAL, STORED, cost, episode, surface, tuned
 
-RELEASE = Path(__file__).with_name("c73854b")
-COSTS = json.loads((RELEASE / "costs.json").read_text())
-EPISODES = dict(np.load(RELEASE / "episodes.npz"))
+FOLDER = Path(__file__).parent
+RELEASES = {"c73854b": STORED, "b1f2ed0": REAL}  # and the scenario that each has stored
+EPISODES = {release: dict(np.load(FOLDER / release / "episodes.npz")) for release in RELEASES}
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def test_names_arguments_and_flags_stay():
-    released, now = json.loads((RELEASE / "surface.json").read_text()), surface()
+def recorded(release, name):
+    return json.loads((FOLDER / release / name).read_text(encoding="utf-8"))
+
+
+@each_release
+def test_names_arguments_and_flags_stay(release):
+    released, now = recorded(release, "surface.json"), surface()
     for name, before in released["names"].items():
         current = {argument[0]: (place, *argument[1:]) for place, argument in enumerate(now["names"][name])}
         for place, (argument, kind, default) in enumerate(before):
@@ -35,44 +41,60 @@ def test_names_arguments_and_flags_stay():
         assert set(flags) <= set(now["flags"][command])
 
 
-@pytest.mark.parametrize("key", [key.removesuffix(" end") for key in EPISODES if key.endswith(" end")])
-def test_each_id_plays_the_same_episode(key):
+@pytest.mark.parametrize(
+    ("release", "key"),
+    [(release, key[:-4]) for release, keys in EPISODES.items() for key in keys if key.endswith(" end")],
+)
+def test_each_id_plays_the_same_episode(release, key):
     name, label = key.split()
     observations, end = episode(gym.make(f"stmpc/{name}", **OPTIONS[label]), 1)
-    # The gains come from LAPACK, whose last bits depend on the processor.
-    np.testing.assert_allclose(observations, EPISODES[f"{key} observations"], rtol=1e-6, atol=1e-9)
-    np.testing.assert_allclose(end, EPISODES[f"{key} end"], rtol=1e-9)
+    # The gains come from LAPACK, whose last bits depend on the processor. Features are summed in float32.
+    atol = 1e-5 if "featured" in label else 1e-9
+    np.testing.assert_allclose(observations, EPISODES[release][f"{key} observations"], rtol=1e-6, atol=atol)
+    np.testing.assert_allclose(end, EPISODES[release][f"{key} end"], rtol=1e-9)
 
 
+@each_release
 @pytest.mark.parametrize("suffix", ["toml", "json", "yaml"])
-def test_a_scenario_file_opens_whole(suffix):
-    loaded = Scenario.load(RELEASE / f"scenario.{suffix}")
-    assert (loaded.name, loaded.horizon, loaded.periods) == ("stored", 40, STORED.periods)
-    for ours, theirs in zip(STORED.loops, loaded.loops, strict=True):
-        assert (ours.name, ours.link, ours.alpha) == (theirs.name, theirs.link, theirs.alpha)
-        for matrix in ("A", "B", "Q", "R", "W", "initial_moment"):
-            np.testing.assert_allclose(getattr(ours, matrix), getattr(theirs, matrix), rtol=1e-9)
+def test_a_scenario_file_opens_whole(release, suffix):
+    loaded, stored = Scenario.load(FOLDER / release / f"scenario.{suffix}"), RELEASES[release]
+    assert_holds(loaded.to_dict(), stored.to_dict())
+    assert_holds(loaded.to_dict(), recorded(release, "scenario.json"))
+    assert loaded.periods == stored.periods
 
 
+@each_release
 @pytest.mark.parametrize("path", ["run", "run/seed-0/agent.npz", "run/seed-0/model.zip"])
-def test_a_stored_agent_costs_the_same(path):
-    assert cost(RELEASE / "scenario.toml", RELEASE / path) == pytest.approx(COSTS["run"], rel=1e-6)
+def test_a_stored_agent_costs_the_same(release, path):
+    now = cost(FOLDER / release / "scenario.toml", FOLDER / release / path)
+    assert now == pytest.approx(recorded(release, "costs.json")["run"], rel=1e-6)
 
 
-def test_a_stored_agent_saves_again_and_its_run_resumes(tmp_path):
-    Agent.load(RELEASE / "run/seed-0/agent.npz").save(tmp_path / "again.npz")
-    assert cost(RELEASE / "scenario.toml", tmp_path / "again.npz") == pytest.approx(COSTS["run"], rel=1e-6)
-    run = shutil.copytree(RELEASE / "run", tmp_path / "run")
-    train(RELEASE / "scenario.toml", run, resume=True)
-    assert cost(RELEASE / "scenario.toml", run) == pytest.approx(COSTS["run"], rel=1e-6)
-    train(RELEASE / "scenario.toml", run, resume=True, steps=5120)
+@each_release
+def test_a_stored_agent_saves_again_and_its_run_resumes(release, tmp_path):
+    scenario = FOLDER / release / "scenario.toml"
+    before = pytest.approx(recorded(release, "costs.json")["run"], rel=1e-6)
+    Agent.load(FOLDER / release / "run/seed-0/agent.npz").save(tmp_path / "again.npz")
+    assert cost(scenario, tmp_path / "again.npz") == before
+    run = shutil.copytree(FOLDER / release / "run", tmp_path / "run")
+    train(scenario, run, resume=True)
+    assert cost(scenario, run) == before
+    train(scenario, run, resume=True, steps=5120)
     assert json.loads((run / "seed-0/curve.json").read_text())["steps"][-2:] == [4608, 5120]
 
 
-@pytest.mark.parametrize("name", [name for name in COSTS if name != "run"])
-def test_a_shipped_agent_costs_the_same(name):
+@pytest.mark.parametrize(
+    ("release", "key"), [(r, key) for r in RELEASES for key in recorded(r, "costs.json") if key != "run"]
+)
+def test_a_shipped_agent_costs_the_same(release, key):
+    scenario, _, agent = key.partition(" ")
     # Rounding can turn a close call between two waits, and the rest of that episode with it.
-    assert cost(name, "learned") == pytest.approx(COSTS[name], rel=0.01)
+    assert cost(scenario, agent or "learned") == pytest.approx(recorded(release, "costs.json")[key], rel=0.01)
+
+
+@pytest.mark.parametrize("name", recorded("b1f2ed0", "tuned.json"))
+def test_a_built_in_scenario_keeps_its_tuned_periods_and_prices(name):
+    assert_holds(tuned(name), recorded("b1f2ed0", "tuned.json")[name])
 
 
 def assert_holds(now, before):
@@ -88,13 +110,14 @@ def assert_holds(now, before):
         assert now == (pytest.approx(before, rel=1e-6, abs=1e-9) if isinstance(before, float) else before)
 
 
-def test_a_report_repeats_with_its_keys_rows_and_order():
-    before = json.loads((RELEASE / "report/report.json").read_text(encoding="utf-8"))
+@each_release
+def test_a_report_repeats_with_its_keys_rows_and_order(release):
+    before, folder = recorded(release, "report/report.json"), FOLDER / release / "report"
     names = [result["policy"] for result in before["results"]]
-    report = compare(RELEASE / "report/report-scenario.toml", names, episodes=before["episodes"])
+    report = compare(folder / "report-scenario.toml", names, episodes=before["episodes"])
     assert_holds(report.to_dict(), before)
     header, *rows = csv.reader(io.StringIO(report.to_csv()))
-    released = next(csv.reader(io.StringIO((RELEASE / "report/report.csv").read_text(encoding="utf-8"))))
+    released = next(csv.reader(io.StringIO((folder / "report.csv").read_text(encoding="utf-8"))))
     assert (header[: len(released)], [row[0] for row in rows]) == (released, names)
 
 
