@@ -17,26 +17,16 @@ from learners import AIDS, STOCK, Learner
 
 from stmpc_gym import Scenario
 from stmpc_gym._support.ids import SCENARIO_OF_ID
-from stmpc_gym._support.sheets import Sheet, figure, percent, with_interval
+from stmpc_gym._support.policy_names import POLICIES
 from stmpc_gym._support.storage import write_bytes
+from stmpc_gym._support.tables import Table, format_number, percent, with_interval
 from stmpc_gym.benchmark import Result, Suite, compare
 from stmpc_gym.benchmark._statistics import mean_interval
 from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.design import lower_bound, tight_bound
 
-BASELINES = [
-    "random",
-    "mpc",
-    "round-robin",
-    "lyapunov",
-    "whittle",
-    "best-periodic",
-    "noise-aware",
-    "lookahead",
-    "adaptive",
-]
-AGENTS = ["general", "learned"]
-STRONG = ["best-periodic", "noise-aware", "lookahead", "adaptive"]
+STRONG = [name for name, policy in POLICIES.items() if policy.strong]
+ROWS = [name for name in POLICIES if name not in STRONG and name != "learned"] + STRONG + ["learned"]
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
@@ -78,7 +68,7 @@ def cost(costs: np.ndarray) -> str:
     return with_interval(float(costs.mean()), mean_interval(costs))
 
 
-def costs(results: Results) -> Sheet:
+def costs(results: Results) -> Table:
     rows = [
         [
             policy,
@@ -89,10 +79,10 @@ def costs(results: Results) -> Sheet:
         ]
         for policy in next(iter(results.values()))
     ]
-    return Sheet(["policy", *results], rows)
+    return Table(["policy", *results], rows)
 
 
-def scores(results: Results) -> Sheet:
+def scores(results: Results) -> Table:
     """Short enough for the README."""
     rows = []
     for policy in next(iter(results.values())):
@@ -100,31 +90,31 @@ def scores(results: Results) -> Sheet:
         rows.append(
             [policy, *(f"{each.ratio:.2f}" for each in suite.ids), with_interval(suite.score, suite.score_ci)]
         )
-    return Sheet(["policy", *results, "score"], rows)
+    return Table(["policy", *results, "score"], rows)
 
 
-def margins(results: Results) -> Sheet:
+def margins(results: Results) -> Table:
     def margin(own: dict[str, Result], baseline: str) -> str:
         shares = 100 * (own["learned"].episode_costs - own[baseline].episode_costs) / own[baseline].cost
         return f"{shares.mean():+.2f} ± {(mean_interval(shares)[1] or 0) - shares.mean():.2f}"
 
-    return Sheet(
+    return Table(
         ["learned minus (%)", *results], [[b, *(margin(own, b) for own in results.values())] for b in STRONG]
     )
 
 
-def what_is_left(results: Results) -> Sheet:
+def what_is_left(results: Results) -> Table:
     rows = []
     for name, own in results.items():
         best, bound = min(own, key=lambda policy: own[policy].cost), tight_bound(name)
-        simple = "none" if Scenario.load(name).departures else figure(lower_bound(name))
-        tight = [figure(bound), percent(1 - bound / own[best].cost)] if bound else ["none", "unknown"]
+        simple = format_number(lower_bound(name)) if Scenario.load(name).lower_bound_holds else "none"
+        tight = [format_number(bound), percent(1 - bound / own[best].cost)] if bound else ["none", "unknown"]
         rows.append([name, best, cost(own[best].episode_costs), simple, *tight])
     header = ["scenario", "best policy", "its cost", "lower bound", "tight bound", "left to win, at most"]
-    return Sheet(header, rows, labels=2)
+    return Table(header, rows, labels=2)
 
 
-def learning(work: Path, learners: list[Learner], results: Results) -> Sheet:
+def learning(work: Path, learners: list[Learner], results: Results) -> Table:
     rows = []
     for learner in learners:
         cells = []
@@ -142,7 +132,7 @@ def learning(work: Path, learners: list[Learner], results: Results) -> Sheet:
                 *(cost(results[n][policy].episode_costs[:, :count]) for n, count in LEARNING.items()),
             ]
         )
-    return Sheet(["policy", "given", *LEARNING], rows, labels=2)
+    return Table(["policy", "given", *LEARNING], rows, labels=2)
 
 
 def main(folder: Path, work: Path) -> None:
@@ -158,7 +148,7 @@ def main(folder: Path, work: Path) -> None:
     def counts(episodes: dict[str, int]) -> str:
         return "Episodes: " + ", ".join(f"{name} {count:,}" for name, count in episodes.items()) + "."
 
-    results = table([*BASELINES, *AGENTS], {name: EPISODES[name] for name in SCENARIO_OF_ID.values()}, None)
+    results = table(ROWS, {name: EPISODES[name] for name in SCENARIO_OF_ID.values()}, None)
     long = table([*STRONG, "learned"], LONG_EPISODES, LONG_RUN)
     trips = ", ".join(f"{policy} {result.trips:.1f}" for policy, result in results["balance"].items())
     page = [
@@ -189,7 +179,7 @@ def main(folder: Path, work: Path) -> None:
         "The same budget. Each row adds one thing: the advantage reward; the features; `train`, which "
         "scales the reward, lowers the learning rate, keeps the best checkpoint and on `gusty` shares "
         "weights among the waits; and imitating `lookahead` for the first tenth of the steps.",
-        Sheet(
+        Table(
             ["policy", "given", *LEARNING], learning(work, AIDS, results).rows[: len(AIDS)], labels=2
         ).markdown(),
     ]

@@ -11,8 +11,8 @@ from stmpc_gym import Scenario
 from stmpc_gym._plots.picture import Dot
 from stmpc_gym._plots.style import BLUE, COLOURS, ORANGE, new_figure, png, tidy
 from stmpc_gym._plots.sweep import draw_sweep
-from stmpc_gym._support.sheets import Sheet
 from stmpc_gym._support.storage import write_folder
+from stmpc_gym._support.tables import Table
 from stmpc_gym.benchmark import Sweep, simulate, sweep
 from stmpc_gym.design import certify, control_law, designers
 
@@ -22,14 +22,14 @@ ALPHAS += [1e6, 1e9]
 SINGLE, PAIR = Scenario.load("paper-single"), Scenario.load("paper-two-loop")
 
 
-def gain_table() -> Sheet:
+def gain_table() -> Table:
     lifted, (table,) = designers(SINGLE)[0].lifted, control_law(SINGLE).tables
     stacks = lifted.A, lifted.B, lifted.Q, lifted.R, lifted.N
     rows = [
         [str(wait), *(f"{stack[wait].item():g}" for stack in stacks), f"{L.item():.4f}", f"{P.item():.4f}"]
         for wait, L, P in zip(table.waits, table.L, table.P, strict=True)
     ]
-    return Sheet(["wait", "A", "B", "Q", "R", "N", "L", "P"], rows)
+    return Table(["wait", "A", "B", "Q", "R", "N", "L", "P"], rows)
 
 
 def partition() -> Figure:
@@ -91,7 +91,7 @@ def trade_off(studies: list[Sweep]) -> Figure:
     return figure
 
 
-def numbers(single: Sweep, at_rest: Sweep, five: Sweep, fifteen: Sweep) -> Sheet:
+def numbers(single: Sweep, at_rest: Sweep, five: Sweep, fifteen: Sweep) -> Table:
     """Each number that the paper states, beside ours."""
 
     def intervals(study: Sweep, alpha: float) -> list[str]:
@@ -137,7 +137,7 @@ def numbers(single: Sweep, at_rest: Sweep, five: Sweep, fifteen: Sweep) -> Sheet
         ["p = 15: loop 2's interval at alpha 0", "3.6", intervals(fifteen, 0)[1]],
         ["p = 15: loop 2's interval at alpha 0.05", "not stated", intervals(fifteen, 0.05)[1]],
     ]
-    return Sheet(["quantity", "paper", "ours"], rows, labels=3)
+    return Table(["quantity", "paper", "ours"], rows, labels=3)
 
 
 def main(folder: Path) -> None:

@@ -95,9 +95,8 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
     script.update(
         SCENARIO_OF_ID={"a": "two-loop", "b": "balance"},
         EPISODES={"two-loop": 20, "balance": 3},
-        BASELINES=["mpc", "best-periodic"],
+        ROWS=["mpc", "best-periodic", "learned"],
         STRONG=["best-periodic"],
-        AGENTS=["learned"],
         LONG_EPISODES={"integrator": 2},
         LEARNING={"two-loop": 10},
         STOCK=script["STOCK"][-1:],

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stmpc_gym._support.sheets import as_csv
+from stmpc_gym._support.tables import as_csv
 
 Document = dict[str, Any]
 

@@ -11,7 +11,7 @@ from stmpc_gym._formats.tree import TOO_DEEP, check_depth, unique
 from stmpc_gym._support.errors import InputError, shown
 
 SUFFIXES = (".toml", ".json", ".yaml", ".yml")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -76,7 +76,7 @@ def _json_keys(table: dict[str, Any], indent: int) -> str:
 
 
 def _decode(content: bytes) -> str:
-    marked = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if marked is None and b"\0" in content[:2]:
         marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:

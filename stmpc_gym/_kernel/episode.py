@@ -1,129 +1,161 @@
-"""An episode from decision to decision. Every way of running one calls these functions."""
+"""An episode from decision to decision: the controller and the world, joined."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from stmpc_gym._kernel.calendar import book, complete_start, offer_waits, shifted
-from stmpc_gym._kernel.compiler import Pointer, at, called, inlined, int64, record
-from stmpc_gym._kernel.dynamics import advance_loop, hold_input, start_loop
-from stmpc_gym._kernel.random import derive
-from stmpc_gym._kernel.scoring import apply_shield
-from stmpc_gym._kernel.structures import DIVERGED, FINISHED, RUNNING, Episode, Model
-from stmpc_gym._kernel.surplus import after_slot
-from stmpc_gym._kernel.world import World, start_world
+from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
+from stmpc_gym._kernel.controller.loops import (
+    decide,
+    next_due,
+    predict,
+    receive,
+    restart,
+    start,
+    weigh_innovation,
+)
+from stmpc_gym._kernel.controller.structures import DIVERGED, FINISHED, RUNNING, Controller, Model
+from stmpc_gym._kernel.linear import propagate, quadratic
+from stmpc_gym._kernel.outputs import Recording
+from stmpc_gym._kernel.pointers import Pointer, at, record
+from stmpc_gym._kernel.reward import correct_slot
+from stmpc_gym._kernel.world.plants import disturb, input_cost, link_delivers, start_world
+from stmpc_gym._kernel.world.structures import STREAMS, Plants, TruePlants, World
+from stmpc_gym._kernel.world.true_plants import buffers_of, deviate, settle, start_true_plants
 
 
-@called
-def begin(episode: Episode, world: Any, starts: Pointer, given: int) -> None:
-    """Start the next episode of this episode's key, with the first `given` states from `starts`.
+class Episode(NamedTuple):
+    """Its TruePlants go beside it, since numba leaves out code for None only where that is an argument."""
 
-    `offer` must follow.
-    """
-    episode.streams[0] = derive(episode.streams[0], int64(0))
-    episode.clock.status, episode.clock.slot, episode.clock.loop = RUNNING, 0, 0
-    for cell in range(episode.network.cells):
-        episode.calendar[cell] = 0
-    for index in range(episode.network.loops):
-        start_loop(episode, index)
+    model: Model
+    controller: Controller
+    plants: Plants
+    world: World
+    recording: Recording
+
+
+@inline
+def begin(episode: Episode, true: Any, starts: Pointer, given: int) -> None:
+    """Start the next episode of this key, with the first `given` states from `starts`."""
+    model, controller, plants, world, _ = episode
+    start_world(model, plants, world)
     for i in range(given):
-        episode.x[i] = episode.predicted[i] = starts[i]
-    if world is not None:
-        start_world(episode, world)
+        world.x[i] = starts[i]
+    if true is not None:
+        start_true_plants(model, plants, world, true)
+    start(model, controller, world.x)
 
 
-@inlined
-def offer(episode: Episode, shield: Pointer) -> None:
-    """Work out the deciding loop's mask."""
-    offer_waits(episode)
-    if episode.network.shielded:
-        apply_shield(episode, shield)
+@inline
+def act(episode: Episode, action: int) -> float:
+    """Apply a feasible action. Returns the sampling cost."""
+    model, controller, _, world, _ = episode
+    loop, condition = (
+        record(model.loops, controller.clock.loop),
+        record(world.conditions, controller.clock.loop),
+    )
+    decide(model, controller, action)
+    condition.input_cost = input_cost(model, loop, at(controller.u, loop.input_at))
+    cost = loop.alpha / model.waits[action]
+    condition.sampling_cost += cost
+    return cost  # type: ignore[no-any-return]
 
 
-@inlined
-def decide(episode: Episode, world: Any, action: int) -> float:
-    """Apply a feasible action: hold its input and book its slot. Returns the sampling cost."""
-    index, wait = episode.clock.loop, episode.waits[action]
-    loop, progress = record(episode.loops, index), record(episode.progress, index)
-    progress.input_cost = hold_input(loop.states, episode, world, loop, action)
-    progress.phase = shifted(loop, progress.phase, episode.shifts[index * episode.network.actions + action])
-    book(episode, loop, progress.phase, int64(1))
-    if episode.network.search_budget and progress.next == 0:
-        complete_start(episode, int64(1))
-    progress.next += wait
-    progress.decisions += 1
-    cost = loop.alpha / wait
-    progress.sampling_cost += cost
-    return cost
-
-
-@inlined
-def run_to_decision(episode: Episode, world: Any, model: Model, observed: Any) -> float:
+@inline
+def run_to_decision(episode: Episode, true: Any, observed: Any) -> float:
     """Run all plants until a loop is due or the episode ends. Returns the control cost on the way."""
-    network, clock = episode.network, episode.clock
-    due, cost = record(episode.progress, clock.loop).follower, 0.0
+    model, controller, _, world, recording = episode
+    network, clock = model.network, controller.clock
+    due, cost = record(controller.progress, clock.loop).follower, 0.0
     while due == network.loops and clock.status == RUNNING:
-        if episode.trace_rows:
-            _record_slot(episode, world)
+        if recording.rows:
+            _record_slot(episode)
         diverged = -1
         for index in range(network.loops - 1, -1, -1):
-            stage, in_bounds = advance_loop(
-                record(episode.loops, index).states, episode, world, index, observed
-            )
-            if world is not None:
-                _account(episode, world, model, index)
+            stage, in_bounds = _advance(record(model.loops, index).states, episode, true, index, observed)
             cost += stage
             diverged = diverged if in_bounds else index
-            progress = record(episode.progress, index)
+            progress = record(controller.progress, index)
             progress.follower, due = due, index if progress.next == clock.slot + 1 else due
         clock.slot += 1
         if clock.slot == network.horizon:
             clock.status = FINISHED
         elif diverged >= 0:
             clock.status = DIVERGED
-            record(episode.progress, diverged).control_cost += forfeit(episode)
-    clock.loop = due if due < network.loops else _next_due(episode)
+            record(world.conditions, diverged).control_cost += forfeit(episode)
+    clock.loop = due if due < network.loops else next_due(model, controller)
     return cost
 
 
-@inlined
+@inline
 def forfeit(episode: Episode) -> float:
     """The charge for the slots that an episode gives up by diverging."""
-    left = episode.network.horizon - episode.clock.slot
-    return left * episode.network.divergence_cost if episode.clock.status == DIVERGED else 0.0
+    clock = episode.controller.clock
+    left = episode.model.network.horizon - clock.slot
+    return left * episode.plants.divergence_cost if clock.status == DIVERGED else 0.0
 
 
-@inlined
-def _next_due(episode: Episode) -> int:
-    due = 0
-    for index in range(1, episode.network.loops):
-        if record(episode.progress, index).next < record(episode.progress, due).next:
-            due = index
-    return due
+@unrolled
+def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) -> tuple[float, bool]:
+    """Run a loop through the clock's slot. Returns that slot's cost, and whether the state is in bounds.
+
+    Unless `observed`, nobody reads the prediction on a perfect link before a sample replaces it.
+    """
+    model, controller, plants, world, _ = episode
+    loop, progress = record(model.loops, index), record(controller.progress, index)
+    plant, condition = record(plants.loops, index), record(world.conditions, index)
+    x, streams, level = at(world.x, loop.state_at), at(world.streams, STREAMS * index), 1.0
+    cost = quadratic(n, at(model.numbers, loop.Q), x) + condition.input_cost
+    condition.control_cost += cost
+    if true is not None:
+        level, observed = deviate(model, plants, world, true, index, at(controller.u, loop.input_at)), True
+    propagate(n, at(model.numbers, loop.A), x, at(controller.drive, loop.state_at), controller.scratch)
+    disturb(n, plants, plant, streams, level, x)
+    if observed or plant.lossy:
+        predict(n, model, controller, loop)
+    arrives = progress.next == controller.clock.slot + 1
+    if plant.lossy:
+        arrives &= link_delivers(plant, condition, streams)
+    if true is None:
+        receive(n, controller, loop, progress, x, arrives)
+    else:
+        cost, n = cost + _finish_true_slot(episode, true, index, arrives), loop.plant_states
+    in_bounds = True
+    for i in range(n):
+        in_bounds &= abs(x[i]) <= plant.limit
+    return cost, in_bounds
 
 
-@inlined
-def _row(episode: Episode, flags: int) -> Pointer:
-    network = episode.network
-    return at(
-        episode.trace, episode.clock.slot % episode.trace_rows * (network.states + network.inputs + flags)
+@no_inline
+def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: bool) -> float:
+    """Settle the true plant, and tell the controller of its trip and its sample. Returns the trip's cost."""
+    model, controller, plants, world, recording = episode
+    loop, progress, slot = (
+        record(model.loops, index),
+        record(controller.progress, index),
+        controller.clock.slot,
     )
+    plant, condition = record(plants.loops, index), record(world.conditions, index)
+    sample = settle(model, plants, world, true, index, at(controller.drive, loop.state_at))
+    if condition.tripped:
+        for i in range(loop.inputs):
+            buffers_of(true).held[i] = controller.u[loop.input_at + i]
+        restart(controller, loop, progress, slot + 1)
+        condition.control_cost += plant.trip_cost
+    if arrives:
+        weigh_innovation(model, controller, loop, progress, sample)
+        receive(loop.states, controller, loop, progress, sample, arrives)
+    if recording.rows:
+        events = record(recording.events, slot % recording.rows * model.network.loops + index)
+        events.rough, events.tripped = condition.level > plant.calm_level, condition.tripped > 0
+    if model.network.shaped and model.network.mismatched:
+        correct_slot(model, controller, plants, world, true, index)
+    return plant.trip_cost if condition.tripped else 0.0  # type: ignore[no-any-return]
 
 
-@inlined
-def _record_slot(episode: Episode, world: Any) -> None:
-    row = _row(episode, int64(0) if world is None else 2 * episode.network.loops)
-    for i in range(episode.network.states):
-        row[i] = episode.x[i]
-    for i in range(episode.network.inputs):
-        row[episode.network.states + i] = episode.u[i]
-
-
-@called
-def _account(episode: Episode, world: World, model: Model, index: int) -> None:
-    """Note in the trace and in the advantage reward what the world has just done to a loop."""
-    network, real, hidden = episode.network, record(world.loops, index), record(world.hidden, index)
-    if episode.trace_rows:
-        flags = at(_row(episode, 2 * network.loops), network.states + network.inputs)
-        flags[index] = hidden.level > real.calm_level
-        flags[network.loops + index] = hidden.tripped > episode.clock.slot
-    if network.shaped and network.surprises:
-        after_slot(episode, world, model, index)
+@inline
+def _record_slot(episode: Episode) -> None:
+    network, recording = episode.model.network, episode.recording
+    row = episode.controller.clock.slot % recording.rows
+    for i in range(network.states):
+        recording.x[row * network.states + i] = episode.world.x[i]
+    for i in range(network.inputs):
+        recording.u[row * network.inputs + i] = episode.controller.u[i]

@@ -1,9 +1,10 @@
 """Small dense linear algebra on pointers."""
 
-from stmpc_gym._kernel.compiler import Pointer, at, inlined, loose
+from stmpc_gym._kernel.compiler import fastmath, inline
+from stmpc_gym._kernel.pointers import Pointer, at
 
 
-@inlined
+@inline
 def dot(n: int, row: Pointer, x: Pointer) -> float:
     total = row[0] * x[0]
     for j in range(1, n):
@@ -11,7 +12,7 @@ def dot(n: int, row: Pointer, x: Pointer) -> float:
     return total
 
 
-@inlined
+@inline
 def quadratic(n: int, M: Pointer, x: Pointer) -> float:
     total = x[0] * dot(n, M, x)
     for i in range(1, n):
@@ -19,7 +20,7 @@ def quadratic(n: int, M: Pointer, x: Pointer) -> float:
     return total
 
 
-@inlined
+@inline
 def propagate(n: int, A: Pointer, x: Pointer, drive: Pointer, scratch: Pointer) -> None:
     """x <- A x + drive"""
     for i in range(n):
@@ -28,7 +29,7 @@ def propagate(n: int, A: Pointer, x: Pointer, drive: Pointer, scratch: Pointer) 
         x[i] = scratch[i]
 
 
-@loose
+@fastmath
 def quick_dot(n: int, row: Pointer, x: Pointer) -> float:
     total = 0.0
     for j in range(n):

@@ -15,7 +15,7 @@ from stmpc_gym._plots.picture import Panel, Picture
 from stmpc_gym._plots.style import BLUE, COLOURS, GREY, RED, new_figure, plain, tidy
 
 _NAMED = 6  # lines in a legend, at most
-_MARKS: dict[str, dict] = {
+_MARKERS: dict[str, dict] = {
     "sample": {"marker": "o", "color": BLUE, "markersize": 3.5},
     "lost sample": {"marker": "x", "color": RED, "markersize": 5},
     "feasible wait": {"marker": ".", "color": GREY, "markersize": 3},
@@ -42,9 +42,9 @@ def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=unit == 1, steps=[1, 2, 5, 10]))
     ends[1] += picture.longest_wait
     _draw_calendar(tidy(figure.add_subplot(grid[-1, :], xlim=ends * unit)), picture)
-    marks = {label: style for label, style in _MARKS.items() if picture.lossy or label != "lost sample"}
+    markers = {label: style for label, style in _MARKERS.items() if picture.lossy or label != "lost sample"}
     handles: list[Artist] = [
-        Line2D([], [], linestyle="none", label=label, **style) for label, style in marks.items()
+        Line2D([], [], linestyle="none", label=label, **style) for label, style in markers.items()
     ]
     if any(panel.state_limits or panel.input_limits for panel in picture.panels):
         handles.append(Line2D([], [], color="black", label="limit", **_LIMIT))
@@ -64,7 +64,10 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
     lines: list[Artist] = []
     for x, colour in zip(panel.states.T, cycle(COLOURS)):
         lines += states.plot(times, x, color=colour, linewidth=1)
-        for received, style in ((True, _MARKS["sample"] | {"color": colour}), (False, _MARKS["lost sample"])):
+        for received, style in (
+            (True, _MARKERS["sample"] | {"color": colour}),
+            (False, _MARKERS["lost sample"]),
+        ):
             marked = np.array([d.slot - slots.start for d in past if d.received == received], dtype=int)
             states.plot(
                 times[marked], x[marked], linestyle="none", **style | {"markersize": 2 if received else 5}
@@ -129,5 +132,5 @@ def _draw_calendar(axes: Axes, picture: Picture) -> None:
     axes.set_title("slot calendar", fontsize=10)
 
 
-def _dots(axes: Axes, points: list[tuple[float, int]], mark: str) -> None:
-    axes.plot(*np.reshape(points, (-1, 2)).T, linestyle="none", **_MARKS[mark])
+def _dots(axes: Axes, points: list[tuple[float, int]], marker: str) -> None:
+    axes.plot(*np.reshape(points, (-1, 2)).T, linestyle="none", **_MARKERS[marker])

@@ -7,7 +7,7 @@ from matplotlib.ticker import EngFormatter
 
 from stmpc_gym._formats.runs import Curve, Settings
 from stmpc_gym._plots.style import BLUE, COLOURS, GREY, new_figure, plain, tidy
-from stmpc_gym._support.sheets import figure as number
+from stmpc_gym._support.tables import format_number
 
 
 def learning_curve(
@@ -21,7 +21,9 @@ def learning_curve(
             label = f"{settings.algo}, one line per seed" if curve is curves[0] else None
             axes.plot(curve.steps, curve.costs, ".-", color=BLUE, linewidth=1, markersize=4, label=label)
         for (name, cost), colour in zip(baselines.items(), COLOURS[1:], strict=False):
-            axes.axhline(cost, color=colour, linestyle="--", linewidth=1.2, label=f"{name} {number(cost)}")
+            axes.axhline(
+                cost, color=colour, linestyle="--", linewidth=1.2, label=f"{name} {format_number(cost)}"
+            )
         if imitated := settings.hyperparameters.get("imitation_steps"):
             axes.axvspan(0, imitated, color=GREY, alpha=0.15, linewidth=0, label="imitation")
         axes.set(xlabel="steps")

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 
 from stmpc_gym._plots.picture import Bar
 from stmpc_gym._plots.style import BLUE, ORANGE, RED, new_figure, plain, spread, tidy
-from stmpc_gym._support.sheets import figure as number
-from stmpc_gym._support.sheets import percent
+from stmpc_gym._support.tables import format_number, percent
 
 
 def report_figure(title: str, bars: Sequence[Bar], bound: float | None) -> Figure:
@@ -34,11 +33,11 @@ def _draw_costs(axes: Axes, bars: Sequence[Bar], bound: float | None) -> None:
         if bar.diverged:
             _label(axes, f"{percent(bar.diverged)} diverged", end, row, RED)
         elif bar.cost > edge:
-            _label(axes, f"{number(bar.cost)} (off scale)", end, row)
+            _label(axes, f"{format_number(bar.cost)} (off scale)", end, row)
         else:
             lengths = spread([bar.cost], [bar.interval])
             axes.errorbar(bar.cost, row, xerr=lengths, color="black", capsize=2, linewidth=1)
-            _label(axes, number(bar.cost), min(bar.cost + lengths[1, 0], 1.1 * edge), row)
+            _label(axes, format_number(bar.cost), min(bar.cost + lengths[1, 0], 1.1 * edge), row)
     if bound:
         axes.axvline(bound, color="black", linestyle="--", linewidth=1, label="long-run lower bound")
     axes.set_yticks(rows, [plain(bar.name, 32) for bar in bars])

@@ -43,11 +43,11 @@ class Scene:
         title: str,
         states: Sequence[np.ndarray],
         now: int,
-        marks: Sequence[Any],
+        decisions: Sequence[Any],
         rough: np.ndarray,
         tripped: np.ndarray,
     ) -> np.ndarray:
-        """`marks` are decisions. `rough` and `tripped` are (loops, slots), up to the slot before `now`."""
+        """`rough` and `tripped` are (loops, slots), up to the slot before `now`."""
         image = Image.new("RGB", (_FINE * _WIDTH, _FINE * self._labels.height), "white")
         pen = _Pen(image)
         for index, (rig, state) in enumerate(zip(self._rigs, states, strict=True)):
@@ -81,9 +81,9 @@ class Scene:
             fill="black",
             width=_FINE,
         )
-        for mark in marks:
-            x, y = self._x(mark.slot - now), self._top + _LINE * mark.loop
-            if mark.received:
+        for decision in decisions:
+            x, y = self._x(decision.slot - now), self._top + _LINE * decision.loop
+            if decision.received:
                 pen.dot(x, y, 3.5, fill=_BLUE)
             else:
                 pen.draw(
@@ -92,9 +92,14 @@ class Scene:
                     fill=_RED,
                     width=_FINE,
                 )
-            if mark.slot + mark.wait >= now:
+            if decision.slot + decision.wait >= now:
                 pen.dot(
-                    self._x(mark.slot + mark.wait - now), y, 3.5, outline=_BLUE, fill="white", width=_FINE
+                    self._x(decision.slot + decision.wait - now),
+                    y,
+                    3.5,
+                    outline=_BLUE,
+                    fill="white",
+                    width=_FINE,
                 )
         image = image.reduce(_FINE)
         image.paste(self._labels, mask=self._labels)

@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.threads import cores, thread_map
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ def check_workers(jobs: int | None, scheduler: str | None) -> None:
     if jobs is not None and scheduler is not None:
         raise InputError("both jobs and scheduler are given. A cluster uses all its workers, so keep one.")
     if jobs not in (None, -1):
-        whole("jobs (or -1 for all cores)", jobs, 1, 4096)
+        integer("jobs (or -1 for all cores)", jobs, 1, 4096)
 
 
 def run_jobs(

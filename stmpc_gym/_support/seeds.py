@@ -1,6 +1,6 @@
 """Ranges of episode seeds that keep reports apart from whatever was fitted."""
 
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 
 TUNING = 2**48  # reports use seeds below this
 VALIDATION = 2**49
@@ -8,7 +8,7 @@ TRAINING = 2**56
 
 
 def report_seed(seed: object, episodes: int) -> int:
-    return whole("seed", seed, 0, TUNING - episodes)
+    return integer("seed", seed, 0, TUNING - episodes)
 
 
 def chunks(seeds: range, size: int) -> list[range]:

@@ -28,7 +28,7 @@ def positive(field: str, value: object) -> float:
     return result
 
 
-def whole(field: str, value: object, low: int, high: int) -> int:
+def integer(field: str, value: object, low: int, high: int) -> int:
     result = value if isinstance(value, Integral) and not isinstance(value, bool) else real(field, value)
     if isinstance(result, float) and not result.is_integer():
         raise InputError(f"{field} is {shown(value)}, but must be a whole number.")

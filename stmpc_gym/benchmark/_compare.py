@@ -11,7 +11,7 @@ from stmpc_gym._support.jobs import check_workers
 from stmpc_gym._support.progress import showing, stage
 from stmpc_gym._support.seeds import report_seed
 from stmpc_gym._support.threads import one_blas_thread
-from stmpc_gym._support.values import text, whole
+from stmpc_gym._support.values import integer, text
 from stmpc_gym.benchmark._contenders import Contender, evaluate
 from stmpc_gym.benchmark._models import Assumed
 from stmpc_gym.benchmark._names import resolve
@@ -80,7 +80,7 @@ def compare(
 def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
     if episodes is None:
         episodes = default_episodes(scenario)
-    episodes = whole("episodes", episodes, 1, 10**8 // len(scenario.loops))
+    episodes = integer("episodes", episodes, 1, 10**8 // len(scenario.loops))
     first = report_seed(seed, episodes)
     return range(first, first + episodes)
 
@@ -136,5 +136,8 @@ def _bounds(scenario: Scenario) -> tuple[float | None, bool, float | None]:
     )
     spells = [1 / (loop.gusts.to_calm + loop.gusts.to_rough) for loop in scenario.loops if loop.gusts]
     long_run = bool((start + max([scenario.waits[-1], *spells]) * bound) / scenario.horizon < 0.02 * bound)
-    holds = set(scenario.departures) <= {"input limits"}  # which only add cost
-    return bound if holds else None, long_run, tight_bound(scenario) if long_run else None
+    return (
+        bound if scenario.lower_bound_holds else None,
+        long_run,
+        tight_bound(scenario) if long_run else None,
+    )

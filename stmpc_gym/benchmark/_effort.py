@@ -6,7 +6,7 @@ from stmpc_gym.scenario import Scenario
 
 def slot_seconds(scenario: Scenario, policy: type) -> float:
     """To run one slot of one episode."""
-    plants, loops = 1e-9 * scenario.slot_work * (4 if scenario.departures else 1), len(scenario.loops)
+    plants, loops = 1e-9 * scenario.slot_work * (4 if scenario.is_mismatched else 1), len(scenario.loops)
     if issubclass(policy, Lookup):
         return plants
     reach = min(loops, 8 if scenario.channels == 1 else 4)

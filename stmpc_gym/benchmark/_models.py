@@ -4,7 +4,9 @@ import importlib
 import inspect
 import json
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,34 +54,31 @@ class _Foreign:
                 "if not, give --control and --shield (control=, shield=)"
             )
 
+    def _seen(self, observations: Observation) -> Observation:
+        seen = self._features(observations) if self._features else observations
+        for normaliser in _normalisers(self.inner):
+            seen = normaliser.normalize_obs(seen)
+        return seen
+
 
 class Function(_Foreign):
     def __call__(self, observation: Observation) -> Any:
-        return self.inner(self._features(observation)[0] if self._features else observation)
+        return self.inner(self._seen(observation[None])[0])
 
 
 class Model(_Foreign):
     def __init__(self, inner: Any, scenario: Scenario, assumed: Assumed) -> None:
         super().__init__(inner, scenario, assumed)
-        parameters = inspect.signature(inner.predict).parameters
-        self._takes = set(parameters)
-        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-            self._takes |= {"state", "episode_start", "deterministic"}
-        self._normalisers = _normalisers(inner)
         if hasattr(inner, "observation_space") and hasattr(inner, "action_space"):
             self._check_spaces(scenario)
-        if self._normalisers:
+        if _normalisers(inner):
             self.description = "; ".join(filter(None, [self.description, "with its VecNormalize statistics"]))
 
-    def predict(self, observations: Observation, state: Any, episode_start: Any) -> Any:
-        offered = {"state": state, "episode_start": episode_start, "deterministic": True}
-        if "action_masks" in self._takes:
-            offered["action_masks"] = self._layout.masks(observations)
-        if self._features:
-            observations = self._features(observations)
-        for normaliser in self._normalisers:
-            observations = normaliser.normalize_obs(observations)
-        return self.inner.predict(observations, **{key: offered[key] for key in self._takes & offered.keys()})
+    @property
+    def predict(self) -> Callable[..., Any]:
+        """The model's own, with its signature, so that Runner offers it the arguments that it takes."""
+        own = self.inner.predict
+        return wraps(own)(lambda observations, **arguments: own(self._seen(observations), **arguments))
 
     def _check_spaces(self, scenario: Scenario) -> None:
         space, actions = self.inner.observation_space, Discrete(len(scenario.waits))
@@ -92,7 +91,7 @@ class Model(_Foreign):
             )
         last = getattr(self.inner, "_last_obs", None)  # Stable-Baselines3 saves it with the model
         flags = np.zeros(0) if last is None else np.asarray(last)[..., (self._features or self._layout).mask]
-        if not self._normalisers and not (space == own and np.isin(flags, (0, 1)).all()):
+        if not _normalisers(self.inner) and not (space == own and np.isin(flags, (0, 1)).all()):
             raise InputError(
                 "it was trained on observations that a wrapper had changed. For VecNormalize, load its "
                 "statistics with VecNormalize.load(path, env), then the model with load(path, env=that), "

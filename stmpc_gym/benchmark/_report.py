@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from stmpc_gym._plots.picture import Bar
 from stmpc_gym._support.errors import one_of
-from stmpc_gym._support.sheets import Blocks, Sheet, as_csv, figure, percent, terminal_width, with_interval
+from stmpc_gym._support.tables import (
+    Blocks,
+    Table,
+    as_csv,
+    format_number,
+    percent,
+    terminal_width,
+    with_interval,
+)
 from stmpc_gym.benchmark._result import Comparison, Result
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
 from stmpc_gym.benchmark._study import FORMAT_VERSION, Study
@@ -66,7 +74,7 @@ class Report(Study):
             | {"gap": self._gap(result, self.lower_bound), "tight_gap": self._gap(result, self.tight_bound)}
             for result in self.results
         ]
-        return {
+        return super()._content() | {
             "lower_bound": self.lower_bound,
             "long_run": self.long_run,
             "results": results,
@@ -99,20 +107,22 @@ class Report(Study):
                 "episodes": self.episodes,
                 "seed": self.seed,
             }
-            | ({"trips": result.trips} if "trips" in self.scenario.departures else {})
+            | ({"trips": result.trips} if self.scenario.uses("trip") else {})
         )
 
     def _blocks(self, details: bool = False) -> Blocks:
         ranked = self._ranked()
-        blocks: list[str | Sheet] = [
+        blocks: list[str | Table] = [
             f"{self._heading()}\nCost per slot, best first, ± its 95 % interval.",
-            self._main_sheet(ranked),
+            self._main_table(ranked),
         ]
         notes = [f"Policy {result.policy} is {result.assumption}." for result in ranked if result.assumption]
         if any(result.diverged for result in ranked):
             notes.append("! Episodes diverged. The cost includes the charge for their remaining slots.")
         bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}
-        if known := [f"{name}, {figure(bound)}" for name, bound in bounds.items() if bound and self.long_run]:
+        if known := [
+            f"{name}, {format_number(bound)}" for name, bound in bounds.items() if bound and self.long_run
+        ]:
             notes.append(f"Gaps are to {', and to '.join(known)}.")
         if self.left_out:
             flags = " ".join(f"--policy {name}" for name in self.left_out)
@@ -121,7 +131,7 @@ class Report(Study):
             blocks.append("\n".join(notes))
         return [*blocks, *_details(ranked)] if details else blocks
 
-    def _main_sheet(self, ranked: list[Result]) -> Sheet:
+    def _main_table(self, ranked: list[Result]) -> Table:
         """Columns that are all zero or that repeat another are left out, and then those that do not fit."""
         above = [self._above_best(result) for result in ranked]
         gaps, tight_gaps = (
@@ -135,15 +145,15 @@ class Report(Study):
             and ["", *(with_interval(*pair, sign="+") for pair in above[1:])],
             "gap": any(gaps) and list(map(_share, gaps)),
             "tight gap": any(tight_gaps) and list(map(_share, tight_gaps)),
-            "control": split and [figure(r.control_cost) for r in ranked],
-            "sampling": split and [figure(r.sampling_cost) for r in ranked],
+            "control": split and [format_number(r.control_cost) for r in ranked],
+            "sampling": split and [format_number(r.sampling_cost) for r in ranked],
             "mean wait": [f"{r.mean_interval:.2f}" for r in ranked],
-            "trips": any(r.trips for r in ranked) and [figure(r.trips, 3) for r in ranked],
+            "trips": any(r.trips for r in ranked) and [format_number(r.trips, 3) for r in ranked],
             "repaired": any(r.repaired for r in ranked) and [percent(r.repaired) for r in ranked],
             "diverged": any(r.diverged for r in ranked) and [percent(r.diverged) for r in ranked],
         }
         shown = {name: cells for name, cells in columns.items() if cells}
-        sheet = Sheet(list(shown), list(zip(*shown.values(), strict=True)))
+        table = Table(list(shown), list(zip(*shown.values(), strict=True)))
         wrappable = max(0, max(len(result.policy) for result in ranked) - 24)
         for spare in (
             ("control", "sampling"),
@@ -153,9 +163,9 @@ class Report(Study):
             ("tight gap",),
             ("above the best",),
         ):
-            if sheet.width() - wrappable > min(terminal_width(), 80):
-                sheet = sheet.without(*spare)
-        return sheet
+            if table.width() - wrappable > min(terminal_width(), 80):
+                table = table.without(*spare)
+        return table
 
 
 def _share(share: float | None) -> str:
@@ -166,19 +176,19 @@ def _difference(comparison: Comparison) -> str:
     return with_interval(comparison.difference, comparison.difference_ci, sign="+")
 
 
-def _details(ranked: list[Result]) -> Iterator[str | Sheet]:
+def _details(ranked: list[Result]) -> Iterator[str | Table]:
     rows = [
         [
             r.policy,
             r.control,
-            figure(r.control_cost),
-            figure(r.sampling_cost),
+            format_number(r.control_cost),
+            format_number(r.sampling_cost),
             f"{r.mean_interval:.2f}",
             _difference(r.vs_mpc),
         ]
         for r in ranked
     ]
-    yield Sheet(["policy", "gains", "control", "sampling", "wait", "minus mpc"], rows, labels=2)
+    yield Table(["policy", "gains", "control", "sampling", "wait", "minus mpc"], rows, labels=2)
     if agents := [(r, r.vs_best_baseline) for r in ranked if r.vs_best_baseline]:
         yield f"Against the best baseline, {agents[0][1].against}:"
         rows = [
@@ -191,8 +201,8 @@ def _details(ranked: list[Result]) -> Iterator[str | Sheet]:
             ]
             for r, against in agents
         ]
-        sheet = Sheet(["policy", "difference", "episodes won", "seeds", "interquartile mean"], rows)
-        yield sheet if any(r.training_seeds for r in ranked) else sheet.without("seeds", "interquartile mean")
+        table = Table(["policy", "difference", "episodes won", "seeds", "interquartile mean"], rows)
+        yield table if any(r.training_seeds for r in ranked) else table.without("seeds", "interquartile mean")
     notes = [f"{r.policy}: {r.description}." for r in ranked if r.description and not r.assumption]
     if notes := notes + [f"{r.policy} ran with the shield." for r in ranked if r.shield]:
         yield "\n".join(notes)

@@ -78,11 +78,7 @@ def is_ours(policy: Any) -> bool:
 
 def is_certain(scenario: Scenario, policies: Sequence[Any]) -> bool:
     """Whether all episodes are known to be alike, so that one is enough."""
-    quiet = not any(
-        loop.W.any() or loop.initial_variance or loop.link.rate or loop.uncertainty or loop.C is not None
-        for loop in scenario.loops
-    )
-    return quiet and all(
+    return not scenario.is_random and all(
         is_ours(policy) and not policy.overrides(Policy, "for_episodes") for policy in policies
     )
 

@@ -7,20 +7,11 @@ from typing import Any
 import numpy as np
 
 from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.policy_names import POLICIES, builder
 from stmpc_gym._support.progress import duration, say, stage
 from stmpc_gym._support.threads import cores
 from stmpc_gym.benchmark._effort import build_seconds, slot_seconds
-from stmpc_gym.policies import (
-    Adaptive,
-    BestPeriodic,
-    Lookahead,
-    NoiseAware,
-    Periodic,
-    Random,
-    RoundRobin,
-    SelfTriggeredMPC,
-    by_name,
-)
+from stmpc_gym.policies import Periodic, by_name
 from stmpc_gym.scenario import Scenario
 
 _PATIENCE = 45.0  # seconds per policy, as _effort.py reckons them
@@ -33,34 +24,32 @@ def default_policies(scenario: Scenario, episodes: int) -> tuple[dict[str, Any],
     """
     common = scenario.common_periods
     picks = np.geomspace(1, len(common), 4).round().astype(int) - 1 if len(common) > 4 else range(len(common))
-    kinds: dict[str, type] = {"mpc": SelfTriggeredMPC, "round-robin": RoundRobin}
-    kinds |= {f"periodic:{common[pick]}": Periodic for pick in picks}
-    kinds |= {
-        "random": Random,
-        "best-periodic": BestPeriodic,
-        "noise-aware": NoiseAware,
-        "lookahead": Lookahead,
-    }
-    kinds |= {"adaptive": Adaptive} if scenario.departures else {}
+    kinds: dict[str, Any] = {}
+    for name, policy in POLICIES.items():
+        if policy.standard != "never" and (policy.standard != "mismatch" or scenario.is_mismatched):
+            kinds[name] = builder(name)
+        if name == "round-robin":  # the other common periods follow it
+            kinds |= {f"periodic:{common[pick]}": Periodic for pick in picks}
+    timed = {name: kind for name, kind in kinds.items() if isinstance(kind, type)}  # agents are only loaded
     # More episodes than the default are the user's wish, so they change the table's time and not its rows.
     slots = scenario.horizon * min(episodes, default_episodes(scenario))
     seconds = {
         name: build_seconds(scenario, kind) + slots * slot_seconds(scenario, kind)
-        for name, kind in kinds.items()
+        for name, kind in timed.items()
     }
-    left_out = [name for name in kinds if seconds[name] > max(_PATIENCE, 1.5 * seconds["mpc"])]
-    announce(scenario, [kind for name, kind in kinds.items() if name not in left_out], episodes)
+    left_out = [name for name in timed if seconds[name] > max(_PATIENCE, 1.5 * seconds["mpc"])]
+    announce(scenario, [kind for name, kind in timed.items() if name not in left_out], episodes)
     policies = {}
-    for name in [name for name in kinds if name not in left_out] + ["learned"]:
+    for name in [name for name in kinds if name not in left_out]:
         # Not every network carries every common period, and agents ship for the built-in scenarios alone.
-        optional = name in ("round-robin", "learned") or name.startswith("periodic:")
+        optional = name not in POLICIES or POLICIES[name].standard == "optional"
         with stage(f"building {name}"), suppress(InputError) if optional else nullcontext():
             policies[name] = by_name(scenario, name)
     return policies, left_out
 
 
 def default_episodes(scenario: Scenario) -> int:
-    work = 2e8 if scenario.departures else 4e7  # gusts and trips make costs heavy-tailed
+    work = 2e8 if scenario.is_mismatched else 4e7  # gusts and trips make costs heavy-tailed
     return min(max(int(work / (scenario.slot_work * scenario.horizon)), 20), 2000)
 
 

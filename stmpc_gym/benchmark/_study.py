@@ -1,4 +1,4 @@
-"""What a benchmark report and a sweep share: their formats, and a record of how to repeat them."""
+"""What reports, sweeps and suites share: their formats, and a record of how to repeat them."""
 
 import json
 from abc import ABC, abstractmethod
@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from stmpc_gym._formats.text import unparse
 from stmpc_gym._support.errors import counted
-from stmpc_gym._support.sheets import Blocks, as_html, as_markdown, as_text
 from stmpc_gym._support.storage import versions, write_folder
+from stmpc_gym._support.tables import Blocks, as_html, as_markdown, as_text
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import Scenario
 
@@ -19,13 +19,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-@dataclass(frozen=True, repr=False)
-class Study(ABC):
-    scenario: Scenario
-    episodes: int
-    seed: int  # of the first episode
-
-    _STEM: ClassVar[str]
+class Findings(ABC):
+    """A result that prints as a table, in a terminal and in a notebook, and has the four formats."""
 
     def __repr__(self) -> str:
         return as_text(self._blocks())
@@ -47,13 +42,29 @@ class Study(ABC):
         """The JSON document; docs/formats.md lists its keys."""
         return {
             "format_version": FORMAT_VERSION,
-            "scenario": self.scenario.name,
-            "horizon": self.scenario.horizon,
-            "episodes": self.episodes,
-            "seed": self.seed,
             **json.loads(json.dumps(self._content())),
             "versions": versions(),
         }
+
+    @abstractmethod
+    def to_csv(self) -> str: ...
+
+    @abstractmethod
+    def _content(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _blocks(self, details: bool = False) -> Blocks: ...
+
+
+@dataclass(frozen=True, repr=False)
+class Study(Findings):
+    """Findings on one scenario."""
+
+    scenario: Scenario
+    episodes: int
+    seed: int  # of the first episode
+
+    _STEM: ClassVar[str]
 
     def save(self, folder: StrPath, *, overwrite: bool = False) -> None:
         """Write JSON, CSV, Markdown, a plot and the scenario. Each file appears whole or not at all."""
@@ -81,14 +92,14 @@ class Study(ABC):
             f"{counted(scenario.horizon, 'slot')} from seed {self.seed}."
         )
 
-    @abstractmethod
-    def to_csv(self) -> str: ...
+    def _content(self) -> dict[str, Any]:
+        scenario = self.scenario
+        return {
+            "scenario": scenario.name,
+            "horizon": scenario.horizon,
+            "episodes": self.episodes,
+            "seed": self.seed,
+        }
 
     @abstractmethod
     def plot(self) -> "Figure": ...
-
-    @abstractmethod
-    def _content(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _blocks(self, details: bool = False) -> Blocks: ...

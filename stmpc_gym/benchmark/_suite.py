@@ -1,6 +1,5 @@
 """One score: a policy on every id."""
 
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -11,22 +10,18 @@ import numpy as np
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.ids import SCENARIO_OF_ID
 from stmpc_gym._support.progress import showing, track
-from stmpc_gym._support.sheets import (
+from stmpc_gym._support.tables import (
     Blocks,
-    Sheet,
+    Table,
     as_csv,
-    as_html,
-    as_markdown,
-    as_text,
-    figure,
+    format_number,
     with_interval,
 )
-from stmpc_gym._support.storage import versions
 from stmpc_gym.benchmark._compare import compare
 from stmpc_gym.benchmark._result import Result
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
+from stmpc_gym.benchmark._study import FORMAT_VERSION, Findings
 
-FORMAT_VERSION = 1
 # Each id has seeds of its own, so that their errors are independent.
 EPISODES = {
     "integrator": 4000,
@@ -55,7 +50,7 @@ class Score:
 
 
 @dataclass(frozen=True, repr=False)
-class Suite:
+class Suite(Findings):
     """What `suite` found. `score` is the geometric mean of the ids' ratios; below 1 beats best-periodic."""
 
     policy: str
@@ -95,15 +90,8 @@ class Suite:
             tuple(scores),
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            **json.loads(json.dumps(asdict(self))),
-            "versions": versions(),
-        }
-
-    def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2) + "\n"
+    def _content(self) -> dict[str, Any]:
+        return asdict(self)
 
     def to_csv(self) -> str:
         rows = [
@@ -114,21 +102,12 @@ class Suite:
             header, [*rows, [self.policy, "score", "", "", "", self.score, *self.score_ci]], FORMAT_VERSION
         )
 
-    def to_markdown(self) -> str:
-        return as_markdown(self._blocks())
-
-    def __repr__(self) -> str:
-        return as_text(self._blocks())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks())
-
-    def _blocks(self) -> Blocks:
+    def _blocks(self, details: bool = False) -> Blocks:
         rows = [
             [
                 s.id,
-                ("! " if s.diverged else "") + figure(s.cost),
-                figure(s.best_periodic),
+                ("! " if s.diverged else "") + format_number(s.cost),
+                format_number(s.best_periodic),
                 with_interval(s.ratio, s.ratio_ci),
             ]
             for s in self.ids
@@ -136,7 +115,7 @@ class Suite:
         rows.append(["score (geometric mean)", "", "", with_interval(self.score, self.score_ci)])
         heading = f"{self.policy}: cost per slot over best-periodic's, ± its 95 % interval. Lower is better."
         diverged = ["! Episodes diverged."] if any(s.diverged for s in self.ids) else []
-        return [heading, Sheet(["id", "cost", "best-periodic", "ratio"], rows), *diverged]
+        return [heading, Table(["id", "cost", "best-periodic", "ratio"], rows), *diverged]
 
 
 def suite(

@@ -11,7 +11,7 @@ from stmpc_gym._plots.picture import Dot
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.jobs import check_workers
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.sheets import Blocks, Sheet, as_csv, percent, with_interval
+from stmpc_gym._support.tables import Blocks, Table, as_csv, percent, with_interval
 from stmpc_gym.benchmark._compare import episode_seeds
 from stmpc_gym.benchmark._contenders import Contender, evaluate
 from stmpc_gym.benchmark._result import LoopResult, is_certain, loop_results
@@ -80,7 +80,7 @@ class Sweep(Study):
         return sweep_figure(title, panels, len(self.points) - len(sound))
 
     def _content(self) -> dict[str, Any]:
-        return {"points": [asdict(point) for point in self.points]}
+        return super()._content() | {"points": [asdict(point) for point in self.points]}
 
     def _blocks(self, details: bool = False) -> Blocks:
         rows = [
@@ -93,10 +93,10 @@ class Sweep(Study):
             ]
             for point in self.points
         ]
-        sheet = Sheet(["policy", "alpha", "mean interval", "control cost", "diverged"], rows)
+        table = Table(["policy", "alpha", "mean interval", "control cost", "diverged"], rows)
         return [
             f"{self._heading()}\nControl cost per slot, without the cost of sampling, ± its 95 % interval.",
-            sheet if any(point.diverged for point in self.points) else sheet.without("diverged"),
+            table if any(point.diverged for point in self.points) else table.without("diverged"),
         ]
 
 

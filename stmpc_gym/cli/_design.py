@@ -11,8 +11,8 @@ from typer import Option
 from stmpc_gym._formats.design_files import WRITERS
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.sheets import Sheet, figure
 from stmpc_gym._support.storage import require_free, write_bytes
+from stmpc_gym._support.tables import Table, format_number
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
@@ -78,7 +78,7 @@ def _document(policy: "Lookup", certificate: "Certificate | None", tight: float 
 
 def _blocks(
     policy: "Lookup", certificate: "Certificate | None", tight: float | None
-) -> Iterator[str | Sheet]:
+) -> Iterator[str | Table]:
     scenario = policy.scenario
     period = (
         f"reservation period {scenario.periods[0]}"
@@ -96,18 +96,18 @@ def _blocks(
         offsets = scores.offset if scores.staleness is None else scores.offset + scores.staleness[gains.waits]
         rounded = np.where(np.abs(scores.P) > 1e-12 * np.abs(gains.P), scores.P, 0)  # they are differences
         rows = [
-            [str(wait), figure(offset), _matrix(L), _matrix(P)]
+            [str(wait), format_number(offset), _matrix(L), _matrix(P)]
             for wait, offset, L, P in zip(gains.waits, offsets, gains.L, rounded, strict=True)
         ]
-        yield Sheet(["wait", "offset", "L", "P"], rows, labels=4)
+        yield Table(["wait", "offset", "L", "P"], rows, labels=4)
     yield "On a fresh sample x, the feasible wait of least offset + x'Px is taken.\nThen u = -L x is held."
     if certificate:
         yield certificate.scope
-        if set(scenario.departures) <= {"input limits"}:
-            yield f"Long-run lower bound: {figure(certificate.lower_bound)}."
+        if scenario.lower_bound_holds:
+            yield f"Long-run lower bound: {format_number(certificate.lower_bound)}."
     if tight is not None:
-        told = " and a scheduler that is told the regime" if "gusts" in scenario.departures else ""
-        yield f"Tight bound, numerical, with held inputs counted{told}: {figure(tight)}."
+        told = " and a scheduler that is told the regime" if scenario.uses("gusts") else ""
+        yield f"Tight bound, numerical, with held inputs counted{told}: {format_number(tight)}."
 
 
 def _proven(heading: str, loop: "LoopCertificate") -> list[str]:
@@ -115,12 +115,12 @@ def _proven(heading: str, loop: "LoopCertificate") -> list[str]:
     for wait, reason in loop.refused_periods.items():
         reasons.setdefault(reason, []).append(str(wait))
     refusals = [f"Period {', '.join(waits)} is refused: {why}." for why, waits in reasons.items()]
-    return [f"{heading}, epsilon {figure(loop.epsilon)}.", loop.statement, *refusals]
+    return [f"{heading}, epsilon {format_number(loop.epsilon)}.", loop.statement, *refusals]
 
 
 def _matrix(matrix: FloatArray) -> str:
     if matrix.size == 1:
-        return figure(matrix.item())
+        return format_number(matrix.item())
     if matrix.size > 4:
-        return f"{len(matrix)} x {matrix.shape[1]}, norm {figure(float(np.linalg.norm(matrix, 2)))}"
-    return "[" + "; ".join(" ".join(figure(value) for value in row) for row in matrix) + "]"
+        return f"{len(matrix)} x {matrix.shape[1]}, norm {format_number(float(np.linalg.norm(matrix, 2)))}"
+    return "[" + "; ".join(" ".join(format_number(value) for value in row) for row in matrix) + "]"

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.sheets import Sheet, figure
 from stmpc_gym._support.storage import require_free, write_folder
+from stmpc_gym._support.tables import Table, format_number
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 
 if TYPE_CHECKING:
-    from stmpc_gym.benchmark import Report, Sweep
+    from stmpc_gym.benchmark import Report, Suite, Sweep
     from stmpc_gym.envs import Trace
 
 _Out = Annotated[
@@ -90,13 +90,7 @@ def suite(
     from stmpc_gym import benchmark
 
     result = benchmark.suite(policy, episodes=episodes, jobs=jobs, scheduler=scheduler, progress=True)
-    text = {
-        "table": result.__str__,
-        "json": result.to_json,
-        "csv": result.to_csv,
-        "markdown": result.to_markdown,
-    }
-    print(text[output](), end="")
+    print(_text(result, output), end="")
 
 
 def sweep(
@@ -192,7 +186,7 @@ def simulate(
         options.show([f"Scenario {title}.{ending}", _summary(trace)], output)
 
 
-def _summary(trace: "Trace") -> Sheet:
+def _summary(trace: "Trace") -> Table:
     rows = []
     for index, (loop, costs) in enumerate(zip(trace.scenario.loops, trace.control_costs, strict=True)):
         own = [decision for decision in trace.decisions if decision.loop == index]
@@ -204,28 +198,30 @@ def _summary(trace: "Trace") -> Sheet:
                 str(len(own)),
                 str(sum(not decision.received for decision in own)),
                 str(trace.tripped[index].sum() if trace.tripped else 0),
-                figure(costs.mean()),
-                figure(sum(loop.alpha / wait for wait in waits) / len(trace.slots)),
+                format_number(costs.mean()),
+                format_number(sum(loop.alpha / wait for wait in waits) / len(trace.slots)),
             ]
         )
-    sheet = Sheet(["loop", "waits", "samples", "lost", "trips", "control", "sampling"], rows, labels=2)
-    return sheet.without(
-        *(name for column, name in enumerate(sheet.header) if {row[column] for row in rows} == {"0"})
+    table = Table(["loop", "waits", "samples", "lost", "trips", "control", "sampling"], rows, labels=2)
+    return table.without(
+        *(name for column, name in enumerate(table.header) if {row[column] for row in rows} == {"0"})
     )
+
+
+def _text(findings: "Report | Sweep | Suite", output: Format, details: bool = False) -> str:
+    if output is Format.table:
+        return findings.details() if details else str(findings)
+    if output is Format.markdown:
+        return findings.to_markdown(details)
+    return findings.to_json() if output is Format.json else findings.to_csv()
 
 
 def _deliver(
     study: "Report | Sweep", output: Format, out: Path | None, overwrite: bool, details: bool = False
 ) -> None:
-    text = {
-        Format.table: study.details if details else study.__str__,
-        Format.json: study.to_json,
-        Format.csv: study.to_csv,
-        Format.markdown: lambda: study.to_markdown(details),
-    }
     try:
         if out:
             study.save(out, overwrite=overwrite)
             options.tell(f"wrote {', '.join(study.files())} in {out}")
     finally:  # a result that cannot be saved is still shown
-        print(text[output](), end="", flush=True)
+        print(_text(study, output, details), end="", flush=True)

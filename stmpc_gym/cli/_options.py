@@ -6,8 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from stmpc_gym._support.policy_names import POLICIES
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.sheets import Blocks, as_markdown, as_text
+from stmpc_gym._support.tables import Blocks, as_markdown, as_text
 from stmpc_gym.scenario import Scenario
 
 
@@ -36,8 +37,7 @@ Control = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
 
 POLICY_NAMES = (
-    "mpc, periodic:T, periodic:T1,T2,..., round-robin, random, best-periodic, noise-aware, "
-    "lookahead, adaptive, whittle, lyapunov, learned, general, "
+    f"{', '.join(POLICIES)}, periodic:T, periodic:T1,T2,..., "
     "the path of a training run, an exported .npz or a Stable-Baselines3 .zip, or module:attribute."
 )
 

@@ -9,7 +9,7 @@ from typer import Argument
 from stmpc_gym._formats.text import unparse
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.ids import SCENARIO_OF_ID
-from stmpc_gym._support.sheets import Sheet, as_csv
+from stmpc_gym._support.tables import Table, as_csv
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 from stmpc_gym.scenario import BUILTIN_SCENARIOS, Scenario
@@ -48,9 +48,9 @@ def _listing(output: Format) -> str:
         return json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2)
     if output is Format.csv:
         return as_csv(header, rows, _FORMAT_VERSION).rstrip()
-    sheet = Sheet(header, [[str(cell) for cell in row] for row in rows], labels=3)
+    table = Table(header, [[str(cell) for cell in row] for row in rows], labels=3)
     return (
-        sheet.without("channels", "max_wait", "horizon").text()
+        table.without("channels", "max_wait", "horizon").text()
         if output is Format.table
-        else sheet.markdown()
+        else table.markdown()
     )

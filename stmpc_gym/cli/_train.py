@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 
 from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
 from stmpc_gym._support.errors import InputError, shown
-from stmpc_gym._support.sheets import Sheet, as_csv, figure
+from stmpc_gym._support.tables import Table, as_csv, format_number
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 
@@ -99,7 +99,8 @@ def _summary(run: Path, output: Format) -> str:
         return json.dumps({"format_version": FORMAT_VERSION, "run": str(run), "seeds": seeds}, indent=2)
     if output is Format.csv:
         return as_csv(header, rows, FORMAT_VERSION).rstrip()
-    sheet = Sheet(
-        [name.replace("_", " ") for name in header], [[*map(str, row[:3]), figure(row[3])] for row in rows]
+    table = Table(
+        [name.replace("_", " ") for name in header],
+        [[*map(str, row[:3]), format_number(row[3])] for row in rows],
     )
-    return sheet.text() if output is Format.table else sheet.markdown()
+    return table.text() if output is Format.table else table.markdown()

@@ -67,7 +67,7 @@ class Advantage:
 
         rates = [min(designer.rates.values()) for designer in designers(scenario)]
         transient = sum(float(np.trace(loop.Q @ loop.initial_moment)) for loop in scenario.loops)
-        # What a typical choice has at stake, in units of cost.
+        # The cost scale: by how much a good wait and a poor one typically differ.
         self.stake = max(self.price, sum(rates) / len(rates)) / 4 or transient / scenario.horizon or 1.0
 
     @staticmethod

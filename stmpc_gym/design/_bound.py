@@ -60,9 +60,9 @@ def _least_costs(designer: Designer) -> FloatArray:
     model, lifted, waits = designer.model, designer.lifted, designer.waits
     P = _every_slot(designer)
     K = designer.gains(np.array([1]), 1)[0][0]
-    blindness = np.cumsum(inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, lifted.W))[waits - 1]
+    estimation_cost = np.cumsum(inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, lifted.W))[waits - 1]
     return np.array(
-        [inner(P, model.W) + model.floor + (designer.loop.alpha / waits + blindness) / waits, 1 / waits]
+        [inner(P, model.W) + model.floor + (designer.loop.alpha / waits + estimation_cost) / waits, 1 / waits]
     )
 
 

@@ -12,7 +12,7 @@ from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.units import natural_units
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._lifting import inner, lift
 from stmpc_gym.design._riccati import NumericalError, closed_form, solve_riccati
@@ -175,7 +175,7 @@ def checked_periods(
             f"{counted(len(given), what)} given for {counted(len(scenario.loops), 'loop')}. "
             "Give one, or one per loop."
         )
-    result = tuple(whole(what, period, 1, 10**9) for period in given)
+    result = tuple(integer(what, period, 1, 10**9) for period in given)
     for loop, waits, period in zip(scenario.loops, scenario.wait_sets, result, strict=True):
         if period not in waits:
             raise InputError(

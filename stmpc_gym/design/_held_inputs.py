@@ -48,10 +48,10 @@ class Relaxed:
     def __init__(self, designer: Designer) -> None:
         regimes, model, waits, P = Regimes.of(designer), designer.model, designer.waits, designer.riccati(1)
         K = designer.gains(np.array([1]), 1)[0][0]
-        blindness = np.cumsum(inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, regimes.W), axis=1)[
+        estimation_cost = np.cumsum(inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, regimes.W), axis=1)[
             :, waits - 1
         ]
-        self.costs, self._waits = designer.loop.alpha / waits + blindness, waits  # (regimes, waits)
+        self.costs, self._waits = designer.loop.alpha / waits + estimation_cost, waits  # (regimes, waits)
         self.floor, self._chain = float(inner(P, model.W)) + model.floor, regimes.chain[waits]
 
     def rate(self, price: float) -> float:

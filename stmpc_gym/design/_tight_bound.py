@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.threads import thread_map
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.design._bound import lower_bound, slot_price
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._held_inputs import HeldInputs, Relaxed
@@ -25,9 +25,7 @@ def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | No
     would take long.
     """
     scenario = Scenario.load(scenario)
-    if set(scenario.departures) - {"gusts", "input limits"} or any(
-        loop.gusts and loop.C is not None for loop in scenario.loops
-    ):
+    if not scenario.tight_bound_holds:
         return None
     work = sum(len(d.waits) * (4 if d.loop.gusts else 1) for d in set(designers(scenario)) if _fits_a_grid(d))
     if points is None and work > _MOST_WORK:
@@ -37,7 +35,7 @@ def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | No
             stacklevel=2,
         )
         return None
-    return _solve(scenario, _POINTS if points is None else whole("points", points, 11, 301) | 1)
+    return _solve(scenario, _POINTS if points is None else integer("points", points, 11, 301) | 1)
 
 
 def _fits_a_grid(designer: Designer) -> bool:
@@ -75,4 +73,4 @@ def _solve(scenario: Scenario, points: int) -> float:
             best = max(values, key=values.__getitem__)
             low = max((p for p in values if p < best), default=low)
             high = min((p for p in values if p > best), default=high)
-    return max(bound(grids(points), best), 0.0 if "gusts" in scenario.departures else lower_bound(scenario))
+    return max(bound(grids(points), best), lower_bound(scenario) if scenario.lower_bound_holds else 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stmpc_gym._support.errors import counted
-from stmpc_gym._support.sheets import Sheet
+from stmpc_gym._support.tables import Table
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Batch, Trace
 
@@ -99,17 +99,19 @@ class Renderer:
 def _as_text(trace: Trace, batch: Batch) -> str:
     scenario, now, loop = trace.scenario, trace.slots.stop, batch.deciding()
     past, ahead = range(max(0, now - 30), now), range(now, now + min(scenario.waits[-1], 30) + 1)
-    marks = {decision[:2]: "o" if decision.received else "x" for decision in trace.decisions}
+    symbols = {decision[:2]: "o" if decision.received else "x" for decision in trace.decisions}
     for index, booked in enumerate(batch.totals().waited[0].tolist()):
-        marks[booked, index] = "?" if index == loop else "+"
+        symbols[booked, index] = "?" if index == loop else "+"
     rows = []
     for index, (plant, state) in enumerate(zip(scenario.loops, batch.true_states(), strict=True)):
-        calendar = "|".join("".join(marks.get((slot, index), ".") for slot in part) for part in (past, ahead))
+        calendar = "|".join(
+            "".join(symbols.get((slot, index), ".") for slot in part) for part in (past, ahead)
+        )
         rows.append([plant.name, calendar, f"{np.linalg.norm(state):.3g}"])
     feasible = [wait for wait, free in zip(scenario.waits, batch.masks()[0], strict=True) if free]
     if trace.diverged or now == scenario.horizon:
         status = "diverged" if trace.diverged else "the end"
     else:
         status = f"{scenario.loops[loop].name} decides; feasible waits {feasible}"
-    table = Sheet(["loop", "past|ahead", "|x|"], rows, labels=2).text(10**6)
+    table = Table(["loop", "past|ahead", "|x|"], rows, labels=2).text(10**6)
     return f"slot {now} of {scenario.horizon}: {status}\n{table}\no sample, x lost, + booked, ? deciding\n"

@@ -8,7 +8,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Discrete
 
 from stmpc_gym._support.errors import InputError, one_of, unknown
-from stmpc_gym._support.values import flag, whole
+from stmpc_gym._support.values import flag, integer
 from stmpc_gym.design import Advantage
 from stmpc_gym.envs._spec import portable
 from stmpc_gym.policies import control_of
@@ -59,7 +59,7 @@ class Setup:
             )
         self._repairs = one_of("on_infeasible", on_infeasible, ("repair", "raise")) == "repair"
         shaped = one_of("reward", reward, ("cost", "advantage")) == "advantage"
-        self.version, self.shield = whole("version", version, 0, 1), flag("shield", shield)
+        self.version, self.shield = integer("version", version, 0, 1), flag("shield", shield)
         self.scenario = Scenario.load(scenario).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
         self.control = control_of(self.scenario, control)
         costs = Advantage(self.scenario, self.control) if shaped else None

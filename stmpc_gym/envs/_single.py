@@ -11,7 +11,7 @@ from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym.envs._rendering import WINDOW, Renderer
 from stmpc_gym.envs._setup import Setup, initial_states
 from stmpc_gym.scenario import ScenarioLike
-from stmpc_gym.simulation import Outcome
+from stmpc_gym.simulation import Outcome, as_single
 
 
 class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
@@ -87,20 +87,8 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
             self._renderer.close()
 
     def _deliver(self, out: Outcome) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        (reward,), (control_cost,), (sampling_cost,) = out.costs.tolist()
-        (loop,), (time,), (wait,), (elapsed,) = out.counts.tolist()
-        (diverged,), (finished,), (repaired,) = out.flags.tolist()
+        reward, diverged, finished, info = as_single(out)
         self._running = not (diverged or finished)
-        info = {
-            "loop": loop,
-            "time": time,
-            "action_mask": out.masks.flatten(),
-            "wait": wait,
-            "repaired": repaired,
-            "elapsed": elapsed,
-            "control_cost": control_cost,
-            "sampling_cost": sampling_cost,
-        }
         observation = self._features(out.observations)[0] if self._features else out.observations.flatten()
         if self.render_mode == "human":
             self.render()

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from stmpc_gym._support.errors import InputError, one_of
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.envs._members import Member
 from stmpc_gym.envs._setup import Setup, initial_states
 from stmpc_gym.scenario import ScenarioLike
@@ -51,7 +51,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         unlimited = max_episode_steps in (None, -1)
-        self._step_limit = 0 if unlimited else whole("max_episode_steps", max_episode_steps, 1, 2**62)
+        self._step_limit = 0 if unlimited else integer("max_episode_steps", max_episode_steps, 1, 2**62)
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
         self._notes: dict[str, dict[int, Any]] = {}  # what set_attr was given, by name and sub-environment
@@ -64,7 +64,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
         if seed is None or isinstance(seed, Sequence | np.ndarray):
             out = self._seen(self._batch.reset(seed, which, initial_states(options)))
         else:
-            first = whole("seed", seed, 0, 2**127)
+            first = integer("seed", seed, 0, 2**127)
             out = self._seen(
                 self._batch.reset(range(first, first + self.num_envs), which, initial_states(options))
             )
@@ -81,7 +81,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
                 'reset(options={"reset_mask": terminated | truncated}) first.'
             )
         out = self._seen(self._batch.step(actions, restart=restarted))
-        rewards, terminated, truncated = out.costs[0], out.flags[0], out.flags[1]
+        rewards, terminated, truncated = out.reward, out.diverged, out.finished
         if self.version:
             terminated, truncated = terminated | truncated, np.zeros(self.num_envs, dtype=bool)
         if self._step_limit:
@@ -136,25 +136,19 @@ class NetworkVectorEnv(Setup, VectorEnv):
         return out._replace(observations=self._features(out.observations)) if self._features else out
 
     def _infos(self, out: Outcome, stepped: Any, present: Any = True) -> dict[str, Any]:
-        marks = np.empty((6, self.num_envs), dtype=bool)
-        marks[:] = stepped
-        infos = _decision_infos(out, present)
-        infos["wait"], infos["_wait"] = out.counts[2], marks[0]
-        infos["elapsed"], infos["_elapsed"] = out.counts[3], marks[1]
-        infos["repaired"], infos["_repaired"] = out.flags[2], marks[2]
-        infos["control_cost"], infos["_control_cost"] = out.costs[1], marks[3]
-        infos["sampling_cost"], infos["_sampling_cost"] = out.costs[2], marks[4]
-        if self.version:
-            infos["diverged"], infos["_diverged"] = out.flags[0], marks[5]
-        return infos
+        names = ["wait", "elapsed", "repaired", "control_cost", "sampling_cost"] + ["diverged"] * self.version
+        return _decision_infos(out, present) | _batched({name: getattr(out, name) for name in names}, stepped)
 
 
 def _decision_infos(out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
+    return _batched({"loop": out.loop, "time": out.time, "action_mask": out.masks}, present)
+
+
+def _batched(infos: dict[str, Any], present: BoolArray | bool) -> dict[str, Any]:
     """As Gymnasium batches infos: `_key` says which sub-environments `key` is about."""
-    marks = np.empty((3, len(out.masks)), dtype=bool)
-    marks[:] = present
-    infos = {"loop": out.counts[0], "time": out.counts[1], "action_mask": out.masks}
-    return {**infos, "_loop": marks[0], "_time": marks[1], "_action_mask": marks[2]}
+    flags = np.empty((len(infos), len(next(iter(infos.values())))), dtype=bool)
+    flags[:] = present
+    return infos | {"_" + name: flags[place] for place, name in enumerate(infos)}
 
 
 def _only(infos: dict[str, Any], which: BoolArray) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym._support.types import FloatArray, Observation
 from stmpc_gym.design import Advantage, ControlLaw, designers
 from stmpc_gym.policies._costs import WaitCosts
 from stmpc_gym.policies._lookahead import Lookahead
@@ -21,7 +21,7 @@ class Adaptive(Lookahead):
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
-        if not any(loop.gusts for loop in scenario.loops):
+        if not scenario.uses("gusts"):
             super().__init__(scenario)
         else:
             # Most loops are calm most of the time, which makes a slot cheaper than the mean noise suggests.
@@ -41,10 +41,8 @@ class Adaptive(Lookahead):
             [np.linalg.matrix_rank(designer.lifted.W[period]) for designer, period in pairs]
         )
 
-    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        if not self.scenario.departures or self._table:
-            return super().choose(observations, masks)
-        return self.costs.plan(observations, masks, self.depth, self.width, self.levels(observations))
+    def _levels(self, observations: Observation) -> FloatArray | None:
+        return self.levels(observations) if self.scenario.is_mismatched else None
 
     def levels(self, observations: Observation) -> FloatArray:
         """(batch, loops): the noise to expect over each loop's next wait, as a multiple of its mean.

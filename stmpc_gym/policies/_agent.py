@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any, Self
 from weakref import WeakValueDictionary
 
-import numpy as np
-
 from stmpc_gym._formats.runs import agent_files
 from stmpc_gym._support.errors import within
 from stmpc_gym._support.types import BoolArray, IntArray, Observation, StrPath
@@ -23,7 +21,7 @@ from stmpc_gym.simulation import Features
 
 _FEATURES: WeakValueDictionary[object, Features] = WeakValueDictionary()  # shared while they are in use
 _WORK = 2e6  # per candidate for a general agent's gains
-_LEEWAY = 2.0  # typical stakes by which a general agent's wait may look dearer than the best
+_LEEWAY = 2.0  # by which a general agent's wait may look dearer than the best, in units of the cost scale
 
 
 class Agent(Policy):
@@ -66,9 +64,7 @@ class Agent(Policy):
         scenario: Scenario, control: ControlLaw, periods: Sequence[int] | None, general: bool
     ) -> Features:
         """The `features` of an agent with these arguments."""
-        if periods is None:
-            price = Advantage.usual_price(scenario)
-            periods = [designer.best_period(price) for designer in designers(scenario)]
+        periods = _periods_of_version_1(scenario) if periods is None else periods
         key = scenario, control, tuple(periods), general
         if (features := _FEATURES.get(key)) is None:
             features = _FEATURES[key] = Features(
@@ -97,7 +93,9 @@ class Agent(Policy):
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         features = self.features(observations)
-        if self._stored.general:  # on a network unlike those that it knows, its scores can be far off
+        if self._stored.general:
+            # The veto. On a network unlike those that it was trained on, a neural network's scores can be far
+            # off, while the features' costs stay right. So it chooses among the cheaper waits alone.
             masks = self.features.within(features, masks, _LEEWAY)
         return self._network(features, masks if self._stored.masked else None).argmax(axis=1)
 
@@ -111,11 +109,7 @@ class Agent(Policy):
 
     def _difference(self, scenario: Scenario) -> str | None:
         """The plants and the network must be the same. Noise, loss, alpha and the horizon may differ."""
-        if difference := super()._difference(scenario):
-            return difference
-        if (self.scenario.channels, self.scenario.periods) != (scenario.channels, scenario.periods):
-            return "the channels or the periods differ"
-        return other_field(self.scenario, scenario, ("A", "B", "Q", "R", "delay"))
+        return super()._difference(scenario) or self.scenario.difference(scenario)
 
     def _best_periods(self, scenario: Scenario) -> tuple[int, ...]:
         """Terminal periods for a new network: each loop's best at a price, or the shortest common one."""
@@ -136,11 +130,10 @@ class Agent(Policy):
         return type(self)(**vars(stored) | changes)
 
 
-def other_field(first: Scenario, second: Scenario, fields: Sequence[str]) -> str | None:
-    """The first field that differs by more than discretising on another machine would make it."""
-    for one, other in zip(first.loops, second.loops, strict=True):
-        for field in fields:
-            a, b = getattr(one, field), getattr(other, field)
-            if np.shape(a) != np.shape(b) or np.abs(a - b).max() > 1e-8 * np.abs(a).max():
-                return f'{field} of loop "{other.name}" differs'
-    return None
+def _periods_of_version_1(scenario: Scenario) -> list[int]:
+    """The first release took each loop's best period, whether or not the network could give it.
+
+    Its agents' weights fit the features that follow from those, so files without `periods` still get them.
+    """
+    price = Advantage.usual_price(scenario)
+    return [designer.best_period(price) for designer in designers(scenario)]

@@ -1,20 +1,19 @@
 """What all policies share."""
 
-from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._support.errors import InputError, shown, unknown
+from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.policy_names import builder
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.design import ControlLaw, GainTable, control_law
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import ObservationLayout
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
-BUILDERS: dict[str, Callable[[Scenario], "Policy"]] = {}  # the built-in policies; _names.py lists them
 _HOOKS = ("predict", "choose", "_choose")
 
 
@@ -105,7 +104,7 @@ class Policy:
         )
         if own != other:
             return "the number or the sizes of the loops differ"
-        if bool(self.scenario.departures) != bool(scenario.departures):
+        if self.scenario.is_mismatched != scenario.is_mismatched:
             return "the observation has surprises in only one of them"
         return "the waits differ" if self.scenario.wait_sets != scenario.wait_sets else None
 
@@ -130,11 +129,9 @@ def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
     if found.startswith("periodic:"):
         return control_law(scenario, periods_in(found))
     name = "best-periodic" if found == "periodic" else found  # as its gains are called where the list is long
-    if name not in BUILDERS:
-        raise unknown("control", name, [*BUILDERS, "periodic:T"])
-    return BUILDERS[name](scenario).control
+    return builder(name, "control")(scenario).control  # type: ignore[no-any-return]
 
 
 def periods_in(name: str) -> int | list[int]:
-    periods = [whole("the T of periodic:T", part, 1, 10**9) for part in name.partition(":")[2].split(",")]
+    periods = [integer("the T of periodic:T", part, 1, 10**9) for part in name.partition(":")[2].split(",")]
     return periods if len(periods) > 1 else periods[0]

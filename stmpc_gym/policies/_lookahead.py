@@ -1,24 +1,22 @@
 """Multi-step planning across loops."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 
 from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.memo import remembered
-from stmpc_gym._support.types import BoolArray, IntArray, Observation
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.policy_names import builder
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, control_law
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._costs import WaitCosts
-from stmpc_gym.policies._noise_aware import NoiseAware
-from stmpc_gym.policies._periodic import BestPeriodic
 from stmpc_gym.policies._tuning import Race
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 6e6  # per candidate
 _LARGEST_TUNED = 100  # loops. Tuning takes both simpler baselines, which are slow to build on more
-_TABLES: dict[str, Callable[[Scenario], Policy]] = {"best-periodic": BestPeriodic, "noise-aware": NoiseAware}
-_Choice = tuple[tuple[int, ...], str]  # the terminal periods, and the table to follow if no plan is better
+_Choice = tuple[tuple[int, ...], str]  # the terminal periods, and the name of a fallback to follow, if any
 
 
 class Lookahead(Policy):
@@ -40,15 +38,14 @@ class Lookahead(Policy):
     ) -> None:
         scenario = Scenario.load(scenario)
         loops = len(scenario.loops)
-        self._table: Policy | None = None
+        fallback = ""
         if depth is None and width is None and periods is None and loops <= _LARGEST_TUNED:
-            periods, followed = _tuned(scenario)
-            self._table = _TABLES[followed](scenario) if followed else None
+            periods, fallback = _tuned(scenario)
         reach = min(loops, 8 if scenario.channels == 1 else 4)  # on several channels, more gains nothing
         if depth is None:
             depth = min(3 * reach, 12) if loops > scenario.channels else 1
-        self.depth = whole("depth", depth, 1, 1000)
-        self.width = whole("width", (4 if reach <= 4 else 6) * reach if width is None else width, 1, 1000)
+        self.depth = integer("depth", depth, 1, 1000)
+        self.width = integer("width", (4 if reach <= 4 else 6) * reach if width is None else width, 1, 1000)
         super().__init__(
             scenario,
             control_law(scenario, usual_periods(scenario) if periods is None else periods, name="lookahead"),
@@ -58,13 +55,18 @@ class Lookahead(Policy):
             f"plans {counted(self.depth, 'decision')} ahead, beam width {self.width}, "
             f"terminal periods {listed(self.control.periods)}"
         )
-        if self._table:
-            self.description = f"follows the table of {followed}, which no plan improves on here"
+        self._fallback = builder(fallback)(scenario) if fallback else None
+        if fallback:
+            self.description = f"follows the table of {fallback}, which no plan improves on here"
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        if self._table:
-            return self._table.choose(observations, masks)
-        return self.costs.plan(observations, masks, self.depth, self.width)
+        if self._fallback:
+            return self._fallback.choose(observations, masks)  # type: ignore[no-any-return]
+        return self.costs.plan(observations, masks, self.depth, self.width, self._levels(observations))
+
+    def _levels(self, observations: Observation) -> FloatArray | None:
+        """The noise to plan for, as a multiple of each loop's mean. None trusts the design model."""
+        return None
 
 
 def usual_periods(scenario: Scenario) -> tuple[int, ...]:
@@ -76,16 +78,17 @@ def _tuned(scenario: Scenario) -> _Choice:
     return remembered("lookahead", scenario, _Choice, partial(_race, scenario))
 
 
-def _race(scenario: Scenario) -> _Choice:
+def _race(scenario: Scenario, fallback: bool = True) -> _Choice:
     """A plan is only as good as what it assumes beyond its end.
 
     The periods that each loop chooses for itself may not fit together, so those that the simpler baselines
-    are known to live with are tried too.
+    are known to live with are tried too. Where the best schedule is a long fixed pattern, no short plan finds
+    it. The `fallback` is for those networks: a simpler baseline that beats every plan is followed instead.
     """
     race: Race[_Choice] = Race(scenario, _WORK)
-    tables = {name: build(scenario) for name, build in _TABLES.items()}
+    tables = {name: builder(name)(scenario) for name in ("best-periodic", "noise-aware")}
     for periods in (usual_periods(scenario), *(table.control.periods for table in tables.values())):
         race.consider((periods, ""), partial(Lookahead, periods=periods), margin=0.005)
-    for name, table in tables.items():
+    for name, table in tables.items() if fallback else ():
         race.consider((table.control.periods, name), lambda _: table, margin=0.005)  # noqa: B023
     return race.best

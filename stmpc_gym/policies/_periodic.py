@@ -78,7 +78,7 @@ class BestPeriodic(Periodic):
         super().__init__(scenario, best.periods, best.offsets)
         if len(self.control.name) > 16:
             self.control = ControlLaw("periodic", self.control.tables)
-        scope = " in the design model" if set(scenario.departures) - {"gusts"} else ""
+        scope = "" if scenario.periodic_cost_is_exact else " in the design model"
         self.proven, self.searched = best.proven, best.searched
         self.description = (
             f"periods {listed(best.periods)}; expected cost {best.cost:.4g}{scope}; "

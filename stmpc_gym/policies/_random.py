@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.scenario import ScenarioLike
 
@@ -16,7 +16,7 @@ class Random(Policy):
 
     def __init__(self, scenario: ScenarioLike, seed: int = 0) -> None:
         super().__init__(scenario)
-        self._seed = whole("seed", seed, 0, 2**64)
+        self._seed = integer("seed", seed, 0, 2**64)
         self._generator = np.random.default_rng(self._seed)
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.ids import SCENARIO_OF_ID
-from stmpc_gym.policies._agent import Agent, other_field
-from stmpc_gym.scenario import Loop, Scenario, ScenarioLike
+from stmpc_gym.policies._agent import Agent
+from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _FOLDER = Path(__file__).with_name("agents")
 
@@ -16,7 +16,7 @@ def learned(scenario: ScenarioLike) -> Agent:
     """The agent that ships for a built-in id's scenario, at any horizon."""
     scenario = Scenario.load(scenario)
     for name in SCENARIO_OF_ID.values():
-        if _is_alike(Scenario.load(name), scenario):
+        if not Scenario.load(name).difference(scenario, world=True):
             return copy.copy(_fitted(name, scenario))
     raise InputError(
         f'no agent ships for this "{scenario.name}". There is one for each of '
@@ -33,26 +33,3 @@ def general(scenario: ScenarioLike) -> Agent:
 @lru_cache(maxsize=8)
 def _fitted(name: str, scenario: Scenario) -> Agent:
     return Agent.load(_FOLDER / f"{name}.npz", scenario)
-
-
-def _is_alike(first: Scenario, second: Scenario) -> bool:
-    return (
-        (first.wait_sets, first.periods, first.channels)
-        == (second.wait_sets, second.periods, second.channels)
-        and not other_field(first, second, ("A", "B", "Q", "R", "W", "alpha"))
-        and list(map(_world, first.loops)) == list(map(_world, second.loops))
-    )
-
-
-def _world(loop: Loop) -> tuple[object, ...]:
-    limit = None if loop.input_limit is None else loop.input_limit.tolist()
-    return (
-        loop.link,
-        loop.delay,
-        loop.C is None,
-        limit,
-        loop.gusts,
-        loop.trip,
-        loop.uncertainty,
-        loop.departures,
-    )

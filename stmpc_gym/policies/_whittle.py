@@ -1,5 +1,7 @@
 """The Whittle index scheduler. It uses public names alone: copy it to start your own."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -44,6 +46,7 @@ class Whittle(Policy):
         return np.where(wins.any(axis=1), wins.argmax(axis=1), longest)
 
 
+@lru_cache(maxsize=4)
 def tuned(scenario: Scenario) -> Whittle:
     prices = sorted({slot_price(scenario) * factor for factor in (0.5, 1, 2)})
     return min(
@@ -56,10 +59,10 @@ def _indices(loop: Designer, longest: int, held: bool) -> NDArray[np.float64]:
     costs = {wait: wait * rate for wait, rate in loop.rates.items()}
     if not held:
         model, P, K = loop.model, loop.riccati(1), loop.gains(np.array([1]), 1)[0][0]
-        blindness = np.cumsum(
+        estimation_cost = np.cumsum(
             np.einsum("ij,wij->w", K.T @ (model.R + model.B.T @ P @ model.B) @ K, loop.lifted.W)
         )
-        costs = {wait: loop.loop.alpha / wait + blindness[wait - 1] for wait in costs}
+        costs = {wait: loop.loop.alpha / wait + estimation_cost[wait - 1] for wait in costs}
     indices, last = np.zeros(longest + 1), max(costs)
     for i in costs.keys() - {last}:
         indices[i] = max(min((i * costs[j] - j * costs[i]) / (j - i) for j in costs if j > i), 0)

@@ -8,7 +8,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 
 from stmpc_gym._support.errors import InputError, one_of, shown
-from stmpc_gym._support.values import flag, number, positive, whole
+from stmpc_gym._support.values import flag, integer, number, positive
 from stmpc_gym.scenario import Scenario
 
 ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
@@ -24,7 +24,7 @@ def hyperparameters(
     scenarios: Sequence[Scenario], algo: str, steps: int, overrides: Mapping[str, Any]
 ) -> dict[str, Any]:
     loops = round(sum(len(scenario.loops) for scenario in scenarios) / len(scenarios))
-    real = any(s.departures for s in scenarios)
+    real = any(s.is_mismatched for s in scenarios)
     small = loops <= 3 and len(scenarios) == 1
     # A decision's effect on the others lasts for a few rounds of all loops.
     gamma = round(1 - 1 / min(max(10, 4 * loops), 100), 4)
@@ -77,11 +77,11 @@ def _checked(key: str, value: Any) -> Any:
     if key == "net_arch":
         if not isinstance(value, list | tuple):
             raise InputError(f"net_arch is {shown(value)}, but must list the layers' widths, as in [64, 64].")
-        return [whole("a width in net_arch", width, 1, 4096) for width in value]
+        return [integer("a width in net_arch", width, 1, 4096) for width in value]
     if key in ("n_envs", "n_steps", "n_epochs", "buffer_size", "train_freq", "target_update_interval"):
-        return whole(key, value, 1, 10**7)
+        return integer(key, value, 1, 10**7)
     if key in ("batch_size", "imitation_steps", "learning_starts"):
-        return whole(key, value, 2 if key == "batch_size" else 0, 10**9)
+        return integer(key, value, 2 if key == "batch_size" else 0, 10**9)
     if key in ("gamma", "gae_lambda", "tau") or key.startswith("exploration_"):
         return number(key, value, high=1.0)
     if key in ("learning_rate", "clip_range", "max_grad_norm"):

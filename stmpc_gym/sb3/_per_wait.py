@@ -7,8 +7,9 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.torch_layers import create_mlp
 from torch import nn
 
+from stmpc_gym.simulation import FEASIBLE
+
 _CRITIC = [64, 64]
-_FEASIBLE = 4  # the block of the features that holds the mask
 
 
 class PerWaitPolicy(MaskableActorCriticPolicy):
@@ -41,7 +42,7 @@ class _Extractor(nn.Module):
         """Only the feasible waits are scored."""
         split = self._blocks * self.latent_dim_pi
         own = features[:, :split].reshape(len(features), self._blocks, -1)
-        rows, actions = torch.nonzero(own[:, _FEASIBLE], as_tuple=True)
+        rows, actions = torch.nonzero(own[:, FEASIBLE], as_tuple=True)
         scores = self.policy_net(torch.cat([own[rows, :, actions], features[rows, split:]], dim=1))
         return torch.full_like(own[:, 0], -1e8).index_put((rows, actions), scores[:, 0])
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from stmpc_gym._formats.runs import Settings, read
 from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym._support.storage import versions
-from stmpc_gym._support.values import flag, text, whole
+from stmpc_gym._support.values import flag, integer, text
 from stmpc_gym.sb3 import _hyperparameters
 from stmpc_gym.scenario import Scenario
 
@@ -28,10 +28,10 @@ def given_settings(algo: Any, steps: Any, seeds: Any, control: Any, shield: Any)
     if algo is not None:
         given["algo"] = one_of("algorithm", algo, _hyperparameters.ALGORITHMS)
     if steps is not None:
-        given["steps"] = whole("steps", steps, 1, _MAX_STEPS)
+        given["steps"] = integer("steps", steps, 1, _MAX_STEPS)
     if seeds is not None:
         given["seeds"] = [
-            whole("seed", s, 0, 2**31) for s in (seeds if isinstance(seeds, Iterable) else [seeds])
+            integer("seed", s, 0, 2**31) for s in (seeds if isinstance(seeds, Iterable) else [seeds])
         ]
         if not given["seeds"] or len(set(given["seeds"])) < len(given["seeds"]):
             raise InputError(f"seeds is {shown(seeds)}, but must list at least one seed, each once.")

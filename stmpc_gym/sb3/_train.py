@@ -14,11 +14,12 @@ from stmpc_gym._plots.learning import learning_curve
 from stmpc_gym._plots.style import png
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.jobs import check_workers, run_jobs
+from stmpc_gym._support.policy_names import POLICIES, builder
 from stmpc_gym._support.progress import Stage, showing, stage
-from stmpc_gym._support.sheets import figure
 from stmpc_gym._support.storage import require_free, write_bytes
+from stmpc_gym._support.tables import format_number
 from stmpc_gym._support.types import StrPath
-from stmpc_gym.policies import Agent, BestPeriodic, Lookahead, NoiseAware, SelfTriggeredMPC, by_name
+from stmpc_gym.policies import Agent, Lookahead
 from stmpc_gym.sb3._learner import Learner, alone, exclusively, train_seed, validation_cost
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -101,15 +102,19 @@ def train(
 
 
 def _baselines(scenarios: Sequence[Scenario], settings: Settings) -> dict[str, float]:
-    builders: dict[str, Any] = {"mpc": SelfTriggeredMPC}
-    if len(scenarios) == 1 and len(scenarios[0].loops) <= 100:
-        builders["best-periodic"] = BestPeriodic
-    if "best-periodic" in builders and (settings.control != "mpc" or settings.steps >= _LONG_RUN):
-        builders |= {"noise-aware": NoiseAware, "lookahead": Lookahead}
-    else:
+    """The MPC, and those strong baselines whose tuning is in proportion to the run."""
+    small = len(scenarios) == 1 and len(scenarios[0].loops) <= 100
+    tuned = small and (settings.control != "mpc" or settings.steps >= _LONG_RUN)
+    surprises = len(scenarios) == 1 and scenarios[0].is_mismatched
+    builders = {
+        name: builder(name)
+        for name, policy in POLICIES.items()
+        if name == "mpc"
+        or (name == "best-periodic" and small)
+        or (policy.strong and (surprises if policy.standard == "mismatch" else tuned))
+    }
+    if not tuned:
         builders["lookahead, untuned"] = partial(Lookahead, width=8)
-    if scenarios[0].departures and len(scenarios) == 1:
-        builders["adaptive"] = partial(by_name, name="adaptive")
     return {
         name: validation_cost([*map(build, scenarios)], scenarios, settings)
         for name, build in builders.items()
@@ -131,9 +136,8 @@ def _watching(run: Path, settings: Settings, show: bool) -> Iterator[None]:
             paths = [seed_folder(run, seed) / "curve.json" for seed in settings.seeds]
             if curves := [read(path, Curve) for path in paths if path.is_file()]:
                 training.done = sum(curve.steps[-1] for curve in curves)
-                training.description = (
-                    f"training; best validation cost {figure(min(min(curve.costs) for curve in curves))}"
-                )
+                best = min(min(curve.costs) for curve in curves)
+                training.description = f"training; best validation cost {format_number(best)}"
 
     with showing(show), stage("training", settings.steps * len(settings.seeds)) as training:
         if show:

@@ -55,9 +55,9 @@ class TrainingEnv(VecEnv):
             out = batch.step(self._actions[rows])
             # Usual rewards pass unchanged. A rare disaster stays the worst, without swamping the gradient.
             # Where gusts and trips make large costs usual, the straight part is longer.
-            span = 40 if task.simulator.scenario.departures else 4
-            rewards[rows] = 4 * ObservationLayout.squash(out.costs[0] / (span * task.features.scale))
-            dones[rows] = out.flags[0] | out.flags[1]
+            span = 40 if task.simulator.scenario.is_mismatched else 4
+            rewards[rows] = 4 * ObservationLayout.squash(out.reward / (span * task.features.scale))
+            dones[rows] = out.diverged | out.finished
             outcomes.append(batch.reset(which=dones[rows]) if dones[rows].any() else out)
         return self._observe(outcomes), rewards, dones, self._infos
 

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._formats.matrices import limits
+from stmpc_gym._formats import matrices
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.values import number
 
@@ -44,8 +43,6 @@ class Trip:
     cost: float
 
     def __init__(self, limits: ArrayLike, cost: float) -> None:
-        vars(self).update(limits=tuple(_limits(limits).tolist()), cost=number("trip.cost", cost))
-
-
-def _limits(given: ArrayLike) -> np.ndarray:
-    return limits("trip.limits", given)
+        vars(self).update(
+            limits=tuple(matrices.limits("trip.limits", limits).tolist()), cost=number("trip.cost", cost)
+        )

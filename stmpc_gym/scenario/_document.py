@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,11 @@ from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, shown, unknown, within
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.storage import require_version
+from stmpc_gym.scenario._keys import KEYS
 from stmpc_gym.scenario._limits import MAX_LOOPS, check_table_memory
 from stmpc_gym.scenario._loop import Loop
 
 FORMAT_VERSION = 2
-# Without any of these keys, a file is written as version 1.
-_SINCE_VERSION_2 = {field.name for field in fields(Loop) if field.default is not MISSING} | {"plant"}
 SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
 LOOP_KEYS = (*(key for key in inspect.signature(Loop).parameters if key != "dynamics"), "file", "variables")
@@ -32,7 +31,9 @@ LOOP_KEYS = (*(key for key in inspect.signature(Loop).parameters if key != "dyna
 def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
     """The arguments of a document's Scenario. Plant files are relative to `folder`; None forbids them."""
     if isinstance(document, dict) and "format_version" in document:  # a newer format may have unknown keys
-        require_version(values.whole("format_version", document["format_version"], 1, 10**9), FORMAT_VERSION)
+        require_version(
+            values.integer("format_version", document["format_version"], 1, 10**9), FORMAT_VERSION
+        )
     keys = _table("the file", document, SCENARIO_KEYS, elsewhere=(LOOP_KEYS, "inside a loop"))
     keys.pop("format_version", None)
     entries = keys.pop("loops", None)
@@ -51,7 +52,10 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
 
 def to_document(keys: dict[str, Any], loops: Sequence[Loop]) -> dict[str, Any]:
     tables = [_loop_document(loop) for loop in loops]
-    version = 2 if any(table.keys() & _SINCE_VERSION_2 for table in tables) else 1
+    # The oldest version that will do, so that earlier releases can read the file.
+    version = max(
+        KEYS["dynamics" if key in ("plant", "parameters") else key].since for t in tables for key in t
+    )
     head = {key: _plain(value) for key, value in keys.items() if value}
     return {"format_version": version, **head, "loops": tables}
 

@@ -50,8 +50,8 @@ class Dynamics:
     def of_function(cls, function: Any, states: int, inputs: int, continuous: bool, equilibrium: Any) -> Self:
         if not callable(function):
             raise InputError(f"the function is {shown(function)}, which cannot be called.")
-        states = values.whole("states", states, 1, MAX_STATES)
-        inputs = values.whole("inputs", inputs, 1, MAX_STATES)
+        states = values.integer("states", states, 1, MAX_STATES)
+        inputs = values.integer("inputs", inputs, 1, MAX_STATES)
         name = getattr(function, "__name__", type(function).__name__)
         point = _point(equilibrium, states, inputs)
         dynamics = cls(

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import compress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -16,9 +15,10 @@ from stmpc_gym._formats.plant_files import read_plant
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, within
 from stmpc_gym._support.types import FloatArray, StrPath
-from stmpc_gym.scenario import _real
+from stmpc_gym.scenario import _true_plant
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._dynamics import Dynamics
+from stmpc_gym.scenario._keys import KEYS, Effect, keys_in_use, keys_with
 from stmpc_gym.scenario._limits import MAX_LOOPS, MAX_WAIT
 from stmpc_gym.scenario._loss import GilbertElliott
 from stmpc_gym.scenario._mechanics import MECHANICS
@@ -29,7 +29,7 @@ from stmpc_gym.scenario._systems import system_keys
 from stmpc_gym.scenario._waits import wait_set
 
 L = TypeVar("L", bound="Loop")
-_LABELS = {"name", "state_names", "input_names"}
+_LABELS = set(keys_with(Effect.LABEL))
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -117,7 +117,7 @@ class Loop:
                 (A, B, _), (states, inputs) = PLANTS[plant], LABELS.get(plant, (None, None))
                 state_names, input_names = state_names or states, input_names or inputs
                 if plant in MECHANICS:
-                    dynamics = Dynamics.of_library(plant, _real.numbers("parameters", parameters))
+                    dynamics = Dynamics.of_library(plant, _true_plant.numbers("parameters", parameters))
                     A = None
                     B = None
             if parameters is not None and plant not in MECHANICS:
@@ -153,23 +153,23 @@ class Loop:
                 impulse_variance=values.number("impulse_variance", impulse_variance),
                 initial_variance=initial_variance,
                 initial_state=initial_state,
-                loss=_real.record("loss", loss, GilbertElliott)
+                loss=_true_plant.record("loss", loss, GilbertElliott)
                 if isinstance(loss, GilbertElliott | Mapping)
                 else values.number("loss", loss, high=1.0),
                 waits=wait_set(waits, max_wait),
-                period=None if period is None else values.whole("period", period, 1, MAX_WAIT),
+                period=None if period is None else values.integer("period", period, 1, MAX_WAIT),
                 state_limit=None if state_limit is None else values.positive("state_limit", state_limit),
                 continuous=continuous,
                 sample_seconds=(
                     None if sample_seconds is None else values.positive("sample_seconds", sample_seconds)
                 ),
-                count=values.whole("count", count, 1, MAX_LOOPS),
+                count=values.integer("count", count, 1, MAX_LOOPS),
                 state_names=_labels("state_names", state_names, len(A), "state"),
                 input_names=_labels("input_names", input_names, B.shape[1], "input"),
             )
             sensor = {"C": C, "measurement_variance": measurement_variance}
             world = {"input_limit": input_limit, "gusts": gusts, "trip": trip, "uncertainty": uncertainty}
-            _store(self, **_real.checked(len(A), B.shape[1], dynamics, delay=delay, **sensor, **world))
+            _store(self, **_true_plant.checked(len(A), B.shape[1], dynamics, delay=delay, **sensor, **world))
             if function := dynamics.name if dynamics and dynamics.token else function:
                 _store(self, function=values.text("function", function))
             if dynamics and (dynamics.states, len(dynamics.point)) != (len(A), sum(B.shape)):
@@ -260,16 +260,7 @@ class Loop:
     @property
     def departures(self) -> tuple[str, ...]:
         """The ways in which the world differs from the design model."""
-        present = (
-            self.dynamics or self.function,
-            self.input_limit is not None,
-            self.trip,
-            self.uncertainty,
-            self.gusts,
-        )
-        return tuple(
-            compress(("nonlinear dynamics", "input limits", "trips", "uncertainty", "gusts"), present)
-        )
+        return tuple(dict.fromkeys(filter(None, (KEYS[name].mismatch for name in keys_in_use(self)))))
 
     def obstacle(self, period: int) -> str | None:
         """Why inputs that are held for `period` slots cannot stabilise the plant, or None if they can."""

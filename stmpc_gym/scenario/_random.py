@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.scenario._limits import MAX_LOOPS
 from stmpc_gym.scenario._loop import Loop
 from stmpc_gym.scenario._scenario import Scenario
@@ -16,15 +16,15 @@ def random_scenario(seed: int, loops: int | None = None, channels: int | None = 
     What is not given is drawn too: 2 to 40 loops, 1 to 5 channels and a longest wait of 6 to 20, or as much
     more as the loops need.
     """
-    generator = np.random.default_rng(whole("seed", seed, 0, 2**64))
+    generator = np.random.default_rng(integer("seed", seed, 0, 2**64))
     longest, size, width = int(generator.integers(6, 21)), generator.uniform(), generator.uniform()
     if channels is not None:
-        channels = whole("channels", channels, 1, MAX_LOOPS)
+        channels = integer("channels", channels, 1, MAX_LOOPS)
     if loops is None:
         channels = channels or 1 + int(5 * width**2)
         fewest = channels + 1
         loops = round(fewest * (max(min(40, 0.8 * channels * longest), fewest) / fewest) ** size**0.6)
-    loops = whole("loops", loops, 1, MAX_LOOPS)
+    loops = integer("loops", loops, 1, MAX_LOOPS)
     channels = channels or max(math.ceil(loops / (0.8 * longest)), round(loops / (2 + 6 * width)), 1)
     longest = max(longest, math.ceil(loops / channels))
     alpha, pace = generator.choice([0, 0.3, 1, 1, 3]), generator.uniform(0.3, 1.5)

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, shown, within
+from stmpc_gym._support.errors import InputError, one_of, shown, within
 from stmpc_gym._support.progress import track, uninterruptible
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import _files, _preparation
 from stmpc_gym.scenario._document import SAVED_KEYS, from_document, to_document
+from stmpc_gym.scenario._keys import KEYS, Effect, difference, keys_in_use
 from stmpc_gym.scenario._limits import MAX_HORIZON, MAX_LOOPS, MAX_WAIT, check_table_memory
 from stmpc_gym.scenario._loop import Loop, changed, digest
 from stmpc_gym.scenario._periods import settle_periods
@@ -63,10 +64,10 @@ class Scenario:
         vars(self).update(
             name=values.text("name", name) or "scenario",
             description=values.text("description", description),
-            horizon=values.whole("horizon", horizon, 1, MAX_HORIZON),
+            horizon=values.integer("horizon", horizon, 1, MAX_HORIZON),
             waits=tuple(sorted(set().union(*{loop.waits or shared for loop in given}))),
-            channels=values.whole("channels", channels, 1, MAX_LOOPS),
-            period=None if period is None else values.whole("period", period, 1, MAX_WAIT),
+            channels=values.integer("channels", channels, 1, MAX_LOOPS),
+            period=None if period is None else values.integer("period", period, 1, MAX_WAIT),
             slot_seconds=None if slot_seconds is None else values.positive("slot_seconds", slot_seconds),
         )
         sizes = [loop.states + (1 + loop.delay) * loop.inputs for loop in given for _ in range(loop.count)]
@@ -123,6 +124,63 @@ class Scenario:
         return tuple(
             dict.fromkeys(way for kind in dict.fromkeys(self.kinds) for way in self.loops[kind].departures)
         )
+
+    def uses(self, key: str) -> bool:
+        """Whether any loop uses the loop key of this name, such as "gusts"."""
+        return one_of("loop key", key, KEYS) in self._keys
+
+    @property
+    def is_mismatched(self) -> bool:
+        """Whether the world differs from the design model. The observation then has surprises."""
+        return bool(self.departures)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether episodes can differ from each other under a deterministic policy."""
+        return self._has(Effect.RANDOM)
+
+    @property
+    def needs_true_plants(self) -> bool:
+        """Whether any plant is more than linear, undelayed and sampled exactly."""
+        return self._has(Effect.TRUE_PLANT)
+
+    @property
+    def lower_bound_holds(self) -> bool:
+        """Whether `design.lower_bound` holds in this world, and not just in the design model."""
+        return not self._has(Effect.NO_LOWER_BOUND)
+
+    @property
+    def tight_bound_holds(self) -> bool:
+        """The same for `design.tight_bound`, which has no model of gusts behind a sensor's filter."""
+        return not (self._has(Effect.NO_TIGHT_BOUND) or any(x.gusts and x.C is not None for x in self.loops))
+
+    @property
+    def periodic_cost_is_exact(self) -> bool:
+        """The same for `design.periodic_cost`."""
+        return not self._has(Effect.NO_EXACT_COST)
+
+    def difference(self, other: "Scenario", *, world: bool = False) -> str | None:
+        """In words, why an agent that was trained here does not fit `other`; None if it does.
+
+        With `world`, the noise, the loss, alpha and the true plants must be the same too.
+        """
+        if (self.wait_sets, self.periods, self.channels) != (other.wait_sets, other.periods, other.channels):
+            return (
+                "the channels or the periods differ"
+                if self.wait_sets == other.wait_sets
+                else "the waits differ"
+            )
+        for own, loop in zip(self.loops, other.loops, strict=True):
+            if key := difference(own, loop, Effect.SHIPPED if world else Effect.AGENT):
+                return f'{key} of loop "{loop.name}" differs'
+        return None
+
+    @cached_property
+    def _keys(self) -> frozenset[str]:
+        return frozenset(name for kind in set(self.kinds) for name in keys_in_use(self.loops[kind]))
+
+    def _has(self, effect: Effect) -> bool:
+        return any(effect in KEYS[name].effects for name in self._keys)
 
     @cached_property
     def slot_work(self) -> float:

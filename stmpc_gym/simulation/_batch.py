@@ -11,12 +11,12 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from stmpc_gym._kernel.batch import NO_STARTS, Episodes, Totals
+from stmpc_gym._kernel.batch import NO_STARTS, Episodes
 from stmpc_gym._kernel.entries import KEEP, RESET
-from stmpc_gym._kernel.structures import Outcome
+from stmpc_gym._kernel.outputs import Outcome, Totals
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, FloatArray
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._checks import checked_actions, checked_starts, masked, outside_space
 from stmpc_gym.simulation._layout import ObservationLayout
@@ -52,7 +52,7 @@ class Batch:
             if len(seeds) != self.size:
                 raise InputError(f"there are {len(seeds)} seeds for {self.size} environments.")
             given = {
-                i: whole("seed", s, 0, 2**128) % 2**64
+                i: integer("seed", s, 0, 2**128) % 2**64
                 for i, s in enumerate(seeds)
                 if s is not None and which[i]
             }
@@ -112,16 +112,15 @@ class Batch:
         if self._decisions is None:
             raise InputError("this batch keeps no trace. Start it with the number of slots to record.")
         layout, (slots, rows) = ObservationLayout(self._scenario), self._episodes.recorded(0)
-        held = rows[:, layout.states_of[-1].stop :]
-        flags = held[:, layout.inputs_of[-1].stop :].T.astype(bool)
+        events = ("rough", "tripped") if self._scenario.needs_true_plants else ()
         return Trace(
             self._scenario,
             slots,
-            tuple(rows[:, part] for part in self._plants),
-            tuple(held[:, part] for part in layout.inputs_of),
+            tuple(rows.x[:, part] for part in self._plants),
+            tuple(rows.u[:, part] for part in layout.inputs_of),
             tuple(decision for decision in self._decisions if decision.slot >= slots.start),
             bool(self.totals().diverged[0]),
-            *(tuple(part) for part in np.split(flags, 2)),
+            *(tuple(rows.events[name].T) for name in events),
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -141,8 +140,8 @@ class Batch:
         return Decision(slot, loop, 0, feasible, self._episodes.last_heard(0, loop) == slot, False)
 
     def _noted(self, decision: Decision | None, out: Outcome) -> Outcome:
-        if decision and self._decisions is not None and (wait := out.counts.item(2, 0)):
-            self._decisions.append(decision._replace(wait=wait, repaired=out.flags.item(2, 0)))
+        if decision and self._decisions is not None and (wait := out.wait.item(0)):
+            self._decisions.append(decision._replace(wait=wait, repaired=out.repaired.item(0)))
         return out
 
     def _masked(self, episode: int, action: int) -> InputError:

@@ -7,18 +7,16 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from stmpc_gym._kernel.features import OVERALL, PER_WAIT, Habits, features
-from stmpc_gym._kernel.forecast import new_scratch, wait_costs
-from stmpc_gym._kernel.model import build_model
-from stmpc_gym._kernel.owner import Owner
-from stmpc_gym._kernel.tables import by_action
+from stmpc_gym._kernel.controller.packing import by_action, pack_model
+from stmpc_gym._kernel.memory import Owner
+from stmpc_gym._kernel.schedulers.features import FEASIBLE, JOINT_EXCESS, OVERALL, PER_WAIT, Priors, features
+from stmpc_gym._kernel.schedulers.forecast import NO_LEVELS, wait_costs
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._layout import ObservationLayout
 
-_REAL_OVERALL = 6
-_NO_LEVELS = np.empty((0, 0))
+_SURPRISE_OVERALL = 6
 
 
 class Features(Owner):
@@ -39,19 +37,17 @@ class Features(Owner):
     ) -> None:
         costs, leaders = Advantage(scenario, control, periods), list(dict.fromkeys(scenario.kinds))
         self._layout = ObservationLayout(scenario)
-        self._model = build_model(scenario, control, advantage=costs)
+        self._model = pack_model(scenario, control, advantage=costs)
         self.periods, self.scale, waits = costs.periods, costs.stake, np.array(scenario.waits)
         self._general = general
-        self._real = bool(scenario.departures) and not general
+        self._surprised = scenario.is_mismatched and not general
         self._actions = len(waits)
         stage = min(costs.last_stage, max(1, scenario.horizon // 2))
-        usual = [
-            by_action(scenario, scenario.wait_sets[k], costs.tables[k].usual[stage], np.inf) for k in leaders
-        ]
-        liking, visits = _habits(np.array(usual) / (self.scale / 4), waits)
-        self._habits = Habits(liking, np.ascontiguousarray(visits), self.scale)
+        usual = [by_action(scenario, k, costs.tables[k].usual[stage], np.inf) for k in leaders]
+        choices, visits = _priors(np.array(usual) / (self.scale / 4), waits)
+        self._priors = Priors(choices, np.ascontiguousarray(visits), self.scale)
         self.per_wait, rest = PER_WAIT, len(leaders) + OVERALL
-        if general or self._real:
+        if general or self._surprised:
             # A network that scores each wait alike must be told which wait it is looking at.
             lengths = np.broadcast_arrays(
                 waits / waits[-1], np.log(waits / np.array(costs.periods)[:, None]) / 2
@@ -63,19 +59,19 @@ class Features(Owner):
                 [1 / scenario.channels, least_load, costs.price / (4 * self.scale)], np.float32
             )
             self.per_wait, rest = PER_WAIT + 2, OVERALL + len(self._network)
-        elif self._real:
+        elif self._surprised:
             self._limits = _over_limits(
                 scenario, control, self._layout.sample.stop - self._layout.sample.start
             )
-            self.per_wait, rest = PER_WAIT + 3, rest + _REAL_OVERALL
-        self.mask = slice(4 * len(waits), 5 * len(waits))  # 1 where a wait is feasible
+            self.per_wait, rest = PER_WAIT + 3, rest + _SURPRISE_OVERALL
+        self.mask = self._block(FEASIBLE)  # 1 where a wait is feasible
         self.size = self.per_wait * len(waits) + rest
 
     def __call__(self, observations: ArrayLike) -> Observation:
         batch = self._layout.as_batch(observations)
-        if self._real:
+        if self._surprised:
             return self._with_surprises(batch)
-        usual = features(self._model, self._habits, batch, _NO_LEVELS)
+        usual = features(self._model, self._priors, batch, NO_LEVELS)
         if not self._general:
             return usual
         lengths = self._lengths[batch[:, self._layout.loop].argmax(axis=1)]
@@ -86,20 +82,22 @@ class Features(Owner):
 
     def within(self, features: Observation, masks: BoolArray, stakes: float) -> BoolArray:
         """The allowed waits that cost the loop and its rivals at most so many `scale`s above the best."""
-        excess = np.where(masks, features[:, self._actions : 2 * self._actions], np.inf)
+        excess = np.where(masks, features[:, self._block(JOINT_EXCESS)], np.inf)
         return excess <= np.maximum(excess.min(axis=1, keepdims=True), np.float32(np.arcsinh(stakes) / 2))
 
     def space(self) -> Any:
         """A Box that holds all features."""
         return Box(-self.BOUND, self.BOUND, (self.size,), np.float32)
 
+    def _block(self, block: int) -> slice:
+        return slice(block * self._actions, (block + 1) * self._actions)
+
     def _with_surprises(self, batch: Observation) -> Observation:
         """Costs are taken at the noise that the surprises suggest, beside those of the design model."""
         layout, loop = self._layout, batch[:, self._layout.loop].argmax(axis=1)
         surprises = layout.unsquash(batch[:, layout.surprises]).reshape(len(batch), -1, 2).clip(1e-3, 1e3)
-        usual = features(self._model, self._habits, batch, np.ascontiguousarray(surprises[..., 1]))
-        costs = np.empty((len(batch), self._actions))
-        wait_costs(self._model[:], batch, _NO_LEVELS, new_scratch(self._model), costs)
+        usual = features(self._model, self._priors, batch, np.ascontiguousarray(surprises[..., 1]))
+        costs = wait_costs(self._model, batch, NO_LEVELS)
         best = np.where(batch[:, layout.mask] > 0.5, costs, 1e30).min(axis=1, keepdims=True)
         excess = np.arcsinh(np.clip((costs - best) / self.scale, -100, 100).astype(np.float32)) / 2
         sample, sizes = layout.unsquash(batch[:, layout.sample]), np.log(surprises, dtype=np.float32) / 3
@@ -127,8 +125,8 @@ def _over_limits(scenario: Scenario, control: ControlLaw, widest: int) -> FloatA
     return maps
 
 
-def _habits(usual: FloatArray, waits: IntArray) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """For each kind of loop and each countdown, by slots from now: which it likes, and which it comes to.
+def _priors(usual: FloatArray, waits: IntArray) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """For each kind of loop and each countdown: the chance that it takes a slot next, and later.
 
     A loop is taken to choose among its waits by a softmax of their usual advantages.
     """
@@ -140,9 +138,9 @@ def _habits(usual: FloatArray, waits: IntArray) -> tuple[NDArray[np.float32], ND
     renewal[:, 0] = 1
     for slot in range(1, longest + 1):
         renewal[:, slot] = (choice[:, 1 : slot + 1] * renewal[:, slot - 1 :: -1]).sum(axis=1)
-    liking = np.zeros((len(usual), longest + 1, 2 * longest), dtype=np.float32)
-    visits = np.zeros_like(liking)
+    choices = np.zeros((len(usual), longest + 1, 2 * longest), dtype=np.float32)
+    visits = np.zeros_like(choices)
     for countdown in range(longest):
-        liking[:, countdown, countdown : countdown + longest] = choice[:, 1:]
+        choices[:, countdown, countdown : countdown + longest] = choice[:, 1:]
         visits[:, countdown, countdown : countdown + longest] = renewal[:, 1:] - choice[:, 1:]
-    return liking, visits[:, :, waits - 1]
+    return choices, visits[:, :, waits - 1]

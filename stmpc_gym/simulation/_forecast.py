@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._kernel import beam
-from stmpc_gym._kernel.forecast import new_scratch, wait_costs
-from stmpc_gym._kernel.model import build_model
-from stmpc_gym._kernel.owner import Owner
+from stmpc_gym._kernel.controller.packing import pack_model
+from stmpc_gym._kernel.memory import Owner
+from stmpc_gym._kernel.schedulers import beam
+from stmpc_gym._kernel.schedulers.forecast import wait_costs
 from stmpc_gym._support.types import FloatArray, IntArray
-from stmpc_gym._support.values import whole
+from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, ControlLaw, designers, slot_price
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._checks import checked_levels
 from stmpc_gym.simulation._layout import ObservationLayout
 
-_MARGIN = 1.25  # stakes by which a plan may lie behind the best
+_MARGIN = 1.25  # by which a plan may lie behind the best, in units of the cost scale
 
 
 class Forecast(Owner):
@@ -32,9 +32,9 @@ class Forecast(Owner):
         costs = Advantage(scenario, control, periods, price)
         self.periods, self.price = costs.periods, costs.price
         self._layout = ObservationLayout(scenario)
-        self._model = build_model(scenario, control, advantage=costs)
-        self._actions, self._loops = len(scenario.waits), len(scenario.loops)
-        cells = 0 if set(scenario.periods) == {scenario.waits[-1]} else int(self._model.network["cells"][0])
+        self._model = pack_model(scenario, control, advantage=costs)
+        self._loops = len(scenario.loops)
+        cells = 0 if set(scenario.periods) == {scenario.waits[-1]} else int(self._model.network["cells"])
         # On several channels a plan covers few slots. A charge for full ones stands in for later conflicts.
         charge = costs.price / scenario.channels if scenario.channels > 1 else 0.0
         self._terms = beam.Terms(float(charge), _usual_load(scenario), _MARGIN * costs.stake, cells)
@@ -47,14 +47,7 @@ class Forecast(Owner):
         what clipping the input costs is counted too.
         """
         batch = self._layout.as_batch(observations)
-        costs = np.empty((len(batch), self._actions))
-        wait_costs(
-            self._model[:],
-            batch,
-            checked_levels(levels, len(batch), self._loops),
-            new_scratch(self._model),
-            costs,
-        )
+        costs = wait_costs(self._model, batch, checked_levels(levels, len(batch), self._loops))
         return costs if np.ndim(observations) == 2 else costs[0]
 
     def plan(
@@ -70,17 +63,9 @@ class Forecast(Owner):
         The search keeps the `width` cheapest plans after each decision.
         """
         batch = self._layout.as_batch(observations)
-        depth, width = whole("depth", depth, 1, 1000), whole("width", width, 1, 1000)
-        allowed = self._layout.masks(batch, masks)
-        return beam.plan(
-            self._model,
-            self._terms,
-            batch,
-            checked_levels(levels, len(batch), self._loops),
-            allowed,
-            depth,
-            width,
-        )
+        depth, width = integer("depth", depth, 1, 1000), integer("width", width, 1, 1000)
+        allowed, noise = self._layout.masks(batch, masks), checked_levels(levels, len(batch), self._loops)
+        return beam.plan(self._model, self._terms, batch, noise, allowed, depth, width)
 
 
 def _usual_load(scenario: Scenario) -> FloatArray:

@@ -1,14 +1,14 @@
 """What the observation holds, and where."""
 
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from stmpc_gym._kernel.observation import BOUND
+from stmpc_gym._kernel.controller.observation import BOUND, observation_slices
+from stmpc_gym._kernel.memory import end_to_end
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.scenario import Scenario
@@ -38,15 +38,15 @@ class ObservationLayout:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        states = [loop.model.states for loop in scenario.loops]
-        inputs = [loop.inputs for loop in scenario.loops]
-        loops, self._longest_wait = len(states), scenario.waits[-1]
-        self.states_of, self.inputs_of = _slices(states), _slices(inputs)
-        sizes = [loops, max(states), sum(states), sum(inputs), loops, loops, len(scenario.waits), 1]
-        parts = _slices([*sizes, 2 * loops if scenario.departures else 0])
-        self.loop, self.sample, self.predictions, self.inputs, self.ages, self.countdowns = parts[:6]
-        self.mask, self.remaining, self.surprises = parts[6:]
-        self.size = self.surprises.stop
+        self._longest_wait, parts = scenario.waits[-1], observation_slices(scenario)
+        self.states_of = end_to_end([loop.model.states for loop in scenario.loops])
+        self.inputs_of = end_to_end([loop.inputs for loop in scenario.loops])
+        self.size = max(part.stop for part in parts.values())
+        vars(self).update(parts)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> slice: ...
 
     def space(self) -> Any:
         """The observation space, a Box."""
@@ -68,7 +68,7 @@ class ObservationLayout:
             mask=flat[..., self.mask] > 0.5,
             remaining=flat[..., self.remaining.start].astype(np.float64),
             surprises=self.unsquash(flat[..., self.surprises]).reshape(
-                *flat.shape[:-1], (self.size - self.surprises.start) // 2, 2
+                *flat.shape[:-1], (self.surprises.stop - self.surprises.start) // 2, 2
             ),
         )
 
@@ -123,7 +123,3 @@ class ObservationLayout:
         if not -BOUND <= flat.min(initial=0) <= flat.max(initial=0) <= BOUND:
             raise InputError("the observation holds NaN, or a value outside the observation space.")
         return flat
-
-
-def _slices(sizes: list[int]) -> tuple[slice, ...]:
-    return tuple(slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))

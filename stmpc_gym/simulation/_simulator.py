@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._kernel import reality
-from stmpc_gym._kernel.batch import Episodes, Totals, choose
-from stmpc_gym._kernel.model import build_model
-from stmpc_gym._kernel.owner import Owner
+from stmpc_gym._kernel.batch import Episodes
+from stmpc_gym._kernel.controller.packing import pack_model
+from stmpc_gym._kernel.memory import Owner
+from stmpc_gym._kernel.outputs import Totals
+from stmpc_gym._kernel.schedulers.forecast import choose
+from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.threads import stop_if_abandoned
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
-from stmpc_gym._support.values import whole
-from stmpc_gym.design import Advantage, ControlLaw, ScoreTable, designers
+from stmpc_gym._support.values import integer
+from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, designers
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._batch import Batch
 from stmpc_gym.simulation._layout import ObservationLayout
@@ -49,9 +51,9 @@ class Simulator(Owner):
         control.check_fit(scenario)
         self.scenario, self.control, self.shield = scenario, control, shield
         self.layout = ObservationLayout(scenario)
-        guard = _shield_scores(scenario, control) if shield else None
-        self._model = build_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
-        self._reality = reality.Reality(scenario) if reality.is_needed(scenario) else None
+        guard = _shield_tables(scenario, control) if shield else None
+        self._model = pack_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
+        self._plants, self._has_scores = PackedPlants(scenario, control), scores is not None
         for name in {loop.function for loop in scenario.loops if loop.function and not loop.dynamics}:
             warnings.warn(
                 f"a file cannot hold the function {name}, so its linearisation is simulated in its place. "
@@ -64,9 +66,9 @@ class Simulator(Owner):
 
         `repairs` moves a masked action; the last `recorded` slots are kept as a trace.
         """
-        size = whole("the number of environments", size, 1, 10**7)
-        recorded = whole("recorded", recorded, 0, 10**9)
-        return Batch(self.scenario, Episodes(self._model, self._reality, size, recorded), repairs, recorded)
+        size = integer("the number of environments", size, 1, 10**7)
+        recorded = integer("recorded", recorded, 0, 10**9)
+        return Batch(self.scenario, Episodes(self._model, self._plants, size, recorded), repairs, recorded)
 
     def play(
         self,
@@ -81,16 +83,16 @@ class Simulator(Owner):
         """
         batch = self.start(len(seeds), recorded=recorded)
         outcome = batch.reset(seeds)
-        while (running := ~(outcome.flags[0] | outcome.flags[1])).any():
+        while (running := ~(outcome.diverged | outcome.finished)).any():
             outcome = batch.step(predict(outcome.observations, running))
             stop_if_abandoned()
-            report(int(outcome.counts[3].sum()))
+            report(int(outcome.elapsed.sum()))
         return batch
 
     def roll_out(self, seeds: range, report: Report = _ignore) -> Totals:
         """Each seed's episode under the scores, inside the kernel. `report` hears of the slots that pass."""
         self._require_scores()
-        episodes = Episodes(self._model, self._reality, len(seeds))
+        episodes = Episodes(self._model, self._plants, len(seeds))
         episodes.seed(slice(None), seeds)
         horizon, stride = self.scenario.horizon, max(1, int(_WORK / (len(seeds) * self.scenario.slot_work)))
         for done in range(0, horizon, stride):
@@ -106,13 +108,12 @@ class Simulator(Owner):
         return choose(self._model, batch, self.layout.masks(batch, masks))
 
     def _require_scores(self) -> None:
-        if not self._model.scores.size:
+        if not self._has_scores:
             raise InputError("this simulator has no scheduler of its own. Give it scores.")
 
 
-def _shield_scores(scenario: Scenario, control: ControlLaw) -> list[ScoreTable]:
-    """x' P_i x, for a control law under which x' P_p x is a Lyapunov function."""
-    tables = {}
+def _shield_tables(scenario: Scenario, control: ControlLaw) -> list[GainTable]:
+    """The tables under which x' P_p x is a Lyapunov function. The control law must have their gains."""
     for loop, designer, gains in zip(scenario.loops, designers(scenario), control.tables, strict=True):
         own = designer.table(designer.period)
         if not np.allclose(gains.L, own.L, rtol=1e-6, atol=1e-9 * np.abs(own.L).max()):
@@ -122,5 +123,4 @@ def _shield_scores(scenario: Scenario, control: ControlLaw) -> list[ScoreTable]:
                 f"The stability proof falls back on the reserved wait, {designer.period}, so it holds only "
                 'for the gains with that terminal period. Use control="mpc".'
             )
-        tables[designer] = ScoreTable(np.zeros(len(own.waits)), own.P)
-    return [tables[designer] for designer in designers(scenario)]
+    return [designer.table(designer.period) for designer in designers(scenario)]

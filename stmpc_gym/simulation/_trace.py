@@ -7,7 +7,7 @@ import numpy as np
 
 from stmpc_gym._plots.picture import Panel, Picture
 from stmpc_gym._support.errors import one_of
-from stmpc_gym._support.sheets import as_csv
+from stmpc_gym._support.tables import as_csv
 from stmpc_gym._support.types import BoolArray, FloatArray
 from stmpc_gym.scenario import Scenario
 

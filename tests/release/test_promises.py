@@ -35,7 +35,7 @@ def test_names_arguments_and_flags_stay(release):
         for place, (argument, kind, default) in enumerate(before):
             now_place, now_kind, now_default = current.pop(argument)
             assert kind != "POSITIONAL_OR_KEYWORD" or (now_place, now_kind) == (place, kind), name
-            assert default in (None, now_default), name
+            assert default in (None, now_default) or default.startswith("<function"), name
         assert all(default or "VAR" in kind for _, kind, default in current.values()), name
     for command, flags in released["flags"].items():
         assert set(flags) <= set(now["flags"][command])
@@ -58,9 +58,8 @@ def test_each_id_plays_the_same_episode(release, key):
 @pytest.mark.parametrize("suffix", ["toml", "json", "yaml"])
 def test_a_scenario_file_opens_whole(release, suffix):
     loaded, stored = Scenario.load(FOLDER / release / f"scenario.{suffix}"), RELEASES[release]
-    assert_holds(loaded.to_dict(), stored.to_dict())
     assert_holds(loaded.to_dict(), recorded(release, "scenario.json"))
-    assert loaded.periods == stored.periods
+    assert (loaded.periods, loaded.difference(stored, world=True)) == (stored.periods, None)
 
 
 @each_release

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from stmpc_gym import GilbertElliott, Loop, Scenario
-from stmpc_gym._kernel import random as _random
+from stmpc_gym._kernel.world import random as _random
 from stmpc_gym.benchmark import simulate
 from tests.support import world
 

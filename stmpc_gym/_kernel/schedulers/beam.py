@@ -8,31 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stmpc_gym._kernel.advantage import page
-from stmpc_gym._kernel.compiler import (
-    Array,
-    Pointer,
-    at,
-    called,
-    entry,
-    few,
-    inlined,
-    int64,
-    pointers,
-    record,
-)
-from stmpc_gym._kernel.forecast import expect, new_scratch
-from stmpc_gym._kernel.observation import Seen, countdown_of, queue_up, read
-from stmpc_gym._kernel.random import derive
-from stmpc_gym._kernel.strain import noisy_part, rate_change
-from stmpc_gym._kernel.structures import Model
+from stmpc_gym._kernel.compiler import entry, inline, no_inline
+from stmpc_gym._kernel.controller.calendar import book, is_free
+from stmpc_gym._kernel.controller.costs import usual_advantages
+from stmpc_gym._kernel.controller.structures import Model
+from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, no_vectorize, record, view
+from stmpc_gym._kernel.schedulers.forecast import expect, new_scratch
+from stmpc_gym._kernel.schedulers.mismatch import rate_change
+from stmpc_gym._kernel.schedulers.seen import Seen, countdown_of, queue_up, read
+from stmpc_gym._kernel.world.random import derive
 from stmpc_gym._support.types import FloatArray, IntArray
 
 # A plan extends its parent by giving the loop at `place` the `slot`. Plans with one calendar have one `key`.
 PLAN = np.dtype(
     [("cost", "f8"), ("key", "i8"), *((name, "i4") for name in ("first", "parent", "place", "slot"))]
 )
-_MARKS = 1024
+_BUCKETS = 1024
 _ALWAYS_KEPT = 12  # plans, however far they lie behind the best
 
 
@@ -52,7 +43,7 @@ class Workspace(NamedTuple):
     countdowns: Array  # (places,)
     slots: Array  # (2, width, places) each plan's next transmissions
     plans: Array  # (2, width) PLAN, cheapest first
-    marks: Array  # (_MARKS,) by the last bits of the children's keys
+    hashed: Array  # (_BUCKETS,) whether a child's key has ended in these bits
     expected: Array  # (places, actions) the advantages of each loop's coming decision
     later: Array  # (places, actions) what its level of noise adds to those of later ones
     ready: Array  # (places,) whether those rows have been worked out
@@ -68,7 +59,7 @@ def plan(
     model: Model, terms: Terms, observations: Array, levels: FloatArray, masks: Array, depth: int, width: int
 ) -> IntArray:
     """The first action of the plan with the least sum of advantages, for each observation."""
-    network = model.network[0]
+    network = model.network
     places, span = min(depth, int(network["loops"])), network["longest_wait"] + 1
     work = Workspace(
         places=places,
@@ -77,7 +68,7 @@ def plan(
         countdowns=np.empty(places, np.int64),
         slots=np.empty((2, width, places), np.int64),
         plans=np.empty((2, width), PLAN),
-        marks=np.empty(_MARKS, np.int8),
+        hashed=np.empty(_BUCKETS, np.int8),
         expected=np.empty((places, network["actions"])),
         later=np.zeros((places, network["actions"])),
         ready=np.empty(places, np.int64),
@@ -104,16 +95,16 @@ def _search(
     depth: int,
     actions: Array,
 ) -> None:
-    model, terms, work = Model(*pointers(constants)), Terms(*pointers(given)), Workspace(*pointers(space))
+    model, terms, work = view(Model, constants, None), view(Terms, given, None), view(Workspace, space, None)
     places, width = work.places, work.width
     for row in range(len(actions)):
-        seen = read(record(model.network, 0), at(observations, 0), at(levels, 0), levels.size, row)
+        seen = read(model.network, observations, levels, row)
         mask, side, parents = at(masks, row * masks.shape[1]), int64(0), 1
         _start(model, terms, work, seen)
         for _ in range(depth):
             children, beam = int64(0), at(work.plans, (1 - side) * width)
-            for mark in range(_MARKS):
-                work.marks[mark] = 0
+            for bucket in range(_BUCKETS):
+                work.hashed[bucket] = 0
             for parent in range(parents):
                 children = _extend(model, terms, work, seen, mask, side, parent, children)
             if children == 0 or record(beam, 0).first < 0:  # nothing is left to decide
@@ -130,7 +121,7 @@ def _search(
                 old = at(work.slots, ((1 - side) * width + chosen.parent) * places)
                 new = at(work.slots, (side * width + child) * places)
                 for place in range(places):
-                    few()
+                    no_vectorize()
                     new[place] = old[place]
                 new[chosen.place] = chosen.slot
                 agreed &= chosen.first == actions[row]
@@ -138,9 +129,9 @@ def _search(
                 break
 
 
-@inlined
+@inline
 def _start(model: Model, terms: Terms, work: Workspace, seen: Seen) -> None:
-    network = record(model.network, 0)
+    network = model.network
     queue_up(network, seen, work.places, work.queue, work.countdowns, work.fixed_load)
     for cell in range(terms.cells):
         work.fixed_calendar[cell] = 0
@@ -156,12 +147,12 @@ def _start(model: Model, terms: Terms, work: Workspace, seen: Seen) -> None:
     root.cost, root.key, root.first = 0.0, 0, -1
 
 
-@inlined
+@inline
 def _extend(
     model: Model, terms: Terms, work: Workspace, seen: Seen, mask: Pointer, side: int, parent: int, kept: int
 ) -> int:
     """Offer the beam each way in which the parent's next decision can go. Returns the beam's size."""
-    network, old = record(model.network, 0), record(work.plans, side * work.width + parent)
+    network, old = model.network, record(work.plans, side * work.width + parent)
     beam = at(work.plans, (1 - side) * work.width)
     slots = at(work.slots, (side * work.width + parent) * work.places)
     place = 0 if old.first < 0 else _earliest(work, slots)
@@ -195,7 +186,7 @@ def _extend(
     return kept
 
 
-@inlined
+@inline
 def _ceiling(terms: Terms, work: Workspace, beam: Pointer, kept: int) -> float:
     """What a plan must cost less than to enter the beam."""
     ceiling = record(beam, kept - 1).cost if kept == work.width else np.inf
@@ -204,10 +195,10 @@ def _ceiling(terms: Terms, work: Workspace, beam: Pointer, kept: int) -> float:
     return ceiling
 
 
-@inlined
+@inline
 def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots: Pointer, place: int) -> None:
     """What each wait adds to the plan, with the slots that it leaves idle; infinity if its slot is full."""
-    network, loop, now = record(model.network, 0), record(model.loops, work.queue[place]), slots[place]
+    network, loop, now = model.network, record(model.loops, work.queue[place]), slots[place]
     advantages, later = at(work.expected, place * network.actions), at(work.later, place * network.actions)
     if not work.ready[place]:
         _prepare(model, work, seen, place)
@@ -216,13 +207,13 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     channels = network.channels
     is_later = now != work.countdowns[place]
     if is_later:
-        advantages = page(model.advantage, network, loop, left)
+        advantages = usual_advantages(model, loop, left)
     to_next = _count_load(network.longest_wait, work, slots, now)
     costs = work.costs
     price = network.slot_price
     passing = price * _idle(to_next, left, channels, load[to_next])  # for a wait beyond the next booked slot
     for action in range(network.actions):
-        few()
+        no_vectorize()
         costs[action] = advantages[action] + passing + _FULL[int64(load[model.waits[action]] >= channels)]
     action = 0
     while action < network.actions and model.waits[action] <= to_next:
@@ -240,20 +231,20 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
 _FULL = np.array([0.0, np.inf])  # looked up, where a branch would be mispredicted
 
 
-@inlined
+@inline
 def _idle(slots: int, left: int, channels: int, booked: int) -> int:
     """The unused transmissions in the next slots, of which the last has `booked` ones."""
     return min(slots, left - 1) * channels - (booked if 0 < slots < left else 0)
 
 
-@called
+@no_inline
 def _prepare(model: Model, work: Workspace, seen: Seen, place: int) -> None:
-    actions, index = record(model.network, 0).actions, work.queue[place]
+    actions, index = model.network.actions, work.queue[place]
     expect(model, seen, index, work.countdowns[place], at(work.expected, place * actions), work.scratch)
     work.ready[place] = 1
     if seen.has_levels:
         loop, level = record(model.loops, index), seen.levels[index]
-        noisy, change = noisy_part(model, loop), rate_change(model, loop, level)
+        noisy, change = at(model.numbers, loop.noisy), rate_change(model, loop, level)
         for action in range(actions):
             own = noisy[action] < np.inf
             work.later[place * actions + action] = (
@@ -261,25 +252,25 @@ def _prepare(model: Model, work: Workspace, seen: Seen, place: int) -> None:
             )
 
 
-@inlined
+@inline
 def _earliest(work: Workspace, slots: Pointer) -> int:
     """The place of the loop that decides next: of those due first, the one of lowest index."""
     best = 1 << 62
     for place in range(work.places):
-        few()
+        no_vectorize()
         best = min(best, (slots[place] << 32) + (work.queue[place] << 16) + place)
     return best & 0xFFFF
 
 
-@inlined
+@inline
 def _count_load(longest: int, work: Workspace, slots: Pointer, now: int) -> int:
     """Count the other loops' transmissions per slot from the decision on. Returns the wait to the first."""
     load, fixed = work.load, at(work.fixed_load, min(now, longest + 1))
     for wait in range(longest + 1):
-        few()
+        no_vectorize()
         load[wait] = fixed[wait]
     for place in range(work.places):
-        few()
+        no_vectorize()
         load[min(max(slots[place] - now, 0), longest)] += 1
     load[0] -= 1
     first = 0
@@ -288,32 +279,31 @@ def _count_load(longest: int, work: Workspace, slots: Pointer, now: int) -> int:
     return first
 
 
-@called
+@no_inline
 def _heed_reservations(
     model: Model, terms: Terms, work: Workspace, seen: Seen, slots: Pointer, place: int
 ) -> None:
-    network, cycle = record(model.network, 0), record(model.loops, work.queue[place]).cycle
+    network, loop = model.network, record(model.loops, work.queue[place])
     for cell in range(terms.cells):
         work.calendar[cell] = work.fixed_calendar[cell]
     for other in range(work.places):
         _reserve(model, terms, seen, work.calendar, work.queue[other], slots[other], int64(other != place))
     for action in range(network.actions):
-        for cell in range((slots[place] + model.waits[action]) % cycle, terms.cells, cycle):
-            work.costs[action] += _FULL[int64(work.calendar[cell] >= network.channels)]
+        phase = (slots[place] + model.waits[action]) % loop.cycle
+        work.costs[action] += _FULL[int64(not is_free(network, work.calendar, loop, phase))]
 
 
-@called
+@no_inline
 def _reserve(
     model: Model, terms: Terms, seen: Seen, calendar: Pointer, loop: int, slot: int, change: int
 ) -> None:
     """Book or release a loop's reservations. At slot 0, a loop that is yet to decide has none."""
     if terms.cells and (slot > 0 or seen.remaining < 1):
-        cycle = record(model.loops, loop).cycle
-        for cell in range(slot % cycle, terms.cells, cycle):
-            calendar[cell] += change
+        own = record(model.loops, loop)
+        book(model.network, calendar, own, slot % own.cycle, change)
 
 
-@inlined
+@inline
 def _insert(
     work: Workspace,
     beam: Pointer,
@@ -326,12 +316,12 @@ def _insert(
     slot: int,
 ) -> int:
     """Put a plan into the sorted beam, over its twin or the dearest plan. Returns the beam's size."""
-    rank, mark = kept, key & (_MARKS - 1)
-    if work.marks[mark]:  # without a mark, no twin has come by
+    rank, bucket = kept, key & (_BUCKETS - 1)
+    if work.hashed[bucket]:  # otherwise no twin has come by
         rank = 0
         while rank < kept and record(beam, rank).key != key:
             rank += 1
-    work.marks[mark] = 1
+    work.hashed[bucket] = 1
     if rank == kept and kept < work.width:
         kept += 1
     else:

@@ -22,7 +22,7 @@ def checked(states: int, inputs: int, dynamics: Dynamics | None, **given: Any) -
     keys: dict[str, Any] = {}
     if given["input_limit"] is not None:
         keys["input_limit"] = matrices.limits("input_limit", given["input_limit"], inputs, "input")
-    if delay := values.whole("delay", given["delay"], 0, 10**15):
+    if delay := values.integer("delay", given["delay"], 0, 10**15):
         if states + delay * inputs > MAX_STATES:
             raise InputError(
                 f"a delay of {delay:,} adds {delay * inputs:,} states for the inputs on their way; "

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from stmpc_gym._kernel.compiler import Pointer, called, inlined
+from stmpc_gym._kernel.compiler import inline, no_inline
+from stmpc_gym._kernel.pointers import Pointer
 from stmpc_gym._support.types import FloatArray
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -31,7 +32,7 @@ def _ziggurat() -> tuple[FloatArray, FloatArray]:
 _EDGES, _HEIGHTS = _ziggurat()
 
 
-@inlined
+@inline
 def derive(key: np.uint64, index: int) -> np.uint64:
     """The index-th output of the stream that starts at `key`; also a key for an independent stream."""
     z = key + _GOLDEN * np.uint64(index + 1)
@@ -40,27 +41,27 @@ def derive(key: np.uint64, index: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@inlined
+@inline
 def _bits(stream: Pointer) -> np.int64:
     key = stream[0]
     stream[0] = key + _GOLDEN
     return np.int64(derive(key, np.int64(0)))  # type: ignore[arg-type]
 
 
-@inlined
+@inline
 def uniform(stream: Pointer) -> float:
     """Uniform on [0, 1)."""
     return float((_bits(stream) & (2**53 - 1)) * 2.0**-53)
 
 
-@inlined
+@inline
 def _candidate(stream: Pointer) -> tuple[np.int64, float]:
     bits = _bits(stream)
     layer = bits & (_LAYERS - 1)
     return layer, ((bits >> 11) + 0.5) * 2.0**-52 * _EDGES[layer]
 
 
-@inlined
+@inline
 def normal(stream: Pointer) -> float:
     """Standard normal, by Marsaglia and Tsang's ziggurat."""
     layer, x = _candidate(stream)
@@ -69,7 +70,7 @@ def normal(stream: Pointer) -> float:
     return _normal_at_edge(stream, layer, x)
 
 
-@called
+@no_inline
 def _normal_at_edge(stream: Pointer, layer: np.int64, x: float) -> float:
     while abs(x) >= _EDGES[layer + 1]:
         if layer == 0:

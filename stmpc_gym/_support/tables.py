@@ -15,7 +15,7 @@ from rich.cells import cell_len, chop_cells
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Table:
     """A table for reading. Its first `labels` columns are aligned left, the others right."""
 
     header: Sequence[str]
@@ -54,10 +54,10 @@ class Sheet:
         body = "\n".join(row(cells, "td") for cells in self.rows)
         return f"<table>\n<thead>{row(self.header, 'th')}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
 
-    def without(self, *names: str) -> "Sheet":
+    def without(self, *names: str) -> "Table":
         kept = [column for column, name in enumerate(self.header) if name not in names]
         header, *rows = ([row[column] for column in kept] for row in (self.header, *self.rows))
-        return Sheet(header, rows, sum(column < self.labels for column in kept))
+        return Table(header, rows, sum(column < self.labels for column in kept))
 
     def _widths(self) -> list[int]:
         return [max(map(cell_len, column)) for column in zip(self.header, *self.rows, strict=True)]
@@ -68,7 +68,7 @@ class Sheet:
         return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
 
 
-Blocks = Sequence[str | Sheet]  # paragraphs and tables
+Blocks = Sequence[str | Table]  # paragraphs and tables
 
 
 def terminal_width() -> int:
@@ -81,19 +81,19 @@ def as_text(blocks: Blocks) -> str:
         return "\n".join(part for line in text.split("\n") for part in _wrapped(line, width))
 
     return (
-        "\n\n".join(block.text() if isinstance(block, Sheet) else paragraph(block) for block in blocks) + "\n"
+        "\n\n".join(block.text() if isinstance(block, Table) else paragraph(block) for block in blocks) + "\n"
     )
 
 
 def as_html(blocks: Blocks) -> str:
-    parts = (b.html() if isinstance(b, Sheet) else f"<p>{_html(b)}</p>" for b in blocks)
+    parts = (b.html() if isinstance(b, Table) else f"<p>{_html(b)}</p>" for b in blocks)
     # The classes keep a notebook from reading $...$ in a name as a formula.
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
 def as_markdown(blocks: Blocks) -> str:
     parts = (
-        b.markdown() if isinstance(b, Sheet) else "\n\n".join(map(escaped, b.split("\n"))) for b in blocks
+        b.markdown() if isinstance(b, Table) else "\n\n".join(map(escaped, b.split("\n"))) for b in blocks
     )
     return "\n\n".join(parts) + "\n"
 
@@ -112,7 +112,7 @@ def escaped(text: str) -> str:
     return re.sub(r"[\\`*_\[\]|$~]|^#", r"\\\g<0>", text)
 
 
-def figure(value: float | None, digits: int = 4, sign: str = "") -> str:
+def format_number(value: float | None, digits: int = 4, sign: str = "") -> str:
     """A number to `digits` significant digits, in plain notation where that is short."""
     if value is None:
         return "n/a"
@@ -127,7 +127,7 @@ def with_interval(value: float, interval: tuple[float | None, float | None], sig
     """value ± the longer side of its interval, with no more digits than the interval supports."""
     low, high = interval
     if low is None or high is None or low == high:
-        return figure(value, sign=sign)
+        return format_number(value, sign=sign)
     half = max(high - value, value - low)
     if not 1e-3 <= (size := max(abs(value), half)) < 1e6:
         return f"{value:{sign}.2e} ± {half:.1e}"

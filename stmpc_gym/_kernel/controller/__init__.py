@@ -1,0 +1,1 @@
+"""What the controller knows and does. Nothing here can see a true state."""

@@ -1,0 +1,131 @@
+"""What the controller does: it starts, decides, predicts, receives samples and hears of trips."""
+
+from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
+from stmpc_gym._kernel.controller.calendar import offer_waits, reserve
+from stmpc_gym._kernel.controller.lookup import apply_shield
+from stmpc_gym._kernel.controller.structures import RUNNING, Controller, Model
+from stmpc_gym._kernel.linear import dot, propagate, quadratic
+from stmpc_gym._kernel.pointers import Pointer, Record, at, record
+
+_LARGEST_NIS, _FADING = 1e30, 0.5
+
+
+@no_inline
+def start(model: Model, controller: Controller, states: Pointer) -> None:
+    """Go to slot 0, where the controller knows all loops' states."""
+    controller.clock.status, controller.clock.slot, controller.clock.loop = RUNNING, 0, 0
+    for cell in range(model.network.cells):
+        controller.calendar[cell] = 0
+    for i in range(model.network.states):
+        controller.predicted[i], controller.drive[i] = states[i], 0.0
+    for i in range(model.network.inputs):
+        controller.u[i] = 0.0
+    for index in range(model.network.loops):
+        progress = record(controller.progress, index)
+        progress.next = progress.phase = progress.heard = progress.restarted = 0
+        progress.decisions = progress.repairs = 0
+        progress.planned, progress.follower = record(model.loops, index).start_action, index + 1
+        progress.nis = progress.mean_nis = 1.0
+
+
+@inline
+def offer(model: Model, controller: Controller) -> None:
+    """Work out the deciding loop's mask."""
+    offer_waits(model, controller)
+    if model.network.shielded:
+        apply_shield(model, controller)
+
+
+@inline
+def decide(model: Model, controller: Controller, action: int) -> None:
+    """Apply a feasible action: hold its input and book its slot."""
+    loop = record(model.loops, controller.clock.loop)
+    _hold_input(loop.states, model, controller, loop, action)
+    reserve(model, controller, action)
+    record(controller.progress, controller.clock.loop).decisions += 1
+
+
+@unrolled
+def _hold_input(n: int, model: Model, controller: Controller, loop: Record, action: int) -> None:
+    m, u, B = loop.inputs, at(controller.u, loop.input_at), at(model.numbers, loop.B)
+    feedback(n, model, loop, action, at(controller.predicted, loop.state_at), u)
+    if loop.limited:
+        clip(model, loop, u, u)
+    drive = at(controller.drive, loop.state_at)
+    if m == 1:  # the usual case, spared the inner loops
+        for i in range(n):
+            drive[i] = B[i] * u[0]
+    else:
+        for i in range(n):
+            drive[i] = dot(m, at(B, i * m), u)
+
+
+@inline
+def feedback(n: int, model: Model, loop: Record, action: int, x: Pointer, u: Pointer) -> None:
+    """u = -L x, with the gain of this action's wait."""
+    L = at(model.numbers, loop.L + action * loop.inputs * n)
+    for i in range(loop.inputs):
+        u[i] = -dot(n, at(L, i * n), x)
+
+
+@no_inline
+def clip(model: Model, loop: Record, wanted: Pointer, u: Pointer) -> bool:
+    """u = the input nearest to `wanted` within a limited loop's limits. Returns whether they differ."""
+    limits, clipped = at(model.numbers, loop.input_limit), False
+    for i in range(loop.inputs):
+        allowed = min(max(wanted[i], -limits[i]), limits[i])
+        clipped |= allowed != wanted[i]
+        u[i] = allowed
+    return clipped
+
+
+@inline
+def predict(n: int, model: Model, controller: Controller, loop: Record) -> None:
+    """Run the loop's prediction through one slot."""
+    predicted, drive = at(controller.predicted, loop.state_at), at(controller.drive, loop.state_at)
+    propagate(n, at(model.numbers, loop.A), predicted, drive, controller.scratch)
+
+
+@inline
+def receive(
+    n: int, controller: Controller, loop: Record, progress: Record, sample: Pointer, arrives: bool
+) -> None:
+    """Take the sample of the loop's booked slot, if it arrives. A branch on that would be mispredicted."""
+    predicted = at(controller.predicted, loop.state_at)
+    for i in range(n):
+        predicted[i] = sample[i] if arrives else predicted[i]
+    progress.heard = progress.next if arrives else progress.heard
+
+
+@inline
+def weigh_innovation(
+    model: Model, controller: Controller, loop: Record, progress: Record, sample: Pointer
+) -> None:
+    """Before `receive`: note how far the sample lies from its prediction, against what was to be expected."""
+    n, innovation = loop.states, controller.scratch
+    age = min(progress.next - max(progress.heard, progress.restarted), loop.oldest_whitened)
+    if age:
+        for i in range(n):
+            innovation[i] = sample[i] - controller.predicted[loop.state_at + i]
+        nis = quadratic(n, at(model.numbers, loop.whitening + age * n * n), innovation)
+        progress.nis = min(max(nis, 0.0), _LARGEST_NIS)
+        progress.mean_nis += _FADING * (progress.nis - progress.mean_nis)
+
+
+@inline
+def restart(controller: Controller, loop: Record, progress: Record, slot: int) -> None:
+    """The loop has tripped, and is at rest from this slot on. Its booking stands."""
+    for i in range(loop.states):
+        controller.predicted[loop.state_at + i] = controller.drive[loop.state_at + i] = 0.0
+    for i in range(loop.inputs):
+        controller.u[loop.input_at + i] = 0.0
+    progress.restarted = slot
+
+
+@inline
+def next_due(model: Model, controller: Controller) -> int:
+    due = 0
+    for index in range(1, model.network.loops):
+        if record(controller.progress, index).next < record(controller.progress, due).next:
+            due = index
+    return due

@@ -1,0 +1,96 @@
+"""The observation: where its slices lie, and how it is written."""
+
+import numpy as np
+
+from stmpc_gym._kernel.compiler import inline
+from stmpc_gym._kernel.controller.structures import OBSERVED, Controller, Model
+from stmpc_gym._kernel.memory import end_to_end
+from stmpc_gym._kernel.pointers import Pointer, at, no_vectorize, record
+from stmpc_gym.scenario import Scenario
+
+BOUND = 64.0  # of a squashed value; it stands for 2 ** 63
+_ONE = int(np.float64(1).view(np.int64))
+_BELOW_ONE = float(np.nextafter(np.float32(1), np.float32(0)))
+
+
+def observation_slices(scenario: Scenario) -> dict[str, slice]:
+    """The one definition of the layout. The kernel reads each slice's start from NETWORK."""
+    loops, states = len(scenario.loops), [loop.model.states for loop in scenario.loops]
+    sizes = {
+        "loop": loops,
+        "sample": max(states),
+        "predictions": sum(states),
+        "inputs": sum(loop.inputs for loop in scenario.loops),
+        "ages": loops,
+        "countdowns": loops,
+        "mask": len(scenario.waits),
+        "remaining": 1,
+        "surprises": 2 * loops if scenario.is_mismatched else 0,
+    }
+    return dict(zip(OBSERVED, end_to_end([sizes[name] for name in OBSERVED]), strict=True))
+
+
+@inline
+def _squash(x: float) -> float:
+    """ObservationLayout.squash. A float's bits, read as an integer, are that piecewise linear logarithm."""
+    size = abs(x)
+    logarithm = 1 + (np.float64(size).view(np.int64) - _ONE) * 2.0**-52
+    return np.copysign(size if size <= 2 else min(logarithm, BOUND), x)
+
+
+@inline
+def _squash_all(count: int, values: Pointer, out: Pointer) -> None:
+    if count < 8:
+        for i in range(count):
+            no_vectorize()
+            out[i] = _squash(values[i])
+    else:
+        for i in range(count):
+            out[i] = _squash(values[i])
+
+
+@inline
+def unsquash(y: float) -> float:
+    size = abs(np.float64(y))
+    power = np.int64(np.int64((size - 1) * 2.0**52) + _ONE).view(np.float64)
+    return np.copysign(size if size <= 2 else power, y)
+
+
+@inline
+def as_observed(x: float) -> float:
+    """What a policy decodes of x. Rollouts decide on this, so that they match the step-by-step path."""
+    if abs(x) <= 2:  # the usual case, spared the round trip
+        return np.float64(np.float32(x))
+    return unsquash(np.float32(_squash(x)))  # type: ignore[arg-type]
+
+
+@inline
+def observe(model: Model, controller: Controller, out: Pointer) -> None:
+    network, slot, deciding = model.network, controller.clock.slot, controller.clock.loop
+    who, ages, countdowns = at(out, network.loop_at), at(out, network.ages_at), at(out, network.countdowns_at)
+    sample, predictions, mask = (
+        at(out, network.sample_at),
+        at(out, network.predictions_at),
+        at(out, network.mask_at),
+    )
+    per_slot = 1 / network.longest_wait
+    for index in range(network.loops):
+        no_vectorize()
+        progress = record(controller.progress, index)
+        who[index] = index == deciding
+        ages[index] = _squash((slot - progress.heard) * per_slot)
+        countdowns[index] = (progress.next - slot) * per_slot
+    _squash_all(network.states, controller.predicted, predictions)
+    _squash_all(network.inputs, controller.u, at(out, network.inputs_at))
+    loop = record(model.loops, deciding)
+    for i in range(network.predictions_at - network.sample_at):
+        no_vectorize()
+        sample[i] = predictions[loop.state_at + i] if i < loop.states else np.float32(0)
+    for action in range(network.actions):
+        no_vectorize()
+        mask[action] = controller.mask[action]
+    out[network.remaining_at] = min(1 - slot / network.horizon, _BELOW_ONE) if slot else 1.0
+    for index in range(network.loops if network.mismatched else 0):
+        no_vectorize()
+        progress, pair = record(controller.progress, index), at(out, network.surprises_at + 2 * index)
+        pair[0], pair[1] = _squash(progress.nis), _squash(progress.mean_nis)

@@ -1,0 +1,104 @@
+"""What the kernel hands out: each step's outcome, each episode's totals, and a record of the last slots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from stmpc_gym._kernel.pointers import Array
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
+
+REWARD, CONTROL_COST, SAMPLING_COST = COSTS = range(3)
+LOOP, TIME, WAIT, ELAPSED = COUNTS = range(4)
+DIVERGED, FINISHED, REPAIRED = FLAGS = range(3)
+
+
+def _row(array: str, row: int) -> Any:
+    return property(lambda outcome: getattr(outcome, array)[row], doc=f"(episodes,): a row of `{array}`.")
+
+
+class _Arrays(NamedTuple):
+    observations: Array  # (episodes, observation_size) float32
+    masks: Array  # (episodes, actions) int8
+    costs: Array  # (3, episodes) float64
+    counts: Array  # (4, episodes) int64
+    flags: Array  # (3, episodes) bool
+
+
+class Outcome(_Arrays):
+    """What a step hands out, for each episode. The rows of `costs`, `counts` and `flags` also have names."""
+
+    __slots__ = ()
+
+    reward = _row("costs", REWARD)
+    control_cost = _row("costs", CONTROL_COST)
+    sampling_cost = _row("costs", SAMPLING_COST)
+    loop = _row("counts", LOOP)
+    time = _row("counts", TIME)
+    wait = _row("counts", WAIT)
+    elapsed = _row("counts", ELAPSED)
+    diverged = _row("flags", DIVERGED)
+    finished = _row("flags", FINISHED)
+    repaired = _row("flags", REPAIRED)
+
+
+def new_outcome(size: int, observation_size: int, actions: int) -> Outcome:
+    return Outcome(
+        np.empty((size, observation_size), np.float32),
+        np.empty((size, actions), np.int8),
+        np.empty((len(COSTS), size)),
+        np.empty((len(COUNTS), size), np.int64),
+        np.empty((len(FLAGS), size), np.bool_),
+    )
+
+
+def as_single(out: Outcome) -> tuple[float, bool, bool, dict[str, Any]]:
+    """For a batch of one, as Python's numbers: the reward, diverged, finished, and Gymnasium's info."""
+    (reward,), (control_cost,), (sampling_cost,) = out.costs.tolist()
+    (loop,), (time,), (wait,), (elapsed,) = out.counts.tolist()
+    (diverged,), (finished,), (repaired,) = out.flags.tolist()
+    info = {
+        "loop": loop,
+        "time": time,
+        "action_mask": out.masks.flatten(),
+        "wait": wait,
+        "repaired": repaired,
+        "elapsed": elapsed,
+        "control_cost": control_cost,
+        "sampling_cost": sampling_cost,
+    }
+    return reward, diverged, finished, info
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What each episode came to."""
+
+    control_cost: FloatArray  # (episodes, loops) per slot of the horizon
+    sampling_cost: FloatArray  # (episodes, loops) per slot of the horizon
+    decisions: IntArray  # (episodes, loops)
+    waited: IntArray  # (episodes, loops) the sum of the waits applied
+    repairs: IntArray  # (episodes,)
+    diverged: BoolArray  # (episodes,)
+    trips: IntArray  # (episodes, loops); their cost is part of the control cost
+
+    @property
+    def cost(self) -> FloatArray:
+        return (self.control_cost + self.sampling_cost).sum(axis=1)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+class Recording(NamedTuple):
+    """An episode's last `rows` slots; slot k is in row k % rows. Python holds a batch of these."""
+
+    x: Array  # (rows, states)
+    u: Array  # (rows, inputs)
+    events: Array  # (rows, loops) EVENTS
+    rows: int  # 0: nothing is recorded
+
+
+EVENTS = np.dtype([("rough", "?"), ("tripped", "?")])

@@ -1,0 +1,91 @@
+"""The advantage reward.
+
+Where the world differs from the design model, corrections keep its sum equal to the true cost. A decision is
+charged for its clipped input, and for the noise of the regime that it is taken in. Each slot is then charged
+for what turned out otherwise: a change of regime, the plant's deviation, a trip. What a loop's best period
+would cost in each slot's regime is left out, since no action changes it.
+"""
+
+from stmpc_gym._kernel.compiler import inline, no_inline
+from stmpc_gym._kernel.controller.costs import advantages, staleness, wait_cost
+from stmpc_gym._kernel.controller.structures import Controller, Model
+from stmpc_gym._kernel.linear import quadratic
+from stmpc_gym._kernel.pointers import at, int64, record
+from stmpc_gym._kernel.schedulers.mismatch import held_cost, rate_change, saturation_cost
+from stmpc_gym._kernel.world.structures import Plants, TruePlants, World
+from stmpc_gym._kernel.world.true_plants import buffers_of
+
+
+@inline
+def advantage(model: Model, controller: Controller, action: int) -> float:
+    """Of the deciding loop's action, in the design model."""
+    clock = controller.clock
+    loop, age = record(model.loops, clock.loop), clock.slot - record(controller.progress, clock.loop).heard
+    n, table = loop.states, advantages(model, loop, age, model.network.horizon - clock.slot)
+    state_cost = quadratic(n, at(table.P, action * n * n), at(controller.predicted, loop.state_at))
+    return wait_cost(table, action, model.waits[action], 1.0, state_cost)
+
+
+@inline
+def idle_charge(model: Model, controller: Controller, since: int) -> float:
+    """The price of the transmissions that nobody booked in the slots after `since`, up to the clock's."""
+    network, slot = model.network, controller.clock.slot
+    idle = (min(slot, network.horizon - 1) - since) * network.channels
+    if since < slot < network.horizon:
+        for index in range(network.loops):
+            idle -= record(controller.progress, index).next == slot
+    return idle * network.slot_price  # type: ignore[no-any-return]
+
+
+@no_inline
+def correct_decision(
+    model: Model, controller: Controller, plants: Plants, world: World, true: TruePlants, action: int
+) -> None:
+    index, left = controller.clock.loop, model.network.horizon - controller.clock.slot
+    loop, plant, condition = (
+        record(model.loops, index),
+        record(plants.loops, index),
+        record(world.conditions, index),
+    )
+    level, slots = plant.rough_level if condition.rough else plant.calm_level, min(model.waits[action], left)
+    noise, buffers = staleness(advantages(model, loop, int64(0), left), slots)[slots], buffers_of(true)
+    condition.assumed_level = level
+    condition.correction += (level - 1) * noise - slots * rate_change(model, loop, level)
+    x = at(controller.predicted, loop.state_at)
+    condition.correction += saturation_cost(
+        model, loop, x, action, left, buffers.u, buffers.held, buffers.trial
+    )
+
+
+@no_inline
+def correct_slot(
+    model: Model, controller: Controller, plants: Plants, world: World, true: TruePlants, index: int
+) -> None:
+    loop, plant, condition = (
+        record(model.loops, index),
+        record(plants.loops, index),
+        record(world.conditions, index),
+    )
+    slot, level, assumed = controller.clock.slot + 1, condition.level, condition.assumed_level
+    left = model.network.horizon - slot
+    wait = min(record(controller.progress, index).next - slot, left)
+    if level != assumed:
+        stale = staleness(advantages(model, loop, int64(0), left), wait)
+        condition.correction += (level - assumed) * (stale[wait + 1] - stale[wait])
+        condition.correction -= rate_change(model, loop, level) - rate_change(model, loop, assumed)
+    x, u, buffers = at(world.x, loop.state_at), at(controller.u, loop.input_at), buffers_of(true)
+    if condition.tripped:
+        expected = held_cost(model, loop, buffers.expected, buffers.held, wait, left, buffers.trial)
+        condition.correction += plant.trip_cost - expected
+    elif plant.function or true.parameters[plant.parameter_at] != 1:
+        expected = held_cost(model, loop, buffers.expected, u, wait, left, buffers.trial)
+        condition.correction += held_cost(model, loop, x, u, wait, left, buffers.trial) - expected
+
+
+@no_inline
+def collect_corrections(model: Model, world: World) -> float:
+    total = 0.0
+    for index in range(model.network.loops):
+        total += record(world.conditions, index).correction
+        record(world.conditions, index).correction = 0.0
+    return total

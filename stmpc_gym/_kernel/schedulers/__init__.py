@@ -1,0 +1,1 @@
+"""Costs, plans and features, worked out from observations alone."""

@@ -1,0 +1,1 @@
+"""The plants, their sensors and their links."""

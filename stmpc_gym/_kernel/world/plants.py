@@ -1,0 +1,64 @@
+"""Linear plants, their noise, their links and their cost."""
+
+import math
+
+from stmpc_gym._kernel.compiler import inline, no_inline
+from stmpc_gym._kernel.controller.structures import Model
+from stmpc_gym._kernel.linear import quadratic
+from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, record
+from stmpc_gym._kernel.world.random import derive, normal, uniform
+from stmpc_gym._kernel.world.structures import IMPULSE, LINK, NOISE, STREAMS, Plants, World
+
+
+@no_inline
+def start_world(model: Model, plants: Plants, world: World) -> None:
+    """Go on to the next episode of this key, and draw each loop's initial state and link."""
+    world.key[0] = derive(world.key[0], int64(0))
+    for index in range(model.network.loops):
+        loop, plant, streams = (
+            record(model.loops, index),
+            record(plants.loops, index),
+            at(world.streams, STREAMS * index),
+        )
+        for stream in range(STREAMS):
+            streams[stream] = derive(world.key[0], 1 + STREAMS * index + stream)
+        x, mean = at(world.x, loop.state_at), at(plants.numbers, plant.initial_state)
+        for i in range(loop.states):
+            x[i] = (
+                mean[i] + plant.initial_deviation * normal(at(streams, NOISE))
+                if i < loop.plant_states
+                else 0.0
+            )
+        condition = record(world.conditions, index)
+        condition.input_cost = condition.control_cost = condition.sampling_cost = 0.0
+        condition.bad = uniform(at(streams, LINK)) < plant.bad_share
+
+
+@inline
+def input_cost(model: Model, loop: Record, u: Pointer) -> float:
+    if loop.inputs == 1:  # the usual case, spared the loops
+        return u[0] * u[0] * model.numbers[loop.R]  # type: ignore[no-any-return]
+    return quadratic(loop.inputs, at(model.numbers, loop.R), u)
+
+
+@inline
+def disturb(n: int, plants: Plants, plant: Record, streams: Pointer, level: float, x: Pointer) -> None:
+    """Add one slot's noise to x, at `level` times its mean variance, and perhaps an impulse."""
+    deviation = plant.noise_deviation * math.sqrt(level)
+    if plant.impulse_probability > 0 and uniform(at(streams, IMPULSE)) < plant.impulse_probability:
+        usual = deviation == plant.noise_deviation
+        deviation = plant.impulse_deviation if usual else math.sqrt(deviation**2 + plant.impulse_variance)
+    disturbance = 0
+    while disturbance < plant.disturbances:
+        w, E = deviation * normal(at(streams, NOISE)), at(plants.numbers, plant.E + disturbance * n)
+        for i in range(n):
+            x[i] += E[i] * w
+        disturbance += 1
+
+
+@inline
+def link_delivers(plant: Record, condition: Record, streams: Pointer) -> bool:
+    """Move a lossy link on by one slot. Returns whether a sample in that slot would arrive."""
+    if uniform(at(streams, LINK)) < (plant.to_good if condition.bad else plant.to_bad):
+        condition.bad ^= 1
+    return uniform(at(streams, LINK)) >= (plant.in_bad if condition.bad else plant.in_good)  # type: ignore[no-any-return]

@@ -1,0 +1,107 @@
+"""The world's data."""
+
+from typing import NamedTuple
+
+from stmpc_gym._kernel.memory import fields
+from stmpc_gym._kernel.pointers import Array, Pointer
+
+# A field with a shape holds where that array starts in Plants.numbers. The plant has n states and m inputs.
+PLANT = fields(
+    [
+        "initial_state",  # (n,)
+        "disturbances",  # 0 without noise
+        "E",  # (disturbances, the design model's states)
+        "lossy",
+        # The rest is for true plants.
+        "B",  # (n, m), without the delay
+        "trip_limits",  # (n,)
+        "outputs",  # 0 without a sensor
+        "C",  # (outputs, n)
+        "J",  # (n, outputs) the filter's gain
+        "V",  # (outputs, outputs) a root of the measurement's covariance
+        "function",  # the address of a nonlinear plant's, or 0
+        "point",  # (n + m,) its equilibrium
+        "substeps",  # 0 for a discrete function
+        "parameters",  # how many: the input's gain, then the function's
+        "nominal",  # (parameters,)
+        "uncertainty",  # (parameters,) the share by which each may be off
+        "parameter_at",  # where its entries start among all plants' parameters
+    ],
+    [
+        "limit",  # of divergence
+        "initial_deviation",
+        "noise_deviation",
+        "impulse_deviation",  # of noise and impulse together
+        "impulse_probability",
+        "impulse_variance",
+        *("bad_share", "to_bad", "to_good", "in_good", "in_bad"),  # as in GilbertElliott
+        *("rough_share", "to_rough", "to_calm", "calm_level", "rough_level"),  # as in Gusts
+        "trip_cost",
+        "step_seconds",
+    ],
+)
+
+CONDITION = fields(
+    [
+        "bad",  # the state of its link
+        "rough",  # the regime of the coming slot
+        "tripped",  # in the last slot
+        "trips",
+    ],
+    [
+        "input_cost",  # u'Ru of the held input
+        "control_cost",  # so far
+        "sampling_cost",
+        "level",  # of the last slot's noise, as a multiple of its mean variance
+        "assumed_level",  # at its last decision, for the advantage reward
+        "correction",  # what that reward is yet to charge
+    ],
+)
+
+# Each loop has three random streams in any world, and three more as a true plant.
+NOISE, IMPULSE, LINK, STREAMS = range(4)
+GUST, SENSOR, PARAMETERS = range(STREAMS)
+
+
+class Plants(NamedTuple):
+    """What never changes."""
+
+    loops: Array  # (loops,) PLANT
+    numbers: Array
+    divergence_cost: float  # per slot that is left
+
+
+class World(NamedTuple):
+    """What changes in an episode. Python holds a batch, with its axis in front of each shape."""
+
+    key: Array  # (1,) uint64; all the episode's streams derive from it
+    streams: Array  # (loops, STREAMS) uint64
+    x: Array  # (states,)
+    conditions: Array  # (loops,) CONDITION
+
+
+class TruePlants(NamedTuple):
+    """What else changes where plants are more than linear and sampled exactly.
+
+    Elsewhere the kernel takes None for this, and is then compiled without all that uses it.
+    """
+
+    streams: Array  # (loops, STREAMS) uint64
+    parameters: Array  # (all plants' parameters,)
+    estimates: Array  # (states,) of the sensors' filters
+    buffers: Array  # (len(Buffers), width)
+    width: int  # the most states, inputs or outputs of any loop
+
+
+class Buffers(NamedTuple):
+    """About the loop that is being moved."""
+
+    deviation: Pointer  # its true next state, less the design model's
+    expected: Pointer  # the design model's next state, noise included
+    held: Pointer  # its input before a trip
+    noise: Pointer  # of its sensor
+    innovation: Pointer  # of its filter
+    u: Pointer  # the absolute input of its function
+    trial: Pointer  # the state at which Runge-Kutta asks for a slope
+    slope: Pointer
+    slopes: Pointer  # their weighted sum

@@ -1,0 +1,151 @@
+"""Plants beyond their design model: nonlinear, uncertain, in gusts, tripping, or behind a filter."""
+
+import math
+
+from stmpc_gym._kernel.compiler import inline, no_inline
+from stmpc_gym._kernel.controller.structures import Model
+from stmpc_gym._kernel.linear import dot, propagate
+from stmpc_gym._kernel.pointers import Pointer, Record, at, call, record, split
+from stmpc_gym._kernel.world.random import derive, normal, uniform
+from stmpc_gym._kernel.world.structures import (
+    GUST,
+    PARAMETERS,
+    SENSOR,
+    STREAMS,
+    Buffers,
+    Plants,
+    TruePlants,
+    World,
+)
+
+_FIRST_STREAM, _HUGE = 2**40, 1e30
+
+
+@inline
+def buffers_of(true: TruePlants) -> Buffers:
+    return split(Buffers, true.buffers, true.width)  # type: ignore[no-any-return]
+
+
+@no_inline
+def start_true_plants(model: Model, plants: Plants, world: World, true: TruePlants) -> None:
+    """Draw each loop's regime and true parameters. Its filter starts at the true state."""
+    for i in range(model.network.states):
+        true.estimates[i] = world.x[i]
+    for index in range(model.network.loops):
+        plant, condition = record(plants.loops, index), record(world.conditions, index)
+        streams = at(true.streams, STREAMS * index)
+        for stream in range(STREAMS):
+            streams[stream] = derive(world.key[0], _FIRST_STREAM + STREAMS * index + stream)
+        for i in range(plant.parameters):
+            off = plants.numbers[plant.uncertainty + i] * (2 * uniform(at(streams, PARAMETERS)) - 1)
+            true.parameters[plant.parameter_at + i] = plants.numbers[plant.nominal + i] * (1 + off)
+        condition.rough = uniform(at(streams, GUST)) < plant.rough_share
+        condition.trips, condition.correction = 0, 0.0
+
+
+@no_inline
+def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index: int, u: Pointer) -> float:
+    """Before the slot: work out the buffer `deviation`. Returns the level of the slot's noise."""
+    loop, plant, condition = (
+        record(model.loops, index),
+        record(plants.loops, index),
+        record(world.conditions, index),
+    )
+    n, m, x, deviation = (
+        loop.plant_states,
+        loop.inputs,
+        at(world.x, loop.state_at),
+        buffers_of(true).deviation,
+    )
+    acting = at(x, n) if loop.states > n else u
+    gain, B = true.parameters[plant.parameter_at], at(plants.numbers, plant.B)
+    if plant.function:
+        _integrate(plants, true, plant, n, m, x, acting, deviation)
+        for i in range(n):
+            deviation[i] -= dot(n, at(model.numbers, loop.A + i * loop.states), x) + dot(
+                m, at(B, i * m), acting
+            )
+    else:
+        for i in range(n):
+            deviation[i] = (gain - 1) * dot(m, at(B, i * m), acting)
+    condition.level = plant.rough_level if condition.rough else plant.calm_level
+    if uniform(at(true.streams, STREAMS * index + GUST)) < (
+        plant.to_calm if condition.rough else plant.to_rough
+    ):
+        condition.rough ^= 1
+    return condition.level  # type: ignore[no-any-return]
+
+
+@inline
+def _integrate(
+    plants: Plants, true: TruePlants, plant: Record, n: int, m: int, x: Pointer, acting: Pointer, y: Pointer
+) -> None:
+    """y = a nonlinear plant's state after one slot, by the classical Runge-Kutta method."""
+    point, h, buffers = at(plants.numbers, plant.point), plant.step_seconds, buffers_of(true)
+    gain, parameters = true.parameters[plant.parameter_at], at(true.parameters, plant.parameter_at + 1)
+    u, trial, slope, slopes = buffers.u, buffers.trial, buffers.slope, buffers.slopes
+    for i in range(n):
+        y[i] = trial[i] = point[i] + x[i]
+    for i in range(m):
+        u[i] = point[n + i] + gain * acting[i]
+    if plant.substeps == 0:
+        call(plant.function, trial, u, parameters, y)
+    for step in range(4 * plant.substeps):
+        stage = step & 3
+        call(plant.function, trial, u, parameters, slope)
+        for i in range(n):
+            slopes[i] = (slopes[i] if stage else 0.0) + slope[i] * (2.0 if 0 < stage < 3 else 1.0)
+            if stage == 3:
+                y[i] = trial[i] = y[i] + h / 6 * slopes[i]
+            else:
+                trial[i] = y[i] + (h if stage == 2 else h / 2) * slope[i]
+    for i in range(n):
+        y[i] -= point[i]
+
+
+@inline
+def settle(
+    model: Model, plants: Plants, world: World, true: TruePlants, index: int, drive: Pointer
+) -> Pointer:
+    """After the design model's slot: add the deviation, filter, and trip. Returns the sensor's sample."""
+    loop, plant, condition = (
+        record(model.loops, index),
+        record(plants.loops, index),
+        record(world.conditions, index),
+    )
+    x, estimate, buffers = at(world.x, loop.state_at), at(true.estimates, loop.state_at), buffers_of(true)
+    beyond = failed = False
+    for i in range(loop.states):
+        buffers.expected[i] = x[i]
+    for i in range(loop.plant_states):
+        x[i] += buffers.deviation[i]
+        failed |= math.isnan(x[i])  # a function has failed, which ends the episode as a divergence
+        beyond |= abs(x[i]) > plants.numbers[plant.trip_limits + i]
+        x[i] = x[i] if abs(x[i]) < _HUGE else _HUGE
+    if plant.outputs:
+        propagate(loop.states, at(model.numbers, loop.A), estimate, drive, buffers.trial)
+        _filter(
+            plants, plant, buffers, at(true.streams, STREAMS * index + SENSOR), loop.plant_states, x, estimate
+        )
+    condition.tripped = beyond and not failed
+    if condition.tripped:
+        for i in range(loop.states):
+            x[i] = estimate[i] = 0.0
+        condition.input_cost, condition.trips = 0.0, condition.trips + 1
+    return estimate if plant.outputs else x
+
+
+@inline
+def _filter(
+    plants: Plants, plant: Record, buffers: Buffers, stream: Pointer, n: int, x: Pointer, estimate: Pointer
+) -> None:
+    p, noise, innovation = plant.outputs, buffers.noise, buffers.innovation
+    for j in range(p):
+        noise[j] = normal(stream)
+    for j in range(p):
+        C = at(plants.numbers, plant.C + j * n)
+        innovation[j] = (
+            dot(n, C, x) - dot(n, C, estimate) + dot(p, at(plants.numbers, plant.V + j * p), noise)
+        )
+    for i in range(n):
+        estimate[i] += dot(p, at(plants.numbers, plant.J + i * p), innovation)
