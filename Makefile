@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: benchmark test lint
+.PHONY: benchmark test quick lint
 
 benchmark: $(VENV)/.core
 	@$(BIN)/stmpc-gym benchmark two-loop
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2
+
+quick: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m "not slow"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

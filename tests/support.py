@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from dataclasses import replace
 
 import gymnasium as gym
@@ -16,6 +17,11 @@ from stmpc_gym.design import control_law
 IDS = [env_id for env_id in gym.registry if env_id.startswith("stmpc/")]
 FRAGILE = {"A": [[-1.3, 0.5], [-0.7, 0.6]], "B": [0, 1]}  # diverges when it always waits 4
 ALIASED = {"A": [[1.1, 0], [0, -1.1]], "B": [1, 1]}  # cannot be stabilised at an even period
+
+
+def examples(count):
+    """Fewer where the kernel runs as Python, with its bounds checked."""
+    return max(count // 4, 6) if "NUMBA_DISABLE_JIT" in os.environ else count
 
 
 def make(scenario, **options):

@@ -25,6 +25,7 @@ def run_script(monkeypatch, name, *arguments):
     runpy.run_path(str(ROOT / name), run_name="__main__")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page, text in PAGES.items() if re.search("^(```python|stmpc-gym )", text, re.M)],
@@ -61,6 +62,7 @@ def test_the_reference_has_every_key():
     assert [key for key in (*SCENARIO_KEYS, *LOOP_KEYS) if not re.search(f"`{key}`|{key} =", page)] == []
 
 
+@pytest.mark.slow
 def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, capsys):
     run_script(monkeypatch, "baselines/paper.py", tmp_path)
     tables = capsys.readouterr().out.strip().split("\n\n")
@@ -114,6 +116,7 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "row"),
     [

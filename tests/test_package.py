@@ -1,10 +1,16 @@
 """What is imported when, and the package as it is installed."""
 
+import csv
+import json
 import os
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
+
+import pytest
+
+from stmpc_gym.benchmark import compare
 
 ROOT = Path(__file__).parents[1]
 WITHOUT_TORCH = (
@@ -41,7 +47,27 @@ def test_training_without_the_extra_says_how_to_install_it(tmp_path):
     assert 'pip install ".[train]"' in result.stderr
 
 
-def test_the_wheel_runs_without_torch_and_without_any_writable_cache(tmp_path):
+def test_what_a_library_prints_in_c_stays_out_of_the_data(tmp_path):
+    (tmp_path / "chatty.py").write_text(
+        "import os\ndef policy(_):\n    os.write(1, b'chatter')\n    return 0"
+    )
+    command = [
+        "benchmark",
+        "--policy",
+        "chatty:policy",
+        "--episodes",
+        "1",
+        "--horizon",
+        "5",
+        "--format",
+        "json",
+    ]
+    result = subprocess.run([sys.executable, "-m", "stmpc_gym", *command], cwd=tmp_path, capture_output=True)
+    assert (json.loads(result.stdout)["episodes"], b"chatter" in result.stderr) == (1, True)
+
+
+@pytest.mark.slow
+def test_the_wheel_runs_without_torch_any_writable_cache_or_a_known_numba(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
     )
@@ -57,8 +83,14 @@ def test_the_wheel_runs_without_torch_and_without_any_writable_cache(tmp_path):
     ):
         blocked.touch()
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
-    code = "import stmpc_gym.cli as c; print(c.__file__); c.main('benchmark --policy learned'.split())"
+    code = (
+        "import numba; numba.version_info = numba.version_info._replace(short=(9, 9))\n"
+        "from stmpc_gym._kernel.linking import HELPER_OPTIONS; assert not HELPER_OPTIONS\n"
+        "import stmpc_gym.cli as c; print(c.__file__)\n"
+        "c.main('benchmark --policy learned --episodes 8 --format csv'.split())"
+    )
     result = python(WITHOUT_TORCH + code, cwd=tmp_path, env=os.environ | folders | {"PYTHONPATH": str(site)})
     assert result.returncode == 0, result.stderr
     assert result.stdout.startswith(str(site))
-    assert "learned" in result.stdout
+    row = next(csv.DictReader(result.stdout.splitlines()[1:]))
+    assert float(row["cost"]) == pytest.approx(compare("two-loop", "learned", episodes=8)["learned"].cost)

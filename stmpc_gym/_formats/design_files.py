@@ -66,14 +66,7 @@ def _entries(document: Document) -> Iterator[list[object]]:
         head = [loop["name"], loop["period"], loop.get("epsilon", "")]
         for name in ("L", "P") if "epsilon" in loop else ("L", "P", "offset", "first_offset", "staleness"):
             stack = np.array(loop[name])
-            for (index, row, column), value in np.ndenumerate(
-                stack if stack.ndim == 3 else stack[:, None, None]
-            ):
-                yield [
-                    *head,
-                    index if name == "staleness" else loop["waits"][index],
-                    name,
-                    row + 1,
-                    column + 1,
-                    float(value),
-                ]
+            stack = stack if stack.ndim == 3 else stack[:, None, None]
+            for (index, row, column), value in np.ndenumerate(stack):
+                wait = index if name == "staleness" else loop["waits"][index]
+                yield [*head, wait, name, row + 1, column + 1, float(value)]

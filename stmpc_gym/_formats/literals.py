@@ -90,11 +90,10 @@ class _Parser:
         value = self._atom(in_row)
         while (symbol := self._peek()) in ("'", ".'", "^", ".^"):
             self._take()
-            value = (
-                np.transpose(value)
-                if "'" in symbol
-                else self._combine(symbol, value, self._signed(self._atom, in_row))
-            )
+            if "'" in symbol:
+                value = np.transpose(value)
+            else:
+                value = self._combine(symbol, value, self._signed(self._atom, in_row))
         return value
 
     def _atom(self, in_row: bool) -> Any:

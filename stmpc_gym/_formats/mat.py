@@ -61,11 +61,9 @@ def _read(path: Path, digest: bytes, *wanted: str) -> dict[str, Any]:
         )
         if done.returncode:
             complaint = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise (
-                InputError(complaint[1:])
-                if complaint[:1] == "!"
-                else ValueError(complaint or "the reader crashed")
-            )
+            if complaint.startswith("!"):
+                raise InputError(complaint[1:])
+            raise ValueError(complaint or "the reader crashed")
         return dict(json.loads(done.stdout, object_hook=_restored))
 
 

@@ -39,11 +39,10 @@ def convert(path: Path, longest: int, wanted: set[str]) -> dict[str, Any]:
             try:
                 workspace[name] = _Plain(longest).of(load())
             except Exception as error:  # one variable's trouble leaves the others readable
-                workspace[name] = _other(
-                    kind,
-                    (),
-                    str(error) if str(error) == _NEEDS_EXTRA else f"it is damaged or too large ({error})",
+                problem = (
+                    str(error) if str(error) == _NEEDS_EXTRA else f"it is damaged or too large ({error})"
                 )
+                workspace[name] = _other(kind, (), problem)
     return workspace
 
 
@@ -65,11 +64,8 @@ def _entries(path: Path) -> Iterator[Entry]:
 
 def _kind(matlab_class: str | None) -> str:
     name = str(matlab_class).removeprefix("complex ")
-    return (
-        "matrix"
-        if name in ("double", "single", "sparse", "logical") or name.lstrip("u")[:3] == "int"
-        else name
-    )
+    is_matrix = name in ("double", "single", "sparse", "logical") or name.lstrip("u")[:3] == "int"
+    return "matrix" if is_matrix else name
 
 
 def _version_5(path: Path, content: bytes) -> Iterator[Entry]:

@@ -75,11 +75,8 @@ def weight(field: str, value: object, order: int, per: str, *, definite: bool) -
             f"Give a number, a diagonal of {order} or a {order} x {order} matrix."
         )
     slack, sizes = _rounding(matrix), np.sqrt(np.abs(matrix.diagonal()))
-    skew = (
-        np.abs(matrix - matrix.T)
-        - 1.01 * (slack + slack.T)
-        - 1e-9 * np.maximum(np.outer(sizes, sizes), np.abs(matrix))
-    )
+    allowed = 1.01 * (slack + slack.T) + 1e-9 * np.maximum(np.outer(sizes, sizes), np.abs(matrix))
+    skew = np.abs(matrix - matrix.T) - allowed
     if skew.max() > 0:
         row, column = divmod(int(skew.argmax()), order)
         raise InputError(

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from stmpc_gym._kernel import entries
-from stmpc_gym._kernel.compiler import bind
+from stmpc_gym._kernel.compiler import specialised
 from stmpc_gym._kernel.controller.packing import new_controllers
 from stmpc_gym._kernel.controller.structures import DIVERGED, Model
 from stmpc_gym._kernel.memory import Owner
@@ -20,6 +21,7 @@ NO_STARTS = np.empty(0)
 
 class Episodes(Owner):
     _step_first: Callable[[], None] | None = None  # the kernel, bound to its arguments
+    _step: Callable[..., None] | None = None  # the same, up to the outcome
 
     def __init__(self, model: Model, plants: PackedPlants, size: int, recorded: int = 0) -> None:
         self.size, self._model, self._plants, network = size, model, plants, model.network
@@ -33,14 +35,14 @@ class Episodes(Owner):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Planners copy often, so copies share what never changes."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _step_first=None, _action=self._action.copy())
+        vars(other).update(vars(self), _step_first=None, _step=None, _action=self._action.copy())
         for name in ("_controllers", "_worlds", "_true", "_recordings", "_outcome"):
             arrays = vars(self)[name]
             vars(other)[name] = arrays and type(arrays)(*map(copy.copy, arrays))
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_step_first": None}
+        return super().__getstate__() | {"_step_first": None, "_step": None}
 
     def seed(self, which: Any, seeds: Sequence[int]) -> None:
         """Make the next episodes at the index `which` those of these seeds, each below 2 ** 64."""
@@ -49,7 +51,11 @@ class Episodes(Owner):
     def step(self, actions: IntArray, starts: FloatArray = NO_STARTS) -> Outcome:
         """Apply an action, RESET or KEEP to each episode."""
         out = new_outcome(self.size, *self._widths)
-        entries.step(*self._arrays(), out[:], actions, starts)
+        if self._step is None:
+            self._step = partial(
+                specialised(entries.step, *self._arrays(), out[:], actions, starts), *self._arrays()
+            )
+        self._step(out[:], actions, starts)
         self._plants.report_failures()
         return out
 
@@ -57,7 +63,8 @@ class Episodes(Owner):
         """Step the first episode alone. The next such call overwrites the outcome."""
         self._action[0] = action
         if self._step_first is None:
-            self._step_first = bind(entries.step, *self._arrays(), self._outcome[:], self._action, NO_STARTS)
+            arguments = *self._arrays(), self._outcome[:], self._action, NO_STARTS
+            self._step_first = partial(specialised(entries.step, *arguments), *arguments)
         self._step_first()
         if self._true:
             self._plants.report_failures()
@@ -102,11 +109,6 @@ class Episodes(Owner):
         return slots, Recording(x, u, events, len(slots))
 
     def _arrays(self) -> tuple[tuple, tuple | None]:
-        parts = (
-            self._model[:],
-            self._controllers[:],
-            self._plants.plants[:],
-            self._worlds[:],
-            self._recordings[:],
-        )
+        episode = self._model, self._controllers, self._plants.plants, self._worlds, self._recordings
+        parts = tuple(map(tuple, episode))
         return parts, self._true and self._true[:]

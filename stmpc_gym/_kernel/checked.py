@@ -19,12 +19,12 @@ class Pointer:
     def place(self, index: int) -> int:
         if not 0 <= (place := self.start + operator.index(index)) < len(self.array):
             raise IndexError(f"the kernel reaches entry {place} of an array of {len(self.array)}")
-        if self.array.dtype == float and self.array[place] == GUARD:
-            raise IndexError("the kernel reaches beyond a packed array")
         return place
 
     def __getitem__(self, index: int) -> Any:
-        return self.array[self.place(index)]
+        if isinstance(value := self.array[self.place(index)], float) and value == GUARD:
+            raise IndexError("the kernel reads beyond a packed array")
+        return value
 
     def __setitem__(self, index: int, value: Any) -> None:
         self.array[self.place(index)] = value

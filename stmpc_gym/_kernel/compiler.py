@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -73,9 +73,9 @@ def entry(function: F) -> F:
         return njit(nogil=True, **_OPTIONS)(function)
 
 
-def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
-    """An entry with these arguments, spared working out their types in each call."""
-    return partial(function if CHECKED else function.compile(tuple(map(typeof, arguments))), *arguments)
+def specialised(function: Any, *arguments: Any) -> Any:
+    """An entry for arguments of exactly these types, spared working them out in each call."""
+    return function if CHECKED else function.compile(tuple(map(typeof, arguments)))
 
 
 @cache

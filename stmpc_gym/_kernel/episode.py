@@ -3,15 +3,7 @@
 from typing import Any, NamedTuple
 
 from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
-from stmpc_gym._kernel.controller.loops import (
-    decide,
-    next_due,
-    predict,
-    receive,
-    restart,
-    start,
-    weigh_innovation,
-)
+from stmpc_gym._kernel.controller import loops
 from stmpc_gym._kernel.controller.structures import DIVERGED, FINISHED, RUNNING, Controller, Model
 from stmpc_gym._kernel.linear import propagate, quadratic
 from stmpc_gym._kernel.outputs import Recording
@@ -41,18 +33,16 @@ def begin(episode: Episode, true: Any, starts: Pointer, given: int) -> None:
         world.x[i] = starts[i]
     if true is not None:
         start_true_plants(model, plants, world, true)
-    start(model, controller, world.x)
+    loops.start(model, controller, world.x)
 
 
 @inline
 def act(episode: Episode, action: int) -> float:
     """Apply a feasible action. Returns the sampling cost."""
     model, controller, _, world, _ = episode
-    loop, condition = (
-        record(model.loops, controller.clock.loop),
-        record(world.conditions, controller.clock.loop),
-    )
-    decide(model, controller, action)
+    index = controller.clock.loop
+    loop, condition = record(model.loops, index), record(world.conditions, index)
+    loops.decide(model, controller, action)
     condition.input_cost = input_cost(model, loop, at(controller.u, loop.input_at))
     cost = loop.alpha / model.waits[action]
     condition.sampling_cost += cost
@@ -81,7 +71,7 @@ def run_to_decision(episode: Episode, true: Any, observed: Any) -> float:
         elif diverged >= 0:
             clock.status = DIVERGED
             record(world.conditions, diverged).control_cost += forfeit(episode)
-    clock.loop = due if due < network.loops else next_due(model, controller)
+    clock.loop = due if due < network.loops else loops.next_due(model, controller)
     return cost
 
 
@@ -110,12 +100,12 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
     propagate(n, at(model.numbers, loop.A), x, at(controller.drive, loop.state_at), controller.scratch)
     disturb(n, plants, plant, streams, level, x)
     if observed or plant.lossy:
-        predict(n, model, controller, loop)
+        loops.predict(n, model, controller, loop)
     arrives = progress.next == controller.clock.slot + 1
     if plant.lossy:
         arrives &= link_delivers(plant, condition, streams)
     if true is None:
-        receive(n, controller, loop, progress, x, arrives)
+        loops.receive(n, controller, loop, progress, x, arrives)
     else:
         cost, n = cost + _finish_true_slot(episode, true, index, arrives), loop.plant_states
     in_bounds = True
@@ -128,21 +118,18 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
 def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: bool) -> float:
     """Settle the true plant, and tell the controller of its trip and its sample. Returns the trip's cost."""
     model, controller, plants, world, recording = episode
-    loop, progress, slot = (
-        record(model.loops, index),
-        record(controller.progress, index),
-        controller.clock.slot,
-    )
+    loop, progress = record(model.loops, index), record(controller.progress, index)
+    slot = controller.clock.slot
     plant, condition = record(plants.loops, index), record(world.conditions, index)
     sample = settle(model, plants, world, true, index, at(controller.drive, loop.state_at))
     if condition.tripped:
         for i in range(loop.inputs):
             buffers_of(true).held[i] = controller.u[loop.input_at + i]
-        restart(controller, loop, progress, slot + 1)
+        loops.restart(controller, loop, progress, slot + 1)
         condition.control_cost += plant.trip_cost
     if arrives:
-        weigh_innovation(model, controller, loop, progress, sample)
-        receive(loop.states, controller, loop, progress, sample, arrives)
+        loops.weigh_innovation(model, controller, loop, progress, sample)
+        loops.receive(loop.states, controller, loop, progress, sample, arrives)
     if recording.rows:
         events = record(recording.events, slot % recording.rows * model.network.loops + index)
         events.rough, events.tripped = condition.level > plant.calm_level, condition.tripped > 0

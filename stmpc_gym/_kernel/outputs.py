@@ -1,6 +1,6 @@
 """What the kernel hands out: each step's outcome, each episode's totals, and a record of the last slots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
@@ -53,22 +53,25 @@ def new_outcome(size: int, observation_size: int, actions: int) -> Outcome:
     )
 
 
-def as_single(out: Outcome) -> tuple[float, bool, bool, dict[str, Any]]:
-    """For a batch of one, as Python's numbers: the reward, diverged, finished, and Gymnasium's info."""
-    (reward,), (control_cost,), (sampling_cost,) = out.costs.tolist()
-    (loop,), (time,), (wait,), (elapsed,) = out.counts.tolist()
-    (diverged,), (finished,), (repaired,) = out.flags.tolist()
-    info = {
-        "loop": loop,
-        "time": time,
-        "action_mask": out.masks.flatten(),
-        "wait": wait,
-        "repaired": repaired,
-        "elapsed": elapsed,
-        "control_cost": control_cost,
-        "sampling_cost": sampling_cost,
-    }
-    return reward, diverged, finished, info
+def single_reader(out: Outcome) -> Callable[[], tuple[float, bool, bool, dict[str, Any]]]:
+    """For a batch of one: a function that reads the reward, diverged, finished and Gymnasium's info."""
+    mask, costs, counts, flags = (array.ravel() for array in (out.masks, out.costs, out.counts, out.flags))
+
+    def read() -> tuple[float, bool, bool, dict[str, Any]]:
+        cost, count, flag = costs.tolist(), counts.tolist(), flags.tolist()
+        info = {
+            "loop": count[LOOP],
+            "time": count[TIME],
+            "action_mask": mask.copy(),
+            "wait": count[WAIT],
+            "repaired": flag[REPAIRED],
+            "elapsed": count[ELAPSED],
+            "control_cost": cost[CONTROL_COST],
+            "sampling_cost": cost[SAMPLING_COST],
+        }
+        return cost[REWARD], flag[DIVERGED], flag[FINISHED], info
+
+    return read
 
 
 @dataclass(frozen=True)

@@ -42,11 +42,8 @@ def correct_decision(
     model: Model, controller: Controller, plants: Plants, world: World, true: TruePlants, action: int
 ) -> None:
     index, left = controller.clock.loop, model.network.horizon - controller.clock.slot
-    loop, plant, condition = (
-        record(model.loops, index),
-        record(plants.loops, index),
-        record(world.conditions, index),
-    )
+    loop, plant = record(model.loops, index), record(plants.loops, index)
+    condition = record(world.conditions, index)
     level, slots = plant.rough_level if condition.rough else plant.calm_level, min(model.waits[action], left)
     noise, buffers = staleness(advantages(model, loop, int64(0), left), slots)[slots], buffers_of(true)
     condition.assumed_level = level
@@ -61,11 +58,8 @@ def correct_decision(
 def correct_slot(
     model: Model, controller: Controller, plants: Plants, world: World, true: TruePlants, index: int
 ) -> None:
-    loop, plant, condition = (
-        record(model.loops, index),
-        record(plants.loops, index),
-        record(world.conditions, index),
-    )
+    loop, plant = record(model.loops, index), record(plants.loops, index)
+    condition = record(world.conditions, index)
     slot, level, assumed = controller.clock.slot + 1, condition.level, condition.assumed_level
     left = model.network.horizon - slot
     wait = min(record(controller.progress, index).next - slot, left)

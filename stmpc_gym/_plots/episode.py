@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from stmpc_gym._plots.picture import Panel, Picture
+from stmpc_gym._plots.picture import Panel, Picture, spells
 from stmpc_gym._plots.style import BLUE, COLOURS, GREY, RED, new_figure, plain, tidy
 
 _NAMED = 6  # lines in a legend, at most
@@ -83,9 +83,7 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
     _draw_limits(inputs, panel.inputs, panel.input_limits)
     _name(inputs, steps, panel.input_names)
     for axes in three:
-        for start, stop in edges[np.flatnonzero(np.diff(panel.rough, prepend=False, append=False))].reshape(
-            -1, 2
-        ):
+        for start, stop in edges[spells(panel.rough)]:
             axes.axvspan(start, stop, **_ROUGH)
     for time in edges[1:][panel.tripped]:
         states.axvline(time, **_TRIP)
@@ -109,14 +107,8 @@ def _name(axes: Axes, lines: Sequence[Artist], names: Sequence[str]) -> None:
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + 0.22 * (high - low))  # room for the legend
         labels = [plain(name, 14) for name in names[: min(len(lines), _NAMED)]]
-        style: dict = {
-            "fontsize": 8,
-            "frameon": False,
-            "handlelength": 1,
-            "columnspacing": 0.8,
-            "borderaxespad": 0,
-        }
-        axes.legend(lines[:_NAMED], labels, loc="upper right", ncols=_NAMED, **style)
+        style: dict = {"fontsize": 8, "handlelength": 1, "columnspacing": 0.8, "borderaxespad": 0}
+        axes.legend(lines[:_NAMED], labels, loc="upper right", ncols=_NAMED, frameon=False, **style)
 
 
 def _draw_calendar(axes: Axes, picture: Picture) -> None:

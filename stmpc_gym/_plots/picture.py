@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from stmpc_gym._support.types import BoolArray, FloatArray
+import numpy as np
+
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 Interval = tuple[float | None, float | None]
 
@@ -54,3 +56,8 @@ class Dot(NamedTuple):
     wait: float
     cost: float
     interval: Interval
+
+
+def spells(flags: BoolArray) -> IntArray:
+    """(runs, 2): where each run of True starts and stops."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

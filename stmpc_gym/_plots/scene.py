@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from stmpc_gym._plots.picture import spells
+
 _BLUE, _RED, _GREY, _PALE, _ROUGH = "#0072B2", "#D55E00", "#7F7F7F", "#D8D8D8", "#FBE9C8"
 _FINE = 2  # drawn at this many times the size, for smooth edges
 _WIDTH, _COLUMNS, _ROW, _LINE, _MARGIN, _TITLE = 800, 4, 140, 14, 100, 28
@@ -51,47 +53,21 @@ class Scene:
         image = Image.new("RGB", (_FINE * _WIDTH, _FINE * self._labels.height), "white")
         pen = _Pen(image)
         for index, (rig, state) in enumerate(zip(self._rigs, states, strict=True)):
-            pen.draw(
-                "rectangle",
-                self._cell(index),
-                fill=_ROUGH if rough[index, -1:].any() else "white",
-                outline=_PALE,
-            )
+            pen.box(self._cell(index), _ROUGH if rough[index, -1:].any() else "white", outline=_PALE)
             self._draw_rig(pen, index, rig, state, _RED if tripped[index, -12:].any() else _BLUE)
             y, first = self._top + _LINE * index, now - rough.shape[1]
-            for start, stop in np.flatnonzero(np.diff(rough[index], prepend=False, append=False)).reshape(
-                -1, 2
-            ):
-                pen.draw(
-                    "rectangle",
-                    (self._x(first + start - now), y - 6, self._x(first + stop - now), y + 6),
-                    fill=_ROUGH,
-                )
-            pen.draw("line", (_MARGIN, y, _WIDTH - 20, y), fill=_PALE)
+            for start, stop in spells(rough[index]):
+                pen.box((self._x(first + start - now), y - 6, self._x(first + stop - now), y + 6), _ROUGH)
+            pen.line((_MARGIN, y, _WIDTH - 20, y), _PALE, 0.5)
             for slot in np.flatnonzero(tripped[index]):
-                pen.draw(
-                    "line",
-                    (x := self._x(first + slot + 1 - now), y - 6, x, y + 6),
-                    fill=_RED,
-                    width=3 * _FINE,
-                )
-        pen.draw(
-            "line",
-            (x := self._x(0), self._top - 8, x, self._top + _LINE * len(self._rigs) - 6),
-            fill="black",
-            width=_FINE,
-        )
+                pen.line((x := self._x(first + slot + 1 - now), y - 6, x, y + 6), _RED, 3)
+        pen.line((x := self._x(0), self._top - 8, x, self._top + _LINE * len(self._rigs) - 6), "black")
         for decision in decisions:
             x, y = self._x(decision.slot - now), self._top + _LINE * decision.loop
             if decision.received:
                 pen.dot(x, y, 3.5, fill=_BLUE)
             else:
-                pen.draw(
-                    "line",
-                    (x - 3, y - 3, x + 3, y + 3, x, y, x - 3, y + 3, x + 3, y - 3),
-                    fill=_RED,
-                    width=_FINE,
-                )
+                pen.line((x - 3, y - 3, x + 3, y + 3, x, y, x - 3, y + 3, x + 3, y - 3), _RED)
             if decision.slot + decision.wait >= now:
                 pen.dot(
                     self._x(decision.slot + decision.wait - now),
@@ -109,29 +85,16 @@ class Scene:
     def _draw_rig(self, pen: "_Pen", index: int, rig: Rig, state: np.ndarray, colour: str) -> None:
         left, _, right, bottom = self._cell(index)
         x, y, reach = (left + right) / 2, bottom - 24, (right - left) / 2 - 22
-        length = (
-            (_ROW - 52)
-            * rig.length
-            / max(other.length for other in self._rigs if other.has_cart == rig.has_cart)
-        )
+        longest = max(other.length for other in self._rigs if other.has_cart == rig.has_cart)
+        length = (_ROW - 52) * rig.length / longest
         angle, limit = state[2 * rig.has_cart], rig.limits[2 * rig.has_cart]
         if rig.has_cart:
-            pen.draw("line", (x - reach - 16, y + 12, x + reach + 16, y + 12), fill=_GREY, width=_FINE)
+            pen.line((x - reach - 16, y + 12, x + reach + 16, y + 12), _GREY)
             x += reach * min(max(state[0] / min(rig.limits[0], 2.4), -1), 1)
-            pen.draw("rectangle", (x - 16, y - 2, x + 16, y + 11), fill=_GREY)
+            pen.box((x - 16, y - 2, x + 16, y + 11), _GREY)
         for side in (-limit, limit) if limit < math.pi else ():
-            pen.draw(
-                "line",
-                (x, y, x + length * math.sin(side), y - length * math.cos(side)),
-                fill=_PALE,
-                width=_FINE,
-            )
-        pen.draw(
-            "line",
-            (x, y, x + length * math.sin(angle), y - length * math.cos(angle)),
-            fill=colour,
-            width=5 * _FINE,
-        )
+            pen.line((x, y, x + length * math.sin(side), y - length * math.cos(side)), _PALE)
+        pen.line((x, y, x + length * math.sin(angle), y - length * math.cos(angle)), colour, 5)
         pen.dot(x, y, 4, fill="black")
 
     def _cell(self, index: int) -> tuple[float, float, float, float]:
@@ -150,6 +113,12 @@ class _Pen:
 
     def draw(self, shape: str, coordinates: Sequence[float], **style: Any) -> None:
         getattr(self._pen, shape)([_FINE * float(value) for value in coordinates], **style)
+
+    def line(self, coordinates: Sequence[float], colour: str, width: float = 1) -> None:
+        self.draw("line", coordinates, fill=colour, width=round(width * _FINE))
+
+    def box(self, coordinates: Sequence[float], colour: str, outline: str | None = None) -> None:
+        self.draw("rectangle", coordinates, fill=colour, outline=outline)
 
     def dot(self, x: float, y: float, radius: float, **style: Any) -> None:
         self.draw("ellipse", (x - radius, y - radius, x + radius, y + radius), **style)

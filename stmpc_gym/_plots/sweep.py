@@ -49,11 +49,5 @@ def _curve(axes: Axes, dots: list[Dot], label: str, colour: str, style: str) -> 
     for dot in dots:
         if dot.alpha is not None and dot.wait - labelled > 0.12 * (max(x) - min(x)):
             labelled = dot.wait
-            axes.annotate(
-                f"{dot.alpha:g}",
-                (dot.wait, dot.cost),
-                (5, -10),
-                textcoords="offset points",
-                fontsize=8,
-                color=GREY,
-            )
+            text: dict = {"textcoords": "offset points", "fontsize": 8, "color": GREY}
+            axes.annotate(f"{dot.alpha:g}", (dot.wait, dot.cost), (5, -10), **text)

@@ -46,13 +46,8 @@ class _Display:
             for stage in [stage for stage in self.stages if stage.spent() > 0.4][-1:]:
                 if self.bar:
                     self.bar.tasks[0].total = stage.total
-                    self.bar.update(
-                        task,
-                        description=stage.description,
-                        completed=stage.done,
-                        status=stage.status(),
-                        refresh=True,
-                    )
+                    shown = {"description": stage.description, "status": stage.status()}
+                    self.bar.update(task, completed=stage.done, refresh=True, **shown)
                 elif time.monotonic() > due:
                     print(f"{stage.description}: {stage.status()}", file=sys.stderr, flush=True)
                     due = time.monotonic() + _LINES
@@ -135,11 +130,8 @@ def _new_bar() -> Any:
     from rich.console import Console  # slow to import
     from rich.progress import BarColumn, Progress, TextColumn
 
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(20),
-        TextColumn("{task.fields[status]}"),
-    )
+    name, status = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[status]}")
+    columns = name, BarColumn(20), status
     bar = Progress(
         *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
     )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.solver import milp
+from stmpc_gym._support.threads import in_own_thread
 from stmpc_gym._support.types import FloatArray, IntArray
 
 MAX_CALENDAR = 100_000  # slots after which the reservations repeat
@@ -56,7 +56,7 @@ def pack(
     in time, so that its result does not depend on the machine's speed.
     """
     from scipy import sparse
-    from scipy.optimize import Bounds, LinearConstraint
+    from scipy.optimize import Bounds, LinearConstraint, milp
 
     count, frame = len(options.owner), math.lcm(*np.unique(options.period).tolist())
     slots = [np.arange(first % period, frame, period) for period, first in zip(*options[1:3], strict=True)]
@@ -66,12 +66,13 @@ def pack(
     constraints = [LinearConstraint(owned, copies, copies), LinearConstraint(load, 0, channels)]
     if len(exclusive):
         constraints.append(LinearConstraint(np.array(exclusive, dtype=float), 0, channels))
-    result = milp(
-        options.cost,
-        constraints=constraints,
-        integrality=np.ones(count),
-        bounds=Bounds(0, np.asarray(copies)[options.owner]),
-        options={"node_limit": nodes, "mip_rel_gap": 0.0},
+    bounds, limits = Bounds(0, np.asarray(copies)[options.owner]), {"node_limit": nodes, "mip_rel_gap": 0.0}
+    # HiGHS keeps a pool of threads for each thread that calls it, and a forked child would wait for ever for
+    # the pool that it has not inherited.
+    result = in_own_thread(
+        lambda: milp(
+            options.cost, constraints=constraints, integrality=np.ones(count), bounds=bounds, options=limits
+        )
     )
     solved, infeasible = 0, 2
     taken = None if result.x is None else np.rint(result.x).astype(np.int64)

@@ -57,10 +57,8 @@ def compare(
     with showing(progress), one_blas_thread():
         rows, left_out = _rows(scenario, policies, baselines, Assumed(control, shield), len(seeds))
         everyone = [contender for row in rows.values() for contender in row]
-        mpc = next(
-            (c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario),
-            None,
-        )
+        mpcs = (c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario)
+        mpc = next(mpcs, None)
         if mpc is None:
             everyone.append(mpc := Contender("mpc", SelfTriggeredMPC(scenario), scenario))
         totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))

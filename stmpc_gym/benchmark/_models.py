@@ -166,11 +166,8 @@ def _algorithm(everyone: list[Any], policy_class: type, saved: dict[str, Any]) -
     """Of the algorithms that take this policy, the one with the fewest settings that the file lacks."""
 
     def misfit(algorithm: Any) -> tuple[int, int]:
-        own = [
-            policy_class.__mro__.index(p)
-            for p in algorithm.policy_aliases.values()
-            if issubclass(policy_class, p)
-        ]
+        parents = policy_class.__mro__
+        own = [parents.index(alias) for alias in algorithm.policy_aliases.values() if alias in parents]
         return min(own, default=10**6), len(inspect.signature(algorithm).parameters.keys() - saved.keys())
 
     return min((each for each in everyone if hasattr(each, "policy_aliases")), key=misfit)

@@ -9,7 +9,6 @@ from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.tables import (
     Blocks,
     Table,
-    as_csv,
     format_number,
     percent,
     terminal_width,
@@ -17,7 +16,7 @@ from stmpc_gym._support.tables import (
 )
 from stmpc_gym.benchmark._result import Comparison, Result
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
-from stmpc_gym.benchmark._study import FORMAT_VERSION, Study
+from stmpc_gym.benchmark._study import Study, csv_of, interval_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,8 +39,7 @@ class Report(Study):
         return results[one_of("policy", policy, results)]
 
     def to_csv(self) -> str:
-        rows = [self._flat(result) for result in self.results]
-        return as_csv(list(rows[0]), [list(row.values()) for row in rows], FORMAT_VERSION)
+        return csv_of(list(map(self._flat, self.results)))
 
     def plot(self) -> "Figure":
         from stmpc_gym._plots.report import report_figure  # matplotlib is slow to import
@@ -65,12 +63,9 @@ class Report(Study):
         return result.cost / bound - 1 if bound and self.long_run and not result.diverged else None
 
     def _content(self) -> dict[str, Any]:
+        hidden = "episode_costs", "assumption"
         results = [
-            {
-                key: value
-                for key, value in asdict(result).items()
-                if key not in ("episode_costs", "assumption")
-            }
+            {key: value for key, value in asdict(result).items() if key not in hidden}
             | {"gap": self._gap(result, self.lower_bound), "tight_gap": self._gap(result, self.tight_bound)}
             for result in self.results
         ]
@@ -91,7 +86,7 @@ class Report(Study):
             ("vs_best_baseline", best and best.difference, best.difference_ci if best else (None, None)),
             ("iqm", seeds and seeds.iqm, seeds.iqm_ci if seeds else (None, None)),
         ):
-            row |= {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}
+            row |= interval_columns(name, value, ends)
         plain = ("control_cost", "sampling_cost", "mean_interval", "repaired", "diverged")
         return (
             row
@@ -155,16 +150,9 @@ class Report(Study):
         shown = {name: cells for name, cells in columns.items() if cells}
         table = Table(list(shown), list(zip(*shown.values(), strict=True)))
         wrappable = max(0, max(len(result.policy) for result in ranked) - 24)
-        for spare in (
-            ("control", "sampling"),
-            ("mean wait",),
-            ("repaired",),
-            ("gap",),
-            ("tight gap",),
-            ("above the best",),
-        ):
+        for spare in ("control,sampling", "mean wait", "repaired", "gap", "tight gap", "above the best"):
             if table.width() - wrappable > min(terminal_width(), 80):
-                table = table.without(*spare)
+                table = table.without(*spare.split(","))
         return table
 
 
@@ -177,17 +165,10 @@ def _difference(comparison: Comparison) -> str:
 
 
 def _details(ranked: list[Result]) -> Iterator[str | Table]:
-    rows = [
-        [
-            r.policy,
-            r.control,
-            format_number(r.control_cost),
-            format_number(r.sampling_cost),
-            f"{r.mean_interval:.2f}",
-            _difference(r.vs_mpc),
-        ]
-        for r in ranked
-    ]
+    rows = []
+    for r in ranked:
+        parts = map(format_number, (r.control_cost, r.sampling_cost))
+        rows.append([r.policy, r.control, *parts, f"{r.mean_interval:.2f}", _difference(r.vs_mpc)])
     yield Table(["policy", "gains", "control", "sampling", "wait", "minus mpc"], rows, labels=2)
     if agents := [(r, r.vs_best_baseline) for r in ranked if r.vs_best_baseline]:
         yield f"Against the best baseline, {agents[0][1].against}:"

@@ -101,7 +101,10 @@ def result(
     def joined(attribute: str) -> str:
         return "; ".join(filter(None, dict.fromkeys(getattr(policy, attribute, "") for policy in policies)))
 
-    several = len(runs) > 1
+    seeds = None
+    if len(runs) > 1:
+        spread = interquartile_interval(costs, certain=certain)
+        seeds = Seeds(tuple(means.tolist()), interquartile_mean(means), spread)
     return Result(
         policy=row[0].name,
         control=", ".join(dict.fromkeys(simulator.control.name for simulator in simulators)),
@@ -116,15 +119,7 @@ def result(
         diverged=float(totals.diverged.mean()),
         vs_mpc=comparison("mpc", mpc),
         vs_best_baseline=comparison(*best) if best else None,
-        training_seeds=(
-            Seeds(
-                tuple(means.tolist()),
-                interquartile_mean(means),
-                interquartile_interval(costs, certain=certain),
-            )
-            if several
-            else None
-        ),
+        training_seeds=seeds,
         loops=loop_results(scenario, runs, certain),
         episode_costs=costs,
         trips=float(totals.trips.sum(axis=1).mean()),

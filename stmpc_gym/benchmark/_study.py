@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from stmpc_gym._formats.text import unparse
 from stmpc_gym._support.errors import counted
 from stmpc_gym._support.storage import versions, write_folder
-from stmpc_gym._support.tables import Blocks, as_html, as_markdown, as_text
+from stmpc_gym._support.tables import Blocks, as_csv, as_html, as_markdown, as_text
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import Scenario
 
@@ -103,3 +103,11 @@ class Study(Findings):
 
     @abstractmethod
     def plot(self) -> "Figure": ...
+
+
+def interval_columns(name: str, value: object, ends: Sequence[float | None]) -> dict[str, object]:
+    return {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}
+
+
+def csv_of(rows: Sequence[dict[str, object]]) -> str:
+    return as_csv(list(rows[0]), [list(row.values()) for row in rows], FORMAT_VERSION)

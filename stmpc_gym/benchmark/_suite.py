@@ -67,28 +67,16 @@ class Suite(Findings):
             low, high = mean_interval(own.episode_costs / own.cost, periodic.episode_costs / periodic.cost)
             errors.append(None if low is None or high is None else (high - low) / 2)
             ratio, episodes = own.cost / periodic.cost, own.episode_costs.shape[1]
+            ratios = ratio, _around(ratio, errors[-1])
             scores.append(
-                Score(
-                    env_id,
-                    episodes,
-                    own.cost,
-                    own.cost_ci,
-                    periodic.cost,
-                    ratio,
-                    _around(ratio, errors[-1]),
-                    own.diverged,
-                )
+                Score(env_id, episodes, own.cost, own.cost_ci, periodic.cost, *ratios, own.diverged)
             )
         score = math.exp(np.mean([math.log(each.ratio) for each in scores]))
         known = [e for e in errors if e is not None]
         # One training seed may serve several ids, and their errors are then not independent.
         total = sum(known) if any(own.training_seeds for own, _ in results.values()) else math.hypot(*known)
-        return cls(
-            policy,
-            score,
-            _around(score, total / len(errors) if len(known) == len(errors) else None),
-            tuple(scores),
-        )
+        error = total / len(errors) if len(known) == len(errors) else None
+        return cls(policy, score, _around(score, error), tuple(scores))
 
     def _content(self) -> dict[str, Any]:
         return asdict(self)
@@ -139,10 +127,8 @@ def suite(
     with showing(progress):
         for env_id, name in track(SCENARIO_OF_ID.items(), "running the suite"):
             own = policy[name] if isinstance(policy, Mapping) else policy
-            rows = {
-                "policy": own.replace("{scenario}", name) if isinstance(own, str) else own,
-                "best-periodic": "best-periodic",
-            }
+            own = own.replace("{scenario}", name) if isinstance(own, str) else own
+            rows = {"policy": own, "best-periodic": "best-periodic"}
             with within(env_id):
                 count = EPISODES[name] if episodes is None else episodes
                 report = compare(

@@ -11,12 +11,12 @@ from stmpc_gym._plots.picture import Dot
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.jobs import check_workers
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.tables import Blocks, Table, as_csv, percent, with_interval
+from stmpc_gym._support.tables import Blocks, Table, percent, with_interval
 from stmpc_gym.benchmark._compare import episode_seeds
 from stmpc_gym.benchmark._contenders import Contender, evaluate
 from stmpc_gym.benchmark._result import LoopResult, is_certain, loop_results
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
-from stmpc_gym.benchmark._study import FORMAT_VERSION, Study
+from stmpc_gym.benchmark._study import Study, csv_of, interval_columns
 from stmpc_gym.policies import Periodic, SelfTriggeredMPC
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Totals
@@ -51,22 +51,13 @@ class Sweep(Study):
     _STEM = "sweep"
 
     def to_csv(self) -> str:
-        header = ["policy", "alpha", "period", "mean_interval", "mean_interval_low", "mean_interval_high"]
-        header += ["control_cost", "control_cost_low", "control_cost_high", "diverged"]
-        rows = [
-            [
-                p.policy,
-                p.alpha,
-                p.period,
-                p.mean_interval,
-                *p.mean_interval_ci,
-                p.control_cost,
-                *p.control_cost_ci,
-                p.diverged,
-            ]
-            for p in self.points
-        ]
-        return as_csv(header, rows, FORMAT_VERSION)
+        def row(point: Point) -> dict[str, object]:
+            cells: dict[str, object] = {name: getattr(point, name) for name in ("policy", "alpha", "period")}
+            for name in ("mean_interval", "control_cost"):
+                cells |= interval_columns(name, getattr(point, name), getattr(point, f"{name}_ci"))
+            return cells | {"diverged": point.diverged}
+
+        return csv_of(list(map(row, self.points)))
 
     def plot(self) -> "Figure":
         """All loops together and, for two or three loops, each alone."""

@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import warnings
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -45,13 +46,14 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. A user's mistake is one message and exit code 2."""
+    if arguments is None:
+        allow_abrupt_end()
+        _keep_stdout_for_data()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # What is redirected is a file, and our files are UTF-8. A terminal shows what it can.
         sys.stdout.reconfigure(
             encoding=sys.stdout.encoding if sys.stdout.isatty() else "utf-8", errors="replace"
         )
-    if arguments is None:
-        allow_abrupt_end()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
@@ -66,3 +68,11 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         tell(f"error: {error}")
         raise SystemExit(2) from None
+
+
+def _keep_stdout_for_data() -> None:
+    """Send what compiled libraries print to stderr. HiGHS has a debugging line that no option turns off."""
+    with suppress(OSError, AttributeError):  # there may be no such files
+        if not sys.stdout.isatty():
+            sys.stdout = sys.__stdout__ = os.fdopen(os.dup(sys.stdout.fileno()), "w")  # type: ignore[misc]
+            os.dup2(2, 1)

@@ -80,11 +80,8 @@ def _blocks(
     policy: "Lookup", certificate: "Certificate | None", tight: float | None
 ) -> Iterator[str | Table]:
     scenario = policy.scenario
-    period = (
-        f"reservation period {scenario.periods[0]}"
-        if len(set(scenario.periods)) == 1
-        else "a reservation period per loop"
-    )
+    shared = len(set(scenario.periods)) == 1
+    period = f"reservation period {scenario.periods[0]}" if shared else "a reservation period per loop"
     gains_of = "; ".join(filter(None, [f"The gains are those of {policy.control.name}", policy.description]))
     about = certificate.schedulability if certificate else f"{gains_of}."
     yield f"Scenario {scenario.name}: {period}.\n{about}"

@@ -178,11 +178,8 @@ def simulate(
     elif output is Format.json:
         print(json.dumps({"policy": policy, "seed": seed, **trace.to_dict()}))
     else:
-        ending = (
-            f" It diverged at slot {trace.slots.stop}; the costs are those up to there."
-            if trace.diverged
-            else ""
-        )
+        diverged = f" It diverged at slot {trace.slots.stop}; the costs are those up to there."
+        ending = diverged if trace.diverged else ""
         options.show([f"Scenario {title}.{ending}", _summary(trace)], output)
 
 

@@ -29,10 +29,7 @@ def scenarios(
     elif output is not Format.table:
         raise InputError(f"a scenario has no {output} form. Leave --format out for TOML, or ask for json.")
     elif name in BUILTIN_SCENARIOS:
-        print(
-            files("stmpc_gym.scenario").joinpath("builtin", f"{name}.toml").read_text(encoding="utf-8"),
-            end="",
-        )
+        print((files("stmpc_gym.scenario") / "builtin" / f"{name}.toml").read_text("utf-8"), end="")
     else:
         print(unparse(Scenario.load(name).to_dict(), ".toml"), end="")
 
@@ -49,8 +46,6 @@ def _listing(output: Format) -> str:
     if output is Format.csv:
         return as_csv(header, rows, _FORMAT_VERSION).rstrip()
     table = Table(header, [[str(cell) for cell in row] for row in rows], labels=3)
-    return (
-        table.without("channels", "max_wait", "horizon").text()
-        if output is Format.table
-        else table.markdown()
-    )
+    if output is Format.markdown:
+        return table.markdown()
+    return table.without("channels", "max_wait", "horizon").text()

@@ -114,14 +114,8 @@ def _table(
     usual = offset + stale[after, slots] + inner(P, _typical_moment(designer, period, horizon))
 
     change = _value_change(usual, waits, after, far)
-    return AdvantageTable(
-        offset + change,
-        P,
-        stale,
-        usual + change,
-        potential,
-        usual[-1] - designer.loop.alpha / waits - price * (waits < left[-1]),
-    )
+    noisy = usual[-1] - designer.loop.alpha / waits - price * (waits < left[-1])
+    return AdvantageTable(offset + change, P, stale, usual + change, potential, noisy)
 
 
 def _value_change(usual: FloatArray, waits: IntArray, after: IntArray, far: int) -> FloatArray:

@@ -57,13 +57,9 @@ def _solve(scenario: Scenario) -> float:
 
 
 def _least_costs(designer: Designer) -> FloatArray:
-    model, lifted, waits = designer.model, designer.lifted, designer.waits
-    P = _every_slot(designer)
-    K = designer.gains(np.array([1]), 1)[0][0]
-    estimation_cost = np.cumsum(inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, lifted.W))[waits - 1]
-    return np.array(
-        [inner(P, model.W) + model.floor + (designer.loop.alpha / waits + estimation_cost) / waits, 1 / waits]
-    )
+    model, waits, P = designer.model, designer.waits, _every_slot(designer)
+    per_sample = designer.loop.alpha / waits + designer.estimation_cost()
+    return np.array([inner(P, model.W) + model.floor + per_sample / waits, 1 / waits])
 
 
 def _every_slot(designer: Designer) -> FloatArray:

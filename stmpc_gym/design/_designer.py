@@ -96,6 +96,15 @@ class Designer:
         offset = self.loop.alpha / waits + price - waits * (self.rate(period) + price / period)
         return ScoreTable(offset, self.table(period).P - terminal, self.staleness(terminal))
 
+    def estimation_cost(self, W: FloatArray | None = None) -> FloatArray:
+        """What not seeing the state costs over each wait, if the input could change in every slot.
+
+        `W` replaces `lifted.W`, the noise's covariance by age. Its leading axes are kept.
+        """
+        model, P, K = self.model, self.riccati(1), self.gains(np.array([1]), 1)[0][0]
+        costs = inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, self.lifted.W if W is None else W)
+        return np.cumsum(costs, axis=-1)[..., self.waits - 1]
+
     def staleness(self, terminal: FloatArray) -> FloatArray:
         """c_a + tr(terminal W_a): what the noise of a slots without a sample has cost, and is yet to cost.
 

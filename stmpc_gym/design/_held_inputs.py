@@ -47,11 +47,8 @@ class Relaxed:
 
     def __init__(self, designer: Designer) -> None:
         regimes, model, waits, P = Regimes.of(designer), designer.model, designer.waits, designer.riccati(1)
-        K = designer.gains(np.array([1]), 1)[0][0]
-        estimation_cost = np.cumsum(inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, regimes.W), axis=1)[
-            :, waits - 1
-        ]
-        self.costs, self._waits = designer.loop.alpha / waits + estimation_cost, waits  # (regimes, waits)
+        self.costs = designer.loop.alpha / waits + designer.estimation_cost(regimes.W)  # (regimes, waits)
+        self._waits = waits
         self.floor, self._chain = float(inner(P, model.W)) + model.floor, regimes.chain[waits]
 
     def rate(self, price: float) -> float:
@@ -60,12 +57,8 @@ class Relaxed:
             return self.floor + float((costs / waits).min())
         # With one wait for each regime, its share of the decisions is the chance of leaving the other.
         calm, rough = self._chain[None, :, 1, 0], self._chain[:, None, 0, 1]
-        return self.floor + float(
-            (
-                (calm * costs[0, :, None] + rough * costs[1])
-                / (calm * waits[:, None] + rough * waits + 1e-300)
-            ).min()
-        )
+        slots = calm * waits[:, None] + rough * waits + 1e-300
+        return self.floor + float(((calm * costs[0, :, None] + rough * costs[1]) / slots).min())
 
 
 class HeldInputs:
@@ -182,13 +175,8 @@ class _Grid:
     def noise_spectra(self, designer: Designer, waits: np.ndarray, into: int) -> FloatArray:
         """(regimes, waits, ...): the characteristic function of a wait's noise that ends in `into`."""
         loop, model, gusts = designer.loop, designer.model, designer.loop.gusts
-        angles = (
-            2
-            * np.pi
-            * np.array(
-                np.meshgrid(np.fft.fftfreq(self._padded[0]), np.fft.rfftfreq(self._padded[1]), indexing="ij")
-            )[: model.states]
-        )
+        frequencies = np.fft.fftfreq(self._padded[0]), np.fft.rfftfreq(self._padded[1])
+        angles = 2 * np.pi * np.array(np.meshgrid(*frequencies, indexing="ij"))[: model.states]
         omega, levels = np.tensordot(self.to_cells.T, angles, 1), np.array(gusts.levels if gusts else [1.0])
         step = Regimes.of(designer).chain[1]
         spectra = [np.eye(len(levels))[into][:, None, None] + 0 * angles[0]]

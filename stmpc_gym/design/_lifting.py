@@ -24,14 +24,8 @@ class Lifted:
         """The same loop with each state counted in its entry of x, and each input in its entry of u."""
         xx, rows = np.outer(x, x), x[:, None]
         with np.errstate(all="ignore"):
-            stacks = (
-                self.A / rows * x,
-                self.B / rows * u,
-                self.Q * xx,
-                self.N * rows * u,
-                self.R * np.outer(u, u),
-            )
-            return Lifted(*stacks, self.W / xx, self.noise_cost)
+            A, B, N, R = self.A / rows * x, self.B / rows * u, self.N * rows * u, self.R * np.outer(u, u)
+            return Lifted(A, B, self.Q * xx, N, R, self.W / xx, self.noise_cost)
 
     def closed_loop(self, waits: int | IntArray, L: FloatArray) -> FloatArray:
         """The map from x to x(wait) under u = -L x."""

@@ -73,11 +73,8 @@ class _Moments:
     def cost(self, waits: int | IntArray, slots: int | IntArray, L: FloatArray) -> FloatArray:
         """The cost of a decision for `waits`, of which `slots` lie within the horizon."""
         lifted = self._lifted
-        cost = (
-            self._loop.alpha / waits
-            + lifted.noise_cost[slots]
-            + inner(lifted.stage_cost(slots, L), self.known)
-        )
+        at_rest = self._loop.alpha / waits + lifted.noise_cost[slots]
+        cost = at_rest + inner(lifted.stage_cost(slots, L), self.known)
         return cost + inner(lifted.Q[slots], self._error.sum(axis=0)) if self._lossy else cost
 
     def advance(self, waits: int | IntArray, L: FloatArray) -> None:
@@ -127,11 +124,8 @@ class _FilterMoments(_Moments):
 @lru_cache(maxsize=1)
 def _with_filter(designer: Designer) -> Lifted:
     loop, model = designer.loop, designer.model
-    J = np.asarray(model.J)
-    C = np.asarray(loop.C)
-    V = np.asarray(loop.measurement_variance)
-    n = loop.states
-    size = model.states
+    J, C, V = np.asarray(model.J), np.asarray(loop.C), np.asarray(loop.measurement_variance)
+    n, size = loop.states, model.states
     estimate, error, unsent = np.split(np.eye(2 * size + n), [size, size + n], axis=1)  # where each part lies
     by_reading = (estimate[:, :n] - error + unsent[:, :n]) @ J
     by_noise, true = error + by_reading @ C, estimate[:, :n] + error

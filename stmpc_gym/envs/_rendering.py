@@ -51,16 +51,12 @@ class Renderer:
 
         scenario, trace = self._scenario, batch.trace()
         if "scene" not in self._drawn:
-            rigs = [
-                Rig(
-                    loop.name,
-                    loop.states == 4,
-                    loop.dynamics.parameters[0][1],
-                    loop.trip.limits if loop.trip else [np.inf] * 4,
+            rigs = []
+            for loop in scenario.loops:
+                length = dict(loop.dynamics.parameters if loop.dynamics else ())["length"]
+                rigs.append(
+                    Rig(loop.name, loop.states == 4, length, loop.trip.limits if loop.trip else [np.inf] * 4)
                 )
-                for loop in scenario.loops
-                if loop.dynamics
-            ]
             self._drawn["scene"] = Scene(rigs, WINDOW, scenario.waits[-1])
         now, trips = trace.slots.stop, int(batch.totals().trips.sum())
         title = f"{scenario.name}, {now * (scenario.slot_seconds or 0):.2f} s, {counted(trips, 'trip')}"

@@ -15,20 +15,6 @@ from stmpc_gym.policies import control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Features, Simulator
 
-ARGUMENTS = (
-    "scenario",
-    "alpha",
-    "horizon",
-    "max_wait",
-    "control",
-    "reward",
-    "shield",
-    "on_infeasible",
-    "version",
-    "observation",
-    "render_mode",
-)
-
 
 class UnknownArgumentError(InputError, TypeError):
     """Libraries that try an argument, as TorchRL does, recognise Python's own error for one."""
@@ -80,6 +66,10 @@ class Setup:
     def __copy__(self) -> Self:
         """Two environments cannot share an episode."""
         return copy.deepcopy(self)
+
+
+_DEFAULTS = Setup._set_up.__kwdefaults__ or {}  # noqa: SLF001
+ARGUMENTS = ("scenario", *_DEFAULTS, "render_mode")
 
 
 def initial_states(options: Mapping[str, Any] | None) -> Any:

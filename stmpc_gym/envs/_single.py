@@ -11,7 +11,7 @@ from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym.envs._rendering import WINDOW, Renderer
 from stmpc_gym.envs._setup import Setup, initial_states
 from stmpc_gym.scenario import ScenarioLike
-from stmpc_gym.simulation import Outcome, as_single
+from stmpc_gym.simulation import Outcome, single_reader
 
 
 class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
@@ -48,6 +48,7 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
             self.metadata = {**self.metadata, "render_fps": round(1 / self.scenario.slot_seconds)}
         self._seeded_from: np.random.Generator | None = None
         self._running = False
+        self._outcome: Outcome | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -86,8 +87,13 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
         if self._renderer:
             self._renderer.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_outcome": None, "_read": None}
+
     def _deliver(self, out: Outcome) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        reward, diverged, finished, info = as_single(out)
+        if out is not self._outcome:  # steps write to the same one again and again
+            self._outcome, self._read = out, single_reader(out)
+        reward, diverged, finished, info = self._read()
         self._running = not (diverged or finished)
         observation = self._features(out.observations)[0] if self._features else out.observations.flatten()
         if self.render_mode == "human":

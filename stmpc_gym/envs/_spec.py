@@ -33,10 +33,6 @@ def _plain(value: Any) -> Any:
         return value.to_dict()
     if isinstance(value, AutoresetMode):
         return value.value
-    return (
-        fspath(value)
-        if isinstance(value, PathLike)
-        else value.item()
-        if isinstance(value, np.generic)
-        else value
-    )
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return value.item() if isinstance(value, np.generic) else value

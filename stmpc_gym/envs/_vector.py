@@ -136,19 +136,25 @@ class NetworkVectorEnv(Setup, VectorEnv):
         return out._replace(observations=self._features(out.observations)) if self._features else out
 
     def _infos(self, out: Outcome, stepped: Any, present: Any = True) -> dict[str, Any]:
-        names = ["wait", "elapsed", "repaired", "control_cost", "sampling_cost"] + ["diverged"] * self.version
-        return _decision_infos(out, present) | _batched({name: getattr(out, name) for name in names}, stepped)
+        has = np.empty((6, self.num_envs), dtype=bool)
+        has[:] = stepped
+        infos = _decision_infos(out, present)
+        infos["wait"], infos["_wait"] = out.wait, has[0]
+        infos["elapsed"], infos["_elapsed"] = out.elapsed, has[1]
+        infos["repaired"], infos["_repaired"] = out.repaired, has[2]
+        infos["control_cost"], infos["_control_cost"] = out.control_cost, has[3]
+        infos["sampling_cost"], infos["_sampling_cost"] = out.sampling_cost, has[4]
+        if self.version:
+            infos["diverged"], infos["_diverged"] = out.diverged, has[5]
+        return infos
 
 
 def _decision_infos(out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
-    return _batched({"loop": out.loop, "time": out.time, "action_mask": out.masks}, present)
-
-
-def _batched(infos: dict[str, Any], present: BoolArray | bool) -> dict[str, Any]:
-    """As Gymnasium batches infos: `_key` says which sub-environments `key` is about."""
-    flags = np.empty((len(infos), len(next(iter(infos.values())))), dtype=bool)
-    flags[:] = present
-    return infos | {"_" + name: flags[place] for place, name in enumerate(infos)}
+    """As Gymnasium batches infos: `_key` says which sub-environments have `key`."""
+    has = np.empty((3, len(out.masks)), dtype=bool)
+    has[:] = present
+    infos = {"loop": out.loop, "time": out.time, "action_mask": out.masks}
+    return {**infos, "_loop": has[0], "_time": has[1], "_action_mask": has[2]}
 
 
 def _only(infos: dict[str, Any], which: BoolArray) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from stmpc_gym.policies._agent import Agent
 from stmpc_gym.policies._base import Policy, control_of
 from stmpc_gym.policies._costs import WaitCosts
 from stmpc_gym.policies._lookahead import Lookahead
+from stmpc_gym.policies._lookahead import reach as reach
 from stmpc_gym.policies._lookup import Lookup, SelfTriggeredMPC
 from stmpc_gym.policies._names import NAMES, by_name
 from stmpc_gym.policies._noise_aware import NoiseAware

@@ -18,6 +18,7 @@ from stmpc_gym.simulation import ObservationLayout
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**30
+_AS_THEY_ARE = ("masked", "shield", "description", "per_wait", "general")  # in Stored and in the header
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,7 @@ def write_agent(path: Path, agent: Stored) -> None:
         tables=[tables[table] for table in agent.control.tables],
         terminal_periods=[int(table.period) for table in tables],
         layers=len(agent.layers),
-        masked=agent.masked,
-        per_wait=agent.per_wait,
-        general=agent.general,
-        shield=agent.shield,
-        description=agent.description,
+        **{name: getattr(agent, name) for name in _AS_THEY_ARE},
     )
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -97,23 +94,10 @@ def read_agent(path: Path) -> Stored:
             for index in range(header.layers)
         ]
         control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
-    return Stored(
-        scenario,
-        control,
-        layers,
-        header.masked,
-        header.shield,
-        header.description,
-        header.periods,
-        header.per_wait,
-        header.general,
-    )
+    as_they_are = {name: getattr(header, name) for name in _AS_THEY_ARE}
+    return Stored(scenario, control, layers, periods=header.periods, **as_they_are)
 
 
 def _layout(scenario: Scenario) -> dict[str, tuple[int, int]]:
-    parts = vars(ObservationLayout(scenario))
-    return {
-        name: (part.start, part.stop)
-        for name, part in parts.items()
-        if isinstance(part, slice) and part.stop > part.start
-    }
+    parts = vars(ObservationLayout(scenario)).items()
+    return {name: (s.start, s.stop) for name, s in parts if isinstance(s, slice) and s.stop > s.start}

@@ -88,11 +88,8 @@ class Policy:
 
     def overrides(self, parent: type, *methods: str) -> bool:
         """Whether any of these methods (default: those that decide) is not the parent class's."""
-        own = (
-            getattr(getattr(self, name), "__func__", None) is getattr(parent, name)
-            for name in methods or _HOOKS
-        )
-        return not all(own)
+        names = methods or _HOOKS
+        return any(getattr(getattr(self, n), "__func__", None) is not getattr(parent, n) for n in names)
 
     def _choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         """The first release's name for `choose`. Subclasses written for it override this."""

@@ -25,9 +25,5 @@ class WaitCosts(Forecast):
     ) -> None:
         scenario = Scenario.load(scenario)
         checked = None if periods is None else control_law(scenario, periods).periods
-        super().__init__(
-            scenario,
-            control_of(scenario, control),
-            checked,
-            None if price is None else number("price", price, high=1e150),
-        )
+        price = None if price is None else number("price", price, high=1e150)
+        super().__init__(scenario, control_of(scenario, control), checked, price)

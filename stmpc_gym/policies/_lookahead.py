@@ -41,11 +41,13 @@ class Lookahead(Policy):
         fallback = ""
         if depth is None and width is None and periods is None and loops <= _LARGEST_TUNED:
             periods, fallback = _tuned(scenario)
-        reach = min(loops, 8 if scenario.channels == 1 else 4)  # on several channels, more gains nothing
+        covered = reach(scenario)
         if depth is None:
-            depth = min(3 * reach, 12) if loops > scenario.channels else 1
+            depth = min(3 * covered, 12) if loops > scenario.channels else 1
         self.depth = integer("depth", depth, 1, 1000)
-        self.width = integer("width", (4 if reach <= 4 else 6) * reach if width is None else width, 1, 1000)
+        self.width = integer(
+            "width", (4 if covered <= 4 else 6) * covered if width is None else width, 1, 1000
+        )
         super().__init__(
             scenario,
             control_law(scenario, usual_periods(scenario) if periods is None else periods, name="lookahead"),
@@ -67,6 +69,11 @@ class Lookahead(Policy):
     def _levels(self, observations: Observation) -> FloatArray | None:
         """The noise to plan for, as a multiple of each loop's mean. None trusts the design model."""
         return None
+
+
+def reach(scenario: Scenario) -> int:
+    """How many loops a plan should cover. On several channels, more than 4 gains nothing."""
+    return min(len(scenario.loops), 8 if scenario.channels == 1 else 4)
 
 
 def usual_periods(scenario: Scenario) -> tuple[int, ...]:

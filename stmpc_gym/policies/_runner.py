@@ -80,11 +80,9 @@ class Runner:
         policy: Any = (
             self.policy.for_episodes(seeds.start) if isinstance(self.policy, Policy) else self.policy
         )
-        return (
-            _from_model(policy, self.simulator.layout)
-            if hasattr(policy, "predict")
-            else partial(_call, policy)
-        )
+        if hasattr(policy, "predict"):
+            return _from_model(policy, self.simulator.layout)
+        return partial(_call, policy)
 
 
 def _from_model(model: Any, layout: ObservationLayout) -> Callable[[Observation, BoolArray], Any]:

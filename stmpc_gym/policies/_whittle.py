@@ -58,11 +58,8 @@ def _indices(loop: Designer, longest: int, held: bool) -> NDArray[np.float64]:
     """By age; 0 at age 0, and where a longer wait is better at any price, as when a mode changes sign."""
     costs = {wait: wait * rate for wait, rate in loop.rates.items()}
     if not held:
-        model, P, K = loop.model, loop.riccati(1), loop.gains(np.array([1]), 1)[0][0]
-        estimation_cost = np.cumsum(
-            np.einsum("ij,wij->w", K.T @ (model.R + model.B.T @ P @ model.B) @ K, loop.lifted.W)
-        )
-        costs = {wait: loop.loop.alpha / wait + estimation_cost[wait - 1] for wait in costs}
+        unseen = dict(zip(loop.waits.tolist(), loop.estimation_cost(), strict=True))
+        costs = {wait: loop.loop.alpha / wait + unseen[wait] for wait in costs}
     indices, last = np.zeros(longest + 1), max(costs)
     for i in costs.keys() - {last}:
         indices[i] = max(min((i * costs[j] - j * costs[i]) / (j - i) for j in costs if j > i), 0)

@@ -30,27 +30,14 @@ def hyperparameters(
     gamma = round(1 - 1 / min(max(10, 4 * loops), 100), 4)
     shared = {"n_envs": 64 if small else 128, "net_arch": [64, 64] if small else [128, 128], "gamma": gamma}
     if algo == "dqn":
-        own: dict[str, Any] = {
-            "learning_rate": 1e-3,
-            "batch_size": 256,
-            "buffer_size": 200_000,
-            "learning_starts": 4096,
-            "train_freq": 1,
-            "gradient_steps": 1,
-            "target_update_interval": 4096,
-            "exploration_fraction": 0.2,
-            "exploration_final_eps": 0.02,
-        }
+        own: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 256, "buffer_size": 200_000}
+        own |= {"learning_starts": 4096, "train_freq": 1, "gradient_steps": 1, "target_update_interval": 4096}
+        own |= {"exploration_fraction": 0.2, "exploration_final_eps": 0.02}
     else:
-        own = {
-            # The lookahead ignores surprises, so it is no teacher where there are any.
-            "imitation_steps": steps // 10 if steps >= 50_000 and not real else 0,
-            "learning_rate": 1e-3,
-            "n_steps": 64,
-            "batch_size": 512 if small else 1024,
-            "n_epochs": 5 if small else 3,
-            "gae_lambda": 0.7 if small else 0.85,
-        }
+        # The lookahead ignores surprises, so it is no teacher where there are any.
+        own = {"imitation_steps": steps // 10 if steps >= 50_000 and not real else 0}
+        own |= {"learning_rate": 1e-3, "n_steps": 64, "batch_size": 512 if small else 1024}
+        own |= {"n_epochs": 5 if small else 3, "gae_lambda": 0.7 if small else 0.85}
     if algo == "maskable-ppo":
         own["per_wait"] = flag("per_wait", overrides.get("per_wait", real or len(scenarios) > 1))
         if own["per_wait"]:
@@ -63,11 +50,8 @@ def hyperparameters(
         own |= {"imitation_steps": 5 * own["imitation_steps"], "learning_rate": 2e-4}
     accepted = [name for name in inspect.signature(ALGORITHMS[algo]).parameters if name not in _FIXED]
     known = [name for name in OWN if name in shared | own] + accepted
-    return (
-        shared
-        | own
-        | {one_of(f"{algo} hyperparameter", key, known): _checked(key, overrides[key]) for key in overrides}
-    )
+    given = {one_of(f"{algo} hyperparameter", key, known): _checked(key, overrides[key]) for key in overrides}
+    return shared | own | given
 
 
 def _checked(key: str, value: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.functional import cross_entropy
 
 from stmpc_gym.policies import Lookahead, WaitCosts
 from stmpc_gym.sb3._training_env import Task, TrainingEnv
@@ -38,9 +39,7 @@ def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
         for _ in range(_EPOCHS):
             for batch in torch.randperm(len(targets)).split(_BATCH):
                 optimizer.zero_grad()
-                torch.nn.functional.cross_entropy(
-                    logits(inputs[batch], feasible[batch]), targets[batch]
-                ).backward()
+                cross_entropy(logits(inputs[batch], feasible[batch]), targets[batch]).backward()
                 optimizer.step()
         optimizer.param_groups[0]["lr"] /= 2
 

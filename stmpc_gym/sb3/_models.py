@@ -43,11 +43,9 @@ def build(
 ) -> Any:
     arguments = {key: value for key, value in hyperparameters.items() if key not in OWN}
     policy |= {"net_arch": hyperparameters["net_arch"], "activation_fn": torch.nn.ReLU}
-    kind, policy = (
-        (PerWaitPolicy, policy | {"blocks": blocks})
-        if hyperparameters.get("per_wait")
-        else ("MlpPolicy", policy)
-    )
+    kind: Any = "MlpPolicy"
+    if hyperparameters.get("per_wait"):
+        kind, policy["blocks"] = PerWaitPolicy, blocks
     try:
         return ALGORITHMS[algo](kind, env, policy_kwargs=policy, seed=seed, device="cpu", **arguments)
     except (AssertionError, TypeError, ValueError) as error:

@@ -32,11 +32,8 @@ class TrainingEnv(VecEnv):
         self.rows = [slice(place * each, (place + 1) * each) for place in range(len(tasks))]
         widest = max(tasks, key=lambda task: task.features.size)
         self._choices, self._blocks = len(widest.simulator.scenario.waits), widest.features.per_wait
-        super().__init__(
-            each * len(tasks),
-            Box(-np.inf, np.inf, (widest.features.size,), np.float32),
-            Discrete(self._choices),
-        )
+        space = Box(-np.inf, np.inf, (widest.features.size,), np.float32)
+        super().__init__(each * len(tasks), space, Discrete(self._choices))
         self._infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
 
     def reset(self) -> Observation:

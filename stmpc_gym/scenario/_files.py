@@ -6,21 +6,12 @@ from typing import Any
 
 from stmpc_gym._formats.text import SUFFIXES, parse, unparse
 from stmpc_gym._support.errors import InputError, one_of, shown, within
+from stmpc_gym._support.ids import SCENARIO_OF_ID
 from stmpc_gym._support.storage import require_file, require_free, write_bytes
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario._limits import MAX_FILE_BYTES
 
-BUILTIN_SCENARIOS = (
-    "integrator",
-    "two-loop",
-    "congested",
-    "lossy",
-    "factory",
-    "gusty",
-    "balance",
-    "paper-single",
-    "paper-two-loop",
-)
+BUILTIN_SCENARIOS = (*SCENARIO_OF_ID.values(), "paper-single", "paper-two-loop")
 
 
 def locate(source: StrPath) -> tuple[Path, bool]:

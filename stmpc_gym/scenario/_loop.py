@@ -118,8 +118,7 @@ class Loop:
                 state_names, input_names = state_names or states, input_names or inputs
                 if plant in MECHANICS:
                     dynamics = Dynamics.of_library(plant, _true_plant.numbers("parameters", parameters))
-                    A = None
-                    B = None
+                    A = B = None
             if parameters is not None and plant not in MECHANICS:
                 raise InputError(f"parameters belong to the nonlinear plants: {', '.join(MECHANICS)}.")
             if dynamics and A is None and B is None:

@@ -49,12 +49,8 @@ def filtered(model: DesignModel, C: FloatArray, V: FloatArray) -> DesignModel:
     try:
         with warnings.catch_warnings(action="ignore"):
             xx = np.outer(x, x)
-            X = (
-                solve_discrete_are(
-                    model.A.T / x[:, None] * x, C.T / x[:, None] * y, model.W * xx, V * np.outer(y, y)
-                )
-                / xx
-            )
+            balanced = model.A.T / x[:, None] * x, C.T / x[:, None] * y, model.W * xx, V * np.outer(y, y)
+            X = solve_discrete_are(*balanced) / xx
             J = np.linalg.solve(C @ X @ C.T + V, C @ X).T
             settles = np.abs(np.linalg.eigvals(model.A - J @ C @ model.A)).max() < 1 - 1e-12
     except (np.linalg.LinAlgError, ValueError):

@@ -14,20 +14,18 @@ from stmpc_gym.scenario._loop import Loop, changed
 
 def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
     """The loop in discrete time, by zero-order hold."""
-    if (
-        loop.sample_seconds
-        and slot_seconds
-        and not math.isclose(loop.sample_seconds, slot_seconds, rel_tol=1e-6)
-    ):
+
+    def differs(seconds: float) -> bool:
+        return bool(slot_seconds and not math.isclose(seconds, slot_seconds, rel_tol=1e-6))
+
+    if loop.sample_seconds and differs(loop.sample_seconds):
         raise InputError(
             f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
             "Match slot_seconds to it, or give the continuous model."
         )
     if beside := vars(loop).get("time_beside"):  # what Loop.from_file found beside a discrete A
         name, seconds = beside
-        if seconds == 0 or (
-            seconds > 0 and slot_seconds and not math.isclose(seconds, slot_seconds, rel_tol=1e-6)
-        ):
+        if seconds == 0 or (seconds > 0 and differs(seconds)):
             slot = f", but a slot lasts {slot_seconds:g} s" if slot_seconds else ""
             warnings.warn(
                 f'loop "{loop.name}": its file has {name} = {seconds:g} beside A and B{slot}. They '
@@ -36,12 +34,8 @@ def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
                 stacklevel=2,
             )
         return changed(loop, time_beside=None)
-    if (
-        (dynamics := loop.dynamics)
-        and dynamics.continuous
-        and slot_seconds
-        and dynamics.seconds != slot_seconds
-    ):
+    dynamics = loop.dynamics
+    if dynamics and dynamics.continuous and slot_seconds and dynamics.seconds != slot_seconds:
         (A, B), widest = dynamics.linearised(), max((loop.uncertainty or {"": 0.0}).values())
         loop = changed(loop, A=A, B=B, continuous=True, dynamics=dynamics.over(slot_seconds, widest))
     if not loop.continuous:

@@ -1,7 +1,7 @@
 """Batches of episodes, the observation and the features. Names outside `__all__` are for this package."""
 
 from stmpc_gym._kernel.outputs import Outcome, Totals
-from stmpc_gym._kernel.outputs import as_single as as_single
+from stmpc_gym._kernel.outputs import single_reader as single_reader
 from stmpc_gym._kernel.schedulers.features import FEASIBLE as FEASIBLE
 from stmpc_gym.simulation._batch import Batch
 from stmpc_gym.simulation._features import Features

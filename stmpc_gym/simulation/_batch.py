@@ -51,11 +51,8 @@ class Batch:
         if seeds is not None:
             if len(seeds) != self.size:
                 raise InputError(f"there are {len(seeds)} seeds for {self.size} environments.")
-            given = {
-                i: integer("seed", s, 0, 2**128) % 2**64
-                for i, s in enumerate(seeds)
-                if s is not None and which[i]
-            }
+            chosen = ((i, seed) for i, seed in enumerate(seeds) if seed is not None and which[i])
+            given = {i: integer("seed", seed, 0, 2**128) % 2**64 for i, seed in chosen}
             self._episodes.seed(list(given), list(given.values()))
         if self._decisions is not None and which[0]:
             self._decisions.clear()

@@ -12,11 +12,8 @@ from stmpc_gym.scenario import Scenario
 
 def checked_starts(scenario: Scenario, states: Any) -> FloatArray:
     """All loops' initial states, end to end."""
-    if (
-        not isinstance(states, list | tuple | np.ndarray)
-        or getattr(states, "ndim", 1) == 0
-        or len(states) != len(scenario.loops)
-    ):
+    is_list = isinstance(states, list | tuple | np.ndarray) and getattr(states, "ndim", 1) > 0
+    if not is_list or len(states) != len(scenario.loops):
         raise InputError(
             f"initial_states is {shown(states)}, but must list one state for each of the "
             f"{counted(len(scenario.loops), 'loop')}."

@@ -58,6 +58,7 @@ class ObservationLayout:
     def decode(self, observation: ArrayLike) -> DecodedObservation:
         """Decode one observation or a batch."""
         flat = self._checked(observation)
+        surprises = self.unsquash(flat[..., self.surprises])
         return DecodedObservation(
             loop=flat[..., self.loop].argmax(axis=-1),
             sample=self.unsquash(flat[..., self.sample]),
@@ -67,9 +68,7 @@ class ObservationLayout:
             countdowns=self._slots(flat[..., self.countdowns]),
             mask=flat[..., self.mask] > 0.5,
             remaining=flat[..., self.remaining.start].astype(np.float64),
-            surprises=self.unsquash(flat[..., self.surprises]).reshape(
-                *flat.shape[:-1], (self.surprises.stop - self.surprises.start) // 2, 2
-            ),
+            surprises=surprises.reshape(*flat.shape[:-1], surprises.shape[-1] // 2, 2),
         )
 
     def as_batch(self, observation: ArrayLike) -> Observation:

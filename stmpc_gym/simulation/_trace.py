@@ -73,27 +73,16 @@ class Trace:
         header += ["rough", "tripped"][: len(flags)]
         costs, decided = self.control_costs, {decision[:2]: decision for decision in self.decisions}
 
+        def padded(vector: FloatArray, size: int) -> list[object]:
+            return [*vector.tolist(), *[""] * (size - len(vector))]
+
         def row(place: int, index: int) -> list[object]:
             loop, x, u = self.scenario.loops[index], self.states[index][place], self.inputs[index][place]
-            cells = [
-                self.slots[place],
-                loop.name,
-                *x.tolist(),
-                *[""] * (n - len(x)),
-                *u.tolist(),
-                *[""] * (m - len(u)),
-            ]
-            cells.append(float(costs[index][place]))
+            cells = [self.slots[place], loop.name, *padded(x, n), *padded(u, m), float(costs[index][place])]
             if (d := decided.get((self.slots[place], index))) is None:
                 return [*cells, 0.0, "", "", "", ""]
-            return [
-                *cells,
-                loop.alpha / d.wait,
-                d.wait,
-                " ".join(map(str, d.feasible)),
-                int(d.received),
-                int(d.repaired),
-            ]
+            feasible = " ".join(map(str, d.feasible))
+            return [*cells, loop.alpha / d.wait, d.wait, feasible, int(d.received), int(d.repaired)]
 
         rows = (
             row(place, index) + [int(flag[index][place]) for flag in flags]
@@ -124,16 +113,8 @@ class Trace:
         panels = [self._panel(index) for index in shown]
         heading = (title or scenario.name) + (" (diverged)" if self.diverged else "")
         lossy = any(loop.link.rate for loop in scenario.loops)
-        return Picture(
-            heading,
-            names,
-            self.slots,
-            scenario.slot_seconds,
-            scenario.waits[-1],
-            lossy,
-            self.decisions,
-            panels,
-        )
+        seconds, longest = scenario.slot_seconds, scenario.waits[-1]
+        return Picture(heading, names, self.slots, seconds, longest, lossy, self.decisions, panels)
 
     def _panel(self, index: int) -> Panel:
         loop, never = self.scenario.loops[index], np.zeros(len(self.slots), dtype=bool)

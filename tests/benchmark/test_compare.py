@@ -13,6 +13,7 @@ from stmpc_gym.policies import Periodic, SelfTriggeredMPC
 from tests.support import FRAGILE, make, play
 
 
+@pytest.mark.slow
 def test_a_row_agrees_with_playing_the_environment():
     result = compare("two-loop", {"shortest": lambda observation: 0}, episodes=6, seed=3)["shortest"]
     env, mpc = make("two-loop"), SelfTriggeredMPC("two-loop")

@@ -8,6 +8,7 @@ from stmpc_gym.benchmark import compare, simulate, sweep
 from tests.support import FRAGILE
 
 
+@pytest.mark.slow
 def test_the_table_is_one_and_sorted_with_no_idle_column():
     report = compare("two-loop", episodes=20)
     _, table = str(report).split("\n\n")
@@ -20,6 +21,7 @@ def test_the_table_is_one_and_sorted_with_no_idle_column():
     assert "terminal periods" in report.details()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

@@ -12,11 +12,13 @@ def results(**workers):
     return report.to_dict(), sweep(SCENARIO, [0, 5], episodes=30, **workers).to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_results_do_not_depend_on_the_jobs(jobs):
     assert results(jobs=jobs) == results()
 
 
+@pytest.mark.slow
 def test_results_are_the_same_on_a_cluster(cluster):
     from distributed import Client, get_task_stream
 

@@ -8,6 +8,7 @@ from stmpc_gym.benchmark._statistics import interquartile_interval, mean_interva
 from stmpc_gym.policies import Periodic
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [2, 3, 4, 5, 10])
 @pytest.mark.parametrize(("of_seeds", "of_episodes"), [(1, 0.1), (1, 4), (0.01, 1)])
 def test_coverage_over_training_seeds(seeds, of_seeds, of_episodes):

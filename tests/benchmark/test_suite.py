@@ -8,6 +8,7 @@ from stmpc_gym.benchmark import compare, suite
 from stmpc_gym.policies import RoundRobin
 
 
+@pytest.mark.slow
 def test_the_score_is_the_geometric_mean_over_every_id(cli):
     result = suite(RoundRobin, episodes=20)
     assert len(result.ids) == 7

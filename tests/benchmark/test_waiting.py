@@ -20,6 +20,7 @@ def test_the_standard_table_leaves_out_what_would_take_long(monkeypatch):
     assert "--policy lookahead" in " ".join(str(report).split())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_an_endless_run_says_how_long_it_takes_and_stops_at_ctrl_c():
     command = [sys.executable, "-m", "stmpc_gym", "benchmark", "--horizon=1000000000", "--policy=mpc"]

@@ -69,6 +69,7 @@ def test_design_writes_tables_that_a_controller_can_use(cli):
     assert (design["period"], design["lower_bound"], waits) == (5, pytest.approx(0.2 / 25), [1, 2, 5, 5])
 
 
+@pytest.mark.slow
 def test_the_trace_adds_up_to_the_benchmarks_cost(cli):
     arguments = "lossy", "--policy", "round-robin", "--seed", 3
     cli("simulate", *arguments)

@@ -33,6 +33,7 @@ def test_the_bound_solves_its_linear_programme(scenario):
     assert lower_bound(scenario) == pytest.approx(floor + solution.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(scenarios(horizon=3000))
 def test_no_policy_lies_significantly_below_the_bound(scenario):
@@ -71,6 +72,7 @@ def test_the_tight_bound_is_that_of_plain_value_iteration():
     assert tight_bound("integrator") == pytest.approx(change[300], rel=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 3, 4, 5, 6])
 def test_no_policy_lies_below_the_tight_bound(seed):
     generator, loops = np.random.default_rng(seed), []

@@ -57,6 +57,7 @@ def carry_on(env, policy, observation):
     return history
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "duplicate", [through_joblib, with_read_only_buffers, lambda value, _: tuple(map(copy.copy, value))]
 )

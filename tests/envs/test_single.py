@@ -13,6 +13,7 @@ from stmpc_gym.design import control_law
 from tests.support import FRAGILE, IDS, any_action, make, play
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_gymnasiums_checker_passes_without_a_warning(env_id):
     with warnings.catch_warnings():

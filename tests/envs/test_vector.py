@@ -19,6 +19,7 @@ CASES = [(env_id, {}) for env_id in IDS] + [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(("env_id", "options"), CASES)
 def test_it_equals_a_sync_vector_env(env_id, options, mode):
@@ -52,7 +53,7 @@ def assert_same_infos(ours, theirs):
             assert data_equivalence(list(ours[key][present]), list(theirs[key][present]), exact=True)
 
 
-def test_threads_change_no_result():
+def test_a_large_batch_gives_the_episodes_of_single_environments():
     large, small = (gym.make_vec("stmpc/Balance-v1", count) for count in (1024, 4))
     large.reset(seed=0), small.reset(seed=1020)
     for action in range(16):

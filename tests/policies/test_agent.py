@@ -13,6 +13,7 @@ from tests.support import any_action, make, play
 UNSEEN = 7_000_000  # no tuning or training looked at these seeds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "episodes"), [("two-loop", 1000), ("congested", 500)])
 def test_the_shipped_agent_is_one_percent_below_the_baselines(name, episodes):
     report = compare(name, ["learned", "best-periodic", "noise-aware"], episodes=episodes, seed=UNSEEN)
@@ -103,6 +104,7 @@ def test_a_cut_or_corrupted_file_gets_a_clear_error(tmp_path):
             Agent.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_general_agent_keeps_up_with_the_lookahead_on_new_networks(seed):
     scenario = random_scenario(UNSEEN + seed, loops=3 + 4 * seed)

@@ -59,6 +59,7 @@ def test_lyapunov_takes_the_longest_wait_over_which_the_value_falls():
     assert len(set(expected)) > 2
 
 
+@pytest.mark.slow
 def test_tuned_neither_is_a_straw_man():
     report = compare("two-loop", ["whittle", "lyapunov", "mpc"], episodes=200)
     assert max(report["whittle"].cost, report["lyapunov"].cost) < 0.8 * report["mpc"].cost

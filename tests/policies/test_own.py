@@ -90,6 +90,7 @@ def test_control_takes_a_policy_and_every_name_in_a_report():
                 np.testing.assert_allclose(ours.L, theirs.L, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(scenario=scenarios())
 @pytest.mark.parametrize("name", ["mpc", "noise-aware", "best-periodic"])

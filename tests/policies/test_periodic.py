@@ -69,6 +69,7 @@ def test_a_periodic_policy_keeps_its_schedule_or_is_refused(scenario, period):
         assert_keeps_its_schedule(Periodic(scenario, period))
 
 
+@pytest.mark.slow
 @given(scenarios(horizon=23))
 def test_the_exact_cost_agrees_with_simulation(scenario):
     policy = BestPeriodic(scenario)
@@ -84,6 +85,7 @@ def test_the_exact_cost_is_exact_without_noise(horizon):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_best_periodic_agrees_with_exhaustive_search(seed):
     generator = np.random.default_rng(seed)

@@ -8,6 +8,7 @@ from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import control_law
 from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware
+from stmpc_gym.policies._lookahead import _race
 from stmpc_gym.policies._noise_aware import descend
 from stmpc_gym.policies._tuning import tuning_sample
 from tests.support import make, play, random_loop, scenarios
@@ -18,6 +19,7 @@ def costs(name, policies, horizon, episodes):
     return [result.cost for result in report.results]
 
 
+@pytest.mark.slow
 def test_two_loop():
     mpc, periodic, aware = costs("two-loop", ["mpc", "periodic:2", "noise-aware"], 200, 50_000)
     assert (mpc, periodic) == pytest.approx((3.79, 2.51), rel=0.005)
@@ -27,6 +29,7 @@ def test_two_loop():
     assert aware <= 1.75
 
 
+@pytest.mark.slow
 def test_congested_in_the_long_run():
     assert costs("congested", "mpc", 10_000, 200) == pytest.approx([25.3], rel=0.01)
     periodic, aware, lookahead = costs("congested", ["best-periodic", "noise-aware", "lookahead"], 10_000, 12)
@@ -101,9 +104,20 @@ def restless(seed):
             return scenario
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(restless, range(8))])
 def test_the_lookahead_is_never_much_dearer_than_the_simpler_baselines(scenario):
     planned, *simpler = compare(scenario, ["lookahead", "best-periodic", "noise-aware"], episodes=200).results
+    assert planned.cost <= 1.05 * min(result.cost for result in simpler)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(restless, range(8))])
+def test_its_plans_are_sound_without_the_fallback(scenario):
+    periods, fallback = _race(scenario, fallback=False)
+    policies = {"plans": Lookahead(scenario, periods=periods), "a": "best-periodic", "b": "noise-aware"}
+    planned, *simpler = compare(scenario, policies, episodes=200).results
+    assert not fallback
     assert planned.cost <= 1.05 * min(result.cost for result in simpler)
 
 
@@ -116,6 +130,7 @@ def test_the_usual_periods_are_ones_that_the_network_can_give(scenario):
     assert untuned.cost < 1.05 * periodic.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gusty", "balance"])
 def test_adapting_and_learning_both_win_on_the_hard_tasks(name):
     """The lookahead is the best of the three that ignore surprises; the leaderboard has the others."""

@@ -62,6 +62,7 @@ def test_a_scenario_file_opens_whole(release, suffix):
     assert (loaded.periods, loaded.difference(stored, world=True)) == (stored.periods, None)
 
 
+@pytest.mark.slow
 @each_release
 @pytest.mark.parametrize("path", ["run", "run/seed-0/agent.npz", "run/seed-0/model.zip"])
 def test_a_stored_agent_costs_the_same(release, path):
@@ -69,6 +70,7 @@ def test_a_stored_agent_costs_the_same(release, path):
     assert now == pytest.approx(recorded(release, "costs.json")["run"], rel=1e-6)
 
 
+@pytest.mark.slow
 @each_release
 def test_a_stored_agent_saves_again_and_its_run_resumes(release, tmp_path):
     scenario = FOLDER / release / "scenario.toml"
@@ -82,6 +84,7 @@ def test_a_stored_agent_saves_again_and_its_run_resumes(release, tmp_path):
     assert json.loads((run / "seed-0/curve.json").read_text())["steps"][-2:] == [4608, 5120]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "key"), [(r, key) for r in RELEASES for key in recorded(r, "costs.json") if key != "run"]
 )
@@ -91,6 +94,7 @@ def test_a_shipped_agent_costs_the_same(release, key):
     assert cost(scenario, agent or "learned") == pytest.approx(recorded(release, "costs.json")[key], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", recorded("b1f2ed0", "tuned.json"))
 def test_a_built_in_scenario_keeps_its_tuned_periods_and_prices(name):
     assert_holds(tuned(name), recorded("b1f2ed0", "tuned.json")[name])
@@ -109,6 +113,7 @@ def assert_holds(now, before):
         assert now == (pytest.approx(before, rel=1e-6, abs=1e-9) if isinstance(before, float) else before)
 
 
+@pytest.mark.slow
 @each_release
 def test_a_report_repeats_with_its_keys_rows_and_order(release):
     before, folder = recorded(release, "report/report.json"), FOLDER / release / "report"

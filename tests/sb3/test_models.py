@@ -91,6 +91,7 @@ def test_the_vec_env_answers_as_a_dummy_one_does(tmp_path):
         assert (dones.all(), infos[0]["TimeLimit.truncated"]) == (True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["TwoLoop", "Balance"])
 def test_features_are_an_observation_that_any_library_can_use(name, tmp_path):
     options = {

@@ -44,6 +44,7 @@ def subprocesses():
     env.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["single", "subprocesses", "native", "their make_vec_env"])
 @pytest.mark.parametrize("algorithm", SMALL)
 def test_stock_algorithms_train_and_go_into_compare(algorithm, kind, subprocesses):
@@ -64,6 +65,7 @@ def test_stock_algorithms_train_and_go_into_compare(algorithm, kind, subprocesse
         compare("congested", {"model": model})
 
 
+@pytest.mark.slow
 def test_stock_ppo_learns_from_the_plain_cost():
     model = PPO("MlpPolicy", gym.make("stmpc/TwoLoop-v0"), n_steps=512, gamma=0.8, learning_rate=1e-3, seed=0)
     untrained = compare("two-loop", ["random"], episodes=100)["random"].cost

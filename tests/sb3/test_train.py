@@ -33,6 +33,7 @@ def run(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_short_run_beats_the_untrained_agent_and_the_mpc(tmp_path):
     (agent,) = train("two-loop", tmp_path, steps=40_000, hyperparameters={"imitation_steps": 0})
     costs = curve(tmp_path)["costs"]
@@ -44,6 +45,7 @@ def test_a_short_run_beats_the_untrained_agent_and_the_mpc(tmp_path):
     assert (tmp_path / "learning-curve.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "algorithm", "options"),
     [
@@ -88,6 +90,7 @@ def test_a_run_is_compared_over_its_seeds_without_its_zips(run, tmp_path, cli):
     assert agent["vs_best_baseline"]["difference"] == pytest.approx(agent["cost"] - best["cost"])
 
 
+@pytest.mark.slow
 def test_workers_train_the_same_agents(run, tmp_path, cluster):
     from distributed import Client
 
@@ -133,6 +136,7 @@ def test_a_finished_run_can_be_extended_or_replaced(run, tmp_path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(
     ("name", "code", "workers"), [("SIGINT", 130, ""), ("SIGKILL", -9, "--seed=0 --seed=1 --jobs=2")]

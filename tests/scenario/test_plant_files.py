@@ -110,6 +110,7 @@ def cell(*entries):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_a_workspace_with_objects_and_structs(tmp_path, load_plant, version):
     rig = np.array(
@@ -139,6 +140,7 @@ def test_without_the_extra_matrices_are_read_and_objects_name_it(tmp_path, load_
             load_plant(name, variables=variables)
 
 
+@pytest.mark.slow
 def test_what_an_object_says_is_used_or_refused(tmp_path):
     E = np.array([[2.0, 1], [0, 1]])
     objects = {

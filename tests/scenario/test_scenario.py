@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 import pickle
+from dataclasses import fields
 
 import control
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import signal
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.design import control_law
 from stmpc_gym.scenario import PLANTS
+from stmpc_gym.scenario._keys import KEYS
 from tests.support import ALIASED, fits, make, wait_sets
 
 DOUBLE = {"A": [[1, 0], [1, 1]], "B": [1, 0.5]}
@@ -200,3 +202,33 @@ def test_the_stated_sizes_run(build):
     env = make(scenario)
     env.reset(seed=0)
     assert sum(env.step(0)[1] for _ in scenario.loops) < 0
+
+
+def test_every_field_of_a_loop_has_its_row_in_the_table_of_keys():
+    assert set(KEYS) == {field.name for field in fields(Loop)}
+
+
+@pytest.mark.parametrize(
+    ("keys", "holds", "mismatched", "random"),
+    [
+        ({}, (True, True, True), False, False),
+        ({"delay": 1}, (True, True, True), False, False),
+        ({"loss": 0.1}, (True, True, True), False, True),
+        ({"input_limit": 1}, (True, True, False), True, False),
+        (
+            {"gusts": {"to_rough": 0.1, "to_calm": 0.1, "ratio": 2}, "noise_variance": 1},
+            (False, True, True),
+            True,
+            True,
+        ),
+        ({"trip": {"limits": 1, "cost": 1}}, (False, False, False), True, False),
+        ({"uncertainty": {"gain": 0.1}}, (False, False, False), True, True),
+    ],
+)
+def test_a_scenario_says_what_its_keys_mean(keys, holds, mismatched, random):
+    plain, own = (Scenario([Loop(1, 1, initial_state=1, **each)]) for each in ({}, keys))
+    assert (own.lower_bound_holds, own.tight_bound_holds, own.periodic_cost_is_exact) == holds
+    assert (own.is_mismatched, own.is_random) == (mismatched, random)
+    assert all(own.uses(key) and not plain.uses(key) for key in keys)
+    assert bool(plain.difference(own)) == ("delay" in keys)
+    assert bool(plain.difference(own, world=True)) == bool(keys)

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from stmpc_gym import Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.policies import NoiseAware, SelfTriggeredMPC
-from tests.support import any_action, feasible_waits, make, play, reference_cost, scenarios
+from tests.support import any_action, examples, feasible_waits, make, play, reference_cost, scenarios
 
 seeds = st.integers(0, 10**6)
 
 
-@settings(max_examples=150)
+@pytest.mark.checked
+@settings(max_examples=examples(150))
 @given(scenarios(), seeds)
 def test_masks_are_the_papers_sets_and_nothing_collides(scenario, seed):
     env, booked, load = make(scenario), {}, Counter()
@@ -45,7 +46,8 @@ def test_a_large_full_network_always_starts():
     assert max(Counter(info["time"] + after["wait"] for _, info, _, _, after in steps).values()) == 4
 
 
-@settings(max_examples=80)
+@pytest.mark.checked
+@settings(max_examples=examples(80))
 @given(scenarios(), seeds)
 def test_the_return_is_minus_the_cost_of_a_plain_simulation(scenario, seed):
     env = make(scenario)

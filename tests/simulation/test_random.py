@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from stmpc_gym import GilbertElliott, Loop, Scenario
-from stmpc_gym._kernel.world import random as _random
+from stmpc_gym._kernel import random as _random
 from stmpc_gym.benchmark import simulate
 from tests.support import world
 
@@ -43,6 +43,7 @@ def test_impulses_have_their_rate_and_variance():
     assert (struck.mean(), draws[struck].var()) == pytest.approx((0.1, 4), rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "rate", "burst"),
     [

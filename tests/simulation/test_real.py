@@ -19,13 +19,14 @@ from stmpc_gym.design import certify, designers, lower_bound, periodic_cost
 from stmpc_gym.policies import BestPeriodic, NoiseAware, Policy, RoundRobin, SelfTriggeredMPC
 from stmpc_gym.scenario import PLANTS
 from tests.real import SWING, draws, loop_cost, real_scenarios, swing
-from tests.support import any_action, make, play
+from tests.support import any_action, examples, make, play
 
 seeds = st.integers(0, 10**6)
 DOUBLE = {"A": [[1, 0.1], [0, 1]], "B": [0, 0.1], "noise_variance": 0.01}
 
 
-@settings(max_examples=120)
+@pytest.mark.checked
+@settings(max_examples=examples(120))
 @given(real_scenarios(), seeds)
 def test_any_combination_of_keys_costs_what_a_plain_simulation_does(scenario, seed):
     env = make(scenario)
@@ -54,7 +55,8 @@ def test_any_combination_of_keys_costs_what_a_plain_simulation_does(scenario, se
     assert np.sum(trace.control_costs) + sampling == pytest.approx(-sum(step[3] for step in steps))
 
 
-@settings(max_examples=15)
+@pytest.mark.checked
+@settings(max_examples=examples(15))
 @given(real_scenarios(), seeds)
 def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed):
     policy = SelfTriggeredMPC(scenario)
@@ -76,6 +78,7 @@ def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed)
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(real_scenarios())
 def test_every_policy_runs_within_the_mask(scenario):
@@ -83,6 +86,7 @@ def test_every_policy_runs_within_the_mask(scenario):
     assert not any(result.repaired for result in compare(scenario, names, episodes=3).results)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(real_scenarios(("delay", "measurement_variance", "loss", "impulse_variance", "gusts"), ["linear"], 23))
 def test_the_exact_periodic_cost_agrees_with_simulation(scenario):
@@ -204,6 +208,7 @@ def raises(x, u):
     return np.array([2 * x[0] + u[0]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(Python|raised|invalid value)")
 @pytest.mark.parametrize(
     "f", [raises, lambda x, u: [1 - np.sqrt(1 - x[0]) + u[0]], lambda x, u: {0: x + u}[x[0] > 2]]
@@ -291,6 +296,7 @@ def test_nothing_hidden_reaches_the_observation_between_samples():
     ]
 
 
+@pytest.mark.slow
 def test_the_hard_tasks_cost_what_they_should_under_a_periodic_schedule():
     gusty, balance = (
         compare(name, "round-robin", episodes=1000)["round-robin"] for name in ("gusty", "balance")
@@ -304,6 +310,7 @@ def test_the_hard_tasks_cost_what_they_should_under_a_periodic_schedule():
     assert compare("balance", "mpc", episodes=1).lower_bound is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("neglected", "share"), [((0, 1, 2, 3), 0.15), ((4, 5, 6, 7), 0.15), (range(8), 0.33)]
 )

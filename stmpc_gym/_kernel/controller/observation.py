@@ -67,12 +67,9 @@ def as_observed(x: float) -> float:
 @inline
 def observe(model: Model, controller: Controller, out: Pointer) -> None:
     network, slot, deciding = model.network, controller.clock.slot, controller.clock.loop
-    who, ages, countdowns = at(out, network.loop_at), at(out, network.ages_at), at(out, network.countdowns_at)
-    sample, predictions, mask = (
-        at(out, network.sample_at),
-        at(out, network.predictions_at),
-        at(out, network.mask_at),
-    )
+    who, sample, mask = at(out, network.loop_at), at(out, network.sample_at), at(out, network.mask_at)
+    ages, countdowns = at(out, network.ages_at), at(out, network.countdowns_at)
+    predictions = at(out, network.predictions_at)
     per_slot = 1 / network.longest_wait
     for index in range(network.loops):
         no_vectorize()

@@ -13,17 +13,17 @@ from stmpc_gym._kernel.controller.calendar import book, is_free
 from stmpc_gym._kernel.controller.costs import usual_advantages
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, no_vectorize, record, view
+from stmpc_gym._kernel.random import derive
 from stmpc_gym._kernel.schedulers.forecast import expect, new_scratch
 from stmpc_gym._kernel.schedulers.mismatch import rate_change
 from stmpc_gym._kernel.schedulers.seen import Seen, countdown_of, queue_up, read
-from stmpc_gym._kernel.world.random import derive
 from stmpc_gym._support.types import FloatArray, IntArray
 
 # A plan extends its parent by giving the loop at `place` the `slot`. Plans with one calendar have one `key`.
 PLAN = np.dtype(
     [("cost", "f8"), ("key", "i8"), *((name, "i4") for name in ("first", "parent", "place", "slot"))]
 )
-_BUCKETS = 1024
+_BUCKETS = 1024  # a filter that spares most searches for a plan's twin, and so a sixth of the time
 _ALWAYS_KEPT = 12  # plans, however far they lie behind the best
 
 
@@ -80,24 +80,16 @@ def plan(
         scratch=new_scratch(model),
     )
     actions = masks.argmax(axis=1)
-    _search(model[:], terms[:], work[:], observations, levels, masks.view(np.int8), depth, actions)
+    _search((model[:], terms[:], work[:]), observations, levels, masks.view(np.int8), depth, actions)
     return actions
 
 
 @entry
-def _search(
-    constants: tuple,
-    given: tuple,
-    space: tuple,
-    observations: Array,
-    levels: Array,
-    masks: Array,
-    depth: int,
-    actions: Array,
-) -> None:
-    model, terms, work = view(Model, constants, None), view(Terms, given, None), view(Workspace, space, None)
+def _search(arrays: tuple, observations: Array, levels: Array, masks: Array, depth: int, out: Array) -> None:
+    model, terms = view(Model, arrays[0], None), view(Terms, arrays[1], None)
+    work = view(Workspace, arrays[2], None)
     places, width = work.places, work.width
-    for row in range(len(actions)):
+    for row in range(len(out)):
         seen = read(model.network, observations, levels, row)
         mask, side, parents = at(masks, row * masks.shape[1]), int64(0), 1
         _start(model, terms, work, seen)
@@ -115,7 +107,7 @@ def _search(
             ):
                 children -= 1
             side, parents, agreed = 1 - side, children, True
-            actions[row] = record(beam, 0).first
+            out[row] = record(beam, 0).first
             for child in range(children):
                 chosen = record(beam, child)
                 old = at(work.slots, ((1 - side) * width + chosen.parent) * places)
@@ -124,7 +116,7 @@ def _search(
                     no_vectorize()
                     new[place] = old[place]
                 new[chosen.place] = chosen.slot
-                agreed &= chosen.first == actions[row]
+                agreed &= chosen.first == out[row]
             if agreed:
                 break
 
@@ -158,7 +150,7 @@ def _extend(
     place = 0 if old.first < 0 else _earliest(work, slots)
     loop, now, first = work.queue[place], slots[place], int64(old.first)
     if now >= seen.left:  # the plan is complete
-        return _insert(work, beam, kept, old.cost, old.key, first, parent, place, now)
+        return _insert(work, beam, kept, old.cost, old.key, (first, int64(parent), place, now))
     _price_waits(model, terms, work, seen, slots, place)
     if first < 0:
         for action in range(network.actions):
@@ -171,17 +163,8 @@ def _extend(
         cost = old.cost + work.costs[action]
         if cost < ceiling:
             wait = model.waits[action]
-            kept = _insert(
-                work,
-                beam,
-                kept,
-                cost,
-                old.key + salt * wait,
-                action if first < 0 else first,
-                parent,
-                place,
-                now + wait,
-            )
+            key, start = old.key + salt * wait, action if first < 0 else first
+            kept = _insert(work, beam, kept, cost, key, (start, int64(parent), place, now + wait))
             ceiling = _ceiling(terms, work, beam, kept)
     return kept
 
@@ -203,14 +186,11 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     if not work.ready[place]:
         _prepare(model, work, seen, place)
     left = seen.left - now
-    load = work.load
-    channels = network.channels
+    load, costs, channels, price = work.load, work.costs, network.channels, network.slot_price
     is_later = now != work.countdowns[place]
     if is_later:
         advantages = usual_advantages(model, loop, left)
     to_next = _count_load(network.longest_wait, work, slots, now)
-    costs = work.costs
-    price = network.slot_price
     passing = price * _idle(to_next, left, channels, load[to_next])  # for a wait beyond the next booked slot
     for action in range(network.actions):
         no_vectorize()
@@ -304,17 +284,7 @@ def _reserve(
 
 
 @inline
-def _insert(
-    work: Workspace,
-    beam: Pointer,
-    kept: int,
-    cost: float,
-    key: int,
-    first: int,
-    parent: int,
-    place: int,
-    slot: int,
-) -> int:
+def _insert(work: Workspace, beam: Pointer, kept: int, cost: float, key: int, move: tuple) -> int:
     """Put a plan into the sorted beam, over its twin or the dearest plan. Returns the beam's size."""
     rank, bucket = kept, key & (_BUCKETS - 1)
     if work.hashed[bucket]:  # otherwise no twin has come by
@@ -334,5 +304,6 @@ def _insert(
         new.parent, new.place, new.slot = old.parent, old.place, old.slot
         rank -= 1
     new = record(beam, rank)
-    new.cost, new.key, new.first, new.parent, new.place, new.slot = cost, key, first, parent, place, slot
+    new.cost, new.key = cost, key
+    new.first, new.parent, new.place, new.slot = move
     return kept

@@ -70,19 +70,14 @@ def features(model: Model, priors: Priors, observations: Array, levels: Array) -
         scratch=new_scratch(model),
     )
     out = np.zeros((len(observations), PER_WAIT * actions + len(priors.choices) + OVERALL), np.float32)
-    _work_out(model[:], priors[:], work[:], observations, levels, out)
+    _work_out((model[:], priors[:], work[:]), observations, levels, out)
     return out
 
 
 @entry
-def _work_out(
-    constants: tuple, usual: tuple, space: tuple, observations: Array, levels: Array, out: Array
-) -> None:
-    model, priors, work = (
-        view(Model, constants, None),
-        view(Priors, usual, None),
-        view(Workspace, space, None),
-    )
+def _work_out(arrays: tuple, observations: Array, levels: Array, out: Array) -> None:
+    model, priors = view(Model, arrays[0], None), view(Priors, arrays[1], None)
+    work = view(Workspace, arrays[2], None)
     network, waits = model.network, model.waits
     actions, longest, channels = network.actions, network.longest_wait, network.channels
     own, externality, load = work.own_costs, work.externality, work.load

@@ -6,7 +6,7 @@ from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.linear import quadratic
 from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, record
-from stmpc_gym._kernel.world.random import derive, normal, uniform
+from stmpc_gym._kernel.random import derive, normal, uniform
 from stmpc_gym._kernel.world.structures import IMPULSE, LINK, NOISE, STREAMS, Plants, World
 
 
@@ -15,20 +15,15 @@ def start_world(model: Model, plants: Plants, world: World) -> None:
     """Go on to the next episode of this key, and draw each loop's initial state and link."""
     world.key[0] = derive(world.key[0], int64(0))
     for index in range(model.network.loops):
-        loop, plant, streams = (
-            record(model.loops, index),
-            record(plants.loops, index),
-            at(world.streams, STREAMS * index),
-        )
+        loop, plant = record(model.loops, index), record(plants.loops, index)
+        streams = at(world.streams, STREAMS * index)
         for stream in range(STREAMS):
             streams[stream] = derive(world.key[0], 1 + STREAMS * index + stream)
         x, mean = at(world.x, loop.state_at), at(plants.numbers, plant.initial_state)
         for i in range(loop.states):
-            x[i] = (
-                mean[i] + plant.initial_deviation * normal(at(streams, NOISE))
-                if i < loop.plant_states
-                else 0.0
-            )
+            x[i] = 0.0
+        for i in range(loop.plant_states):
+            x[i] = mean[i] + plant.initial_deviation * normal(at(streams, NOISE))
         condition = record(world.conditions, index)
         condition.input_cost = condition.control_cost = condition.sampling_cost = 0.0
         condition.bad = uniform(at(streams, LINK)) < plant.bad_share

@@ -58,9 +58,7 @@ CONDITION = fields(
     ],
 )
 
-# Each loop has three random streams in any world, and three more as a true plant.
-NOISE, IMPULSE, LINK, STREAMS = range(4)
-GUST, SENSOR, PARAMETERS = range(STREAMS)
+NOISE, IMPULSE, LINK, STREAMS = range(4)  # each loop's random streams
 
 
 class Plants(NamedTuple):

@@ -6,18 +6,10 @@ from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.linear import dot, propagate
 from stmpc_gym._kernel.pointers import Pointer, Record, at, call, record, split
-from stmpc_gym._kernel.world.random import derive, normal, uniform
-from stmpc_gym._kernel.world.structures import (
-    GUST,
-    PARAMETERS,
-    SENSOR,
-    STREAMS,
-    Buffers,
-    Plants,
-    TruePlants,
-    World,
-)
+from stmpc_gym._kernel.random import derive, normal, uniform
+from stmpc_gym._kernel.world.structures import STREAMS, Buffers, Plants, TruePlants, World
 
+GUST, SENSOR, PARAMETERS = range(STREAMS)  # each true plant's further random streams
 _FIRST_STREAM, _HUGE = 2**40, 1e30
 
 
@@ -46,11 +38,8 @@ def start_true_plants(model: Model, plants: Plants, world: World, true: TruePlan
 @no_inline
 def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index: int, u: Pointer) -> float:
     """Before the slot: work out the buffer `deviation`. Returns the level of the slot's noise."""
-    loop, plant, condition = (
-        record(model.loops, index),
-        record(plants.loops, index),
-        record(world.conditions, index),
-    )
+    loop, plant = record(model.loops, index), record(plants.loops, index)
+    condition = record(world.conditions, index)
     n, m, x, deviation = (
         loop.plant_states,
         loop.inputs,
@@ -108,11 +97,8 @@ def settle(
     model: Model, plants: Plants, world: World, true: TruePlants, index: int, drive: Pointer
 ) -> Pointer:
     """After the design model's slot: add the deviation, filter, and trip. Returns the sensor's sample."""
-    loop, plant, condition = (
-        record(model.loops, index),
-        record(plants.loops, index),
-        record(world.conditions, index),
-    )
+    loop, plant = record(model.loops, index), record(plants.loops, index)
+    condition = record(world.conditions, index)
     x, estimate, buffers = at(world.x, loop.state_at), at(true.estimates, loop.state_at), buffers_of(true)
     beyond = failed = False
     for i in range(loop.states):
@@ -124,9 +110,8 @@ def settle(
         x[i] = x[i] if abs(x[i]) < _HUGE else _HUGE
     if plant.outputs:
         propagate(loop.states, at(model.numbers, loop.A), estimate, drive, buffers.trial)
-        _filter(
-            plants, plant, buffers, at(true.streams, STREAMS * index + SENSOR), loop.plant_states, x, estimate
-        )
+        stream = at(true.streams, STREAMS * index + SENSOR)
+        _filter(plants, plant, buffers, stream, loop.plant_states, x, estimate)
     condition.tripped = beyond and not failed
     if condition.tripped:
         for i in range(loop.states):

@@ -1,0 +1,60 @@
+"""The kernel's own rules: it stays within its arrays, and its cache knows all its source."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stmpc_gym import _kernel
+from stmpc_gym._kernel import checked
+from stmpc_gym._kernel.compiler import source_digest
+
+KERNEL = Path(_kernel.__file__).parent
+
+
+def test_a_checked_pointer_stops_at_both_ends_and_between_packed_arrays():
+    pointer = checked.at(np.array([1, 2, checked.GUARD, 3]), 1)
+    assert (pointer[-1], pointer[0], pointer[2]) == (1, 2, 3)
+    for index in (-2, 1, 3):
+        with pytest.raises(IndexError):
+            pointer[index]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("NUMBA_DISABLE_JIT" in os.environ, reason="this is the run that it starts")
+def test_the_property_tests_pass_with_every_access_checked():
+    command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "checked", "tests/simulation"]
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    result = subprocess.run(command, cwd=Path(__file__).parents[2], env=env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-3000:]
+
+
+def test_an_edit_anywhere_in_the_kernel_changes_its_digest(tmp_path):
+    folder = shutil.copytree(KERNEL, tmp_path / "kernel", ignore=shutil.ignore_patterns("__pycache__"))
+    digests, paths = {source_digest.__wrapped__(folder)}, list(folder.rglob("*.py"))
+    for path in paths:
+        path.write_bytes(path.read_bytes() + b"#")
+        digests.add(source_digest.__wrapped__(folder))
+    assert len(digests) == len(paths) + 1
+
+
+def test_compiled_code_uses_nothing_from_outside_the_digest():
+    import stmpc_gym.simulation  # noqa: F401
+
+    compiled = [
+        value.py_func
+        for name, module in sys.modules.items()
+        if name.startswith("stmpc_gym._kernel")
+        for value in vars(module).values()
+        if hasattr(value, "py_func")
+    ]
+    assert len(compiled) > 50
+    for function in compiled:
+        source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
+        imported = " ".join(re.findall(r"from stmpc_gym(?!\._kernel)\S* import (\([^)]*|.*)", source))
+        assert not set(re.findall(r"\w+", imported)) & set(function.__code__.co_names), function

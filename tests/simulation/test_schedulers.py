@@ -1,0 +1,170 @@
+"""The compiled costs, features and beam search, against plain NumPy and an exhaustive search."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stmpc_gym.design import Advantage, control_law, designers
+from stmpc_gym.policies import WaitCosts
+from stmpc_gym.simulation import Features, ObservationLayout
+from tests.real import real_scenarios
+from tests.support import any_action, examples, fits, make, play, scenarios
+
+pytestmark = pytest.mark.checked
+seeds = st.integers(0, 10**6)
+
+
+class Plain:
+    """What the controller can work out from one observation."""
+
+    def __init__(self, scenario, observation):
+        self.scenario, self.layout = scenario, ObservationLayout(scenario)
+        self.seen, self.advantage = (
+            self.layout.decode(observation),
+            Advantage(scenario, control_law(scenario)),
+        )
+        self.left = round(float(self.seen.remaining) * scenario.horizon)
+
+    def by_wait(self, loop, values):
+        return dict(zip(self.scenario.wait_sets[loop], values, strict=True))
+
+    def expected(self, loop):
+        """Each wait's advantage at the loop's coming decision."""
+        lifted, table, seen = designers(self.scenario)[loop].lifted, self.advantage.tables[loop], self.seen
+        waits, ahead, age = np.array(self.scenario.wait_sets[loop]), seen.countdowns[loop], seen.ages[loop]
+        x = lifted.A[ahead] @ seen.predictions[self.layout.states_of[loop]]
+        x += lifted.B[ahead] @ seen.inputs[self.layout.inputs_of[loop]]
+        moment, left = np.outer(x, x), max(self.left - ahead, 0)
+        if ahead:
+            moment, age = moment + lifted.W[min(age + ahead, waits[-1])], 0
+        slots = np.minimum(waits, left)
+        noise = table.staleness[left - slots, age + slots] - table.staleness[left, age]
+        return self.by_wait(loop, table.offset[left] + noise + (table.P[left] * moment).sum(axis=(1, 2)))
+
+    def plan_costs(self, depth, charge, usual_load):
+        """The least cost of `depth` decisions after each first wait, by trying every plan."""
+        scenario, seen, price = self.scenario, self.seen, self.advantage.price
+
+        def options(slots, undecided, loop):
+            now, left = slots[loop], self.left - slots[loop]
+            others = [slot - now for other, slot in enumerate(slots) if other != loop]
+            usual = self.by_wait(loop, self.advantage.tables[loop].usual[left])
+            for wait, cost in (self.expected(loop) if now == seen.countdowns[loop] else usual).items():
+                booked = [
+                    (slots[q], scenario.periods[q]) for q in range(len(slots)) if q not in {loop, *undecided}
+                ]
+                if fits([*booked, (now + wait, scenario.periods[loop])], scenario.channels):
+                    passing = min([wait, *others])
+                    idle = min(passing, left - 1) * scenario.channels
+                    idle -= [wait, *others].count(passing) if 0 < passing < left else 0
+                    fullness = charge * (others.count(wait) - usual_load[wait]) if wait < left else 0
+                    yield wait, cost + price * idle + fullness
+
+        def search(slots, depth):
+            loop = min(range(len(slots)), key=lambda loop: (slots[loop], loop))
+            if depth == 0 or slots[loop] >= self.left:
+                return {0: 0.0}
+            undecided = [q for q, slot in enumerate(slots) if slot == 0 and seen.remaining == 1]
+            return {
+                wait: cost
+                + min(
+                    search([*slots[:loop], slots[loop] + wait, *slots[loop + 1 :]], depth - 1).values(),
+                    default=np.inf,
+                )
+                for wait, cost in options(slots, undecided, loop)
+            }
+
+        return search(seen.countdowns.tolist(), depth)
+
+
+def observations(scenario, seed):
+    env = make(scenario)
+    return [step[0] for step in play(env, any_action(env, seed), seed)[0]][:: 3 + seed % 3]
+
+
+@settings(max_examples=examples(40))
+@given(scenarios(horizon=20), seeds)
+def test_the_costs_and_features_are_what_numpy_gives(scenario, seed):
+    features, costs = Features(scenario, control_law(scenario)), WaitCosts(scenario)
+    waits, channels, longest = np.array(scenario.waits), scenario.channels, scenario.waits[-1]
+    for observation in observations(scenario, seed):
+        plain = Plain(scenario, observation)
+        seen, load = plain.seen, np.bincount(plain.seen.countdowns, minlength=2 * longest + 1)
+        own = np.array([plain.expected(int(seen.loop)).get(wait, np.inf) for wait in waits])
+        np.testing.assert_allclose(
+            costs(observation), own, rtol=1e-8, atol=1e-8 * np.abs(own[seen.mask]).max()
+        )
+        externality, others = np.zeros(len(load)), [q for q in range(len(scenario.loops)) if q != seen.loop]
+        for rival in sorted(others, key=lambda q: seen.countdowns[q])[:3]:
+            ahead = seen.countdowns[rival]
+            free = sorted(
+                (cost, ahead + w) for w, cost in plain.expected(rival).items() if load[ahead + w] < channels
+            )
+            if len(free) > 1 and load[free[0][1]] == channels - 1 and ahead < plain.left:
+                externality[free[0][1]] += free[1][0] - free[0][0]
+        demand, visits = usual_demand(plain, others, load < channels, features.scale)
+
+        def compressed(cost):
+            return np.arcsinh(np.clip(cost / features.scale, -100, 100))
+
+        joint = own + externality[waits]
+        joint_excess = compressed(joint - joint[seen.mask].min())
+        expected = [
+            compressed(own - own[seen.mask].min()) / 2,
+            joint_excess / 2,
+            np.exp(-4 * np.abs(joint_excess)),
+            compressed(externality[waits]),
+            seen.mask,
+            2 * load[waits] / channels - 1,
+            np.arcsinh(2 * demand[waits] / channels),
+            visits[waits] / channels,
+            np.array(list(dict.fromkeys(scenario.kinds))) == scenario.kinds[seen.loop],
+            [compressed(own[seen.mask].min()), np.log1p(seen.ages[seen.loop] / 4), seen.remaining],
+            np.minimum(np.array([plain.left, scenario.horizon - plain.left]) / (2 * longest), 1),
+            [load[0] / max(channels, len(scenario.loops) / 4)],
+        ]
+        np.testing.assert_allclose(features(observation)[0], np.concatenate(expected), atol=2e-4, rtol=1e-3)
+
+
+def usual_demand(plain, others, free, scale):
+    """By slot from now: the other loops' chances of taking it at their next decision, and at later ones."""
+    scenario, longest = plain.scenario, plain.scenario.waits[-1]
+    demand, visits = np.zeros((2, 2 * longest + 1))
+    for loop in (q for q in others if plain.seen.countdowns[q] < longest):
+        usual, ahead = plain.advantage.tables[loop].usual[scenario.horizon // 2], plain.seen.countdowns[loop]
+        chance = np.zeros(longest + 1)
+        chance[list(scenario.wait_sets[loop])] = np.exp(-np.minimum(4 * (usual - usual.min()) / scale, 20))
+        chance /= chance.sum()
+        slots = slice(ahead, ahead + longest + 1)
+        demand[slots] += chance / (1e-12 + chance @ free[slots])
+        reached = chance
+        for _ in range(longest):
+            reached = np.convolve(reached, chance)[: longest + 1]
+            visits[slots] += reached
+    return demand, visits
+
+
+@settings(max_examples=examples(40))
+@given(scenarios(horizon=20), seeds, st.integers(1, 3))
+def test_a_beam_that_drops_nothing_finds_the_best_of_all_plans(scenario, seed, depth):
+    costs = WaitCosts(scenario)
+    costs._terms = costs._terms._replace(margin=np.inf)
+    for observation in observations(scenario, seed):
+        plain = Plain(scenario, observation)
+        everything = plain.plan_costs(depth, costs._terms.charge, costs._terms.usual_load)
+        allowed = {wait: everything[wait] for wait in np.compress(plain.seen.mask, scenario.waits)}
+        (action,) = costs.plan(observation, plain.seen.mask, depth, 1000)
+        assert allowed[scenario.waits[action]] == pytest.approx(min(allowed.values()), rel=1e-7, abs=1e-7)
+
+
+@settings(max_examples=examples(15))
+@given(real_scenarios(horizon=12), seeds)
+def test_they_stay_finite_and_within_the_mask_under_any_keys(scenario, seed):
+    env = make(scenario, reward="advantage", shield=True)
+    steps, _ = play(env, any_action(env, seed), seed)
+    batch, costs = np.array([step[0] for step in steps]), WaitCosts(scenario)
+    masks = env.unwrapped.layout.masks(batch)
+    assert np.isfinite([step[3] for step in steps]).all()
+    assert np.isfinite(Features(scenario, control_law(scenario))(batch)).all()
+    assert masks[np.arange(len(batch)), costs.plan(batch, masks, 3, 4, levels=2)].all()
