@@ -114,8 +114,9 @@ def true_plant(scenario, index, seed):
         return np.array([x[1], 3 * 10 * np.sin(x[0]) / (2 * 2 * length) + 3 * u[0] / (2 * length) ** 2])
 
     def step(x, u, f=swing if loop.function else pendulum):
-        h = scenario.slot_seconds / loop.dynamics.substeps
-        for _ in range(loop.dynamics.substeps):
+        substeps = 40 if loop.function else loop.dynamics.substeps  # a user's function has error control
+        h = scenario.slot_seconds / substeps
+        for _ in range(substeps):
             k1 = f(x, gain * u)
             k2 = f(x + h / 2 * k1, gain * u)
             k3 = f(x + h / 2 * k2, gain * u)

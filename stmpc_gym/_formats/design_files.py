@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stmpc_gym._formats.mat_writer import mat_bytes
 from stmpc_gym._support.tables import as_csv
 
 Document = dict[str, Any]
@@ -30,7 +31,6 @@ def as_npz(document: Document) -> bytes:
 
 
 def as_mat(document: Document) -> bytes:
-    from scipy.io import savemat  # slow to import
 
     def matlab(table: Document) -> Document:
         """Numbers are doubles, and the wait is the last index: L(:, :, k)."""
@@ -39,9 +39,7 @@ def as_mat(document: Document) -> bytes:
         }
         return {key: np.moveaxis(np.asarray(v), 0, -1) if np.ndim(v) == 3 else v for key, v in values.items()}
 
-    loops = np.array([matlab(loop) for loop in document["loops"]], dtype=object)
-    savemat(buffer := io.BytesIO(), matlab(document) | {"loops": loops})
-    return buffer.getvalue()
+    return mat_bytes(matlab(document) | {"loops": [matlab(loop) for loop in document["loops"]]})
 
 
 WRITERS: dict[str, Callable[[Document], bytes]] = {

@@ -14,6 +14,7 @@ from stmpc_gym._support.errors import InputError, shown
 _NAME = re.compile(r"^[#%] name: *(.*)\n[#%] type: *(?:global )?(.*)\n?", re.MULTILINE)
 _KEY = re.compile(r"[#%] ([\w ,]++)(?:: *(.*))?\n?")
 _NUMERIC = re.compile(r"(float |u?int\d+ |sparse |bool |null_|diagonal |permutation )*(matrix|scalar|bool)")
+_FLAT = re.compile(r".*complex.*|inline function|onCleanup|object|octave_java|<unknown type>")
 _MOST_NUMBERS = 2**25  # in all matrices together, zeros included
 
 
@@ -53,6 +54,8 @@ class _Reader:
             return self._string()
         if kind == "function handle":
             return self._handle(depth)
+        if kind == "lazy_index":  # what find returns
+            return self.variable(depth + 1)[1]
         keys = self._keys()
         if "ndims" in keys:
             shape = tuple(map(int, self._line().split()))
@@ -74,6 +77,11 @@ class _Reader:
         following = _NAME.search(self._text, self._place)
         start, self._place = self._place, following.start() if following else len(self._text)
         if not (_NUMERIC.fullmatch(kind) or kind.endswith("range")):
+            if not _FLAT.fullmatch(kind):  # the variables that follow may be parts of it
+                raise InputError(
+                    f"it holds an Octave {shown(kind)}, whose layout is not known here. Save the plant "
+                    "without it, or with -v7."
+                )
             return Other(kind)
         if len(shape) > 2 or max(shape) > MAX_STATES or self._numbers > _MOST_NUMBERS:
             return Other("matrix", shape, "the file holds too many matrices before it")
@@ -108,6 +116,10 @@ class _Reader:
         if self._line().strip() == "@<anonymous>":
             self._line()
             for _ in range(int(self._keys().get("length", 0))):
+                self.variable(depth + 1)
+        else:  # the handle of a local function lists the functions around it
+            keys = self._keys()
+            for _ in range(int(keys.get("rows", 0)) * int(keys.get("columns", 0))):
                 self.variable(depth + 1)
         return Other("function handle")
 

@@ -1,7 +1,8 @@
 """A loop's matrices from a MATLAB, Octave or NumPy file."""
 
-import warnings
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,10 @@ from stmpc_gym._formats.arrays import check_shape
 from stmpc_gym._formats.mat import MAX_PLANT_FILE_BYTES, read_mat
 from stmpc_gym._formats.npz import open_npz
 from stmpc_gym._formats.systems import read_system
-from stmpc_gym._formats.workspace import SYSTEMS, Other, kind_of
-from stmpc_gym._support.errors import InputError, one_of, within
+from stmpc_gym._formats.workspace import CONVERTIBLE, MODELS, SYSTEMS, Other, kind_of
+from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.storage import parsing, require_file
-from stmpc_gym._support.values import flag, text
+from stmpc_gym._support.values import flag, positive, real, text
 
 VARIABLES = ("A", "B", "C", "E", "Q", "R", "initial_state", "measurement_variance", "system")
 _SAMPLE_TIMES = ("Ts", "ts", "TS", "T_s", "dt", "dT", "DT", "tsam", "sample_time")
@@ -22,8 +23,8 @@ _SAMPLE_TIMES = ("Ts", "ts", "TS", "T_s", "dt", "dT", "DT", "tsam", "sample_time
 
 def read_plant(
     path: Path, variables: Mapping[str, str], given: Mapping[str, Any]
-) -> tuple[dict[str, Any], tuple[str, float] | None]:
-    """The loop's `given` keys with what the file adds, and the name and value of a sample time beside A."""
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The loop's `given` keys with what the file adds, and the file's times that the slot must agree with."""
     for key in variables:
         if one_of("key in variables", key, VARIABLES) in given:
             raise InputError(f"{key} is given both directly and in variables. Keep one of them.")
@@ -34,8 +35,12 @@ def read_plant(
     with within(str(path)):
         wanted = {name.partition(".")[0] for name in names.values()} | {"A", "B", "C", *_SAMPLE_TIMES}
         workspace = _workspace(path, wanted)
-        if unasked and not {"A", "B"} <= workspace.keys() and (system := _only_system(workspace)):
-            names["system"], workspace = system, _workspace(path, wanted | {system})
+        if unasked:
+            holders = {
+                name for name, value in workspace.items() if kind_of(value) in ("struct", "cell", *SYSTEMS)
+            }
+            workspace = _workspace(path, wanted | holders) if holders else workspace
+            names |= _only_model(path, workspace)
         keys: dict[str, Any] = {}
         if (system := names.pop("system", None)) and kind_of(
             found := _at(workspace, "system", system)
@@ -51,10 +56,7 @@ def read_plant(
     unread = {"E", "Q", "R", *(["C"] if "measurement_variance" in {*given, *keys} else [])}
     for key in sorted(unread.intersection(beside) - {*keys, *names.values(), *given}):
         name = f"{prefix}.{key}".lstrip(".")
-        warnings.warn(
-            f'{path} holds {name}, which is not read. To use it, add {key} = "{name}" to variables.',
-            stacklevel=3,
-        )
+        warn(f'{path} holds {name}, which is not read. To use it, add {key} = "{name}" to variables.')
     times = (
         (name, table.get(name)) for table in (beside, workspace) for name in _SAMPLE_TIMES if "A" in names
     )
@@ -63,7 +65,8 @@ def read_plant(
         for n, t in times
         if isinstance(t, np.ndarray) and t.size == 1 and t.dtype.kind in "iuf"
     )
-    return {**given, **keys}, next(numbers, None)
+    beside = {"time_beside": next(numbers, None), "delay_seconds": keys.pop("delay_seconds", None)}
+    return {**given, **keys}, beside
 
 
 def _workspace(path: Path, wanted: set[str]) -> dict[str, Any]:
@@ -83,15 +86,37 @@ def _from_npz(arrays: Any, name: str, wanted: set[str]) -> Any:
         return Other("matrix", (), f"the file is damaged or is not a .npz file of plain arrays ({error})")
 
 
-def _only_system(workspace: dict[str, Any]) -> str | None:
-    systems = {name: kind_of(value) for name, value in workspace.items() if kind_of(value) in SYSTEMS}
-    if len(systems) > 1:
-        listing = ", ".join(f"{name} ({kind})" for name, kind in list(systems.items())[:50])
-        raise InputError(
-            f'it holds several systems: {listing}. Say which with variables = {{ system = "..." }}.'
-        )
+def _only_model(path: Path, workspace: dict[str, Any]) -> dict[str, str]:
+    """The `variables` for the model that is taken unasked. The user hears of every other one."""
+    models = dict(_models(workspace, ""))
+    listing = ", ".join(f"{name} ({kind})" for name, kind in list(models.items())[:50])
+    choose = 'Say which with variables = { system = "..." }'
+    if {"A", "B"} <= workspace.keys():
+        if models:
+            warn(
+                f"{path}: A and B are taken as the plant, but it also holds {listing}. {choose}, or "
+                f'{{ A = "A" }}.'
+            )
+        return {}
+    if len(models) > 1:
+        raise InputError(f"it holds several systems: {listing}. {choose}.")
     structs = [name for name, value in workspace.items() if kind_of(value) == "struct"]
-    return next(iter(systems), structs[0] if len(structs) == len(workspace) == 1 else None)
+    only = [*models, *(structs if len(workspace) == 1 else ())]
+    return {"system": only[0]} if only else {}
+
+
+def _models(value: Any, name: str) -> Iterator[tuple[str, str]]:
+    """The name and kind of each system object, and of each struct with A and B, however deep it lies."""
+    if (kind := kind_of(value)) in MODELS or kind.removesuffix(" array") in MODELS:
+        yield name, kind
+    elif isinstance(value, list):
+        for place, item in enumerate(chain.from_iterable(value), 1):
+            yield from _models(item, f"{name}{{{place}}}")
+    elif isinstance(value, dict) and kind == "struct":
+        if name and {"A", "B"} <= value.keys():
+            yield name, "struct with A and B"
+        for key, item in value.items():
+            yield from _models(item, f"{name}.{key}".lstrip("."))
 
 
 def _at(workspace: dict[str, Any], key: str, name: str) -> Any:
@@ -127,6 +152,11 @@ def _not_a(expected: str, name: str, value: Any) -> InputError:
         check_shape(name, value.shape)
         if value.problem:
             return InputError(f"{name} cannot be read: {value.problem}.")
+    if kind_of(value) in MODELS and kind_of(value) not in SYSTEMS:
+        how = f"ss({name})" if kind_of(value) in CONVERTIBLE else "a linear model that is fitted to it"
+        return InputError(
+            f"{name} is a MATLAB {kind_of(value)}, which cannot be read. In MATLAB, save {how}."
+        )
     hint = f' Use it whole, with variables = {{ system = "{name}" }}.' if kind_of(value) in SYSTEMS else ""
     return InputError(f"{name} is a MATLAB {kind_of(value)}, not a {expected}.{hint}")
 
@@ -135,7 +165,7 @@ def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, A
     if not isinstance(found, dict) or kind_of(found) not in SYSTEMS:
         raise _not_a(f"system of one of the classes {', '.join(SYSTEMS)}", name, found)
     with within(name), parsing(f"one with a sound {kind_of(found)} object"):
-        system = read_system(found)
+        system = read_system(found, given)
         continuous = system.sample_seconds == 0
         keys: dict[str, Any] = {"A": system.A, "B": system.B}
         if flag("continuous", given.get("continuous", continuous)) != continuous:
@@ -143,6 +173,9 @@ def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, A
                 f"it is {'continuous' if continuous else 'discrete'}. Leave out the key continuous."
             )
         if system.sample_seconds > 0:
+            stated = positive("sample_seconds", given.get("sample_seconds") or system.sample_seconds)
+            if not math.isclose(stated, system.sample_seconds, rel_tol=1e-6):
+                warn(f"sample_seconds = {stated:g} is not used, since {name} has {system.sample_seconds:g}.")
             keys["sample_seconds"] = system.sample_seconds
         if "measurement_variance" in given and "C" not in given:
             keys["C"] = system.C
@@ -158,4 +191,11 @@ def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, A
                     "the key delay."
                 )
             keys["delay"] = system.delay
+        elif system.delay and continuous:
+            keys["delay_seconds"] = system.delay
+        elif system.delay and real("delay", given["delay"]) != system.delay:
+            warn(
+                f"delay = {given['delay']} replaces the {system.delay:g} samples that {name} has. Give the "
+                "whole delay."
+            )
         return keys | {"continuous": continuous}

@@ -41,6 +41,7 @@ class Curve(_Versioned, kw_only=True):
     steps: list[int]
     costs: list[float]
     finished: bool
+    margins: list[float] = []  # half of each cost's 95 % interval; 0 where it is not known
 
 
 def seed_folder(run: Path, seed: int) -> Path:

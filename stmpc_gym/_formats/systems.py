@@ -1,10 +1,12 @@
 """The system objects of MATLAB and Octave, as state-space matrices."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stmpc_gym._formats.arrays import MAX_STATES, array
+from stmpc_gym._formats.transfer import Fractions, realised
 from stmpc_gym._formats.workspace import Other, kind_of
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray
@@ -21,7 +23,7 @@ class System(NamedTuple):
     delay: float | None  # from any input to any output, in samples or seconds; None where the paths differ
 
 
-def read_system(properties: dict[str, Any]) -> System:
+def read_system(properties: dict[str, Any], keys: Mapping[str, Any] | None = None) -> System:
     kind, data = kind_of(properties), _find(properties, "data")
     data = properties if data is None else data
     if not isinstance(data, dict):
@@ -36,7 +38,8 @@ def read_system(properties: dict[str, Any]) -> System:
     if kind.endswith("ss"):
         A, B, C = _state_space(model)
     else:
-        A, B, C = _realised(_fractions(model, ascending=kind == "idtf" and sample != 0))
+        fractions = _fractions(model, ascending=kind == "idtf" and sample != 0)
+        A, B, C = realised(fractions, sample == 0, keys or {})
     unit = _find(properties, "timeunit")
     unit = unit if isinstance(unit, str) and unit else "seconds"
     if unit not in _SECONDS:
@@ -87,11 +90,13 @@ def _cells(value: Any) -> list[list[Any]]:
     return value if isinstance(value, list) else [[value]]
 
 
-def _fractions(model: Any, ascending: bool) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+def _fractions(model: Any, ascending: bool) -> Fractions:
     """Each output's and input's numerator and denominator, in descending powers."""
     if (gains := _find(model, "k")) is not None:
         roots = zip(_cells(_find(model, "z")), _cells(_find(model, "p")), _numbers(gains), strict=True)
         return [[(k * _expanded(z), _expanded(p)) for z, p, k in zip(*row, strict=True)] for row in roots]
+    if _find(model, "kp") is not None:
+        return [[_process(model)]]
     if isinstance(model, list):  # an identified model has a structure per path
         return [[_fractions(path, ascending)[0][0] for path in row] for row in model]
     rows = zip(
@@ -112,53 +117,31 @@ def _fractions(model: Any, ascending: bool) -> list[list[tuple[np.ndarray, np.nd
     return pairs
 
 
+def _process(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """An idproc: a gain, with perhaps a zero, time constants, an oscillating pair and an integrator."""
+
+    def value(name: str) -> float:
+        return 0.0 if (found := _find(model, name)) is None else float(_numbers(found).sum())
+
+    bottom = np.array([value("tw") ** 2, 2 * value("zeta") * value("tw"), 1.0])
+    for factor in (
+        [value("tp1"), 1],
+        [value("tp2"), 1],
+        [value("tp3"), 1],
+        [1, 0] if value("integration") else [1],
+    ):
+        bottom = np.convolve(bottom, factor)
+    return value("kp") * np.array([value("tz"), 1.0]), bottom
+
+
 def _expanded(roots: Any) -> np.ndarray:
     return np.atleast_1d(np.poly(_numbers(roots).ravel())).real
-
-
-def _realised(paths: list[list[tuple[np.ndarray, np.ndarray]]]) -> tuple[FloatArray, ...]:
-    """The controllable canonical form of each path; of several paths, a minimal realisation of them all."""
-    from scipy.linalg import block_diag
-
-    blocks, outputs, inputs = [], np.eye(len(paths)), np.eye(len(paths[0]))
-    for output, row in zip(outputs, paths, strict=True):
-        for source, fraction in zip(inputs, row, strict=True):
-            top, bottom = (np.trim_zeros(array("a coefficient", part), "f") for part in fraction)
-            if len(top) > len(bottom):
-                raise InputError("it is improper: its numerator has the higher degree.")
-            if len(top) and (order := len(bottom) - 1):
-                top, bottom = np.pad(top, (order + 1 - len(top), 0)) / bottom[0], bottom / bottom[0]
-                A = np.vstack([-bottom[1:], np.eye(order - 1, order)])
-                blocks.append(
-                    (A, np.outer(np.eye(order)[0], source), np.outer(output, (top - top[0] * bottom)[1:]))
-                )
-    if not 0 < (states := sum(len(block[0]) for block in blocks)) <= MAX_STATES:
-        raise InputError(f"it has {states} states, but must have from 1 to the limit of {MAX_STATES}.")
-    As, Bs, Cs = zip(*blocks, strict=True)
-    A, B, C = block_diag(*As), np.vstack(Bs), np.hstack(Cs)
-    if len(blocks) > 1:
-        # Keep what the inputs reach; then, on the transposed system, what the outputs show.
-        for _ in range(2):
-            basis = _reached(A, B)
-            A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, (basis.T @ B).T
-    return A, B, C
-
-
-def _reached(A: FloatArray, B: FloatArray) -> FloatArray:
-    basis, fresh, scale = np.empty((len(A), 0)), B, np.linalg.norm(B, 2)
-    while fresh.size and basis.shape[1] < len(A):
-        for _ in range(2):
-            fresh = fresh - basis @ (basis.T @ fresh)
-        vectors, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
-        new = vectors[:, sizes > 1e-10 * scale]
-        basis, fresh, scale = np.hstack([basis, new]), A @ new, np.linalg.norm(A, 2)
-    return np.eye(len(A)) if basis.shape[1] == len(A) else basis
 
 
 def _delay(delays: Any, model: Any) -> float | None:
     if (internal := _find(delays, "internal")) is not None and _numbers(internal).any():
         return None
-    own = [_find(path, "iodelay") for row in _cells(model) for path in row]
+    own = [_find(path, "iodelay", "td") for row in _cells(model) for path in row]
     groups = [[_find(delays, name)] for name in ("input", "output", "io")] + [own]
     found = [
         np.concatenate([_numbers(part).ravel() for part in g])

@@ -7,7 +7,10 @@ dict. An object is a dict of its properties, with its class under CLASS. Whateve
 from typing import Any, NamedTuple
 
 CLASS = "#class"
-SYSTEMS = ("ss", "tf", "zpk", "idss", "idtf")
+SYSTEMS = ("ss", "tf", "zpk", "idss", "idtf", "idproc")  # the classes that can be read
+# Classes that MATLAB's ss(...) converts, and classes that have no linear state-space form.
+CONVERTIBLE = ("idgrey", "idpoly", "pid", "pidstd", "pid2", "pidstd2", "genss", "uss", "sparss", "mechss")
+MODELS = (*SYSTEMS, *CONVERTIBLE, "frd", "idfrd", "genfrd", "ufrd", "idnlarx", "idnlhw", "idnlgrey")
 
 
 class Other(NamedTuple):

@@ -24,6 +24,7 @@ class Episodes(Owner):
     _step: Callable[..., None] | None = None  # the same, up to the outcome
 
     def __init__(self, model: Model, plants: PackedPlants, size: int, recorded: int = 0) -> None:
+        plants.require_unchanged()
         self.size, self._model, self._plants, network = size, model, plants, model.network
         self._widths = int(network["observation_size"]), int(network["actions"])
         self._controllers = new_controllers(model, size)
@@ -56,7 +57,8 @@ class Episodes(Owner):
                 specialised(entries.step, *self._arrays(), out[:], actions, starts), *self._arrays()
             )
         self._step(out[:], actions, starts)
-        self._plants.report_failures()
+        if self._plants.can_fail:
+            self._plants.report_failures(self._worlds)
         return out
 
     def step_first(self, action: int) -> Outcome:
@@ -66,14 +68,18 @@ class Episodes(Owner):
             arguments = *self._arrays(), self._outcome[:], self._action, NO_STARTS
             self._step_first = partial(specialised(entries.step, *arguments), *arguments)
         self._step_first()
-        if self._true:
-            self._plants.report_failures()
+        if self._plants.can_fail:
+            self._plants.report_failures(self._worlds)
         return self._outcome
+
+    def require_unchanged(self) -> None:
+        self._plants.require_unchanged()
 
     def roll_out(self, fresh: bool, until: int) -> None:
         """Run the episodes under the model's scores up to the slot `until`; if `fresh`, the next ones."""
         entries.roll_out(*self._arrays(), self.size, fresh, until)
-        self._plants.report_failures()
+        if self._plants.can_fail:
+            self._plants.report_failures(self._worlds)
 
     def totals(self) -> Totals:
         progress, conditions = self._controllers.progress, self._worlds.conditions

@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit, typeof
 from numba.core.event import Listener, register
 
+from stmpc_gym._kernel.caching import cache_for
 from stmpc_gym._kernel.linking import HELPER_OPTIONS
 from stmpc_gym._kernel.pointers import CHECKED, int64
 from stmpc_gym._support.progress import say, stage, uninterruptible
@@ -67,10 +68,9 @@ def entry(function: F) -> F:
     # numba watches only the entry's own file. The helpers' source goes into the name that it caches under.
     function.__qualname__ += f"_{source_digest(Path(__file__).parent)}"
     _ENTRIES.add(function)
-    try:
-        return njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is no writable folder for the cache
-        return njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = njit(nogil=True, **_OPTIONS)(function)
+    dispatcher._cache = cache_for(function)  # noqa: SLF001
+    return dispatcher  # type: ignore[no-any-return]
 
 
 def specialised(function: Any, *arguments: Any) -> Any:

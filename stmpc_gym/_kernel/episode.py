@@ -110,7 +110,7 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
         cost, n = cost + _finish_true_slot(episode, true, index, arrives), loop.plant_states
     in_bounds = True
     for i in range(n):
-        in_bounds &= abs(x[i]) <= plant.limit
+        in_bounds &= abs(x[i]) <= plants.numbers[plant.limits + i]
     return cost, in_bounds
 
 

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from stmpc_gym._plots.picture import Panel, Picture, spells
 from stmpc_gym._plots.style import BLUE, COLOURS, GREY, RED, new_figure, plain, tidy
 
-_NAMED = 6  # lines in a legend, at most
+_BESIDE = 6  # more lines than this get their legend beside the axes
+_STYLES = [{"color": colour, "linestyle": dashes} for dashes in ("-", "--", ":", "-.") for colour in COLOURS]
 _MARKERS: dict[str, dict] = {
     "sample": {"marker": "o", "color": BLUE, "markersize": 3.5},
     "lost sample": {"marker": "x", "color": RED, "markersize": 5},
@@ -62,10 +63,10 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
     own = [decision for decision in picture.decisions if decision.loop == panel.loop]
     past, times = [decision for decision in own if decision.slot in slots], np.array(slots) * unit
     lines: list[Artist] = []
-    for x, colour in zip(panel.states.T, cycle(COLOURS)):
-        lines += states.plot(times, x, color=colour, linewidth=1)
+    for x, look in zip(panel.states.T, _STYLES, strict=False):
+        lines += states.plot(times, x, linewidth=1, **look)
         for received, style in (
-            (True, _MARKERS["sample"] | {"color": colour}),
+            (True, _MARKERS["sample"] | {"color": look["color"]}),
             (False, _MARKERS["lost sample"]),
         ):
             marked = np.array([d.slot - slots.start for d in past if d.received == received], dtype=int)
@@ -75,11 +76,8 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
     _draw_limits(states, panel.states, panel.state_limits)
     _name(states, lines, panel.state_names)
     edges = np.append(times, slots.stop * unit)
-    steps = [
-        inputs.stairs(u, edges, baseline=None, color=c)
-        for u, c in zip(panel.inputs.T, cycle(COLOURS))
-        if slots
-    ]
+    looks = zip(panel.inputs.T, _STYLES, strict=False)
+    steps = [inputs.stairs(u, edges, baseline=None, **look) for u, look in looks if slots]
     _draw_limits(inputs, panel.inputs, panel.input_limits)
     _name(inputs, steps, panel.input_names)
     for axes in three:
@@ -103,12 +101,30 @@ def _draw_limits(axes: Axes, values: np.ndarray, limits: Sequence[float]) -> Non
 
 
 def _name(axes: Axes, lines: Sequence[Artist], names: Sequence[str]) -> None:
-    if lines:
+    labels = [plain(name, 14) for name in names[: len(lines)]]
+    style: dict = {
+        "fontsize": 8,
+        "handlelength": 1,
+        "columnspacing": 0.8,
+        "borderaxespad": 0,
+        "frameon": False,
+    }
+    if len(lines) > _BESIDE:
+        style |= {"fontsize": 7, "handlelength": 2, "labelspacing": 0.2, "title_fontsize": 7}
+        title = f"the first {len(lines)} of {len(names)}" if len(lines) < len(names) else None
+        axes.legend(
+            lines,
+            labels,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            ncols=-(-len(lines) // 8),
+            title=title,
+            **style,
+        )
+    elif lines:
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + 0.22 * (high - low))  # room for the legend
-        labels = [plain(name, 14) for name in names[: min(len(lines), _NAMED)]]
-        style: dict = {"fontsize": 8, "handlelength": 1, "columnspacing": 0.8, "borderaxespad": 0}
-        axes.legend(lines[:_NAMED], labels, loc="upper right", ncols=_NAMED, frameon=False, **style)
+        axes.legend(lines, labels, loc="upper right", ncols=_BESIDE, **style)
 
 
 def _draw_calendar(axes: Axes, picture: Picture) -> None:

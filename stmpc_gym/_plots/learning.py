@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
@@ -20,6 +21,10 @@ def learning_curve(
         for curve in curves:
             label = f"{settings.algo}, one line per seed" if curve is curves[0] else None
             axes.plot(curve.steps, curve.costs, ".-", color=BLUE, linewidth=1, markersize=4, label=label)
+            if curve.margins:
+                low, high = (np.add(curve.costs, side * np.array(curve.margins)) for side in (-1, 1))
+                band = "its 95 % interval" if label else None
+                axes.fill_between(curve.steps, low, high, color=BLUE, alpha=0.15, linewidth=0, label=band)
         for (name, cost), colour in zip(baselines.items(), COLOURS[1:], strict=False):
             axes.axhline(
                 cost, color=colour, linestyle="--", linewidth=1.2, label=f"{name} {format_number(cost)}"

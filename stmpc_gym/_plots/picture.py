@@ -47,6 +47,7 @@ class Bar(NamedTuple):
     above_best: float
     above_best_interval: Interval
     diverged: float
+    remark: str
 
 
 class Dot(NamedTuple):

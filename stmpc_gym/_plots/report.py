@@ -10,6 +10,8 @@ from stmpc_gym._plots.picture import Bar
 from stmpc_gym._plots.style import BLUE, ORANGE, RED, new_figure, plain, spread, tidy
 from stmpc_gym._support.tables import format_number, percent
 
+_LABEL = {"facecolor": "white", "linewidth": 0, "pad": 1}
+
 
 def report_figure(title: str, bars: Sequence[Bar], bound: float | None) -> Figure:
     """Each policy's cost, and how far it lies above the first bar's in the same episodes."""
@@ -38,6 +40,10 @@ def _draw_costs(axes: Axes, bars: Sequence[Bar], bound: float | None) -> None:
             lengths = spread([bar.cost], [bar.interval])
             axes.errorbar(bar.cost, row, xerr=lengths, color="black", capsize=2, linewidth=1)
             _label(axes, format_number(bar.cost), min(bar.cost + lengths[1, 0], 1.1 * edge), row)
+        if bar.remark:
+            axes.annotate(
+                bar.remark, (0, row), (3, 0), textcoords="offset points", va="center", fontsize=8, bbox=_LABEL
+            )
     if bound:
         axes.axvline(bound, color="black", linestyle="--", linewidth=1, label="long-run lower bound")
     axes.set_yticks(rows, [plain(bar.name, 32) for bar in bars])

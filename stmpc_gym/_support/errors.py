@@ -1,5 +1,7 @@
 """The error for a user's mistake, and helpers that word it."""
 
+import inspect
+import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -50,3 +52,11 @@ def listed(numbers: Iterable[int]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def warn(message: str) -> None:
+    """Tell the user of something that is not an error. The warning points at their own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("stmpc_gym"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.storage import versions, write_bytes
+from stmpc_gym._support.storage import read_sealed, versions, write_sealed
 
 T = TypeVar("T")
 _FORMAT_VERSION = 1
@@ -26,15 +25,15 @@ def remembered(name: str, scenario: Any, kind: Any, compute: Callable[[], T]) ->
     time is lost.
     """
     if any(loop.function for loop in scenario.loops) or (folder := _folder()) is None:
-        return compute()  # a document does not tell users' functions apart
-    key = name, scenario.to_dict()
-    path = folder / f"{hashlib.sha256(_origin() + msgspec.msgpack.encode(key)).hexdigest()[:32]}.json"
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return msgspec.convert(msgspec.json.decode(path.read_bytes())["result"], kind)  # type: ignore[no-any-return]
+        return compute()  # no other process has these functions
+    key = _origin() + name.encode() + scenario.digest
+    path = folder / f"{hashlib.sha256(key).hexdigest()[:32]}.txt"
+    if content := read_sealed(path, key):
+        return msgspec.convert(msgspec.json.decode(content)["result"], kind)  # type: ignore[no-any-return]
     start, result = time.monotonic(), compute()
-    if time.monotonic() - start > _WORTHWHILE:
-        with suppress(OSError, InputError):
-            write_bytes(path, msgspec.json.encode({"format_version": _FORMAT_VERSION, "result": result}))
+    kept = msgspec.json.encode(result)
+    if time.monotonic() - start > _WORTHWHILE and b"null" not in kept:  # JSON has no infinity
+        write_sealed(path, key, b'{"format_version": %d, "result": %s}' % (_FORMAT_VERSION, kept))
     return result
 
 

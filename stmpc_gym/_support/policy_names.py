@@ -22,6 +22,7 @@ POLICIES = {
     "noise-aware": BuiltIn("_noise_aware:NoiseAware", strong=True),
     "lookahead": BuiltIn("_lookahead:Lookahead", strong=True),
     "adaptive": BuiltIn("_adaptive:Adaptive", "mismatch", strong=True),
+    "reactive": BuiltIn("_adaptive:Reactive", "mismatch", strong=True),
     "whittle": BuiltIn("_whittle:tuned", "never"),
     "lyapunov": BuiltIn("_lyapunov:tuned", "never"),
     "learned": BuiltIn("_shipped:learned", "optional"),

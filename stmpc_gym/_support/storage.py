@@ -1,10 +1,11 @@
 """Writing files whole or not at all, and reading them without trust."""
 
+import hashlib
 import os
 import platform
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -30,6 +31,24 @@ def atomic(path: StrPath) -> Iterator[Path]:
 def write_bytes(path: StrPath, content: bytes) -> None:
     with atomic(path) as draft:
         draft.write_bytes(content)
+
+
+def write_sealed(path: Path, key: bytes, content: bytes) -> None:
+    """Keep an entry of a cache, if there is room."""
+    with suppress(OSError):
+        write_bytes(path, content + b"\n" + _seal(key, content))
+
+
+def read_sealed(path: Path, key: bytes) -> bytes | None:
+    """What was kept under this very key, if it is still whole."""
+    with suppress(OSError):
+        content, _, seal = path.read_bytes().rpartition(b"\n")
+        return content if seal == _seal(key, content) else None
+    return None
+
+
+def _seal(key: bytes, content: bytes) -> bytes:
+    return hashlib.sha256(hashlib.sha256(key).digest() + content).hexdigest().encode()
 
 
 def require_free(paths: list[Path], overwrite: bool) -> None:

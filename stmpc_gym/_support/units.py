@@ -19,6 +19,18 @@ def reach(A: FloatArray, B: FloatArray) -> FloatArray:
     return np.where(sizes > 1e-100, sizes, 0.0)
 
 
+def reachable_basis(A: FloatArray, B: FloatArray, tolerance: float) -> FloatArray:
+    """An orthonormal basis of what B reaches, directly or through A; the identity if that is all."""
+    basis, fresh, scale = np.empty((len(A), 0)), B, np.linalg.norm(B, 2) if B.size else 0.0
+    while fresh.size and basis.shape[1] < len(A):
+        for _ in range(2):
+            fresh = fresh - basis @ (basis.T @ fresh)
+        vectors, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        new = vectors[:, sizes > tolerance * scale]
+        basis, fresh, scale = np.hstack([basis, new]), A @ new, np.linalg.norm(A, 2)
+    return np.eye(len(A)) if basis.shape[1] >= len(A) else basis
+
+
 def natural_units(A: FloatArray, B: FloatArray, Q: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The size of each state and each input: powers of two, so that rescaling rounds nothing.
 

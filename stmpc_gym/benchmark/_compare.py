@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.jobs import check_workers
 from stmpc_gym._support.progress import showing, stage
 from stmpc_gym._support.seeds import report_seed
 from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.values import integer, text
-from stmpc_gym.benchmark._contenders import Contender, evaluate
-from stmpc_gym.benchmark._models import Assumed
+from stmpc_gym.benchmark._contenders import Contender, evaluate, unused_arguments
+from stmpc_gym.benchmark._models import Assumed, Function, Model
 from stmpc_gym.benchmark._names import resolve
 from stmpc_gym.benchmark._report import Report
 from stmpc_gym.benchmark._result import is_ours, result
@@ -46,7 +46,9 @@ def compare(
         episodes: by default from 20 to 2,000, fewer for a larger scenario.
         seed: of the first episode.
         baselines: add the standard table to `policies`.
-        control, shield: what models and functions run under, if neither they nor their environments say.
+        control: the gains for models and functions that do not name theirs, and for `periodic:T`,
+            `round-robin` and `random`. Other policies keep their own, and you are told so.
+        shield: run those models and functions, and all policies with the gains of mpc, behind the shield.
         jobs: worker processes (-1: one per core). By default the built-in policies use a thread per core.
         scheduler: the address of a Dask scheduler to run on.
         progress: show a bar on a terminal.
@@ -55,8 +57,17 @@ def compare(
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)
     with showing(progress), one_blas_thread():
-        rows, left_out = _rows(scenario, policies, baselines, Assumed(control, shield), len(seeds))
+        rows, left_out = _rows(
+            scenario, policies, baselines, Assumed.of(scenario, control, shield), len(seeds)
+        )
         everyone = [contender for row in rows.values() for contender in row]
+        notes = unused_arguments(everyone)
+        # Where a model or a function follows the arguments, they were meant for it, and a note will do.
+        if not any(isinstance(c.policy, Function | Model) for c in everyone) or any(
+            isinstance(c.policy, Function | Model) and c.unused for c in everyone
+        ):
+            for note in notes:
+                warn(note)
         mpcs = (c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario)
         mpc = next(mpcs, None)
         if mpc is None:
@@ -72,7 +83,17 @@ def compare(
         for row in rows.values()
     ]
     lower, long_run, tight = bounds
-    return Report(scenario, len(seeds), seeds.start, lower, long_run, tuple(results), tight, tuple(left_out))
+    return Report(
+        scenario,
+        len(seeds),
+        seeds.start,
+        lower,
+        long_run,
+        tuple(results),
+        tight,
+        tuple(left_out),
+        tuple(notes),
+    )
 
 
 def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
@@ -86,7 +107,7 @@ def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
 def _rows(
     scenario: Scenario, policies: Any, baselines: bool, assumed: Assumed, episodes: int
 ) -> tuple[dict[str, list[Contender]], list[str]]:
-    def row(name: str, policy: Any) -> list[Contender]:
+    def row(name: str, policy: Any, assumed: Assumed | None) -> list[Contender]:
         members = resolve(policy, scenario)
         if not members:
             raise InputError(f"policy {shown(name)} is an empty list.")
@@ -96,10 +117,11 @@ def _rows(
     for name, policy in _named(policies).items():
         announce(scenario, [SelfTriggeredMPC], episodes)
         with stage(f"building {name}"):
-            rows[name] = row(name, policy)
+            rows[name] = row(name, policy, assumed)
     if policies is None or baselines:
         standard, left_out = default_policies(scenario, episodes)
-        added = {name: row(name, policy) for name, policy in standard.items() if name not in rows}
+        beside = None if rows else assumed  # beside named policies, the standard table stays as it is
+        added = {name: row(name, policy, beside) for name, policy in standard.items() if name not in rows}
         return added | rows, [name for name in left_out if name not in rows]
     if not rows:
         raise InputError("there is no policy to compare. Leave `policies` out for the standard table.")

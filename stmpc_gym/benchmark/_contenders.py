@@ -1,5 +1,6 @@
 """Policies under their rows' names, and running them all on the same seeds."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,19 +10,29 @@ from stmpc_gym._support.jobs import run_jobs
 from stmpc_gym._support.progress import Stage, stage
 from stmpc_gym.benchmark._effort import slot_seconds
 from stmpc_gym.benchmark._models import Assumed, adapted
-from stmpc_gym.policies import Runner
+from stmpc_gym.design import control_law
+from stmpc_gym.policies import Periodic, Policy, Random, RoundRobin, Runner
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Totals
 
 
 class Contender:
+    """A policy under the caller's `control` and `shield`, where those have a meaning for it."""
+
     def __init__(self, name: str, policy: Any, scenario: Scenario, assumed: Assumed | None = None) -> None:
         assumed = assumed or Assumed()
         with within(f"policy {shown(name)}"):
-            built = policy(scenario) if isinstance(policy, type) else policy
-            self.name, self.runner = name, Runner(adapted(built, scenario, assumed), scenario)
-        self.policy = self.runner.policy
+            built = adapted(policy(scenario) if isinstance(policy, type) else policy, scenario, assumed)
+            if isinstance(built, Policy):
+                built = _under(built.for_scenario(scenario), scenario, assumed)
+            self.name, self.runner = name, Runner(built, scenario)
+        self.policy, simulator = self.runner.policy, self.runner.simulator
         self.slot_seconds = slot_seconds(scenario, type(self.policy))  # its weight in the progress bar
+        self.unused = []  # those of the caller's arguments that it does not follow
+        if assumed.control is not None and not simulator.control.has_gains_of(assumed.control):
+            self.unused.append("control")
+        if assumed.shield is not None and simulator.shield != assumed.shield:
+            self.unused.append("shield")
 
     def run(self, seeds: range, progress: Stage | None = None) -> Totals:
         def report(slots: int) -> None:
@@ -31,6 +42,29 @@ class Contender:
 
         with within(f"policy {shown(self.name)}"):
             return self.runner.run(seeds, report)
+
+
+def _under(policy: Policy, scenario: Scenario, assumed: Assumed) -> Policy:
+    """A fixed or random schedule runs under any gains. The others decide by their own, and keep them."""
+    is_schedule = type(policy) in (Periodic, RoundRobin, Random)
+    if assumed.control is not None and is_schedule and not policy.control.has_gains_of(assumed.control):
+        policy = copy.copy(policy)
+        policy.control = assumed.control
+    if assumed.shield and not policy.shield and policy.control.has_gains_of(control_law(scenario)):
+        policy = copy.copy(policy)
+        policy.shield = True
+    return policy
+
+
+def unused_arguments(contenders: Sequence[Contender]) -> list[str]:
+    """In words, who does not follow the caller's `control` or `shield`, and why."""
+    reasons = {
+        "control": "--control (control=) is not applied to {}, whose gains are their own.",
+        "shield": "--shield (shield=) is not applied to {}: the shield needs the gains of mpc, and a trained "
+        "agent keeps its own setting.",
+    }
+    names = {key: dict.fromkeys(each.name for each in contenders if key in each.unused) for key in reasons}
+    return [reasons[key].format(", ".join(names[key])) for key in reasons if names[key]]
 
 
 def evaluate(

@@ -16,6 +16,7 @@ from gymnasium.spaces import Discrete
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import parsing, require_file
 from stmpc_gym._support.types import Observation
+from stmpc_gym._support.values import flag
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies import Policy, control_of
 from stmpc_gym.scenario import Scenario
@@ -23,10 +24,17 @@ from stmpc_gym.simulation import Features, ObservationLayout
 
 
 class Assumed(NamedTuple):
-    """What the caller says of models and functions that do not say it themselves."""
+    """The caller's `control` and `shield`. None leaves each to the policy."""
 
-    control: Any = None
+    control: ControlLaw | None = None
     shield: bool | None = None
+
+    @classmethod
+    def of(cls, scenario: Scenario, control: Any, shield: Any) -> "Assumed":
+        law = None if control is None else control_of(scenario, control)
+        if law:
+            law.check_fit(scenario)
+        return cls(law, None if shield is None else flag("shield", shield))
 
 
 def adapted(policy: Any, scenario: Scenario, assumed: Assumed) -> Any:
@@ -47,11 +55,12 @@ class _Foreign:
         self.shield = bool(assumed.shield if shield is None else shield)
         self.description, self.assumption = "", ""
         self._features = Features(scenario, self.control) if _wants_features(inner) else None
-        if control is None and assumed.control is None and hasattr(inner, "observation_space"):
+        if control is None and assumed.control is None:
+            meant = "trained" if hasattr(inner, "predict") else "meant to run"
             self.assumption = self.description = (
-                "assumed to be trained under the gains of "
-                f"mpc{'' if self.shield else ', without the shield'}; "
-                "if not, give --control and --shield (control=, shield=)"
+                f"assumed to be {meant} under the gains of "
+                f"mpc{'' if self.shield else ', without the shield'}; if not, give --control and --shield "
+                "(control=, shield=)"
             )
 
     def _seen(self, observations: Observation) -> Observation:

@@ -14,7 +14,7 @@ from stmpc_gym._support.tables import (
     terminal_width,
     with_interval,
 )
-from stmpc_gym.benchmark._result import Comparison, Result
+from stmpc_gym.benchmark._result import Comparison, Result, flagged
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
 from stmpc_gym.benchmark._study import Study, csv_of, interval_columns
 
@@ -31,6 +31,7 @@ class Report(Study):
     results: tuple[Result, ...]
     tight_bound: float | None = None  # worked out for a long run alone
     left_out: tuple[str, ...] = ()  # of the standard table, as too slow on this scenario
+    notes: tuple[str, ...] = ()  # on arguments that some policies do not follow
 
     _STEM = "report"
 
@@ -45,7 +46,7 @@ class Report(Study):
         from stmpc_gym._plots.report import report_figure  # matplotlib is slow to import
 
         bars = [
-            Bar(r.policy, r.control_cost, r.cost, r.cost_ci, *self._above_best(r), r.diverged)
+            Bar(r.policy, r.control_cost, r.cost, r.cost_ci, *self._above_best(r), r.diverged, _remark(r))
             for r in self._ranked()
         ]
         title = f"{self.scenario.name}, {self.episodes:,} episodes of {self.scenario.horizon:,} slots"
@@ -75,6 +76,7 @@ class Report(Study):
             "results": results,
             "tight_bound": self.tight_bound,
             "left_out": self.left_out,
+            "notes": self.notes,
         }
 
     def _flat(self, result: Result) -> dict[str, object]:
@@ -103,6 +105,11 @@ class Report(Study):
                 "seed": self.seed,
             }
             | ({"trips": result.trips} if self.scenario.uses("trip") else {})
+            | {
+                key: getattr(result, key)
+                for key in ("caveat", "assumption")
+                if any(getattr(r, key) for r in self.results)
+            }
         )
 
     def _blocks(self, details: bool = False) -> Blocks:
@@ -112,6 +119,8 @@ class Report(Study):
             self._main_table(ranked),
         ]
         notes = [f"Policy {result.policy} is {result.assumption}." for result in ranked if result.assumption]
+        notes += self.notes
+        notes += [f"? The mean of {r.policy} cannot be trusted: {r.caveat}." for r in ranked if r.caveat]
         if any(result.diverged for result in ranked):
             notes.append("! Episodes diverged. The cost includes the charge for their remaining slots.")
         bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}
@@ -135,7 +144,7 @@ class Report(Study):
         split = any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)
         columns = {
             "policy": [r.policy for r in ranked],
-            "cost": [("! " if r.diverged else "") + with_interval(r.cost, r.cost_ci) for r in ranked],
+            "cost": [flagged(with_interval(r.cost, r.cost_ci), r) for r in ranked],
             "above the best": any(d for d, _ in above)
             and ["", *(with_interval(*pair, sign="+") for pair in above[1:])],
             "gap": any(gaps) and list(map(_share, gaps)),
@@ -154,6 +163,11 @@ class Report(Study):
             if table.width() - wrappable > min(terminal_width(), 80):
                 table = table.without(*spare.split(","))
         return table
+
+
+def _remark(result: Result) -> str:
+    remarks = {"mean not to be trusted": result.caveat, "gains of mpc assumed": result.assumption}
+    return ", ".join(remark for remark, holds in remarks.items() if holds)
 
 
 def _share(share: float | None) -> str:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from stmpc_gym._support.types import FloatArray
+from stmpc_gym.benchmark._caveats import caveat
 from stmpc_gym.benchmark._contenders import Contender
 from stmpc_gym.benchmark._statistics import (
     Interval,
@@ -70,6 +72,12 @@ class Result:
     episode_costs: FloatArray = field(repr=False, compare=False)  # (training seeds, episodes)
     trips: float = 0.0  # per episode, of all loops; their cost is part of the control cost
     assumption: str = field(default="", repr=False, compare=False)  # what was taken for granted of a model
+    caveat: str = ""  # why the true mean may lie far from `cost`, outside its interval
+
+
+def flagged(cost: str, result: Any) -> str:
+    """A cost as a table shows it. The notes below the table explain the signs."""
+    return ("! " if result.diverged else "? " if result.caveat else "") + cost
 
 
 def is_ours(policy: Any) -> bool:
@@ -124,6 +132,7 @@ def result(
         episode_costs=costs,
         trips=float(totals.trips.sum(axis=1).mean()),
         assumption=joined("assumption"),
+        caveat=next(filter(None, map(partial(caveat, scenario), policies, runs)), ""),
     )
 
 

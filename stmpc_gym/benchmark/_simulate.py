@@ -1,12 +1,11 @@
 """One episode, recorded slot by slot."""
 
-import warnings
 from os import PathLike, fspath
 from typing import Any
 
-from stmpc_gym._support.errors import InputError, shown, within
+from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.seeds import report_seed
-from stmpc_gym.benchmark._contenders import Contender
+from stmpc_gym.benchmark._contenders import Contender, unused_arguments
 from stmpc_gym.benchmark._models import Assumed
 from stmpc_gym.benchmark._names import resolve
 from stmpc_gym.policies import Runner
@@ -25,8 +24,15 @@ def simulate(
     if scenario.horizon > longest:
         raise InputError(f"a trace of this scenario holds at most {longest:,} slots. Shorten the horizon.")
     name = fspath(policy) if isinstance(policy, str | PathLike) else type(policy).__name__
-    fitted = Contender(name, resolve(policy, scenario)[0], scenario, Assumed(control, shield)).policy
-    if assumption := getattr(fitted, "assumption", ""):
-        warnings.warn(f"policy {shown(name)} is {assumption}.", stacklevel=2)
+    policies = resolve(policy, scenario)
+    if len(policies) != 1:
+        if not policies:
+            raise InputError("policy is an empty list.")
+        warn(f"policy {shown(name)} has {len(policies)} training seeds, and only the first is run.")
+    contender = Contender(name, policies[0], scenario, Assumed.of(scenario, control, shield or None))
+    if assumption := getattr(contender.policy, "assumption", ""):
+        warn(f"policy {shown(name)} is {assumption}.")
+    if "control" in contender.unused:
+        warn(unused_arguments([contender])[0])
     with within(f"policy {shown(name)}"):
-        return Runner(fitted, scenario, shield).trace(seed)
+        return Runner(contender.policy, scenario, shield).trace(seed)

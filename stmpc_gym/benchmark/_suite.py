@@ -1,26 +1,25 @@
 """One score: a policy on every id."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.ids import SCENARIO_OF_ID
 from stmpc_gym._support.progress import showing, track
 from stmpc_gym._support.tables import (
     Blocks,
     Table,
-    as_csv,
     format_number,
     with_interval,
 )
 from stmpc_gym.benchmark._compare import compare
-from stmpc_gym.benchmark._result import Result
+from stmpc_gym.benchmark._result import Result, flagged
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
-from stmpc_gym.benchmark._study import FORMAT_VERSION, Findings
+from stmpc_gym.benchmark._study import Findings, csv_of, interval_columns
 
 # Each id has seeds of its own, so that their errors are independent.
 EPISODES = {
@@ -47,6 +46,9 @@ class Score:
     ratio: float  # of the two costs
     ratio_ci: Interval
     diverged: float
+    control: str = ""  # these three are as in Result
+    assumption: str = ""
+    caveat: str = ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,9 +70,8 @@ class Suite(Findings):
             errors.append(None if low is None or high is None else (high - low) / 2)
             ratio, episodes = own.cost / periodic.cost, own.episode_costs.shape[1]
             ratios = ratio, _around(ratio, errors[-1])
-            scores.append(
-                Score(env_id, episodes, own.cost, own.cost_ci, periodic.cost, *ratios, own.diverged)
-            )
+            remarks = own.diverged, own.control, own.assumption, own.caveat
+            scores.append(Score(env_id, episodes, own.cost, own.cost_ci, periodic.cost, *ratios, *remarks))
         score = math.exp(np.mean([math.log(each.ratio) for each in scores]))
         known = [e for e in errors if e is not None]
         # One training seed may serve several ids, and their errors are then not independent.
@@ -82,19 +83,24 @@ class Suite(Findings):
         return asdict(self)
 
     def to_csv(self) -> str:
+        names = "id", "episodes", "cost", "best_periodic"
         rows = [
-            [self.policy, s.id, s.episodes, s.cost, s.best_periodic, s.ratio, *s.ratio_ci] for s in self.ids
+            {name: getattr(s, name) for name in names} | interval_columns("ratio", s.ratio, s.ratio_ci)
+            for s in self.ids
         ]
-        header = ["policy", "id", "episodes", "cost", "best_periodic", "ratio", "ratio_low", "ratio_high"]
-        return as_csv(
-            header, [*rows, [self.policy, "score", "", "", "", self.score, *self.score_ci]], FORMAT_VERSION
+        rows.append(
+            dict.fromkeys(names, "") | {"id": "score"} | interval_columns("ratio", self.score, self.score_ci)
+        )
+        assumed = next((s.assumption for s in self.ids if s.assumption), None)
+        return csv_of(
+            [{"policy": self.policy} | row | ({"assumption": assumed} if assumed else {}) for row in rows]
         )
 
     def _blocks(self, details: bool = False) -> Blocks:
         rows = [
             [
                 s.id,
-                ("! " if s.diverged else "") + format_number(s.cost),
+                flagged(format_number(s.cost), s),
                 format_number(s.best_periodic),
                 with_interval(s.ratio, s.ratio_ci),
             ]
@@ -102,8 +108,12 @@ class Suite(Findings):
         ]
         rows.append(["score (geometric mean)", "", "", with_interval(self.score, self.score_ci)])
         heading = f"{self.policy}: cost per slot over best-periodic's, ± its 95 % interval. Lower is better."
-        diverged = ["! Episodes diverged."] if any(s.diverged for s in self.ids) else []
-        return [heading, Table(["id", "cost", "best-periodic", "ratio"], rows), *diverged]
+        notes = [f"It is {each}." for each in dict.fromkeys(s.assumption for s in self.ids) if each]
+        notes += [f"? Its mean on {s.id} cannot be trusted: {s.caveat}." for s in self.ids if s.caveat]
+        notes += ["! Episodes diverged."] * any(s.diverged for s in self.ids)
+        if len(self.ids) < len(EPISODES):
+            notes.append("The standard score needs all ids.")
+        return [heading, Table(["id", "cost", "best-periodic", "ratio"], rows), *notes]
 
 
 def suite(
@@ -113,6 +123,9 @@ def suite(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    ids: Iterable[str] | None = None,
+    control: Any = None,
+    shield: bool | None = None,
 ) -> Suite:
     """Run a policy on every id, with fixed seeds.
 
@@ -120,21 +133,29 @@ def suite(
         policy: a name; a class, which is built for each scenario; a path, in which {scenario} stands for each
             scenario's name; or a mapping from those names to anything that `compare` takes.
         episodes: per id, for a quick look. Only the default gives the standard score.
+        ids: some of the ids, or their scenarios' names, with their standard seeds. Default: all.
+        control, shield, jobs, scheduler, progress: as in `compare`.
     """
-    if isinstance(policy, Mapping) and (missing := [name for name in EPISODES if name not in policy]):
-        raise InputError(f"there is no policy for {', '.join(missing)}.")
-    results = {}
+    known = {env_id: name for env_id, name in SCENARIO_OF_ID.items() if name in EPISODES}
+    asked = EPISODES if ids is None else [ids] if isinstance(ids, str) else ids
+    names = {one_of("id", known.get(each, known.get(f"stmpc/{each}", each)), EPISODES) for each in asked}
+    if not names:
+        raise InputError("ids is empty. Leave it out for all.")
+    if isinstance(policy, Mapping):
+        if missing := [name for name in EPISODES if name in names and name not in policy]:
+            raise InputError(f"there is no policy for {', '.join(missing)}.")
+        if unused := [str(name) for name in policy if name not in EPISODES]:
+            warn(f"the suite has no scenario {', '.join(unused)}, so no such policy is run.")
+    results, workers = {}, {"jobs": jobs, "scheduler": scheduler}
     with showing(progress):
-        for env_id, name in track(SCENARIO_OF_ID.items(), "running the suite"):
+        for env_id, name in track([pair for pair in known.items() if pair[1] in names], "running the suite"):
             own = policy[name] if isinstance(policy, Mapping) else policy
             own = own.replace("{scenario}", name) if isinstance(own, str) else own
-            rows = {"policy": own, "best-periodic": "best-periodic"}
+            count = EPISODES[name] if episodes is None else episodes
+            same: dict[str, Any] = {"episodes": count, "seed": FIRST_SEEDS[name], **workers}
             with within(env_id):
-                count = EPISODES[name] if episodes is None else episodes
-                report = compare(
-                    name, rows, episodes=count, seed=FIRST_SEEDS[name], jobs=jobs, scheduler=scheduler
-                )
-            results[env_id] = report["policy"], report["best-periodic"]
+                report = compare(name, {"policy": own}, control=control, shield=shield, **same)
+                results[env_id] = report["policy"], compare(name, "best-periodic", **same)["best-periodic"]
     return Suite.of(policy if isinstance(policy, str) else getattr(policy, "__name__", "policy"), results)
 
 

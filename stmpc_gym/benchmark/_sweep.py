@@ -12,9 +12,10 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.jobs import check_workers
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.tables import Blocks, Table, percent, with_interval
+from stmpc_gym.benchmark._caveats import caveat
 from stmpc_gym.benchmark._compare import episode_seeds
 from stmpc_gym.benchmark._contenders import Contender, evaluate
-from stmpc_gym.benchmark._result import LoopResult, is_certain, loop_results
+from stmpc_gym.benchmark._result import LoopResult, flagged, is_certain, loop_results
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
 from stmpc_gym.benchmark._study import Study, csv_of, interval_columns
 from stmpc_gym.policies import Periodic, SelfTriggeredMPC
@@ -40,6 +41,7 @@ class Point:
     control_cost_ci: Interval
     diverged: float
     loops: tuple[LoopResult, ...]
+    caveat: str = ""  # as in Result
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +81,7 @@ class Sweep(Study):
                 point.policy,
                 "" if point.alpha is None else f"{point.alpha:g}",
                 with_interval(point.mean_interval, point.mean_interval_ci),
-                ("! " if point.diverged else "") + with_interval(point.control_cost, point.control_cost_ci),
+                flagged(with_interval(point.control_cost, point.control_cost_ci), point),
                 percent(point.diverged),
             ]
             for point in self.points
@@ -88,6 +90,8 @@ class Sweep(Study):
         return [
             f"{self._heading()}\nControl cost per slot, without the cost of sampling, ± its 95 % interval.",
             table if any(point.diverged for point in self.points) else table.without("diverged"),
+            *["? Rare episodes carry this mean, so it cannot be trusted."]
+            * any(p.caveat for p in self.points),
         ]
 
 
@@ -147,4 +151,5 @@ def _point(contender: Contender, totals: Totals) -> Point:
         control_cost_ci=mean_interval(costs[None], certain=certain),
         diverged=float(totals.diverged.mean()),
         loops=loop_results(scenario, [totals], certain),
+        caveat=caveat(scenario, policy, totals),
     )

@@ -11,7 +11,7 @@ from typer import Option
 from stmpc_gym._formats.design_files import WRITERS
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.storage import require_free, write_bytes
+from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.cli import _options as options
@@ -50,7 +50,7 @@ def design(
         out /= "design.json"
     if out and out.suffix.lower() not in WRITERS:
         raise InputError(f"{out} must end in one of {', '.join(WRITERS)}.")
-    require_free([out] if out else [], overwrite)
+    options.require_room(out, [""], overwrite)
     with showing():
         policy = by_name(loaded, "best-periodic" if control == "periodic" else control)
         if not isinstance(policy, Lookup):
@@ -79,17 +79,29 @@ def _document(policy: "Lookup", certificate: "Certificate | None", tight: float 
 def _blocks(
     policy: "Lookup", certificate: "Certificate | None", tight: float | None
 ) -> Iterator[str | Table]:
+    from stmpc_gym.design import mean_square_stable
+
     scenario = policy.scenario
     shared = len(set(scenario.periods)) == 1
     period = f"reservation period {scenario.periods[0]}" if shared else "a reservation period per loop"
     gains_of = "; ".join(filter(None, [f"The gains are those of {policy.control.name}", policy.description]))
     about = certificate.schedulability if certificate else f"{gains_of}."
+    verdicts = zip(scenario.loops, mean_square_stable(scenario, policy.control.periods), strict=True)
+    if unstable := [loop.name for loop, stable in verdicts if not stable]:
+        names = ", ".join(unstable[:8]) + ", ..." * (len(unstable) > 8)
+        about = (
+            f"Under packet loss, these loops are NOT mean-square stable at their periods: {names}.\n{about}"
+        )
     yield f"Scenario {scenario.name}: {period}.\n{about}"
     tables = list(zip(scenario.kinds, policy.control.tables, policy.scores, strict=True))
     for (kind, gains, scores), copies in Counter(tables).items():
         name = scenario.loops[tables.index((kind, gains, scores))].name
         heading = f"Loop {name}{f' and {copies - 1} like it' if copies > 1 else ''}: period {gains.period}"
-        yield "\n".join(_proven(heading, certificate.loops[kind])) if certificate else f"{heading}."
+        yield (
+            "\n".join(_proven(heading, certificate.loops[kind]))
+            if certificate
+            else _periodic(heading, policy, kind, gains.period)
+        )
         offsets = scores.offset if scores.staleness is None else scores.offset + scores.staleness[gains.waits]
         rounded = np.where(np.abs(scores.P) > 1e-12 * np.abs(gains.P), scores.P, 0)  # they are differences
         rows = [
@@ -112,7 +124,19 @@ def _proven(heading: str, loop: "LoopCertificate") -> list[str]:
     for wait, reason in loop.refused_periods.items():
         reasons.setdefault(reason, []).append(str(wait))
     refusals = [f"Period {', '.join(waits)} is refused: {why}." for why, waits in reasons.items()]
-    return [f"{heading}, epsilon {format_number(loop.epsilon)}.", loop.statement, *refusals]
+    statement = f"Without noise and loss: {loop.statement}" if loop.verdict else loop.statement
+    return [
+        f"{heading}, epsilon {format_number(loop.epsilon)}.",
+        *filter(None, [loop.verdict]),
+        statement,
+        *refusals,
+    ]
+
+
+def _periodic(heading: str, policy: "Lookup", index: int, period: int) -> str:
+    from stmpc_gym.design import designers, verdict
+
+    return f"{heading}.\n{verdict(designers(policy.scenario)[index], period)}".strip()
 
 
 def _matrix(matrix: FloatArray) -> str:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from stmpc_gym._support.errors import warn
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.storage import require_free, write_folder
+from stmpc_gym._support.storage import write_folder
 from stmpc_gym._support.tables import Table, format_number
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
@@ -46,16 +47,16 @@ def benchmark(
         bool, Option("--details", help="Add each policy's gains, settings and comparisons.")
     ] = False,
     control: options.Control = None,
-    shield: Annotated[
-        bool, Option("--shield", help="A .zip or a function was trained with the shield.")
-    ] = False,
+    shield: options.Shield = False,
 ) -> None:
     """Compare policies on the same episodes."""
     loaded = options.load(scenario, alpha, horizon, max_wait)
     from stmpc_gym.benchmark import Report, compare
     from stmpc_gym.policies import NAMES
 
-    require_free([out / name for name in Report.files()] if out else [], overwrite)
+    options.require_room(out, Report.files(), overwrite)
+    if details and output is Format.csv:
+        warn("--details adds nothing to CSV. The JSON has them all.")
     report = compare(
         loaded,
         policy or None,
@@ -85,11 +86,25 @@ def suite(
     output: options.OutputFormat = Format.table,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
+    ids: Annotated[
+        list[str] | None, Option("--id", metavar="NAME", help="Only this id or scenario; repeat for several.")
+    ] = None,
+    control: options.Control = None,
+    shield: options.Shield = False,
 ) -> None:
     """Run a policy on every id, for one score."""
     from stmpc_gym import benchmark
 
-    result = benchmark.suite(policy, episodes=episodes, jobs=jobs, scheduler=scheduler, progress=True)
+    result = benchmark.suite(
+        policy,
+        episodes=episodes,
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=True,
+        ids=ids or None,
+        control=control,
+        shield=shield or None,
+    )
     print(_text(result, output), end="")
 
 
@@ -112,7 +127,7 @@ def sweep(
     loaded = options.load(scenario, None, horizon, max_wait)
     from stmpc_gym import benchmark
 
-    require_free([out / name for name in benchmark.Sweep.files()] if out else [], overwrite)
+    options.require_room(out, benchmark.Sweep.files(), overwrite)
     result = benchmark.sweep(
         loaded,
         alpha or None,
@@ -134,10 +149,10 @@ def simulate(
     alpha: options.Alpha = None,
     max_wait: options.MaxWait = None,
     seed: Annotated[int, Option(help="The episode is that of env.reset(seed=SEED).")] = 0,
-    shield: Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")] = False,
+    shield: options.Shield = False,
     loop: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="A loop to draw; repeat for several. Default: four unlike ones."),
+        Option(metavar="NAME", help="A loop to draw; repeat for several. Default: the dearest, and 3 more."),
     ] = None,
     output: Annotated[
         Format,
@@ -163,7 +178,9 @@ def simulate(
         out = next(
             path for number in range(1, sys.maxsize) if not (path := Path(f"episode-{number}")).exists()
         )
-    require_free([out / "episode.png", out / "trace.csv"] if out else [], overwrite)
+    options.require_room(out, ["episode.png", "trace.csv"], overwrite)
+    if loop and not out:
+        warn("--loop chooses what the figure shows, and none is drawn without --out.")
     with showing():
         trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
     title = f"{loaded.name}, {policy}, seed {seed}"

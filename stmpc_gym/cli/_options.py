@@ -1,13 +1,17 @@
 """Arguments that several commands take."""
 
 import sys
+from collections.abc import Sequence
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from stmpc_gym._support.errors import warn
 from stmpc_gym._support.policy_names import POLICIES
 from stmpc_gym._support.progress import showing
+from stmpc_gym._support.storage import require_free
 from stmpc_gym._support.tables import Blocks, as_markdown, as_text
 from stmpc_gym.scenario import Scenario
 
@@ -32,8 +36,9 @@ Jobs = Annotated[int | None, Option(help="Worker processes; -1 for one per core.
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")]
 Control = Annotated[
     str | None,
-    Option(metavar="NAME", help="The gains that a .zip or a function was trained under. Default: mpc."),
+    Option(metavar="NAME", help="The gains for a .zip, a function, periodic:T, round-robin or random."),
 ]
+Shield = Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
 
 POLICY_NAMES = (
@@ -45,6 +50,13 @@ POLICY_NAMES = (
 def load(source: str, alpha: float | None, horizon: int | None, max_wait: int | None) -> Scenario:
     with showing():
         return Scenario.load(source).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+
+
+def require_room(out: Path | None, names: Sequence[str], overwrite: bool) -> None:
+    """Refuse before any work is done, if these files cannot be written in `out`."""
+    if overwrite and not out:
+        warn("--overwrite has no effect without --out.")
+    require_free([out / name for name in names] if out else [], overwrite)
 
 
 def tell(message: str) -> None:

@@ -29,7 +29,7 @@ def train(
     control: Annotated[
         str | None, Option(help="Whose gains: mpc (default), noise-aware, periodic:T, ...")
     ] = None,
-    shield: Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")] = False,
+    shield: options.Shield = False,
     settings: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="A hyperparameter, as in --set gamma=0.95."),

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray, IntArray
+from stmpc_gym._support.values import number
 from stmpc_gym.design._bound import slot_price
 from stmpc_gym.design._control import ControlLaw, GainTable
-from stmpc_gym.design._designer import Designer, designers, per_kind
+from stmpc_gym.design._designer import Designer, control_law, designers, per_kind
 from stmpc_gym.design._lifting import inner
 from stmpc_gym.scenario import Scenario
 
@@ -54,8 +56,12 @@ class Advantage:
         price: float | None = None,
     ) -> None:
         control.check_fit(scenario)
-        self.price = self.usual_price(scenario) if price is None else price
-        self.periods = tuple(periods or self.usual_periods(scenario, self.price))
+        self._scenario, self._control = scenario, control
+        self.price = self.usual_price(scenario) if price is None else number("price", price, high=1e150)
+        usual = periods is None or not np.size(periods)
+        self.periods = control_law(
+            scenario, self.usual_periods(scenario, self.price) if usual else periods
+        ).periods
         keys = list(zip(designers(scenario), control.tables, self.periods, strict=True))
         longest, actions = scenario.waits[-1], len(scenario.waits)
         per_stage = 8 * sum(actions * (d.model.states**2 + 2) + longest + 256 for d, *_ in set(keys))
@@ -69,6 +75,15 @@ class Advantage:
         transient = sum(float(np.trace(loop.Q @ loop.initial_moment)) for loop in scenario.loops)
         # The cost scale: by how much a good wait and a poor one typically differ.
         self.stake = max(self.price, sum(rates) / len(rates)) / 4 or transient / scenario.horizon or 1.0
+
+    def check_fit(self, scenario: Scenario, control: ControlLaw) -> None:
+        """Refuse a scenario or a control law other than those that the tables were made for."""
+        if scenario is not self._scenario and scenario.digest != self._scenario.digest:
+            raise InputError(
+                f'the advantage was made for another scenario, "{self._scenario.name}". Make it anew.'
+            )
+        if control is not self._control and not control.has_gains_of(self._control):
+            raise InputError(f'the advantage was made for other gains, those of "{self._control.name}".')
 
     @staticmethod
     def usual_price(scenario: Scenario) -> float:

@@ -93,7 +93,7 @@ def _options(scenario: Scenario, owners: list[Designer]) -> Options:
         rows = []
         for period in designer.rates:
             firsts = np.array(first_waits(designer.waits.tolist(), period))
-            cost = loop_costs(designer, period, firsts, scenario.horizon)
+            cost = loop_costs(designer, designer.table(period), period, firsts, scenario.horizon)
             rows.append(np.array([np.full(len(firsts), period), firsts, cost])[:, cost < 1e100])
         costs[designer] = np.hstack(rows)
     owner = np.repeat(np.arange(len(owners)), [costs[designer].shape[1] for designer in owners])

@@ -9,6 +9,7 @@ import numpy as np
 from stmpc_gym.design._bound import lower_bound
 from stmpc_gym.design._control import GainTable
 from stmpc_gym.design._designer import Designer, designers, per_kind
+from stmpc_gym.design._mean_square import is_stable, verdict
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 FORMAT_VERSION = 1
@@ -30,6 +31,8 @@ class LoopCertificate:
     value_bounds: tuple[float, float]  # V ends up between these
     state_bound: float  # the norm of the sampled state ends up below this
     stability: Literal["asymptotic", "practical", "unproven"]
+    verdict: str = ""  # what holds under this loop's loss, noise and true plant; `statement` is without them
+    mean_square_stable: bool = True  # in the design model, when it is sampled at its period
 
     @property
     def statement(self) -> str:
@@ -73,6 +76,8 @@ class Certificate:
                     "value_bounds": [_finite(bound) for bound in loop.value_bounds],
                     "state_bound": _finite(loop.state_bound),
                     "statement": loop.statement,
+                    "verdict": loop.verdict,
+                    "mean_square_stable": loop.mean_square_stable,
                     "waits": loop.table.waits.tolist(),
                     "L": loop.table.L.tolist(),
                     "P": loop.table.P.tolist(),
@@ -124,7 +129,10 @@ def _certify_loop(scenario: Scenario, designer: Designer) -> LoopCertificate:
         flattest = np.linalg.eigvalsh(table.P).min()
         state_bound = math.sqrt((high - low) / flattest) if flattest > 0 else math.inf
     refused = {int(wait): _refusal(scenario, designer, int(wait)) for wait in table.waits if wait > period}
-    return LoopCertificate("", alpha, table, refused, epsilon, (low, high), state_bound, stability)  # type: ignore[arg-type]
+    proven = LoopCertificate("", alpha, table, refused, epsilon, (low, high), state_bound, stability)  # type: ignore[arg-type]
+    return replace(
+        proven, verdict=verdict(designer, period), mean_square_stable=is_stable(designer.loop, period)
+    )
 
 
 def _epsilon(designer: Designer, table: GainTable) -> float:

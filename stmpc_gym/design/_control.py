@@ -70,6 +70,13 @@ class ControlLaw:
         tables = [{key: np.asarray(value).tolist() for key, value in vars(t).items()} for t in self.tables]
         return {"name": self.name, "tables": tables}
 
+    def has_gains_of(self, other: "ControlLaw") -> bool:
+        """Whether the `other` law gives the same inputs, up to rounding."""
+        return len(self.tables) == len(other.tables) and all(
+            a.L.shape == b.L.shape and np.allclose(a.L, b.L, rtol=1e-6, atol=1e-9 * np.abs(b.L).max())
+            for a, b in set(zip(self.tables, other.tables, strict=True))
+        )
+
     def check_fit(self, scenario: Scenario) -> None:
         """Refuse a scenario whose loops or waits are not those of the tables."""
         problem = f"the control law {shown(self.name)} does not fit this scenario"

@@ -72,16 +72,16 @@ class HeldInputs:
         at_rest = designer.loop.alpha / waits + noise + waits * designer.model.floor  # (regimes, waits)
         rates = (at_rest + 2 * price) / waits
         count = np.flatnonzero((rates <= 1.5 * rates.min(axis=1, keepdims=True)).any(axis=0))[-1] + 2
+        period = designer.best_period(price)
+        count = max(count, np.searchsorted(waits, period) + 2)
         self._waits, at_rest = waits[:count], at_rest[:, :count]  # longer ones are never chosen
         L, values = designer.gains(self._waits, 1)
         closed = lifted.closed_loop(self._waits, L)
         B = lifted.B[self._waits]
         self._chain = regimes.chain[self._waits]
         # Inputs other than -L x cost the square of their distance from it, in these directions.
-        curvature = lifted.R[self._waits] + B.mT @ P @ B
-        directions, lengths, _ = np.linalg.svd(
-            B @ np.linalg.inv(np.linalg.cholesky(curvature)).mT, full_matrices=False
-        )
+        root = np.linalg.cholesky(lifted.R[self._waits] + B.mT @ P @ B).mT
+        directions, lengths, turn = np.linalg.svd(B @ np.linalg.inv(root), full_matrices=False)
         self._grids = [
             _Grid(designer, regimes.W[r], self._waits, at_rest[r] + price, points)
             for r in range(len(at_rest))
@@ -96,6 +96,10 @@ class HeldInputs:
         self._means = [closed @ grid.states for grid in self._grids]  # (waits, states, points)
         self._pushes = directions * lengths[:, None]  # (waits, states, directions)
         self._shifts = [np.zeros((len(self._waits), lengths.shape[1], grid.size)) for grid in self._grids]
+        # L counts on a sample in every slot. Where none comes that soon, the best input can lie beyond a
+        # ridge from it, so the search may also start from the gains of the best period.
+        towards = turn @ root @ (L - designer.gains(self._waits, period)[0])
+        self._periodic = [towards @ grid.states for grid in self._grids]
         self._r = [np.zeros(grid.size) for grid in self._grids]
         self._rate = float(regimes.shares @ rates.min(axis=1))
 
@@ -131,14 +135,20 @@ class HeldInputs:
     def _improved(self, regime: int, ahead: list[FloatArray]) -> FloatArray:
         """What each wait's input costs from each point. The inputs then take a Newton step."""
         shifts, pushes = self._shifts[regime], self._pushes
-        means = self._means[regime] + pushes @ shifts
 
         def future(states: FloatArray) -> FloatArray:
             return sum(
                 grid.look_up(own[regime], states) for grid, own in zip(self._grids, ahead, strict=True)
             )  # type: ignore[return-value]
 
-        here = future(means)
+        starts = shifts, self._periodic[regime]
+        futures = [future(self._means[regime] + pushes @ start) for start in starts]
+        own, other = (f + (start**2).sum(axis=1) for f, start in zip(futures, starts, strict=True))
+        shifts[:], here = (
+            np.where((other < own)[:, None], *starts[::-1]),
+            np.where(other < own, *futures[::-1]),
+        )
+        means = self._means[regime] + pushes @ shifts
         value = here + (shifts**2).sum(axis=1)
         for direction in range(shifts.shape[1]):
             push = pushes[:, :, direction, None]

@@ -6,31 +6,36 @@ from functools import lru_cache
 import numpy as np
 
 from stmpc_gym._support.types import FloatArray, IntArray
+from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
 from stmpc_gym.design._lifting import Lifted, inner, lift
 from stmpc_gym.scenario import DesignModel, Scenario, ScenarioLike
 
 
 def periodic_cost(
-    scenario: ScenarioLike, periods: int | Sequence[int], offsets: int | Sequence[int]
+    scenario: ScenarioLike,
+    periods: int | Sequence[int],
+    offsets: int | Sequence[int],
+    control: ControlLaw | None = None,
 ) -> float:
     """The expected cost per slot, over the scenario's horizon, of sampling at the slots offset + m period.
 
     It is exact for the design model, with the initial transient and packet loss, and also under gusts.
-    Whether the loops collide is not checked.
+    Whether the loops collide is not checked. `control` replaces the gains for those periods.
     """
     scenario = Scenario.load(scenario)
     periods, offsets = checked_periods(scenario, periods), checked_periods(scenario, offsets, "offset")
-    control_law(scenario, periods)  # refuses a period that does not work
-    return sum(
-        float(loop_costs(designer, period, np.array([offset]), scenario.horizon)[0])
-        for designer, period, offset in zip(designers(scenario), periods, offsets, strict=True)
-    )
+    law = control or control_law(scenario, periods)  # which refuses a period that does not work
+    law.check_fit(scenario)
+    keys = list(zip(designers(scenario), law.tables, periods, offsets, strict=True))
+    costs = {key: loop_costs(*key[:3], np.array(key[3:]), scenario.horizon) for key in set(keys)}
+    return sum(float(costs[key][0]) for key in keys)
 
 
-def loop_costs(designer: Designer, period: int, firsts: IntArray, horizon: int) -> FloatArray:
+def loop_costs(
+    designer: Designer, table: GainTable, period: int, firsts: IntArray, horizon: int
+) -> FloatArray:
     """One loop's expected cost per slot for each first wait; infinite where it grows without bound."""
-    table = designer.table(period)
     moments = (_Moments if designer.model.J is None else _FilterMoments)(designer, len(firsts))
     with np.errstate(all="ignore"):
         first_gains = table.L[np.searchsorted(table.waits, firsts)]

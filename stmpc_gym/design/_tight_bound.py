@@ -1,9 +1,9 @@
 """The numerical lower bound that counts held inputs."""
 
-import warnings
 from collections import Counter
 from functools import lru_cache
 
+from stmpc_gym._support.errors import warn
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.values import integer
@@ -29,10 +29,9 @@ def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | No
         return None
     work = sum(len(d.waits) * (4 if d.loop.gusts else 1) for d in set(designers(scenario)) if _fits_a_grid(d))
     if points is None and work > _MOST_WORK:
-        warnings.warn(
+        warn(
             "the tight bound is skipped, as it would take long for so many kinds of loop and waits. "
-            f"For it all the same, call design.tight_bound(scenario, points={_POINTS}).",
-            stacklevel=2,
+            f"For it all the same, call design.tight_bound(scenario, points={_POINTS})."
         )
         return None
     return _solve(scenario, _POINTS if points is None else integer("points", points, 11, 301) | 1)
@@ -58,6 +57,12 @@ def _solve(scenario: Scenario, points: int) -> float:
         rates = dict(
             zip(programmes, thread_map(lambda each: each.rate(price), list(programmes.values())), strict=True)
         )
+        for (
+            designer,
+            rate,
+        ) in rates.items():  # interpolating adds a little, which shows where periodic is best
+            period = designer.best_period(price)
+            rates[designer] = min(rate, designer.rates[period] + price / period)
         total = sum(count * max(relaxed[d].rate(price), rates.get(d, 0.0)) for d, count in copies.items())
         return total - price * scenario.channels
 

@@ -3,7 +3,7 @@
 Each policy has Stable-Baselines3's `predict`, and the `control` that it was designed for.
 """
 
-from stmpc_gym.policies._adaptive import Adaptive
+from stmpc_gym.policies._adaptive import Adaptive, Reactive
 from stmpc_gym.policies._agent import Agent
 from stmpc_gym.policies._base import Policy, control_of
 from stmpc_gym.policies._costs import WaitCosts
@@ -29,6 +29,7 @@ __all__ = [
     "Periodic",
     "Policy",
     "Random",
+    "Reactive",
     "RoundRobin",
     "Runner",
     "SelfTriggeredMPC",

@@ -1,4 +1,4 @@
-"""The baseline for worlds with gusts and limits."""
+"""The baselines for worlds with gusts and limits."""
 
 import numpy as np
 
@@ -58,3 +58,25 @@ class Adaptive(Lookahead):
             rough = belief * np.exp(np.clip(self._ranks / 2 * evidence, -50, 50))
             belief = self._share + (rough / (rough + 1 - belief) - self._share) * self._memory
         return self._calm + belief * (self._rough - self._calm)
+
+
+class Reactive(Lookahead):
+    """The lookahead, with each loop's noise scaled by its mean surprise. It is told nothing hidden.
+
+    Where the world is the design model there are no surprises, and it is the lookahead.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+    """
+
+    thread_safe = True
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        super().__init__(scenario)
+        if self.scenario.is_mismatched and not self._fallback:
+            self.description += "; noise scaled by the mean surprise"
+
+    def _levels(self, observations: Observation) -> FloatArray | None:
+        if not self.scenario.is_mismatched:
+            return None
+        return self.layout.unsquash(observations[:, self.layout.surprises][:, 1::2]).clip(1e-3, 1e3)

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from stmpc_gym._support.values import number
-from stmpc_gym.design import control_law
 from stmpc_gym.policies._base import ControlLike, control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Forecast
@@ -24,6 +22,4 @@ class WaitCosts(Forecast):
         price: float | None = None,
     ) -> None:
         scenario = Scenario.load(scenario)
-        checked = None if periods is None else control_law(scenario, periods).periods
-        price = None if price is None else number("price", price, high=1e150)
-        super().__init__(scenario, control_of(scenario, control), checked, price)
+        super().__init__(scenario, control_of(scenario, control), periods, price)  # type: ignore[arg-type]

@@ -46,7 +46,7 @@ class Periodic(Lookup):
     @property
     def expected_cost(self) -> float:
         """The expected cost per slot over the scenario's horizon; exact for the design model."""
-        return periodic_cost(self.scenario, self.periods, self.offsets)
+        return periodic_cost(self.scenario, self.periods, self.offsets, self.control)
 
 
 class RoundRobin(Periodic):

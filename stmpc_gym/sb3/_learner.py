@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from filelock import FileLock, Timeout
+from scipy.special import stdtrit
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
@@ -33,11 +34,19 @@ _CHECKPOINTS = 20
 _TURN = threading.Lock()
 
 
-def validation_cost(policies: Sequence[Policy], scenarios: Sequence[Scenario], settings: Settings) -> float:
-    """The true cost on the validation episodes; over several scenarios, its geometric mean."""
+def validation_cost(
+    policies: Sequence[Policy], scenarios: Sequence[Scenario], settings: Settings
+) -> tuple[float, float]:
+    """The true cost on the validation episodes, and half its 95 % interval.
+
+    Over several scenarios it is the geometric mean.
+    """
     seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
-    costs = [float(Runner(*pair).costs(seeds).mean()) for pair in zip(policies, scenarios, strict=True)]
-    return costs[0] if len(costs) == 1 else float(np.exp(np.log(np.maximum(costs, 1e-300)).mean()))
+    costs = np.array([Runner(*pair).costs(seeds) for pair in zip(policies, scenarios, strict=True)])
+    means = np.maximum(costs.mean(axis=1, keepdims=True), 1e-300)
+    cost = float(costs.mean() if len(costs) == 1 else np.exp(np.log(means).mean()))
+    error = (costs / means).mean(axis=0).std(ddof=1) / np.sqrt(len(seeds))
+    return cost, float(cost * stdtrit(len(seeds) - 1, 0.975) * error)
 
 
 def train_seed(
@@ -144,18 +153,20 @@ class Learner:
     def _checkpoint(self, folder: Path) -> None:
         model, curve, agent = self._model, self._curve, self._agent(self._widest)
         agents = [self._agent(extractor) for extractor in self._extractors]
-        cost = validation_cost(agents, self._scenarios, self._settings)
+        cost, margin = validation_cost(agents, self._scenarios, self._settings)
         if cost < min(curve.costs, default=np.inf):
             self._best = copy.deepcopy(model.policy.state_dict())
             agent.save(folder / "agent.npz")
         curve.steps.append(model.num_timesteps)
         curve.costs.append(cost)
+        curve.margins.append(margin)
         model.logger.record("validation/cost", cost)
         model.logger.dump(model.num_timesteps)
         state = {
             "format_version": FORMAT_VERSION,
             "steps": curve.steps,
             "costs": curve.costs,
+            "margins": curve.margins,
             "policy": model.policy.state_dict(),
             "optimizer": model.policy.optimizer.state_dict(),
             "best": self._best,
@@ -171,7 +182,8 @@ class Learner:
             require_version(state["format_version"], FORMAT_VERSION)
             model.policy.load_state_dict(state["policy"])
             model.policy.optimizer.load_state_dict(state["optimizer"])
-            self._curve = Curve(steps=state["steps"], costs=state["costs"], finished=False)
+            margins = state.get("margins", [0.0] * len(state["costs"]))
+            self._curve = Curve(steps=state["steps"], costs=state["costs"], finished=False, margins=margins)
             self._best = state["best"]
         model.num_timesteps = self._curve.steps[-1]
         model.set_random_seed((self._seed + model.num_timesteps) % 2**32)

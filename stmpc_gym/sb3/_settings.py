@@ -64,7 +64,7 @@ def fresh_settings(
         others=[scenario.to_dict() for scenario in scenarios[1:]],
         features=2,
         hyperparameters=own,
-        validation_episodes=max(4, int(min(chosen["steps"] / 40, 200_000) / decisions)),
+        validation_episodes=_validation_episodes(scenarios, chosen["steps"], decisions),
         versions=versions("torch", "stable-baselines3", "sb3-contrib"),
     )
     if settings.steps < rollout_steps(settings):
@@ -83,6 +83,16 @@ def fresh_settings(
             "imitation_steps count as steps, and leave none for an update. Lower them or raise steps."
         )
     return settings
+
+
+def _validation_episodes(scenarios: Sequence[Scenario], steps: int, decisions: float) -> int:
+    """In proportion to the run, but enough to choose a checkpoint by.
+
+    Gusts and trips make costs vary widely.
+    """
+    fewest = 200 if any(scenario.is_mismatched for scenario in scenarios) else 32
+    affordable = min(3 * steps, 300_000) / decisions
+    return max(4, int(min(fewest, affordable)), int(min(steps / 40, 200_000) / decisions))
 
 
 def resumed_settings(

@@ -116,7 +116,7 @@ def _baselines(scenarios: Sequence[Scenario], settings: Settings) -> dict[str, f
     if not tuned:
         builders["lookahead, untuned"] = partial(Lookahead, width=8)
     return {
-        name: validation_cost([*map(build, scenarios)], scenarios, settings)
+        name: validation_cost([*map(build, scenarios)], scenarios, settings)[0]
         for name, build in builders.items()
     }
 

@@ -135,7 +135,8 @@ def _loop_document(loop: Loop) -> dict[str, Any]:
     if np.array_equal(loop.E, np.eye(loop.states)):
         del table["E"]
     if (dynamics := loop.dynamics) and not dynamics.token:
-        table |= {"A": None, "B": None, "plant": dynamics.name, "parameters": dict(dynamics.parameters)}
+        table |= dict.fromkeys(("A", "B", "sample_seconds"))  # it is discretised anew for any slot
+        table |= {"plant": dynamics.name, "parameters": dict(dynamics.parameters)}
     del table["continuous"]  # a scenario's loops are discrete
     return {key: value for key, value in table.items() if value != defaults[key]}
 

@@ -51,8 +51,8 @@ KEYS = {
     "waits": Key(),  # these two are compared as the network has settled them
     "period": Key(),
     "state_limit": Key(),
-    "continuous": Key(),  # the scenario works these three into its loops
-    "sample_seconds": Key(),
+    "sample_seconds": Key(Effect.LABEL),  # it is only checked against the slot
+    "continuous": Key(),  # the scenario works these two into its loops
     "count": Key(),
     "delay": Key(_WORLD | _MATCHED, since=2),
     "C": Key(_WORLD, since=2),

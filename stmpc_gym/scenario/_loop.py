@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from stmpc_gym._formats import matrices
 from stmpc_gym._formats.plant_files import read_plant
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, counted, one_of, shown, within
+from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn, within
 from stmpc_gym._support.types import FloatArray, StrPath
 from stmpc_gym.scenario import _true_plant
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._dynamics import Dynamics
+from stmpc_gym.scenario._functions import of_function
 from stmpc_gym.scenario._keys import KEYS, Effect, keys_in_use, keys_with
 from stmpc_gym.scenario._limits import MAX_LOOPS, MAX_WAIT
 from stmpc_gym.scenario._loss import GilbertElliott
@@ -175,6 +176,8 @@ class Loop:
                 raise InputError("A and B have other sizes than its nonlinear plant.")
             if self.gusts and not self.noise_variance:
                 raise InputError("gusts scale noise_variance, which is 0. Give the loop one.")
+            if self.impulse_variance and not self.impulse_probability:
+                warn(f'loop "{name}": impulse_variance has no effect, since impulse_probability is 0.')
             if self.impulse_probability and not self.impulse_variance:
                 raise InputError("impulse_probability is given without impulse_variance. Give both.")
 
@@ -185,14 +188,16 @@ class Loop:
         with within(f'loop "{keys["name"]}"'):
             keys, beside = read_plant(Path(file), variables or {}, keys)
         loop = cls(**keys)
-        return changed(loop, time_beside=beside) if not (loop.continuous or loop.sample_seconds) else loop
+        return changed(
+            loop, **beside | ({"time_beside": None} if loop.continuous or loop.sample_seconds else {})
+        )
 
     @classmethod
     def from_system(cls, system: Any, **keys: Any) -> Self:
         """A loop from a python-control or scipy.signal system, continuous or discrete.
 
         The scenario checks a discrete system's sample time against its slot. C counts where there is a
-        `measurement_variance`. A transfer function gets its library's own realisation. A nonlinear system
+        `measurement_variance`. A transfer function is realised as one from a file is. A nonlinear system
         is as in `from_function`, and takes `equilibrium`.
         """
         dynamics, keys = system_keys(system, keys)
@@ -211,10 +216,12 @@ class Loop:
         """A loop whose plant is dx/dt = f(x, u), or x+ = f(x, u) if it is not continuous.
 
         Its design model is the linearisation at `equilibrium`, which is x or (x, u), by default 0. States,
-        inputs and costs count from there.
+        inputs and costs count from there. `A=` and `B=` replace that linearisation.
         """
         with within(f'loop "{keys["name"]}"' if "name" in keys else "loop"):
-            dynamics = Dynamics.of_function(f, states, inputs, continuous, equilibrium)
+            dynamics = of_function(
+                f, states, inputs, continuous, equilibrium, keys.pop("A", None), keys.pop("B", None)
+            )
         keys.setdefault("name", dynamics.name if dynamics.name.isidentifier() else "")
         return cls(**keys, dynamics=dynamics)
 

@@ -1,13 +1,12 @@
 """From loops as written to loops as simulated: discrete, scaled, and one entry per copy."""
 
 import math
-import warnings
 from collections import Counter
 
 import numpy as np
 
 from stmpc_gym._formats.arrays import array
-from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.errors import InputError, warn, within
 from stmpc_gym._support.units import natural_units
 from stmpc_gym.scenario._loop import Loop, changed
 
@@ -18,30 +17,36 @@ def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
     def differs(seconds: float) -> bool:
         return bool(slot_seconds and not math.isclose(seconds, slot_seconds, rel_tol=1e-6))
 
+    dynamics = loop.dynamics
+    if dynamics and dynamics.continuous and slot_seconds and dynamics.seconds != slot_seconds:
+        (A, B), widest = dynamics.linearised(), max((loop.uncertainty or {"": 0.0}).values())
+        dynamics = dynamics.over(slot_seconds, widest)
+        loop = changed(loop, A=A, B=B, continuous=True, sample_seconds=None, dynamics=dynamics)
     if loop.sample_seconds and differs(loop.sample_seconds):
         raise InputError(
             f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
-            "Match slot_seconds to it, or give the continuous model."
+            "Match slot_seconds to it, or give the continuous model, which a saved scenario does not keep."
         )
     if beside := vars(loop).get("time_beside"):  # what Loop.from_file found beside a discrete A
         name, seconds = beside
         if seconds == 0 or (seconds > 0 and differs(seconds)):
             slot = f", but a slot lasts {slot_seconds:g} s" if slot_seconds else ""
-            warnings.warn(
+            warn(
                 f'loop "{loop.name}": its file has {name} = {seconds:g} beside A and B{slot}. They '
                 "are taken as the "
-                "discrete model of one slot. If they are not, match slot_seconds, or set continuous = true.",
-                stacklevel=2,
+                "discrete model of one slot. If they are not, match slot_seconds, or set continuous = true."
             )
         return changed(loop, time_beside=None)
-    dynamics = loop.dynamics
-    if dynamics and dynamics.continuous and slot_seconds and dynamics.seconds != slot_seconds:
-        (A, B), widest = dynamics.linearised(), max((loop.uncertainty or {"": 0.0}).values())
-        loop = changed(loop, A=A, B=B, continuous=True, dynamics=dynamics.over(slot_seconds, widest))
     if not loop.continuous:
         return loop
     if slot_seconds is None:
         raise InputError("it is continuous, so the scenario needs slot_seconds, the length of a slot.")
+    if (seconds := vars(loop).get("delay_seconds")) and abs(seconds / slot_seconds - loop.delay) > 0.5 + 1e-9:
+        warn(
+            f'loop "{loop.name}": delay = {loop.delay} replaces the {seconds:g} s that its file has, which '
+            "are "
+            f"{seconds / slot_seconds:.3g} slots. Give the whole delay."
+        )
     from scipy.linalg import expm
 
     n = loop.states
@@ -50,7 +55,8 @@ def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
     with np.errstate(all="ignore"):
         held = expm(generator * slot_seconds)
     try:
-        return changed(loop, A=array("A", held[:n, :n]), B=array("B", held[:n, n:]), continuous=False)
+        A, B = array("A", held[:n, :n]), array("B", held[:n, n:])
+        return changed(loop, A=A, B=B, continuous=False, sample_seconds=slot_seconds, delay_seconds=None)
     except InputError:
         raise InputError(
             f"the plant overflows within a slot of {slot_seconds:g} s. Shorten slot_seconds."

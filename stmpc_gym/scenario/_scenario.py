@@ -1,5 +1,6 @@
 """A network of loops."""
 
+import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, one_of, shown, within
+from stmpc_gym._support.errors import InputError, one_of, shown, warn, within
 from stmpc_gym._support.progress import track, uninterruptible
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import _files, _preparation
@@ -61,6 +62,8 @@ class Scenario:
         if slot_seconds is None:
             slot_seconds = next((loop.sample_seconds for loop in given if loop.sample_seconds), None)
         shared = wait_set(waits, max_wait) or _DEFAULT_WAITS
+        if max_wait is not None and all(loop.waits not in (None, shared) for loop in given):
+            warn("max_wait has no effect, since every loop has waits of its own. See Scenario.override.")
         vars(self).update(
             name=values.text("name", name) or "scenario",
             description=values.text("description", description),
@@ -174,6 +177,12 @@ class Scenario:
             if key := difference(own, loop, Effect.SHIPPED if world else Effect.AGENT):
                 return f'{key} of loop "{loop.name}" differs'
         return None
+
+    @property
+    def digest(self) -> bytes:
+        """Equal for scenarios that differ in names and descriptions alone."""
+        network = self.horizon, self.channels, self.slot_seconds, self.wait_sets, self.periods
+        return hashlib.sha256(repr(network).encode() + b"".join(map(digest, self.loops))).digest()
 
     @cached_property
     def _keys(self) -> frozenset[str]:

@@ -48,6 +48,7 @@ class Batch:
             raise InputError(f"reset_mask must be a boolean array of shape ({self.size},).")
         elif not which.all():
             self._require_reset("a reset with reset_mask")
+        self._episodes.require_unchanged()
         if seeds is not None:
             if len(seeds) != self.size:
                 raise InputError(f"there are {len(seeds)} seeds for {self.size} environments.")
@@ -67,6 +68,8 @@ class Batch:
         self._require_reset("step")
         chosen = checked_actions(actions, self.size, self._choices)
         if restart is not None:
+            if np.shape(restart) != (self.size,) or np.asarray(restart).dtype != bool:
+                raise InputError(f"restart must be a boolean array of shape ({self.size},).")
             chosen[restart] = RESET
         if not self._repairs:
             for row in np.flatnonzero((chosen >= 0) & ~self.masks()[np.arange(self.size), chosen]):

@@ -1,6 +1,5 @@
 """A scenario and its gains, packed for the kernel."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import Totals
 from stmpc_gym._kernel.schedulers.forecast import choose
 from stmpc_gym._kernel.world.packing import PackedPlants
-from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym._support.threads import stop_if_abandoned
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym._support.values import integer
@@ -55,10 +54,9 @@ class Simulator(Owner):
         self._model = pack_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
         self._plants, self._has_scores = PackedPlants(scenario, control), scores is not None
         for name in {loop.function for loop in scenario.loops if loop.function and not loop.dynamics}:
-            warnings.warn(
+            warn(
                 f"a file cannot hold the function {name}, so its linearisation is simulated in its place. "
-                "For the plant itself, build the loop with Loop.from_function.",
-                stacklevel=2,
+                "For the plant itself, build the loop with Loop.from_function."
             )
 
     def start(self, size: int, *, repairs: bool = True, recorded: int = 0) -> Batch:
@@ -92,6 +90,8 @@ class Simulator(Owner):
     def roll_out(self, seeds: range, report: Report = _ignore) -> Totals:
         """Each seed's episode under the scores, inside the kernel. `report` hears of the slots that pass."""
         self._require_scores()
+        integer("the number of seeds", len(seeds), 1, 10**8)
+        integer("seed", min(seeds[0], seeds[-1]), 0, 2**64 - 1)
         episodes = Episodes(self._model, self._plants, len(seeds))
         episodes.seed(slice(None), seeds)
         horizon, stride = self.scenario.horizon, max(1, int(_WORK / (len(seeds) * self.scenario.slot_work)))

@@ -99,8 +99,9 @@ class Trace:
         figure: "Figure | None" = None,
         span: int = 0,
     ) -> "Figure":
-        """States, inputs and waits of the named loops above the slot calendar. Default: four unlike loops.
+        """States, inputs and waits of the named loops above the slot calendar.
 
+        By default it shows the dearest loop, and up to three others that are chosen to differ.
         It is drawn on `figure` if one is given, over at least `span` slots.
         """
         from stmpc_gym._plots.episode import episode_figure  # matplotlib is slow to import
@@ -109,12 +110,22 @@ class Trace:
 
     def _picture(self, loops: "Sequence[str] | None", title: str | None) -> Picture:
         scenario, names = self.scenario, [loop.name for loop in self.scenario.loops]
-        shown = [names.index(one_of("loop", name, names)) for name in loops] if loops else _unlike(scenario)
+        shown = [names.index(one_of("loop", name, names)) for name in loops] if loops else self._chosen()
         panels = [self._panel(index) for index in shown]
         heading = (title or scenario.name) + (" (diverged)" if self.diverged else "")
         lossy = any(loop.link.rate for loop in scenario.loops)
         seconds, longest = scenario.slot_seconds, scenario.waits[-1]
         return Picture(heading, names, self.slots, seconds, longest, lossy, self.decisions, panels)
+
+    def _chosen(self) -> list[int]:
+        """The loops to show. Only a whole episode has a dearest one; a video's frames keep their loops."""
+        shown, kinds = _unlike(self.scenario), self.scenario.kinds
+        dearest = int(np.argmax([costs.sum() for costs in self.control_costs]))
+        if dearest not in shown and (len(self.slots) == self.scenario.horizon or self.diverged):
+            alike = [index for index in shown if kinds[index] == kinds[dearest]]
+            shown.remove(alike[0] if alike else min(shown, key=lambda index: self.control_costs[index].sum()))
+            shown = sorted([*shown, dearest])
+        return shown
 
     def _panel(self, index: int) -> Panel:
         loop, never = self.scenario.loops[index], np.zeros(len(self.slots), dtype=bool)

@@ -48,8 +48,8 @@ def test_what_is_tuned_is_kept_for_the_next_process(tmp_path, monkeypatch):
         return memo.remembered("test", scenario, tuple[int, float], lambda: (next(results), 0.1 + 0.2))
 
     assert ask(scenario) == ask(scenario) == (0, 0.1 + 0.2)
-    (path,) = tmp_path.rglob("*.json")
-    for number, damage in enumerate((b"", b"[]", b'{"result": ["a", 1]}', b"\xff"), 1):
+    (path,) = tmp_path.rglob("*.txt")
+    for number, damage in enumerate((path.read_bytes().replace(b"[0,", b"[7,"), b"", b"[]\n", b"\xff"), 1):
         path.write_bytes(damage)
         assert ask(scenario)[0] == number
     assert ask(scenario.override(alpha=2))[0] == 5

@@ -19,7 +19,9 @@ def best_action(n: int, model: Model, table: CostTable, x: Pointer, mask: Pointe
     for action in range(model.network.actions):
         state_cost = quadratic(n, at(table.P, action * n * n), x)
         value = wait_cost(table, action, model.waits[action], 1.0, state_cost) + _BARRED[mask[action] & 1]
-        best, least = (action if value < least else best), min(value, least)
+        best, least = (action if value < least else best), value if value < least else least
+    while least == np.inf and not mask[best] and best + 1 < model.network.actions:  # all scores overflow
+        best += 1
     return best
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,17 +28,16 @@ def pack_model(
     advantage: Advantage | None = None,
 ) -> Model:
     control.check_fit(scenario)
+    if advantage:
+        advantage.check_fit(scenario, control)
     count, actions, cycle = len(scenario.loops), len(scenario.waits), cycles(scenario.periods)
     if scores is not None and len(scores) != count:
         raise InputError(f"there are {counted(len(scores), 'score table')}, but each loop needs one.")
     order = sorted(range(count), key=lambda index: (cycle[index], len(scenario.wait_sets[index])))
     kinds = {kind: number for number, kind in enumerate(dict.fromkeys(scenario.kinds))}
-    parts = {
-        _gains: control.tables,
-        _shield: shield,
-        _scores: scores,
-        _advantages: advantage and advantage.tables,
-    }
+    parts: dict[Any, Any] = {_gains: control.tables, _shield: shield, _scores: scores}
+    if advantage:
+        parts[partial(_advantages, advantage.last_stage)] = advantage.tables
     rows, numbers, states, inputs = [], Numbers(), 0, 0
     for index, (loop, kind) in enumerate(zip(scenario.loops, scenario.kinds, strict=True)):
         row = numbers.pack(kind, _design_model, scenario, index) | {
@@ -51,7 +51,7 @@ def pack_model(
         }
         for make, tables in parts.items():
             if tables:
-                row |= numbers.pack((kind, tables[index]), make, scenario, index, tables[index])  # type: ignore[arg-type]
+                row |= numbers.pack((kind, tables[index]), make, scenario, index, tables[index])
         rows.append(row)
         states, inputs = states + loop.model.states, inputs + loop.inputs
     # Where loops are alike in period and waits, any choice at slot 0 leaves room for the rest.
@@ -155,6 +155,8 @@ def _scores(scenario: Scenario, index: int, table: ScoreTable) -> dict[str, Any]
             f'loop "{loop.name}": its score table needs offsets of shape {shapes[0]}, P of shape {shapes[2]} '
             f"and a staleness of at least {waits[-1] + 1} entries."
         )
+    if any(np.isnan(part).any() for part in (*given, stale)):
+        raise InputError(f'loop "{loop.name}": its score table holds NaN.')
     names = "score_first_offset", "score_offset", "score_P"
     return {name: by_action(scenario, index, part) for name, part in zip(names, given, strict=True)} | {
         "score_staleness": _for_any_wait(scenario, index, stale),
@@ -162,10 +164,17 @@ def _scores(scenario: Scenario, index: int, table: ScoreTable) -> dict[str, Any]
     }
 
 
-def _advantages(scenario: Scenario, index: int, table: Any) -> dict[str, Any]:
+def _advantages(last_stage: int, scenario: Scenario, index: int, table: Any) -> dict[str, Any]:
     def per_stage(values: FloatArray, fill: float) -> FloatArray:
         return by_action(scenario, index, values.swapaxes(0, 1), fill).swapaxes(0, 1)
 
+    stages, waits, n = (
+        len(table.potential),
+        len(scenario.wait_sets[index]),
+        scenario.loops[index].model.states,
+    )
+    if table.P.shape != (stages, waits, n, n) or stages != last_stage + 1:
+        raise InputError(f'loop "{scenario.loops[index].name}": its advantage table is that of another loop.')
     staleness, lifted = _for_any_wait(scenario, index, table.staleness), designers(scenario)[index].lifted
     return {
         "advantage_offset": per_stage(table.offset, np.inf),

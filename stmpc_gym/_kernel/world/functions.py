@@ -3,14 +3,17 @@
 import ctypes
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numba import carray, cfunc, njit, types
+from numba.core.ccallback import CFunc
 
-from stmpc_gym._support.errors import InputError
+from stmpc_gym._kernel.caching import cache_for
+from stmpc_gym._support.errors import warn
 
 _SIGNATURE = types.void(*[types.CPointer(types.float64)] * 4)
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 4)
@@ -27,22 +30,17 @@ class Function:
 def compiled(dynamics: Any) -> Function:
     if not dynamics.token:
         return _of_library(dynamics.function)
+    dynamics.require_unchanged()
     if dynamics not in _USERS:
-        if not np.allclose(dynamics(dynamics.beside), dynamics.probe, rtol=1e-6, atol=0):
-            raise InputError(
-                f"{dynamics.name} no longer gives what it gave when its loop was made. Has a variable that "
-                "it uses changed since? Bind that variable, as in lambda x, u, length=length: ..."
-            )
         _USERS[dynamics] = _of_user(dynamics)
     return _USERS[dynamics]
 
 
 @cache
 def _of_library(function: Callable[..., None]) -> Function:
-    try:
-        result = cfunc(_SIGNATURE, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # there is no writable folder for the cache
-        result = cfunc(_SIGNATURE, error_model="numpy")(function)
+    result = CFunc(function, (_SIGNATURE.args, types.void), {}, {"error_model": "numpy"})
+    result._cache = cache_for(function)  # noqa: SLF001
+    result.compile()
     return Function(result, result.address)
 
 
@@ -51,14 +49,18 @@ def _of_user(dynamics: Any) -> Function:
     try:
         with warnings.catch_warnings(action="ignore"):
             result = _by_numba(dynamics.function, n, m)
-        point, out = dynamics.beside, np.zeros(n)
-        _CALLBACK(result.address)(*map(np.ctypeslib.as_ctypes, (point[:n], point[n:], out, out)))
-        if np.allclose(out, dynamics.probe, rtol=1e-6, atol=1e-9 * np.abs(dynamics.probe).max()):
+        expected, call = dynamics.probed(), _CALLBACK(result.address)
+        found = np.zeros_like(expected)
+        for point, out in zip(dynamics.probe_points(), found, strict=True):
+            call(*map(np.ctypeslib.as_ctypes, (point[:n], point[n:], out, out)))
+        sound = np.isfinite(expected).all(axis=1)
+        slack = 1e-5 * np.abs(expected[sound]) + 1e-9 * np.abs(expected[sound]).max(axis=1, keepdims=True)
+        if (np.abs(found - expected)[sound] <= slack).all():
             return Function(result, result.address)
     except Exception:  # whatever numba makes of it, Python can run it
         pass
-    warnings.warn(f"numba cannot compile {dynamics.name}, so it runs in Python, which is slow.", stacklevel=2)
-    return _by_python(dynamics.function, n, m)
+    warn(f"numba cannot compile {dynamics.name}, so it runs in Python, which is slow.")
+    return _by_python(dynamics, n, m)
 
 
 def _by_numba(function: Any, n: int, m: int) -> Any:
@@ -79,19 +81,18 @@ def _by_numba(function: Any, n: int, m: int) -> Any:
     return cfunc(_SIGNATURE)(wrapper)
 
 
-def _by_python(function: Any, n: int, m: int) -> Function:
+def _by_python(dynamics: Any, n: int, m: int) -> Function:
     failures: list[BaseException] = []
+    dynamics = replace(dynamics)  # _USERS must not keep its own key alive
 
     def wrapper(x: Any, u: Any, parameters: Any, out: Any) -> None:
         result = [np.nan] * n
         try:
             if not failures or isinstance(failures[0], Exception):  # after Ctrl-C, just get out
-                result = (
-                    np.asarray(function(np.array(x[:n]), np.array(u[:m])), dtype=float).reshape(n).tolist()
-                )
+                with np.errstate(all="ignore"):
+                    result = dynamics.evaluate(np.array(x[:n] + u[:m])).tolist()
         except BaseException as error:  # it cannot pass through the kernel
-            if not failures or not isinstance(error, Exception):
-                failures[:] = [error]
+            failures[:] = [error]
         for i in range(n):
             out[i] = result[i]
 

@@ -1,15 +1,17 @@
 """Packing a scenario's plants for the kernel."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from stmpc_gym._kernel.memory import Numbers, Owner, as_records
 from stmpc_gym._kernel.world.functions import compiled
+from stmpc_gym._kernel.world.integration import MOST_STEPS, STAGES, TOO_MANY_STEPS
 from stmpc_gym._kernel.world.structures import CONDITION, PLANT, STREAMS, Buffers, Plants, TruePlants, World
-from stmpc_gym.design import ControlLaw, GainTable
+from stmpc_gym._support.errors import warn
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym.design import ControlLaw, GainTable, state_limits, typical_sizes
 from stmpc_gym.scenario import Loop, Scenario
 
 
@@ -19,18 +21,20 @@ class PackedPlants(Owner):
     def __init__(self, scenario: Scenario, control: ControlLaw) -> None:
         numbers, rows, loops, parameters = Numbers(), [], scenario.loops, 0
         self._true = scenario.needs_true_plants
+        limits = {kind: state_limits(scenario, kind) for kind in dict.fromkeys(scenario.kinds)}
         for loop, kind in zip(loops, scenario.kinds, strict=True):
-            rows.append(numbers.pack(kind, _linear, loop))
+            rows.append(numbers.pack(kind, _linear, loop, limits[kind]))
             if self._true:
-                rows[-1] = rows[-1] | numbers.pack(kind, _true, loop) | {"parameter_at": parameters}
+                rows[-1] = rows[-1] | numbers.pack(kind, _true, scenario, kind) | {"parameter_at": parameters}
                 parameters += rows[-1]["parameters"]
         keys = list(zip(scenario.kinds, control.tables, strict=True))
-        worst = {(kind, gains): _worst_cost(loops[kind], gains) for kind, gains in set(keys)}
+        worst = {(kind, gains): _worst_cost(loops[kind], gains, limits[kind]) for kind, gains in set(keys)}
         self.plants = Plants(
             as_records(rows, PLANT), numbers.joined(), float(sum(worst[key] for key in keys))
         )
         self._states, self._parameters = sum(loop.model.states for loop in loops), parameters
         self._width = max(int(self.plants.loops["outputs"].max()), *(max(x.model.B.shape) for x in loops))
+        self._width *= STAGES if self.plants.loops["adaptive"].any() else 1
         self._dynamics = [loop.dynamics for loop in loops]
         self._compile()
 
@@ -47,18 +51,31 @@ class PackedPlants(Owner):
             streams(), np.zeros((size, self._parameters)), x.copy(), buffers, self._width
         )
 
-    def report_failures(self) -> None:
-        """Pass on what a function that runs in Python has raised inside the kernel."""
-        for failures in self._failures:
-            while failures:
-                if not isinstance(error := failures.pop(), Exception):
-                    raise error
-                warnings.warn(
-                    f"a plant's function raised {error!r}. Its episode ends as diverged.", stacklevel=2
+    def require_unchanged(self) -> None:
+        """A function that runs in Python sees what has changed around it; a compiled one does not."""
+        for dynamics, function in self._functions.items():
+            if function.failures is not None:
+                dynamics.require_unchanged()
+
+    def report_failures(self, world: World) -> None:
+        """Say why a user's function has ended an episode, and pass on a Ctrl-C that it has met."""
+        raised = {dynamics: f.failures.pop() for dynamics, f in self._functions.items() if f.failures}
+        for error in raised.values():
+            if not isinstance(error, Exception):
+                raise error
+        failures = world.conditions["failure"]
+        for index in np.flatnonzero(failures.any(axis=0)) if np.count_nonzero(failures) else ():
+            dynamics = self._dynamics[index]
+            cause = f"raised {raised[dynamics]!r}" if dynamics in raised else "gave NaN or infinity"
+            if (failures[:, index] & TOO_MANY_STEPS).any():
+                cause = (
+                    f"is too stiff, or switches too often, to be integrated in {MOST_STEPS:,} steps per slot"
                 )
+            warn(f"the function {dynamics and dynamics.name} {cause}. Its episode ends as diverged.")
+            failures[:, index] = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_functions": None, "_failures": None}
+        return super().__getstate__() | {"_functions": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -69,16 +86,18 @@ class PackedPlants(Owner):
         self.plants.loops["function"] = [
             self._functions[each].address if each else 0 for each in self._dynamics
         ]
-        self._failures = [each.failures for each in self._functions.values() if each.failures is not None]
+        self.can_fail = any(each.token for each in self._functions)
 
 
-def _worst_cost(loop: Loop, gains: GainTable) -> float:
-    """x'Mx <= sum |M_ij| limit^2, so no slot within the limit costs more than this."""
-    weight = np.abs(loop.Q).sum() + np.abs(gains.L.mT @ loop.R @ gains.L).sum(axis=(1, 2)).max()
-    return float(weight * loop.limit**2 + loop.alpha + (loop.trip.cost if loop.trip else 0.0))
+def _worst_cost(loop: Loop, gains: GainTable, limits: FloatArray) -> float:
+    """x'Mx <= sum |M_ij| limit_i limit_j, so no slot within the limits costs more than this."""
+    shares = np.outer(limits / limits.max(), limits / limits.max())
+    of_inputs = (np.abs(gains.L.mT @ loop.R @ gains.L) * shares).sum(axis=(1, 2)).max()
+    weight = (np.abs(loop.Q) * shares[: loop.states, : loop.states]).sum() + of_inputs
+    return float(weight * limits.max() ** 2 + loop.alpha + (loop.trip.cost if loop.trip else 0.0))
 
 
-def _linear(loop: Loop) -> dict[str, Any]:
+def _linear(loop: Loop, limits: FloatArray) -> dict[str, Any]:
     return {
         "initial_state": np.zeros(loop.states) if loop.initial_state is None else loop.initial_state,
         "initial_deviation": math.sqrt(loop.initial_variance or 0.0),
@@ -88,14 +107,15 @@ def _linear(loop: Loop) -> dict[str, Any]:
         "impulse_deviation": math.sqrt(loop.noise_variance + loop.impulse_variance),
         "impulse_probability": loop.impulse_probability,
         "impulse_variance": loop.impulse_variance,
-        "limit": loop.limit,
+        "limits": limits,
         "lossy": loop.link.rate > 0,
         "bad_share": loop.link.bad_share,
         **vars(loop.link),
     }
 
 
-def _true(loop: Loop) -> dict[str, Any]:
+def _true(scenario: Scenario, index: int) -> dict[str, Any]:
+    loop = scenario.loops[index]
     dynamics, gusts, shares = loop.dynamics, loop.gusts, loop.uncertainty or {}
     nominal = {"gain": 1.0} | dict(dynamics.parameters if dynamics else ())
     row: dict[str, Any] = {
@@ -111,7 +131,9 @@ def _true(loop: Loop) -> dict[str, Any]:
     if gusts:
         row |= {"to_rough": gusts.to_rough, "to_calm": gusts.to_calm, "rough_share": gusts.rough_share}
     if dynamics and dynamics.substeps:
-        row |= {"substeps": dynamics.substeps, "step_seconds": dynamics.seconds / dynamics.substeps}
+        row |= {"substeps": dynamics.substeps, "seconds": dynamics.seconds}
+    if dynamics and dynamics.substeps and dynamics.token:
+        row |= {"adaptive": True, "sizes": np.maximum(1e-2 * typical_sizes(scenario, index), 1e-18)}
     if loop.C is not None and loop.measurement_variance is not None:
         values, vectors = np.linalg.eigh(loop.measurement_variance)
         # The symmetric root is the same on any machine.

@@ -12,6 +12,7 @@ PLANT = fields(
         "disturbances",  # 0 without noise
         "E",  # (disturbances, the design model's states)
         "lossy",
+        "limits",  # (n,) of divergence
         # The rest is for true plants.
         "B",  # (n, m), without the delay
         "trip_limits",  # (n,)
@@ -22,13 +23,14 @@ PLANT = fields(
         "function",  # the address of a nonlinear plant's, or 0
         "point",  # (n + m,) its equilibrium
         "substeps",  # 0 for a discrete function
+        "adaptive",  # whether its steps have error control
+        "sizes",  # (n,) below which a state's error counts as if it were this large
         "parameters",  # how many: the input's gain, then the function's
         "nominal",  # (parameters,)
         "uncertainty",  # (parameters,) the share by which each may be off
         "parameter_at",  # where its entries start among all plants' parameters
     ],
     [
-        "limit",  # of divergence
         "initial_deviation",
         "noise_deviation",
         "impulse_deviation",  # of noise and impulse together
@@ -37,7 +39,7 @@ PLANT = fields(
         *("bad_share", "to_bad", "to_good", "in_good", "in_bad"),  # as in GilbertElliott
         *("rough_share", "to_rough", "to_calm", "calm_level", "rough_level"),  # as in Gusts
         "trip_cost",
-        "step_seconds",
+        "seconds",  # of a slot
     ],
 )
 
@@ -47,6 +49,7 @@ CONDITION = fields(
         "rough",  # the regime of the coming slot
         "tripped",  # in the last slot
         "trips",
+        "failure",  # of its function, until Python has reported it; see integration.py
     ],
     [
         "input_cost",  # u'Ru of the held input
@@ -88,7 +91,7 @@ class TruePlants(NamedTuple):
     parameters: Array  # (all plants' parameters,)
     estimates: Array  # (states,) of the sensors' filters
     buffers: Array  # (len(Buffers), width)
-    width: int  # the most states, inputs or outputs of any loop
+    width: int  # enough for any loop's
 
 
 class Buffers(NamedTuple):
@@ -102,4 +105,4 @@ class Buffers(NamedTuple):
     u: Pointer  # the absolute input of its function
     trial: Pointer  # the state at which Runge-Kutta asks for a slope
     slope: Pointer
-    slopes: Pointer  # their weighted sum
+    slopes: Pointer  # of a step's stages, or their weighted sum

@@ -5,8 +5,9 @@ import math
 from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.linear import dot, propagate
-from stmpc_gym._kernel.pointers import Pointer, Record, at, call, record, split
+from stmpc_gym._kernel.pointers import Pointer, Record, at, record, split
 from stmpc_gym._kernel.random import derive, normal, uniform
+from stmpc_gym._kernel.world.integration import integrate
 from stmpc_gym._kernel.world.structures import STREAMS, Buffers, Plants, TruePlants, World
 
 GUST, SENSOR, PARAMETERS = range(STREAMS)  # each true plant's further random streams
@@ -49,7 +50,12 @@ def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index:
     acting = at(x, n) if loop.states > n else u
     gain, B = true.parameters[plant.parameter_at], at(plants.numbers, plant.B)
     if plant.function:
-        _integrate(plants, true, plant, n, m, x, acting, deviation)
+        buffers, parameters = buffers_of(true), at(true.parameters, plant.parameter_at + 1)
+        for i in range(n):
+            deviation[i] = x[i]
+        for i in range(m):
+            buffers.u[i] = plants.numbers[plant.point + n + i] + gain * acting[i]
+        condition.failure |= integrate(plants, plant, buffers, n, parameters, deviation)
         for i in range(n):
             deviation[i] -= dot(n, at(model.numbers, loop.A + i * loop.states), x) + dot(
                 m, at(B, i * m), acting
@@ -63,33 +69,6 @@ def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index:
     ):
         condition.rough ^= 1
     return condition.level  # type: ignore[no-any-return]
-
-
-@inline
-def _integrate(
-    plants: Plants, true: TruePlants, plant: Record, n: int, m: int, x: Pointer, acting: Pointer, y: Pointer
-) -> None:
-    """y = a nonlinear plant's state after one slot, by the classical Runge-Kutta method."""
-    point, h, buffers = at(plants.numbers, plant.point), plant.step_seconds, buffers_of(true)
-    gain, parameters = true.parameters[plant.parameter_at], at(true.parameters, plant.parameter_at + 1)
-    u, trial, slope, slopes = buffers.u, buffers.trial, buffers.slope, buffers.slopes
-    for i in range(n):
-        y[i] = trial[i] = point[i] + x[i]
-    for i in range(m):
-        u[i] = point[n + i] + gain * acting[i]
-    if plant.substeps == 0:
-        call(plant.function, trial, u, parameters, y)
-    for step in range(4 * plant.substeps):
-        stage = step & 3
-        call(plant.function, trial, u, parameters, slope)
-        for i in range(n):
-            slopes[i] = (slopes[i] if stage else 0.0) + slope[i] * (2.0 if 0 < stage < 3 else 1.0)
-            if stage == 3:
-                y[i] = trial[i] = y[i] + h / 6 * slopes[i]
-            else:
-                trial[i] = y[i] + (h if stage == 2 else h / 2) * slope[i]
-    for i in range(n):
-        y[i] -= point[i]
 
 
 @inline

@@ -1,0 +1,48 @@
+"""When a mean over episodes cannot be trusted: rare episodes carry the true mean, and the sample lacks them."""
+
+from typing import Any
+
+import numpy as np
+
+from stmpc_gym._support.tables import format_number
+from stmpc_gym.benchmark._statistics import mean_interval
+from stmpc_gym.design import moment_growth
+from stmpc_gym.policies import Periodic
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation import Totals
+
+
+def caveat(scenario: Scenario, policy: Any, totals: Totals) -> str:
+    """Why the mean cost of these episodes may be far from the true one; empty if nothing says so."""
+    costs, reasons = totals.cost, []
+    is_periodic = isinstance(policy, Periodic) and not policy.overrides(Periodic)
+    means = totals.waited.sum(axis=0) / totals.decisions.sum(axis=0)
+    waits = policy.periods if is_periodic else np.maximum(means, 1).astype(int).tolist()
+    # A trip bounds the state, whatever is lost.
+    lossy = {
+        (kind, wait): loop
+        for loop, kind, wait in zip(scenario.loops, scenario.kinds, waits, strict=True)
+        if loop.link.rate and not loop.trip
+    }
+    if unbounded := [loop.name for (_, wait), loop in lossy.items() if moment_growth(loop, wait) >= 1]:
+        how = "is not" if is_periodic else "is, at its mean wait, not"
+        reasons.append(
+            f'loop "{unbounded[0]}" {how} mean-square stable under its loss, so its true mean grows with the '
+            "horizon"
+        )
+    low, high = mean_interval(costs[None])
+    half = 0.0 if low is None or high is None else (high - low) / 2
+    is_heavy = any(moment_growth(loop, wait, order=4) >= 1 for (_, wait), loop in lossy.items())
+    if is_periodic and is_heavy and scenario.periodic_cost_is_exact and not totals.diverged.any():
+        exact = policy.expected_cost
+        if reasons or abs(exact - costs.mean()) > max(1.5 * half, 0.1 * costs.mean()):
+            reasons.append(
+                f"its exact cost is {format_number(exact) if exact < np.inf else 'beyond any number'}"
+            )
+    dearest = np.sort(costs)[-max(1, len(costs) // 100) :]
+    if not reasons and len(costs) >= 20 and not totals.diverged.any() and dearest.sum() > 0.4 * costs.sum():
+        reasons.append(
+            f"{len(dearest):,} of its {len(costs):,} episodes carry {dearest.sum() / costs.sum():.0%} of the "
+            "cost"
+        )
+    return "; ".join(reasons)
