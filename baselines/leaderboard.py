@@ -37,7 +37,7 @@ GIVEN = (
     "of `noise-aware`, or on `gusty` those of `periodic:5`. On the first five ids it began by imitating "
     "`lookahead`; on `gusty` and `balance` it imitated nothing. `general` is one agent for all: the same "
     "with imitation, on random networks alone, and it ignores surprises. `adaptive` is told the gusts' "
-    "parameters, and is `lookahead` where there are none."
+    "parameters, and `reactive` is not. Both are `lookahead` where there are no surprises."
 )
 
 Results = dict[str, dict[str, Result]]  # by scenario and policy

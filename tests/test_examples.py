@@ -7,6 +7,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import joblib
 import pytest
 
@@ -45,6 +46,17 @@ def test_the_examples_run(page, cli, monkeypatch):
             for command in re.findall("^stmpc-gym (.*)", code, re.MULTILINE):
                 status, _, errors = cli(*shlex.split(command, comments=True))
                 assert status == 0, errors
+
+
+@pytest.mark.parametrize("env_id", ["stmpc/TwoLoop-v1", "stmpc/Gusty-v1"])
+def test_the_manuals_classes_work_on_other_tasks_and_on_single_observations(env_id):
+    namespace, env = {}, gym.make(env_id)
+    for _, code in BLOCK.findall(PAGES[ROOT / "docs" / "own-scheduler.md"]):
+        if "\nclass " in f"\n{code}":
+            exec(code.partition("\nprint(")[0], namespace)
+    observation, _ = env.reset(seed=0)
+    for name in ("Greedy", "Wary"):
+        assert namespace[name](env.unwrapped.scenario).predict(observation)[0] in env.action_space
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -87,12 +87,9 @@ def _candidates(paths: Fractions, specific: list[str]) -> Iterator[Matrices]:
         for _ in range(
             2
         ):  # keep what the inputs reach; then, on the transposed system, what the outputs show
-            sizes = np.linalg.norm(B, axis=0)
-            basis = reachable_basis(
-                A,
-                B / np.where((sizes > 0) & (sizes < sizes.max() / _HARMLESS), sizes / sizes.max(), 1),
-                tolerance,
-            )
+            sizes = np.linalg.norm(B, axis=0)  # no input is lost for being counted in small units
+            is_uneven = sizes.min() * _HARMLESS < sizes.max()
+            basis = reachable_basis(A, B / np.where(sizes > 0, sizes, 1) if is_uneven else B, tolerance)
             A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, (basis.T @ B).T
         if len(A):
             yield A, B, C

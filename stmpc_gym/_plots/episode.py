@@ -15,7 +15,9 @@ from stmpc_gym._plots.picture import Panel, Picture, spells
 from stmpc_gym._plots.style import BLUE, COLOURS, GREY, RED, new_figure, plain, tidy
 
 _BESIDE = 6  # more lines than this get their legend beside the axes
-_STYLES = [{"color": colour, "linestyle": dashes} for dashes in ("-", "--", ":", "-.") for colour in COLOURS]
+_STYLES: list[dict] = [
+    {"color": colour, "linestyle": dashes} for dashes in ("-", "--", ":", "-.") for colour in COLOURS
+]
 _MARKERS: dict[str, dict] = {
     "sample": {"marker": "o", "color": BLUE, "markersize": 3.5},
     "lost sample": {"marker": "x", "color": RED, "markersize": 5},

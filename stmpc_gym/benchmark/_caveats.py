@@ -1,4 +1,4 @@
-"""When a mean over episodes cannot be trusted: rare episodes carry the true mean, and the sample lacks them."""
+"""When a mean over episodes cannot be trusted, because rare episodes carry the true mean."""
 
 from typing import Any
 

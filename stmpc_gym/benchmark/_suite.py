@@ -69,8 +69,8 @@ class Suite(Findings):
             low, high = mean_interval(own.episode_costs / own.cost, periodic.episode_costs / periodic.cost)
             errors.append(None if low is None or high is None else (high - low) / 2)
             ratio, episodes = own.cost / periodic.cost, own.episode_costs.shape[1]
-            ratios = ratio, _around(ratio, errors[-1])
-            remarks = own.diverged, own.control, own.assumption, own.caveat
+            ratios: Any = ratio, _around(ratio, errors[-1])
+            remarks: Any = own.diverged, own.control, own.assumption, own.caveat
             scores.append(Score(env_id, episodes, own.cost, own.cost_ci, periodic.cost, *ratios, *remarks))
         score = math.exp(np.mean([math.log(each.ratio) for each in scores]))
         known = [e for e in errors if e is not None]

@@ -11,26 +11,50 @@ from stmpc_gym.scenario import Gusts, Scenario, ScenarioLike
 _CALM = Gusts(to_rough=0, to_calm=1, ratio=1)
 
 
-class Adaptive(Lookahead):
+class Reactive(Lookahead):
+    """The lookahead, with each loop's noise scaled by its mean surprise. It is told nothing hidden.
+
+    Where the world is the design model there are no surprises, and it is the lookahead.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+    """
+
+    thread_safe = True
+    _GAINS, _BELIEF = "reactive", "the noise that each loop's mean surprise suggests"
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        scenario = Scenario.load(scenario)
+        if not scenario.uses("gusts"):
+            super().__init__(scenario)
+            return
+        # Most loops are calm most of the time, which makes a slot cheaper than the mean noise suggests.
+        price = Advantage.usual_price(scenario) / 2
+        super().__init__(scenario, periods=Advantage.usual_periods(scenario, price))
+        self.width = min(self.width, 16)
+        self.control = ControlLaw(self._GAINS, self.control.tables)
+        self.costs = WaitCosts(scenario, self.control, self.control.periods, price)
+        self.description = f"plans {self.depth} decisions ahead, with {self._BELIEF}"
+
+    def levels(self, observations: Observation) -> FloatArray:
+        """(batch, loops): the noise to expect over each loop's next wait, as a multiple of its mean."""
+        return self.layout.unsquash(observations[:, self.layout.surprises][:, 1::2]).clip(1e-3, 1e3)
+
+    def _levels(self, observations: Observation) -> FloatArray | None:
+        return self.levels(observations) if self.scenario.is_mismatched else None
+
+
+class Adaptive(Reactive):
     """The lookahead, told the gusts and the input limits. It infers each loop's regime from its surprises.
 
     Where the world is the design model, it is the lookahead.
     """
 
     thread_safe = True
+    _GAINS, _BELIEF = "adaptive", "a belief about each loop's regime"
 
     def __init__(self, scenario: ScenarioLike) -> None:
-        scenario = Scenario.load(scenario)
-        if not scenario.uses("gusts"):
-            super().__init__(scenario)
-        else:
-            # Most loops are calm most of the time, which makes a slot cheaper than the mean noise suggests.
-            price = Advantage.usual_price(scenario) / 2
-            super().__init__(scenario, periods=Advantage.usual_periods(scenario, price))
-            self.width = min(self.width, 16)
-            self.control = ControlLaw("adaptive", self.control.tables)
-            self.costs = WaitCosts(scenario, self.control, self.control.periods, price)
-            self.description = f"plans {self.depth} decisions ahead, with a belief about each loop's regime"
+        super().__init__(scenario := Scenario.load(scenario))
         gusts = [loop.gusts or _CALM for loop in scenario.loops]
         self._calm, self._rough = np.transpose([each.levels for each in gusts])
         self._share = np.array([each.rough_share for each in gusts])
@@ -40,9 +64,6 @@ class Adaptive(Lookahead):
         self._ranks = np.array(
             [np.linalg.matrix_rank(designer.lifted.W[period]) for designer, period in pairs]
         )
-
-    def _levels(self, observations: Observation) -> FloatArray | None:
-        return self.levels(observations) if self.scenario.is_mismatched else None
 
     def levels(self, observations: Observation) -> FloatArray:
         """(batch, loops): the noise to expect over each loop's next wait, as a multiple of its mean.
@@ -58,25 +79,3 @@ class Adaptive(Lookahead):
             rough = belief * np.exp(np.clip(self._ranks / 2 * evidence, -50, 50))
             belief = self._share + (rough / (rough + 1 - belief) - self._share) * self._memory
         return self._calm + belief * (self._rough - self._calm)
-
-
-class Reactive(Lookahead):
-    """The lookahead, with each loop's noise scaled by its mean surprise. It is told nothing hidden.
-
-    Where the world is the design model there are no surprises, and it is the lookahead.
-
-    Args:
-        scenario: A built-in name, a path or a `Scenario`.
-    """
-
-    thread_safe = True
-
-    def __init__(self, scenario: ScenarioLike) -> None:
-        super().__init__(scenario)
-        if self.scenario.is_mismatched and not self._fallback:
-            self.description += "; noise scaled by the mean surprise"
-
-    def _levels(self, observations: Observation) -> FloatArray | None:
-        if not self.scenario.is_mismatched:
-            return None
-        return self.layout.unsquash(observations[:, self.layout.surprises][:, 1::2]).clip(1e-3, 1e3)

@@ -1,5 +1,6 @@
 """Trained agents, which run without torch."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,17 +11,22 @@ from weakref import WeakValueDictionary
 
 from stmpc_gym._formats.runs import agent_files
 from stmpc_gym._support.errors import within
+from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.types import BoolArray, IntArray, Observation, StrPath
 from stmpc_gym.design import Advantage, ControlLaw, control_law, designers
 from stmpc_gym.policies._agent_file import Stored, read_agent, write_agent
 from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._lookahead import LARGEST_TUNED, Lookahead
 from stmpc_gym.policies._network import Layer, Network
+from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.policies._tuning import Race
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Features
 
 _FEATURES: WeakValueDictionary[object, Features] = WeakValueDictionary()  # shared while they are in use
 _WORK = 2e6  # per candidate for a general agent's gains
+_FAILURE = 0.05  # the share that a baseline must save before a general agent follows it
+_Choice = tuple[tuple[int, ...], str]
 _LEEWAY = 2.0  # by which a general agent's wait may look dearer than the best, in units of the cost scale
 
 
@@ -37,6 +43,7 @@ class Agent(Policy):
     """
 
     thread_safe = True
+    _fallback: Policy | None = None  # see `_trial`
 
     def __init__(
         self,
@@ -92,6 +99,8 @@ class Agent(Policy):
         write_agent(Path(path), replace(self._stored, shield=self.shield, description=self.description))
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        if self._fallback:
+            return self._fallback.choose(observations, masks)
         features = self.features(observations)
         if self._stored.general:
             # The veto. On a network unlike those that it was trained on, a neural network's scores can be far
@@ -101,7 +110,10 @@ class Agent(Policy):
 
     def for_scenario(self, scenario: Scenario) -> Self:
         if self._stored.general and scenario != self.scenario:
-            return self._under(scenario, self._best_periods(scenario))
+            periods, fallback = remembered(
+                f"general {self._digest()}", scenario, _Choice, partial(self._trial, scenario)
+            )
+            return self._under(scenario, periods, fallback)
         super().for_scenario(scenario)
         if scenario.horizon == self.scenario.horizon:
             return self
@@ -111,19 +123,49 @@ class Agent(Policy):
         """The plants and the network must be the same. Noise, loss, alpha and the horizon may differ."""
         return super()._difference(scenario) or self.scenario.difference(scenario)
 
-    def _best_periods(self, scenario: Scenario) -> tuple[int, ...]:
-        """Terminal periods for a new network: each loop's best at a price, or the shortest common one."""
+    def _trial(self, scenario: Scenario) -> _Choice:
+        """Terminal periods for a new network, and the baseline to follow if the neural network fails on it.
+
+        It sees one decision ahead. That is not enough where unstable loops need particular waits, as when
+        their modes change sign, and compete for nearly all slots.
+        """
         price, everyone = Advantage.usual_price(scenario), designers(scenario)
         dear = max(price, sum(min(designer.rates.values()) for designer in everyone) / len(everyone))
-        candidates = [Advantage.usual_periods(scenario, each) for each in (price, 2 * dear)]
+        usual = [tuple(Advantage.usual_periods(scenario, each)) for each in (price, 2 * dear)]
         common = (period for period in scenario.common_periods if all(period in d.rates for d in everyone))
-        race: Race[tuple[int, ...]] = Race(scenario, _WORK)
-        for periods in map(tuple, [*candidates, *([period] * len(everyone) for period in islice(common, 1))]):
-            race.consider(periods, partial(self._under, periods=periods), margin=0.01)
+        race: Race[_Choice] = Race(scenario, _WORK)
+
+        def consider(periods: tuple[int, ...], fallback: str, margin: float) -> None:
+            race.consider(
+                (periods, fallback), partial(self._under, periods=periods, fallback=fallback), margin
+            )
+
+        for periods in (*usual, *((period,) * len(everyone) for period in islice(common, 1))):
+            consider(periods, "", 0.01)
+        if len(everyone) <= LARGEST_TUNED:
+            tuned = NoiseAware(scenario).periods
+            consider(tuned, "", 0.03)
+            best, race = race.best[0], Race(scenario, 4 * _WORK)  # a close call needs more episodes
+            consider(best, "", 0.0)
+            plans = [(periods, "lookahead") for periods in (best, usual[0], tuned)]
+            for periods, fallback in (*plans, (tuned, "noise-aware")):
+                consider(periods, fallback, 0.0 if race.best[1] else _FAILURE)
         return race.best
 
-    def _under(self, scenario: Scenario, periods: tuple[int, ...]) -> Self:
-        return self._with(scenario=scenario, control=control_law(scenario, periods), periods=periods)
+    def _under(self, scenario: Scenario, periods: tuple[int, ...], fallback: str = "") -> Self:
+        agent = self._with(scenario=scenario, control=control_law(scenario, periods), periods=periods)
+        if fallback:
+            build = partial(Lookahead, periods=periods) if fallback == "lookahead" else NoiseAware
+            agent._fallback = build(scenario)  # noqa: SLF001
+            agent.description = (
+                f"follows {fallback} here, since its neural network costs over {_FAILURE:.0%} more"
+            )
+        return agent
+
+    def _digest(self) -> str:
+        return hashlib.sha256(
+            b"".join(part.tobytes() for layer in self._stored.layers for part in layer)
+        ).hexdigest()
 
     def _with(self, **changes: Any) -> Self:
         stored = replace(self._stored, shield=self.shield, description=self.description)

@@ -15,7 +15,7 @@ from stmpc_gym.policies._tuning import Race
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 6e6  # per candidate
-_LARGEST_TUNED = 100  # loops. Tuning takes both simpler baselines, which are slow to build on more
+LARGEST_TUNED = 100  # loops. Tuning takes both simpler baselines, which are slow to build on more
 _Choice = tuple[tuple[int, ...], str]  # the terminal periods, and the name of a fallback to follow, if any
 
 
@@ -39,7 +39,7 @@ class Lookahead(Policy):
         scenario = Scenario.load(scenario)
         loops = len(scenario.loops)
         fallback = ""
-        if depth is None and width is None and periods is None and loops <= _LARGEST_TUNED:
+        if depth is None and width is None and periods is None and loops <= LARGEST_TUNED:
             periods, fallback = _tuned(scenario)
         covered = reach(scenario)
         if depth is None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from stmpc_gym import Scenario
+from stmpc_gym import Loop, Scenario
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 
@@ -130,3 +130,12 @@ def test_design_writes_the_format_of_the_suffix(cli):
     np.testing.assert_array_equal(loadmat("t.mat")["loops"][0, 1]["L"][0, 0][:, :, 2], L[2])
     assert Path("t.csv").read_text() == cli("design", "two-loop", "--format", "csv")[1]
     assert cli("design", "two-loop", "--out", "t.xlsx")[0] == 2
+
+
+@pytest.mark.parametrize("name", ["rïg", "冷却 🙂"])
+def test_a_name_is_whole_in_a_mat_file(cli, name):
+    Scenario([Loop(1, 1, name=name)]).save("rig.toml")
+    cli("design", "rig.toml", "--out", "tables.mat")
+    assert loadmat("tables.mat", simplify_cells=True)["loops"]["name"] == name
+    # Octave takes the stored length for a number of code units, so each letter must be one unit.
+    assert name.encode("utf-32-le" if "🙂" in name else "utf-16-le") in Path("tables.mat").read_bytes()

@@ -134,7 +134,12 @@ def test_the_usual_periods_are_ones_that_the_network_can_give(scenario):
 @pytest.mark.parametrize("name", ["gusty", "balance"])
 def test_adapting_and_learning_both_win_on_the_hard_tasks(name):
     """The lookahead is the best of the three that ignore surprises; the leaderboard has the others."""
-    policies = {"lookahead": Lookahead(name, width=16), "adaptive": "adaptive", "learned": "learned"}
+    policies = {
+        "lookahead": Lookahead(name, width=16),
+        "adaptive": "adaptive",
+        "reactive": "reactive",
+        "learned": "learned",
+    }
     fixed, *adapting = compare(name, policies, episodes=100, seed=7_000_000).results
     assert all(result.cost < 0.92 * fixed.cost for result in adapting)
 
@@ -147,3 +152,10 @@ def test_the_belief_follows_the_regime():
     assert rough.any()
     assert (believed == rough).mean() > 0.95
     assert believed[rough].mean() > 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(restless, range(8))])
+def test_the_general_agent_is_sound_on_networks_unlike_its_own(scenario):
+    agent, planned = compare(scenario, ["general", "lookahead"], episodes=200).results
+    assert agent.cost <= 1.1 * planned.cost

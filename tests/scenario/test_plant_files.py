@@ -175,6 +175,58 @@ def test_what_an_object_says_is_used_or_refused(tmp_path):
             loop(name, **keys)
 
 
+def test_every_model_in_a_file_is_taken_or_named(tmp_path):
+    def load(keys=(), **workspace):
+        matio.save_to_mat(str(tmp_path / "rig.mat"), workspace, version="v7")
+        return Loop.from_file(tmp_path / "rig.mat", **dict(keys))
+
+    process = parameters("pmodel.process", Kp=5, Tp1=0.5, Tp2=2, Tz=1)
+    process.properties["Integration"] = np.ones((1, 1))
+    loop = load({"measurement_variance": 1}, G=matlab("idproc", "idpack.procdata", Structure=process))
+    assert control.ss(loop.A, loop.B, loop.C, 0)(2j) == pytest.approx(
+        5 * (1 + 2j) / (2j * (1 + 1j) * (1 + 4j))
+    )
+    grey, one = matlab("idgrey", "idpack.greydata"), np.ones((1, 1))
+    with pytest.warns(UserWarning, match=r"also holds G \(ss\)"):
+        assert load(A=one, B=one, G=ss()).states == 1
+    with pytest.raises(InputError, match=r"several systems: M \(idgrey\), G \(ss\)"):
+        load(M=grey, G=ss())
+    with pytest.raises(InputError, match=r"In MATLAB, save ss\(M\)"):
+        load(M=grey)
+    with pytest.warns(UserWarning, match="delay = 1 replaces the 7 samples"):
+        load({"delay": 1}, G=ss(delay=(7, 0)))
+    with pytest.warns(UserWarning, match="which are 5 slots"):
+        Scenario([load({"delay": 1}, G=ss(Ts=0, delay=(0.25, 0)))], slot_seconds=0.05)
+
+
+def test_paths_of_very_different_speeds_keep_their_states():
+    fast = np.poly([-10, -100, -1e4, -1e5])
+    loop = Loop.from_system(control.tf([[[1e12]], [[1]]], [[fast], [[1, 1]]]))
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(loop.A)), [-1e5, -1e4, -100, -10, -1], rtol=1e-6)
+    assert Loop.from_system(control.tf([[[1], [2]]], [[[5, 1], [3, 1]]])).states == 2
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.integers(0, 10**6))
+def test_any_transfer_matrix_keeps_its_frequency_response(seed):
+    generator = np.random.default_rng(seed)
+    poles, shape = -(10 ** generator.uniform(-2, 4, 4)), generator.integers(1, 3, 2)
+    bottoms = [
+        [np.poly(generator.choice(poles, generator.integers(1, 5), False)) for _ in range(shape[1])]
+        for _ in range(shape[0])
+    ]
+    system = control.tf([[[10 ** generator.uniform(-3, 3) * b[-1]] for b in row] for row in bottoms], bottoms)
+    loop = Loop.from_system(system, measurement_variance=1)
+    for s in 1j * np.abs(poles):
+        found, wanted = (
+            loop.C @ np.linalg.solve(s * np.eye(loop.states) - loop.A, loop.B),
+            system(s, squeeze=False),
+        )
+        assert (
+            np.abs(found - wanted) < 1e-4 * np.abs(wanted) + 1e-9 * np.abs(system(0, squeeze=False))
+        ).all()
+
+
 @given(st.integers(0, 10**6))
 def test_a_transfer_matrix_is_realised_minimally(seed):
     generator = np.random.default_rng(seed)
@@ -241,6 +293,7 @@ OCTAVE = "# Created by Octave\n" + "".join(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.*also holds")
 @pytest.mark.parametrize(
     "stored",
     [str.encode, lambda text: text.replace("\n", "\r\n").encode(), lambda text: gzip.compress(text.encode())],
@@ -254,6 +307,15 @@ def test_octaves_text(tmp_path, load_plant, stored, variables):
         assert parse_octave(OCTAVE)["r"].tolist() == [[1, 0.5]]
         variables = {"A": "N"}
     assert load_plant("rig.mat", variables=variables) == CLEAN
+
+
+def test_octaves_nested_values_stay_inside_their_struct():
+    found = "# name: found\n# type: lazy_index\n" + variable("index_value", *MATRIX_B)
+    head = "scalar struct", "# ndims: 2", " 1 1", "# length: 2"
+    text = variable("B", *MATRIX_B) + variable("rig", *head, found, variable("B", "scalar", "7"))
+    assert (parse_octave(text)["B"].tolist(), parse_octave(text)["rig"]["B"]) == (B, 7)
+    with pytest.raises(InputError, match="layout is not known"):
+        parse_octave(text.replace("lazy_index", "newfangled"))
 
 
 PIECES = st.sampled_from(

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numba import njit
 
 from stmpc_gym import _kernel
 from stmpc_gym._kernel import checked
+from stmpc_gym._kernel.caching import cache_for
 from stmpc_gym._kernel.compiler import source_digest
 
 KERNEL = Path(_kernel.__file__).parent
@@ -58,3 +60,28 @@ def test_compiled_code_uses_nothing_from_outside_the_digest():
         source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
         imported = " ".join(re.findall(r"from stmpc_gym(?!\._kernel)\S* import (\([^)]*|.*)", source))
         assert not set(re.findall(r"\w+", imported)) & set(function.__code__.co_names), function
+
+
+def test_a_damaged_or_full_cache_costs_only_time(tmp_path, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    def loads():
+        compiled = njit(double)
+        compiled._cache = cache_for(double)
+        assert compiled(2.0) == 4
+        return sum(compiled.stats.cache_hits.values())
+
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert (loads(), loads()) == (0, 1)
+    (path,) = tmp_path.rglob("*.nbc")
+    whole = path.read_bytes()
+    for damaged in (b"", whole[:500], whole[:500] + b"x" + whole[501:]):
+        path.write_bytes(damaged)
+        assert (loads(), loads()) == (0, 1)
+    path.unlink()
+    monkeypatch.setattr("stmpc_gym._support.storage.write_bytes", full)
+    assert (loads(), loads()) == (0, 0)

@@ -82,7 +82,7 @@ def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed)
 @settings(max_examples=6)
 @given(real_scenarios())
 def test_every_policy_runs_within_the_mask(scenario):
-    names = ["round-robin", "best-periodic", "noise-aware", "lookahead", "adaptive", "general"]
+    names = ["round-robin", "best-periodic", "noise-aware", "lookahead", "adaptive", "reactive", "general"]
     assert not any(result.repaired for result in compare(scenario, names, episodes=3).results)
 
 

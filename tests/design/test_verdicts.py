@@ -1,0 +1,103 @@
+"""What is said about stability, bounds and divergence is true."""
+
+import control
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
+from stmpc_gym.benchmark import compare, sweep
+from stmpc_gym.design import certify, designers, mean_square_stable, periodic_cost, tight_bound
+from tests.support import random_loop
+
+seeds = st.integers(0, 10**6)
+FALLING = Scenario(
+    [
+        Loop(
+            [[0, 1], [60, 0]],
+            [0, 1],
+            continuous=True,
+            R=0.001,
+            E=[0, 1],
+            noise_variance=0.001,
+            loss=0.25,
+            count=6,
+        )
+    ],
+    slot_seconds=0.02,
+    max_wait=10,
+)
+
+
+def test_the_tight_bound_finds_the_input_that_a_long_wait_needs():
+    scenario = Scenario([Loop(-1.25, 1, R=5, delay=1, noise_variance=0.1)], waits=[4, 8])
+    assert 87 < tight_bound(scenario) <= designers(scenario)[0].rate(4) + 1e-9
+
+
+@settings(max_examples=40)
+@given(seeds, st.sets(st.integers(1, 12), min_size=1, max_size=3))
+def test_the_tight_bound_is_never_above_an_exact_cost(seed, waits):
+    generator = np.random.default_rng(seed)
+    loop = Loop(
+        generator.uniform(-1.3, 1.3), 1, R=10 ** generator.uniform(-2, 1), delay=seed % 2, noise_variance=0.1
+    )
+    while seed % 3 == 0 and (loop := random_loop(generator, radius=1.3)).states != 2:
+        pass
+    try:
+        rates = designers(scenario := Scenario([loop], waits=sorted(waits)))[0].rates
+    except InputError:
+        assume(False)
+    assert tight_bound(scenario) <= min(rates.values()) * (1 + 1e-9)
+
+
+@settings(max_examples=40)
+@given(seeds, st.integers(1, 5))
+def test_the_mean_square_verdict_is_whether_the_exact_cost_settles(seed, period):
+    generator = np.random.default_rng(seed)
+    loss = [generator.uniform(0.2, 0.9), GilbertElliott(*generator.uniform(0.05, 0.95, 4))][seed % 2]
+    keys = [{}, {"delay": 1}, {"measurement_variance": 0.1}][seed % 3]
+    loop = random_loop(generator, radius=1.6, loss=loss, **keys)
+    scenario = Scenario([loop], max_wait=5, horizon=300 * period)
+    short, long = (
+        periodic_cost(s, period, period) for s in (scenario, scenario.override(horizon=1200 * period))
+    )
+    assume(not 1.2 < long / short < 30)
+    assert mean_square_stable(scenario, period) == (long < 2 * short,)
+
+
+def test_only_modes_that_noise_reaches_and_states_that_the_link_reaches_count():
+    def stable(**keys):
+        return mean_square_stable(Scenario([Loop(np.diag([2, 0.5]), [1, 1], noise_variance=1, **keys)]), 1)[0]
+
+    assert stable(loss=0.24) and not stable(loss=0.26)
+    assert stable(loss=0.9, E=[0, 1])
+    assert stable(loss=GilbertElliott(0, 0.1, in_good=0.1)) and not stable(loss=GilbertElliott(0.01, 0.1))
+
+
+def test_design_leads_with_the_verdict_under_loss(cli):
+    FALLING.save("falling.toml")
+    text = " ".join(cli("design", "falling.toml")[1].split())
+    assert text.index("NOT mean-square stable") < text.index("Without noise and loss: Asymptotically stable")
+    assert "The longest period at which it is stable is 4." in text
+    assert "NOT mean-square stable" in cli("design", "falling.toml", "--control", "round-robin")[1]
+    assert not certify(FALLING).to_dict()["loops"][0]["mean_square_stable"]
+
+
+def test_a_report_marks_a_mean_that_rare_episodes_carry():
+    report = compare(FALLING, ["round-robin", "mpc"], episodes=200)
+    assert "not mean-square stable" in report["mpc"].caveat
+    exact = float(report["round-robin"].caveat.rpartition("exact cost is ")[2])
+    assert exact == pytest.approx(1.7e4, rel=0.05)
+    assert all(
+        "cannot be trusted" in text for text in (str(report), str(sweep(FALLING, [], [6], episodes=20)))
+    )
+    assert "mean-square" in report.to_csv() and "mean-square" in report.to_json()
+    assert not any(result.caveat for result in compare("lossy", ["round-robin", "mpc"], episodes=200).results)
+
+
+@pytest.mark.parametrize("convert", [control.tf, control.ss])
+def test_a_stable_plant_does_not_diverge_however_it_is_realised(convert):
+    system = convert(control.tf(1, [5, 1]) * control.tf(*control.pade(0.1, 5)))
+    scenario = Scenario([Loop.from_system(system, noise_variance=0.01)], slot_seconds=0.02)
+    assert not compare(scenario, "mpc", episodes=20)["mpc"].diverged
