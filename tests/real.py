@@ -41,6 +41,8 @@ def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "functi
         if plant == "pendulum":
             loop = Loop(plant="pendulum", parameters={"length": 2}, noise_variance=0.02, initial_variance=0.1)
             own |= {"uncertainty": {"gain": 0.1, "length": 0.2}} if "uncertainty" in own else {}
+        if "input_limit" in own and draw(st.booleans()):
+            own["input_limit"] = {"low": draw(st.sampled_from([0, -0.1, -np.inf])), "high": 0.5}
         if "measurement_variance" in own:
             own["C"] = generator.normal(size=(generator.integers(1, 3), loop.states))
         loops.append(replace(loop, state_limit=1e15, **own))
@@ -139,7 +141,7 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
         if slot == due:
             wait, predicted = next(waits), estimate if arrives[index, slot] else predicted
             u = -table.at(wait)[0] @ np.concatenate([predicted, *on_the_way])
-            u = u if loop.input_limit is None else u.clip(-loop.input_limit, loop.input_limit)
+            u = u.clip(*loop.input_bounds)
             due, total = slot + wait, total + loop.alpha / wait
         total += x @ loop.Q @ x + u @ loop.R @ u
         acting, *on_the_way = *on_the_way, u

@@ -28,7 +28,7 @@ def array(field: str, value: Any, longest: int = MAX_STATES, *, infinite: bool =
     result = np.array(result, dtype=np.float64, order="C")
     if result.size == 0:
         raise InputError(f"{field} is empty.")
-    bounded = np.where(np.isposinf(result), 0.0, result) if infinite else result
+    bounded = np.where(np.isinf(result), 0.0, result) if infinite else result
     if not np.isfinite(bounded).all():
         raise InputError(f"{field} holds NaN or infinity. Every entry must be finite.")
     if np.abs(bounded).max() > MAX_MAGNITUDE:

@@ -38,13 +38,21 @@ def state_vector(field: str, value: object, states: int) -> FloatArray:
     return vector.reshape(states)
 
 
-def limits(field: str, value: object, count: int | None = None, per: str = "") -> FloatArray:
-    """Sizes above 0, which may be infinite. Given a count, a single one stands for them all."""
+def limits(field: str, value: object, count: int | None = None, per: str = "", side: int = 0) -> FloatArray:
+    """Sizes above 0, which may be infinite. Given a count, a single one stands for them all.
+
+    With a `side` of 1 or -1 they are limits on that side of 0, or at 0.
+    """
     sizes = array(field, value, infinite=True)
     if sizes.size != max(sizes.shape, default=1) or (count and sizes.size not in (1, count)):
         each = f"one for each of {counted(count, per)}" if count else "a flat list"
         raise InputError(f"{field} is {size(sizes.shape)}. Give one number, or {each}.")
-    if sizes.min() <= 0:
+    if (side * sizes).min() < 0:
+        raise InputError(
+            f"{field} holds {side * (side * sizes).min():g}, but must be at "
+            f"{'least' if side > 0 else 'most'} 0: limits count from the equilibrium's input."
+        )
+    if not side and sizes.min() <= 0:
         raise InputError(f"{field} holds {sizes.min():g}, but a limit must be above 0. For none, write inf.")
     return np.resize(sizes, count or sizes.size)
 

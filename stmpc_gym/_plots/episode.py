@@ -94,11 +94,11 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
     states.set_ylabel(plain(picture.names[panel.loop], 20))
 
 
-def _draw_limits(axes: Axes, values: np.ndarray, limits: Sequence[float]) -> None:
+def _draw_limits(axes: Axes, values: np.ndarray, limits: Sequence[Sequence[float]]) -> None:
     """Those that the episode comes anywhere near."""
-    for limit, colour in zip(limits, cycle(COLOURS)):
-        if limit < 3 * np.abs(values).max(initial=0):
-            for level in (-limit, limit):
+    for pair, colour in zip(limits, cycle(COLOURS)):
+        for level in pair:
+            if abs(level) < 3 * np.abs(values).max(initial=0):
                 axes.axhline(level, color=colour, **_LIMIT)
 
 

@@ -18,8 +18,8 @@ class Panel(NamedTuple):
     inputs: FloatArray  # (slots, inputs)
     state_names: Sequence[str]
     input_names: Sequence[str]
-    state_limits: Sequence[float]
-    input_limits: Sequence[float]
+    state_limits: Sequence[Sequence[float]]  # per state, the lower and the upper
+    input_limits: Sequence[Sequence[float]]
     rough: BoolArray  # (slots,)
     tripped: BoolArray
 

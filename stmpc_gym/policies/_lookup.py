@@ -55,7 +55,9 @@ class Lookup(Policy):
             if loop.model.J is not None:
                 arrays |= {"C": loop.C, "filter_gain": loop.model.J}
             if loop.input_limit is not None:
-                arrays["input_limit"] = np.minimum(loop.input_limit, np.finfo(float).max)
+                low, high = np.nan_to_num(loop.input_bounds)  # JSON has no infinity
+                arrays |= {"input_low": low, "input_high": high}
+                arrays |= {"input_limit": high} if np.array_equal(-low, high) else {}
             head = {
                 "name": loop.name,
                 "period": period,

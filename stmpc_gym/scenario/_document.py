@@ -18,11 +18,11 @@ from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, shown, unknown, within
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.storage import require_version
-from stmpc_gym.scenario._keys import KEYS
+from stmpc_gym.scenario._keys import since
 from stmpc_gym.scenario._limits import MAX_LOOPS, check_table_memory
 from stmpc_gym.scenario._loop import Loop
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
 LOOP_KEYS = (*(key for key in inspect.signature(Loop).parameters if key != "dynamics"), "file", "variables")
@@ -53,9 +53,7 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
 def to_document(keys: dict[str, Any], loops: Sequence[Loop]) -> dict[str, Any]:
     tables = [_loop_document(loop) for loop in loops]
     # The oldest version that will do, so that earlier releases can read the file.
-    version = max(
-        KEYS["dynamics" if key in ("plant", "parameters") else key].since for t in tables for key in t
-    )
+    version = max(since(key, value) for table in tables for key, value in table.items())
     head = {key: _plain(value) for key, value in keys.items() if value}
     return {"format_version": version, **head, "loops": tables}
 
@@ -149,4 +147,6 @@ def _plain(value: Any) -> Any:
     if not isinstance(value, np.ndarray | tuple):
         return value
     entries = np.asarray(value).tolist()
-    return ["inf" if entry == math.inf else entry for entry in entries]  # JSON has no infinity
+    return [
+        str(entry) if entry in (math.inf, -math.inf) else entry for entry in entries
+    ]  # JSON has no infinity

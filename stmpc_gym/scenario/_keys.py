@@ -1,5 +1,6 @@
 """What each key of a loop means for the rest of the package. Every field of Loop has a row here."""
 
+from collections.abc import Callable
 from enum import Flag, auto
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ class Key(NamedTuple):
     mismatch: str = ""  # where it makes the world differ from the design model: how messages say so
     compared_by: str = ""  # the attribute that stands for it between two loops, if not the key itself
     since: int = 1  # the format version of files that hold it
+    newer: Callable[[Any], bool] = lambda _: False  # whether a value needs version 3 all the same
 
 
 _MATCHED = Effect.AGENT | Effect.SHIPPED
@@ -59,11 +61,20 @@ KEYS = {
     "measurement_variance": Key(_WORLD | Effect.RANDOM, since=2),
     "dynamics": Key(_UNMODELLED, "nonlinear dynamics", since=2),
     "function": Key(_UNMODELLED, "nonlinear dynamics", since=2),
-    "input_limit": Key(_WORLD | Effect.NO_EXACT_COST, "input limits", since=2),  # limits only add cost
+    # Limits only add cost, so the bounds hold.
+    "input_limit": Key(
+        _WORLD | Effect.NO_EXACT_COST, "input limits", "input_bounds", 2, lambda v: "low" in v
+    ),
     "trip": Key(_UNMODELLED, "trips", since=2),
     "uncertainty": Key(_UNMODELLED | Effect.RANDOM, "uncertainty", since=2),
     "gusts": Key(_WORLD | Effect.RANDOM | Effect.NO_LOWER_BOUND, "gusts", since=2),
 }
+
+
+def since(name: str, value: Any) -> int:
+    """The oldest format version that has this key of a file's loop, with this value."""
+    key = KEYS["dynamics" if name in ("plant", "parameters") else name]
+    return 3 if key.newer(value) else key.since
 
 
 def keys_with(effect: Effect) -> list[str]:

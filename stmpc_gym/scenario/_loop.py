@@ -61,7 +61,7 @@ class Loop:
     count: int
     state_names: tuple[str, ...] | None = None  # for figures
     input_names: tuple[str, ...] | None = None
-    input_limit: FloatArray | None = None  # (inputs,)
+    input_limit: Any = None  # (inputs,), or a table of `low` and `high`; see `input_bounds`
     delay: int = 0  # slots until an input acts
     C: FloatArray | None = None  # (outputs, states); None: the whole state is sampled exactly
     measurement_variance: FloatArray | None = None  # (outputs, outputs)
@@ -97,7 +97,7 @@ class Loop:
         count: int = 1,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
-        input_limit: ArrayLike | None = None,
+        input_limit: ArrayLike | Mapping[str, ArrayLike] | None = None,
         delay: int = 0,
         C: ArrayLike | None = None,
         measurement_variance: ArrayLike | None = None,
@@ -244,6 +244,18 @@ class Loop:
         if self.initial_state is not None:
             return np.outer(self.initial_state, self.initial_state)
         return (self.initial_variance or 0.0) * np.eye(self.states)
+
+    @property
+    def input_bounds(self) -> FloatArray:
+        """(2, inputs): the lowest and the highest input, from the equilibrium's.
+
+        Infinite where there is none.
+        """
+        if isinstance(self.input_limit, Mapping):
+            return np.array([self.input_limit["low"], self.input_limit["high"]])
+        return np.outer(
+            [-1, 1], np.full(self.inputs, np.inf) if self.input_limit is None else self.input_limit
+        )
 
     @property
     def link(self) -> GilbertElliott:

@@ -21,7 +21,7 @@ def checked(states: int, inputs: int, dynamics: Dynamics | None, **given: Any) -
     """The keys that are in use. The others keep their defaults, which Loop's class holds."""
     keys: dict[str, Any] = {}
     if given["input_limit"] is not None:
-        keys["input_limit"] = matrices.limits("input_limit", given["input_limit"], inputs, "input")
+        keys["input_limit"] = _input_limit(given["input_limit"], inputs)
     if delay := values.integer("delay", given["delay"], 0, 10**15):
         if states + delay * inputs > MAX_STATES:
             raise InputError(
@@ -51,6 +51,22 @@ def checked(states: int, inputs: int, dynamics: Dynamics | None, **given: Any) -
                 f"uncertainty.{name} is {share:g}, but must be a share of the nominal value below 1."
             )
     return keys | ({"uncertainty": shares} if shares else {}) | ({"dynamics": dynamics} if dynamics else {})
+
+
+def _input_limit(given: Any, inputs: int) -> Any:
+    """Sizes, where the limits are the same both ways. Otherwise a table of `low` and `high`."""
+    if not isinstance(given, Mapping):
+        return matrices.limits("input_limit", given, inputs, "input")
+    table = {
+        one_of("key in input_limit", k, ("low", "high")): v for k, v in _folded("input_limit", given).items()
+    }
+    low, high = (
+        matrices.limits(f"input_limit.{key}", table.get(key, side * np.inf), inputs, "input", side)
+        for key, side in (("low", -1), ("high", 1))
+    )
+    if (low == high).any():
+        raise InputError("input_limit has a low and a high that are both 0, which leaves that input no room.")
+    return high if np.array_equal(-low, high) else {"low": tuple(low.tolist()), "high": tuple(high.tolist())}
 
 
 def numbers(what: str, table: Any) -> dict[str, float]:

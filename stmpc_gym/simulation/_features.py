@@ -101,7 +101,7 @@ class Features(Owner):
         best = np.where(batch[:, layout.mask] > 0.5, costs, 1e30).min(axis=1, keepdims=True)
         excess = np.arcsinh(np.clip((costs - best) / self.scale, -100, 100).astype(np.float32)) / 2
         sample, sizes = layout.unsquash(batch[:, layout.sample]), np.log(surprises, dtype=np.float32) / 3
-        nearness = np.abs(np.einsum("bkij,bj->kbi", self._limits[loop], sample)).max(axis=2)
+        nearness = np.einsum("bksij,bj->kbsi", self._limits[loop], sample).max(axis=(2, 3), initial=0)
         overall = [
             *sizes[np.arange(len(batch)), loop].T,
             sizes[..., 1].mean(axis=1),
@@ -115,13 +115,21 @@ class Features(Owner):
 
 
 def _over_limits(scenario: Scenario, control: ControlLaw, widest: int) -> FloatArray:
-    """Per loop, maps from its sample to its states over their trip limits, and its inputs over theirs."""
-    maps = np.zeros((len(scenario.loops), 2, max(widest, *(loop.inputs for loop in scenario.loops)), widest))
+    """Per loop, maps from its sample to its states over their trip limits, and its inputs over theirs.
+
+    Each comes once for the lower limits and once for the upper ones.
+    """
+    maps = np.zeros(
+        (len(scenario.loops), 2, 2, max(widest, *(loop.inputs for loop in scenario.loops)), widest)
+    )
     for own, loop, gains in zip(maps, scenario.loops, control.tables, strict=True):
         if loop.trip:
-            own[0, : loop.states, : loop.states] = np.diag(1 / np.array(loop.trip.limits))
-        if loop.input_limit is not None:
-            own[1, : loop.inputs, : loop.model.states] = gains.L[0] / loop.input_limit[:, None]
+            own[0, :, : loop.states, : loop.states] = np.multiply.outer(
+                [-1, 1], np.diag(1 / np.array(loop.trip.limits))
+            )
+        bounds = loop.input_bounds
+        bounds = np.where(bounds == 0, -1e-2 * np.clip(bounds[::-1], -1e3, 1e3), bounds)  # 0 is always near
+        own[1, :, : loop.inputs, : loop.model.states] = -gains.L[0] / bounds[..., None]
     return maps
 
 

@@ -135,8 +135,8 @@ class Trace:
             self.inputs[index],
             loop.state_names or _numbered("x", loop.states),
             loop.input_names or _numbered("u", loop.inputs),
-            loop.trip.limits if loop.trip else (),
-            () if loop.input_limit is None else loop.input_limit.tolist(),
+            [(-limit, limit) for limit in loop.trip.limits] if loop.trip else (),
+            () if loop.input_limit is None else loop.input_bounds.T.tolist(),
             *(flags[index] if flags else never for flags in (self.rough, self.tripped)),
         )
 

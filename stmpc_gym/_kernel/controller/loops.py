@@ -71,9 +71,9 @@ def feedback(n: int, model: Model, loop: Record, action: int, x: Pointer, u: Poi
 @no_inline
 def clip(model: Model, loop: Record, wanted: Pointer, u: Pointer) -> bool:
     """u = the input nearest to `wanted` within a limited loop's limits. Returns whether they differ."""
-    limits, clipped = at(model.numbers, loop.input_limit), False
+    limits, clipped = at(model.numbers, loop.input_bounds), False
     for i in range(loop.inputs):
-        allowed = min(max(wanted[i], -limits[i]), limits[i])
+        allowed = min(max(wanted[i], limits[i]), limits[loop.inputs + i])
         clipped |= allowed != wanted[i]
         u[i] = allowed
     return clipped

@@ -115,7 +115,7 @@ def _design_model(scenario: Scenario, index: int) -> dict[str, Any]:
         "longest_wait": longest,
         "alpha": loop.alpha,
         "limited": loop.input_limit is not None,
-        "input_limit": np.empty(0) if loop.input_limit is None else loop.input_limit,
+        "input_bounds": loop.input_bounds,
         "whitening": _whitening(loop, oldest) if oldest else 0,
         "oldest_whitened": oldest,
     }

@@ -45,7 +45,7 @@ LOOP = fields(
         "R",  # (m, m)
         "L",  # (actions, m, n)
         "limited",
-        "input_limit",  # (m,)
+        "input_bounds",  # (2, m) the lowest and the highest
         "whitening",  # (oldest_whitened + 1, n, n) M, with d'Md the normalised innovation squared at that age
         "oldest_whitened",
         # Its place in the calendar.
