@@ -16,7 +16,6 @@ from joblib import Parallel, delayed
 from learners import AIDS, STOCK, Learner
 
 from stmpc_gym import Scenario
-from stmpc_gym._support.ids import SCENARIO_OF_ID
 from stmpc_gym._support.policy_names import POLICIES
 from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number, percent, with_interval
@@ -26,7 +25,11 @@ from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.design import lower_bound, tight_bound
 
 STRONG = [name for name, policy in POLICIES.items() if policy.strong]
-ROWS = [name for name in POLICIES if name not in STRONG and name != "learned"] + STRONG + ["learned"]
+ROWS = (
+    [name for name in POLICIES if name not in STRONG and name not in ("learned", "value-iteration")]
+    + STRONG
+    + ["learned"]
+)
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
@@ -148,7 +151,7 @@ def main(folder: Path, work: Path) -> None:
     def counts(episodes: dict[str, int]) -> str:
         return "Episodes: " + ", ".join(f"{name} {count:,}" for name, count in episodes.items()) + "."
 
-    results = table(ROWS, {name: EPISODES[name] for name in SCENARIO_OF_ID.values()}, None)
+    results = table(ROWS, EPISODES, None)
     long = table([*STRONG, "learned"], LONG_EPISODES, LONG_RUN)
     trips = ", ".join(f"{policy} {result.trips:.1f}" for policy, result in results["balance"].items())
     page = [

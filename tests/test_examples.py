@@ -107,7 +107,6 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "baselines")
     script = runpy.run_path(str(ROOT / "baselines/leaderboard.py"))["main"].__globals__
     script.update(
-        SCENARIO_OF_ID={"a": "two-loop", "b": "balance"},
         EPISODES={"two-loop": 20, "balance": 3},
         ROWS=["mpc", "best-periodic", "learned"],
         STRONG=["best-periodic"],

@@ -57,6 +57,13 @@ def limits(field: str, value: object, count: int | None = None, per: str = "", s
     return np.resize(sizes, count or sizes.size)
 
 
+def sizes(field: str, value: object, count: int, per: str) -> FloatArray:
+    """Finite numbers from 0 up: one for all, or one each."""
+    if (least := array(field, value).min()) < 0:
+        raise InputError(f"{field} holds {least:g}, but must not be below 0.")
+    return limits(field, value, count, per, side=1)
+
+
 def per_output(field: str, value: object, states: int) -> FloatArray:
     """A matrix with one column per state. A flat list is a row, or a column for a one-state plant."""
     matrix = array(field, value)

@@ -17,7 +17,7 @@ from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.storage import parsing, require_file
 from stmpc_gym._support.values import flag, positive, real, text
 
-VARIABLES = ("A", "B", "C", "E", "Q", "R", "initial_state", "measurement_variance", "system")
+VARIABLES = ("A", "B", "C", "E", "Q", "R", "K", "initial_state", "measurement_variance", "system")
 _SAMPLE_TIMES = ("Ts", "ts", "TS", "T_s", "dt", "dT", "DT", "tsam", "sample_time")
 
 
@@ -53,7 +53,7 @@ def read_plant(
     prefix = names.get("A", "").rpartition(".")[0]
     beside = _at(workspace, "A", prefix) if prefix else workspace
     # A variable called E is as often a descriptor matrix, so only A and B are taken unasked.
-    unread = {"E", "Q", "R", *(["C"] if "measurement_variance" in {*given, *keys} else [])}
+    unread = {"E", "Q", "R", "K", *(["C"] if "measurement_variance" in {*given, *keys} else [])}
     for key in sorted(unread.intersection(beside) - {*keys, *names.values(), *given}):
         name = f"{prefix}.{key}".lstrip(".")
         warn(f'{path} holds {name}, which is not read. To use it, add {key} = "{name}" to variables.')

@@ -16,7 +16,7 @@ Fractions = list[
 Matrices = tuple[FloatArray, FloatArray, FloatArray]
 
 _HARMLESS = 2**16  # a smaller spread of the states' sizes is left as it is
-_PER_STATE = ("Q", "E", "C", "initial_state", "trip")
+_PER_STATE = ("Q", "E", "C", "K", "initial_range", "initial_state", "trip")
 _TOLERANCE = 1e-6  # of the frequency response, relative
 
 

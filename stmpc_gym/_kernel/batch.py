@@ -16,7 +16,7 @@ from stmpc_gym._kernel.outputs import EVENTS, Outcome, Recording, Totals, new_ou
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
-NO_STARTS = np.empty(0)
+NO_STARTS, NO_INPUTS = np.empty(0), np.empty((0, 0))
 
 
 class Episodes(Owner):
@@ -49,14 +49,16 @@ class Episodes(Owner):
         """Make the next episodes at the index `which` those of these seeds, each below 2 ** 64."""
         self._worlds.key[which, 0] = np.asarray(seeds, dtype=np.uint64)
 
-    def step(self, actions: IntArray, starts: FloatArray = NO_STARTS) -> Outcome:
+    def step(
+        self, actions: IntArray, inputs: FloatArray = NO_INPUTS, starts: FloatArray = NO_STARTS
+    ) -> Outcome:
         """Apply an action, RESET or KEEP to each episode."""
         out = new_outcome(self.size, *self._widths)
         if self._step is None:
             self._step = partial(
-                specialised(entries.step, *self._arrays(), out[:], actions, starts), *self._arrays()
+                specialised(entries.step, *self._arrays(), out[:], actions, inputs, starts), *self._arrays()
             )
-        self._step(out[:], actions, starts)
+        self._step(out[:], actions, inputs, starts)
         if self._plants.can_fail:
             self._plants.report_failures(self._worlds)
         return out
@@ -65,7 +67,7 @@ class Episodes(Owner):
         """Step the first episode alone. The next such call overwrites the outcome."""
         self._action[0] = action
         if self._step_first is None:
-            arguments = *self._arrays(), self._outcome[:], self._action, NO_STARTS
+            arguments = *self._arrays(), self._outcome[:], self._action, NO_INPUTS, NO_STARTS
             self._step_first = partial(specialised(entries.step, *arguments), *arguments)
         self._step_first()
         if self._plants.can_fail:
@@ -93,12 +95,20 @@ class Episodes(Owner):
             trips=conditions["trips"].copy(),
         )
 
+    def needs_gains(self) -> str:
+        """What, if anything, rests on the inputs being the gains'."""
+        network = self._model.network
+        return "the shield" if network["shielded"] else "the advantage" if network["shaped"] else ""
+
     def masks(self) -> BoolArray:
         return self._controllers.mask.astype(bool)
 
     def clock(self, index: int) -> tuple[int, int]:
         """The slot, and the loop that decides."""
         return self._controllers.clock["slot"].item(index), self._controllers.clock["loop"].item(index)
+
+    def deciding(self) -> IntArray:
+        return self._controllers.clock["loop"]
 
     def last_heard(self, index: int, loop: int) -> int:
         return int(self._controllers.progress["heard"][index, loop])

@@ -16,7 +16,7 @@ from stmpc_gym._kernel.controller.observation import observe
 from stmpc_gym._kernel.controller.structures import DIVERGED, FINISHED, RUNNING, Controller, Model
 from stmpc_gym._kernel.episode import Episode, act, begin, forfeit, run_to_decision
 from stmpc_gym._kernel.outputs import Recording
-from stmpc_gym._kernel.pointers import Array, at, int64, no_vectorize, record, view
+from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, no_vectorize, record, view
 from stmpc_gym._kernel.reward import advantage, collect_corrections, correct_decision, idle_charge
 from stmpc_gym._kernel.world.structures import Plants, TruePlants, World
 
@@ -24,8 +24,13 @@ RESET, KEEP = -1, -2  # in place of an action: start the next episode, or leave 
 
 
 @entry
-def step(arrays: tuple, true_plants: Any, outcome: tuple, actions: Array, starts: Array) -> None:
-    """Take one action in each episode. `starts`, unless empty, holds the initial states for a RESET."""
+def step(
+    arrays: tuple, true_plants: Any, outcome: tuple, actions: Array, inputs: Array, starts: Array
+) -> None:
+    """Take one action in each episode.
+
+    Unless they are empty, `inputs` holds each episode's input, and `starts` the initial states for a RESET.
+    """
     observations, masks, costs, counts, flags = outcome
     for index in range(len(actions)):
         episode, true, action = _episode(arrays, index), view(TruePlants, true_plants, index), actions[index]
@@ -41,7 +46,9 @@ def step(arrays: tuple, true_plants: Any, outcome: tuple, actions: Array, starts
                 action = nearest_feasible(model, controller.mask, action)
                 record(controller.progress, clock.loop).repairs += 1
             wait = model.waits[action]
-            reward, control_cost, sampling_cost = _take(episode, true, action)
+            reward, control_cost, sampling_cost = _take(
+                episode, true, action, at(inputs, index * inputs.shape[1]), inputs.size > 0
+            )
         elif action == RESET:
             begin(episode, true, at(starts, 0), starts.size)
             slot = 0
@@ -63,7 +70,9 @@ def step(arrays: tuple, true_plants: Any, outcome: tuple, actions: Array, starts
 
 
 @inline
-def _take(episode: Episode, true: Any, action: int) -> tuple[float, float, float]:
+def _take(
+    episode: Episode, true: Any, action: int, inputs: Pointer, given: bool
+) -> tuple[float, float, float]:
     """Go on to the next decision. Returns the reward, the control cost and the sampling cost."""
     model, controller, plants, world, _ = episode
     slot, reward = controller.clock.slot, 0.0
@@ -71,7 +80,7 @@ def _take(episode: Episode, true: Any, action: int) -> tuple[float, float, float
         reward = -advantage(model, controller, action)
         if true is not None and model.network.mismatched:
             correct_decision(model, controller, plants, world, true, action)
-    sampling_cost = act(episode, action)
+    sampling_cost = act(episode, action, inputs, given)
     control_cost = run_to_decision(episode, true, np.bool_(True)) + forfeit(episode)
     if not model.network.shaped:
         return -(control_cost + sampling_cost), control_cost, sampling_cost
@@ -94,7 +103,7 @@ def roll_out(arrays: tuple, true_plants: Any, size: int, fresh: bool, until: int
             begin(episode, true, episode.world.x, int64(0))
         while controller.clock.status == RUNNING and controller.clock.slot < until:
             offer(model, controller)
-            act(episode, look_up(model, controller))
+            act(episode, look_up(model, controller), controller.u, np.bool_(False))
             run_to_decision(episode, true, np.bool_(False))
 
 

@@ -8,6 +8,7 @@ from stmpc_gym._kernel.controller.structures import DIVERGED, FINISHED, RUNNING,
 from stmpc_gym._kernel.linear import propagate, quadratic
 from stmpc_gym._kernel.outputs import Recording
 from stmpc_gym._kernel.pointers import Pointer, at, record
+from stmpc_gym._kernel.prediction import nominal_slot
 from stmpc_gym._kernel.reward import correct_slot
 from stmpc_gym._kernel.world.plants import disturb, input_cost, link_delivers, start_world
 from stmpc_gym._kernel.world.structures import STREAMS, Plants, TruePlants, World
@@ -37,12 +38,12 @@ def begin(episode: Episode, true: Any, starts: Pointer, given: int) -> None:
 
 
 @inline
-def act(episode: Episode, action: int) -> float:
+def act(episode: Episode, action: int, inputs: Pointer, given: Any) -> float:
     """Apply a feasible action. Returns the sampling cost."""
     model, controller, _, world, _ = episode
     index = controller.clock.loop
     loop, condition = record(model.loops, index), record(world.conditions, index)
-    loops.decide(model, controller, action)
+    loops.decide(model, controller, action, inputs, given)
     condition.input_cost = input_cost(model, loop, at(controller.u, loop.input_at))
     cost = loop.alpha / model.waits[action]
     condition.sampling_cost += cost
@@ -99,7 +100,10 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
         level, observed = deviate(model, plants, world, true, index, at(controller.u, loop.input_at)), True
     propagate(n, at(model.numbers, loop.A), x, at(controller.drive, loop.state_at), controller.scratch)
     disturb(n, plants, plant, streams, level, x)
-    if observed or plant.lossy:
+    if true is not None and loop.angle_count:
+        u, predicted = at(controller.u, loop.input_at), at(controller.predicted, loop.state_at)
+        nominal_slot(model, plants, buffers_of(true), index, u, predicted)
+    elif observed or plant.lossy:
         loops.predict(n, model, controller, loop)
     arrives = progress.next == controller.clock.slot + 1
     if plant.lossy:

@@ -1,7 +1,11 @@
 """Small dense linear algebra on pointers."""
 
+import math
+
 from stmpc_gym._kernel.compiler import fastmath, inline
 from stmpc_gym._kernel.pointers import Pointer, at
+
+_BELOW_PI = math.nextafter(math.pi, 0)
 
 
 @inline
@@ -35,3 +39,12 @@ def quick_dot(n: int, row: Pointer, x: Pointer) -> float:
     for j in range(n):
         total += row[j] * x[j]
     return total
+
+
+@inline
+def wrap_angles(count: int, angles: Pointer, x: Pointer) -> None:
+    """Bring the entries of x that `angles` lists into [-pi, pi)."""
+    for place in range(count):
+        i = int(angles[place])
+        if not -math.pi <= x[i] < math.pi:
+            x[i] = min((x[i] + math.pi) % (2 * math.pi) - math.pi, _BELOW_PI)

@@ -1,7 +1,7 @@
 """What the kernel hands out: each step's outcome, each episode's totals, and a record of the last slots."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -85,6 +85,7 @@ class Totals:
     repairs: IntArray  # (episodes,)
     diverged: BoolArray  # (episodes,)
     trips: IntArray  # (episodes, loops); their cost is part of the control cost
+    chose_inputs: BoolArray = field(default_factory=lambda: np.zeros(0, bool))  # (episodes,), from a Runner
 
     @property
     def cost(self) -> FloatArray:
@@ -92,7 +93,7 @@ class Totals:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
 
 
 class Recording(NamedTuple):

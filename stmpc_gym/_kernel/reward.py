@@ -71,7 +71,7 @@ def correct_slot(
     if condition.tripped:
         expected = held_cost(model, loop, buffers.expected, buffers.held, wait, left, buffers.trial)
         condition.correction += plant.trip_cost - expected
-    elif plant.function or true.parameters[plant.parameter_at] != 1:
+    elif plant.function or loop.angle_count or true.parameters[plant.parameter_at] != 1:
         expected = held_cost(model, loop, buffers.expected, u, wait, left, buffers.trial)
         condition.correction += held_cost(model, loop, x, u, wait, left, buffers.trial) - expected
 

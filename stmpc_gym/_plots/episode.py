@@ -71,10 +71,9 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
             (True, _MARKERS["sample"] | {"color": look["color"]}),
             (False, _MARKERS["lost sample"]),
         ):
+            style = style | {"markersize": 2 if received else 5}
             marked = np.array([d.slot - slots.start for d in past if d.received == received], dtype=int)
-            states.plot(
-                times[marked], x[marked], linestyle="none", **style | {"markersize": 2 if received else 5}
-            )
+            states.plot(times[marked], x[marked], linestyle="none", **style)
     _draw_limits(states, panel.states, panel.state_limits)
     _name(states, lines, panel.state_names)
     edges = np.append(times, slots.stop * unit)

@@ -9,14 +9,16 @@ from stmpc_gym._support.errors import unknown
 
 class BuiltIn(NamedTuple):
     entry_point: str  # in stmpc_gym.policies; it is called with the scenario
-    # When the standard table has it: "optional" where it can be built, "mismatch" where there are surprises.
-    standard: Literal["always", "optional", "mismatch", "never"] = "always"
+    # When the standard table has it: "optional" where it can be built, "mismatch" where there are surprises,
+    # "far" where it can be built and loops start far from their linear model.
+    standard: Literal["always", "optional", "mismatch", "far", "never"] = "always"
     strong: bool = False  # a baseline that a trained agent is measured against
+    linear: bool = True  # it has no meaning far from the linear model
 
 
 POLICIES = {
-    "mpc": BuiltIn("_lookup:SelfTriggeredMPC"),
-    "round-robin": BuiltIn("_periodic:RoundRobin", "optional"),
+    "mpc": BuiltIn("_lookup:SelfTriggeredMPC", linear=False),  # the reference of every table
+    "round-robin": BuiltIn("_periodic:RoundRobin", "optional", linear=False),
     "random": BuiltIn("_random:Random"),
     "best-periodic": BuiltIn("_periodic:BestPeriodic", strong=True),
     "noise-aware": BuiltIn("_noise_aware:NoiseAware", strong=True),
@@ -25,6 +27,7 @@ POLICIES = {
     "adaptive": BuiltIn("_adaptive:Adaptive", "mismatch", strong=True),
     "whittle": BuiltIn("_whittle:tuned", "never"),
     "lyapunov": BuiltIn("_lyapunov:tuned", "never"),
+    "value-iteration": BuiltIn("_value_iteration:ValueIteration", "far", linear=False),
     "learned": BuiltIn("_shipped:learned", "optional"),
     "general": BuiltIn("_shipped:general", "never"),
 }

@@ -15,7 +15,7 @@ from stmpc_gym.simulation import Totals
 def caveat(scenario: Scenario, policy: Any, totals: Totals) -> str:
     """Why the mean cost of these episodes may be far from the true one; empty if nothing says so."""
     costs, reasons = totals.cost, []
-    is_periodic = isinstance(policy, Periodic) and not policy.overrides(Periodic)
+    is_periodic = isinstance(policy, Periodic) and not (policy.overrides(Periodic) or policy.control.inputs)
     means = totals.waited.sum(axis=0) / totals.decisions.sum(axis=0)
     waits = policy.periods if is_periodic else np.maximum(means, 1).astype(int).tolist()
     # A trip bounds the state, whatever is lost.

@@ -17,7 +17,7 @@ from stmpc_gym.benchmark._models import Assumed, Function, Model
 from stmpc_gym.benchmark._names import resolve
 from stmpc_gym.benchmark._report import Report
 from stmpc_gym.benchmark._result import is_ours, result
-from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies
+from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies, is_far_from_linear
 from stmpc_gym.design import designers, lower_bound, tight_bound
 from stmpc_gym.policies import Agent, SelfTriggeredMPC
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -61,13 +61,6 @@ def compare(
             scenario, policies, baselines, Assumed.of(scenario, control, shield), len(seeds)
         )
         everyone = [contender for row in rows.values() for contender in row]
-        notes = unused_arguments(everyone)
-        # Where a model or a function follows the arguments, they were meant for it, and a note will do.
-        if not any(isinstance(c.policy, Function | Model) for c in everyone) or any(
-            isinstance(c.policy, Function | Model) and c.unused for c in everyone
-        ):
-            for note in notes:
-                warn(note)
         mpcs = (c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario)
         mpc = next(mpcs, None)
         if mpc is None:
@@ -75,6 +68,16 @@ def compare(
         totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
         bounds = _bounds(scenario)
 
+    for contender in everyone:
+        if control is not None and totals[contender].chose_inputs.any():
+            contender.unused.append("control")
+    notes = unused_arguments(everyone)
+    # Where a model or a function follows the arguments, they were meant for it, and a note will do.
+    if not any(isinstance(c.policy, Function | Model) for c in everyone) or any(
+        isinstance(c.policy, Function | Model) and c.unused for c in everyone
+    ):
+        for note in notes:
+            warn(note)
     reference = totals[mpc].cost
     classical = {c.name: totals[c].cost for c in everyone if _is_baseline(c.policy)}
     best = min(classical.items(), key=lambda item: item[1].mean())
@@ -82,6 +85,11 @@ def compare(
         result(row, [totals[c] for c in row], reference, None if _is_baseline(row[0].policy) else best)
         for row in rows.values()
     ]
+    if (policies is None or baselines) and is_far_from_linear(scenario):
+        notes.append(
+            "The baselines that plan by the linear model are left out, since it fails this far from the "
+            "equilibrium."
+        )
     lower, long_run, tight = bounds
     return Report(
         scenario,
@@ -152,7 +160,7 @@ def _bounds(scenario: Scenario) -> tuple[float | None, bool, float | None]:
     """
     bound = lower_bound(scenario)
     start = sum(
-        np.vdot(designer.riccati(1), designer.model.initial_moment) for designer in designers(scenario)
+        np.vdot(designer.free.riccati(1), designer.model.initial_moment) for designer in designers(scenario)
     )
     spells = [1 / (loop.gusts.to_calm + loop.gusts.to_rough) for loop in scenario.loops if loop.gusts]
     long_run = bool((start + max([scenario.waits[-1], *spells]) * bound) / scenario.horizon < 0.02 * bound)

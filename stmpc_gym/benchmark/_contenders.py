@@ -11,9 +11,15 @@ from stmpc_gym._support.progress import Stage, stage
 from stmpc_gym.benchmark._effort import slot_seconds
 from stmpc_gym.benchmark._models import Assumed, adapted
 from stmpc_gym.design import control_law
-from stmpc_gym.policies import Periodic, Policy, Random, RoundRobin, Runner
+from stmpc_gym.policies import Periodic, Policy, Random, RoundRobin, Runner, control_of
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Totals
+
+NOT_APPLIED = {
+    "control": "--control (control=) is not applied to {}, whose gains or inputs are their own.",
+    "shield": "--shield (shield=) is not applied to {}: the shield needs the gains of mpc, and a trained "
+    "agent keeps its own setting.",
+}
 
 
 class Contender:
@@ -50,7 +56,11 @@ def _under(policy: Policy, scenario: Scenario, assumed: Assumed) -> Policy:
     if assumed.control is not None and is_schedule and not policy.control.has_gains_of(assumed.control):
         policy = copy.copy(policy)
         policy.control = assumed.control
-    if assumed.shield and not policy.shield and policy.control.has_gains_of(control_law(scenario)):
+    if (
+        assumed.shield
+        and not policy.shield
+        and control_of(scenario, policy).has_gains_of(control_law(scenario))
+    ):
         policy = copy.copy(policy)
         policy.shield = True
     return policy
@@ -58,13 +68,10 @@ def _under(policy: Policy, scenario: Scenario, assumed: Assumed) -> Policy:
 
 def unused_arguments(contenders: Sequence[Contender]) -> list[str]:
     """In words, who does not follow the caller's `control` or `shield`, and why."""
-    reasons = {
-        "control": "--control (control=) is not applied to {}, whose gains are their own.",
-        "shield": "--shield (shield=) is not applied to {}: the shield needs the gains of mpc, and a trained "
-        "agent keeps its own setting.",
+    names = {
+        key: dict.fromkeys(each.name for each in contenders if key in each.unused) for key in NOT_APPLIED
     }
-    names = {key: dict.fromkeys(each.name for each in contenders if key in each.unused) for key in reasons}
-    return [reasons[key].format(", ".join(names[key])) for key in reasons if names[key]]
+    return [NOT_APPLIED[key].format(", ".join(names[key])) for key in NOT_APPLIED if names[key]]
 
 
 def evaluate(

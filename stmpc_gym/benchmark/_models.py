@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Tuple
 
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import parsing, require_file
@@ -20,7 +20,7 @@ from stmpc_gym._support.values import flag
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies import Policy, control_of
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import Features, ObservationLayout
+from stmpc_gym.simulation import Actions, Features, ObservationLayout, features_for
 
 
 class Assumed(NamedTuple):
@@ -54,8 +54,12 @@ class _Foreign:
         )
         self.shield = bool(assumed.shield if shield is None else shield)
         self.description, self.assumption = "", ""
-        self._features = Features(scenario, self.control) if _wants_features(inner) else None
-        if control is None and assumed.control is None:
+        by_space = {Box: "box", Tuple: "hybrid"}.get(type(getattr(inner, "action_space", None)), "wait")  # type: ignore[arg-type]
+        self._action = inner.action if getattr(inner, "action", None) in ("hybrid", "box") else by_space
+        self._features = (
+            features_for(scenario, self.control, self._action) if _wants_features(inner) else None
+        )
+        if control is None and assumed.control is None and self._action == "wait":
             meant = "trained" if hasattr(inner, "predict") else "meant to run"
             self.assumption = self.description = (
                 f"assumed to be {meant} under the gains of "
@@ -90,7 +94,7 @@ class Model(_Foreign):
         return wraps(own)(lambda observations, **arguments: own(self._seen(observations), **arguments))
 
     def _check_spaces(self, scenario: Scenario) -> None:
-        space, actions = self.inner.observation_space, Discrete(len(scenario.waits))
+        space, actions = self.inner.observation_space, Actions(scenario, self._action).space()
         own = (self._features or self._layout).space()
         if (space.shape, self.inner.action_space) != (own.shape, actions):
             raise InputError(

@@ -98,7 +98,7 @@ def result(
     costs, totals = np.array([run.cost for run in runs]), Totals.join(runs)
     simulators, policies = [each.runner.simulator for each in row], [each.policy for each in row]
     scenario, means = simulators[0].scenario, costs.mean(axis=1)
-    certain = is_certain(scenario, policies)
+    certain, own_inputs = is_certain(scenario, policies), totals.chose_inputs.any()
 
     def comparison(against: str, reference: FloatArray) -> Comparison:
         difference, chance = costs - reference, probability_of_improvement(costs, reference)
@@ -107,7 +107,10 @@ def result(
         )
 
     def joined(attribute: str) -> str:
-        return "; ".join(filter(None, dict.fromkeys(getattr(policy, attribute, "") for policy in policies)))
+        texts = dict.fromkeys(getattr(policy, attribute, "") for policy in policies)
+        # What was assumed of the gains is void where the actions came with their inputs.
+        void = {getattr(policy, "assumption", "") for policy in policies} if own_inputs else set()
+        return "; ".join(text for text in texts if text and text not in void)
 
     seeds = None
     if len(runs) > 1:
@@ -115,7 +118,9 @@ def result(
         seeds = Seeds(tuple(means.tolist()), interquartile_mean(means), spread)
     return Result(
         policy=row[0].name,
-        control=", ".join(dict.fromkeys(simulator.control.name for simulator in simulators)),
+        control="own inputs"
+        if own_inputs
+        else ", ".join(dict.fromkeys(simulator.control.name for simulator in simulators)),
         shield=any(simulator.shield for simulator in simulators),
         description=joined("description"),
         cost=float(costs.mean()),

@@ -5,7 +5,7 @@ from typing import Any
 
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.seeds import report_seed
-from stmpc_gym.benchmark._contenders import Contender, unused_arguments
+from stmpc_gym.benchmark._contenders import NOT_APPLIED, Contender
 from stmpc_gym.benchmark._models import Assumed
 from stmpc_gym.benchmark._names import resolve
 from stmpc_gym.policies import Runner
@@ -30,9 +30,10 @@ def simulate(
             raise InputError("policy is an empty list.")
         warn(f"policy {shown(name)} has {len(policies)} training seeds, and only the first is run.")
     contender = Contender(name, policies[0], scenario, Assumed.of(scenario, control, shield or None))
-    if assumption := getattr(contender.policy, "assumption", ""):
-        warn(f"policy {shown(name)} is {assumption}.")
-    if "control" in contender.unused:
-        warn(unused_arguments([contender])[0])
     with within(f"policy {shown(name)}"):
-        return Runner(contender.policy, scenario, shield).trace(seed)
+        trace = (runner := Runner(contender.policy, scenario, shield)).trace(seed)
+    if not runner.chose_inputs and (assumption := getattr(contender.policy, "assumption", "")):
+        warn(f"policy {shown(name)} is {assumption}.")
+    if "control" in contender.unused or (runner.chose_inputs and control is not None):
+        warn(NOT_APPLIED["control"].format(name))
+    return trace

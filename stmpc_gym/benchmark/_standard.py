@@ -25,10 +25,12 @@ def default_policies(scenario: Scenario, episodes: int) -> tuple[dict[str, Any],
     common = scenario.common_periods
     picks = np.geomspace(1, len(common), 4).round().astype(int) - 1 if len(common) > 4 else range(len(common))
     kinds: dict[str, Any] = {}
+    far = is_far_from_linear(scenario)
+    suits = {"always": True, "optional": True, "mismatch": scenario.is_mismatched, "far": far, "never": False}
     for name, policy in POLICIES.items():
-        if policy.standard != "never" and (policy.standard != "mismatch" or scenario.is_mismatched):
+        if suits[policy.standard] and not (far and policy.linear):
             kinds[name] = builder(name)
-        if name == "round-robin":  # the other common periods follow it
+        if name == "round-robin" and not far:  # the other common periods follow it
             kinds |= {f"periodic:{common[pick]}": Periodic for pick in picks}
     timed = {name: kind for name, kind in kinds.items() if isinstance(kind, type)}  # agents are only loaded
     # More episodes than the default are the user's wish, so they change the table's time and not its rows.
@@ -42,10 +44,15 @@ def default_policies(scenario: Scenario, episodes: int) -> tuple[dict[str, Any],
     policies = {}
     for name in [name for name in kinds if name not in left_out]:
         # Not every network carries every common period, and agents ship for the built-in scenarios alone.
-        optional = name not in POLICIES or POLICIES[name].standard == "optional"
+        optional = name not in POLICIES or POLICIES[name].standard in ("optional", "far")
         with stage(f"building {name}"), suppress(InputError) if optional else nullcontext():
             policies[name] = by_name(scenario, name)
     return policies, left_out
+
+
+def is_far_from_linear(scenario: Scenario) -> bool:
+    """Whether some loop usually starts at an angle of over a radian, so that it must be swung up."""
+    return any(loop.initial_moment[i, i] > 1 for loop in scenario.loops for i in loop.angles or ())
 
 
 def default_episodes(scenario: Scenario) -> int:

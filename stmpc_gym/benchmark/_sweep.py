@@ -113,7 +113,10 @@ def sweep(
     """
     scenario = Scenario.load(scenario)
     if not transient:
-        at_rest = (replace(loop, initial_state=None, initial_variance=0.0) for loop in scenario.loops)
+        at_rest = (
+            replace(loop, initial_state=None, initial_range=None, initial_variance=0.0)
+            for loop in scenario.loops
+        )
         scenario = replace(scenario, loops=tuple(at_rest))
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)

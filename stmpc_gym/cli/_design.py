@@ -127,16 +127,17 @@ def _proven(heading: str, loop: "LoopCertificate") -> list[str]:
     statement = f"Without noise and loss: {loop.statement}" if loop.verdict else loop.statement
     return [
         f"{heading}, epsilon {format_number(loop.epsilon)}.",
-        *filter(None, [loop.verdict]),
+        *filter(None, [loop.verdict, loop.own_gain]),
         statement,
         *refusals,
     ]
 
 
 def _periodic(heading: str, policy: "Lookup", index: int, period: int) -> str:
-    from stmpc_gym.design import designers, verdict
+    from stmpc_gym.design import designers, own_gain, verdict
 
-    return f"{heading}.\n{verdict(designers(policy.scenario)[index], period)}".strip()
+    designer = designers(policy.scenario)[index]
+    return "\n".join(filter(None, [f"{heading}.", verdict(designer, period), own_gain(designer)]))
 
 
 def _matrix(matrix: FloatArray) -> str:

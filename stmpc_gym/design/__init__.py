@@ -7,8 +7,10 @@ from stmpc_gym.design._advantage import Advantage
 from stmpc_gym.design._best_schedule import best_schedule
 from stmpc_gym.design._bound import lower_bound, slot_price
 from stmpc_gym.design._certificates import Certificate, LoopCertificate, certify
+from stmpc_gym.design._certificates import own_gain as own_gain
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._designer import Designer, control_law, designers
+from stmpc_gym.design._interpolation import corners as corners
 from stmpc_gym.design._mean_square import mean_square_stable
 from stmpc_gym.design._mean_square import moment_growth as moment_growth
 from stmpc_gym.design._mean_square import verdict as verdict

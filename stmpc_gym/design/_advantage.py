@@ -56,6 +56,7 @@ class Advantage:
         price: float | None = None,
     ) -> None:
         control.check_fit(scenario)
+        control.require_gains("the advantage")
         self._scenario, self._control = scenario, control
         self.price = self.usual_price(scenario) if price is None else number("price", price, high=1e150)
         usual = periods is None or not np.size(periods)

@@ -64,7 +64,7 @@ def _least_costs(designer: Designer) -> FloatArray:
 
 def _every_slot(designer: Designer) -> FloatArray:
     try:
-        return designer.riccati(1)
+        return designer.free.riccati(1)
     except NumericalError as error:
         raise InputError(
             f'loop "{designer.loop.name}": the lower bound needs its LQR cost, but {error}.'

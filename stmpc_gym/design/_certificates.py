@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from stmpc_gym._support.errors import counted
 from stmpc_gym.design._bound import lower_bound
 from stmpc_gym.design._control import GainTable
 from stmpc_gym.design._designer import Designer, designers, per_kind
@@ -33,6 +34,7 @@ class LoopCertificate:
     stability: Literal["asymptotic", "practical", "unproven"]
     verdict: str = ""  # what holds under this loop's loss, noise and true plant; `statement` is without them
     mean_square_stable: bool = True  # in the design model, when it is sampled at its period
+    own_gain: str = ""  # where it has K: how rarely that may be sampled, and what our gains would save
 
     @property
     def statement(self) -> str:
@@ -78,6 +80,7 @@ class Certificate:
                     "statement": loop.statement,
                     "verdict": loop.verdict,
                     "mean_square_stable": loop.mean_square_stable,
+                    "own_gain": loop.own_gain,
                     "waits": loop.table.waits.tolist(),
                     "L": loop.table.L.tolist(),
                     "P": loop.table.P.tolist(),
@@ -130,8 +133,36 @@ def _certify_loop(scenario: Scenario, designer: Designer) -> LoopCertificate:
         state_bound = math.sqrt((high - low) / flattest) if flattest > 0 else math.inf
     refused = {int(wait): _refusal(scenario, designer, int(wait)) for wait in table.waits if wait > period}
     proven = LoopCertificate("", alpha, table, refused, epsilon, (low, high), state_bound, stability)  # type: ignore[arg-type]
+    stable = is_stable(designer.loop, period)
     return replace(
-        proven, verdict=verdict(designer, period), mean_square_stable=is_stable(designer.loop, period)
+        proven, verdict=verdict(designer, period), mean_square_stable=stable, own_gain=own_gain(designer)
+    )
+
+
+def own_gain(designer: Designer) -> str:
+    """In words, at which periods a loop's own gain K works, and how it compares with ours.
+
+    Empty without K.
+    """
+    if designer.loop.K is None:
+        return ""
+    failing = [period for period in range(1, designer.waits[-1] + 1) if designer.loop.obstacle(period)]
+    if not failing:
+        text = f"Its own gain K is stable at every period up to {designer.waits[-1]}."
+    elif len(failing) == designer.waits[-1] + 1 - failing[0]:
+        every = counted(failing[0] - 1, "slot")
+        text = f"Its own gain K needs a sample at least every {every}: from period {failing[0]} on it fails."
+    else:
+        text = f"Its own gain K is unstable at the periods {', '.join(map(str, failing))}."
+    free, period = designer.free, designer.best_period(0)
+    if period not in free.rates or not designer.rates[period]:
+        return text
+    own, ours = designer.rates[period], free.rates[period]
+    longest = max(each for each in free.rates if free.rates[each] <= own * (1 + 1e-9))
+    return (
+        f"{text} At its best period, {period}, it costs {own:.4g} per slot without loss. Our gains would "
+        f"cost {ours:.4g}, which is {max(1 - ours / own, 0):.1%} less, and no more than K at period "
+        f"{longest}."
     )
 
 
@@ -153,7 +184,13 @@ def _epsilon(designer: Designer, table: GainTable) -> float:
 
 def _refusal(scenario: Scenario, designer: Designer, wait: int) -> str:
     if reason := designer.loop.obstacle(wait):
-        return f"the plant cannot be stabilised: {reason}"
+        return (
+            f"the plant cannot be stabilised: {reason}"
+            if designer.free.loop.obstacle(wait)
+            else "its own gain K is unstable"
+        )
+    if designer.loop.K is not None and not (designer.loop.period or scenario.period):
+        return "the loops' periods need a common factor for a conflict-free start"
     if designer.loop.period or scenario.period:
         return f"the scenario sets the period to {designer.period}"
     for other in dict.fromkeys(designers(scenario)):

@@ -1,13 +1,13 @@
 """The tables that a controller looks up: gains, and scores to choose a wait by."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, counted, shown
-from stmpc_gym._support.types import FloatArray, IntArray
+from stmpc_gym._support.types import FloatArray, IntArray, Observation
 from stmpc_gym.scenario import Scenario
 
 
@@ -52,10 +52,14 @@ class ScoreTable:
 
 @dataclass(frozen=True, eq=False)
 class ControlLaw:
-    """A gain table per loop, and the name under which reports show it."""
+    """A gain table per loop, and the name under which reports show it.
+
+    `inputs`, if it is given, supplies every input in place of u = -L x; see `Policy.inputs`.
+    """
 
     name: str
     tables: Sequence[GainTable]
+    inputs: Callable[[Observation, IntArray], Any] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -67,15 +71,23 @@ class ControlLaw:
 
     def to_dict(self) -> dict[str, Any]:
         """The law as dicts, lists and numbers, which `control=` takes too."""
+        self.require_gains("a table of numbers")
         tables = [{key: np.asarray(value).tolist() for key, value in vars(t).items()} for t in self.tables]
         return {"name": self.name, "tables": tables}
 
     def has_gains_of(self, other: "ControlLaw") -> bool:
         """Whether the `other` law gives the same inputs, up to rounding."""
+        if self.inputs or other.inputs:
+            return self.inputs == other.inputs
         return len(self.tables) == len(other.tables) and all(
             a.L.shape == b.L.shape and np.allclose(a.L, b.L, rtol=1e-6, atol=1e-9 * np.abs(b.L).max())
             for a, b in set(zip(self.tables, other.tables, strict=True))
         )
+
+    def require_gains(self, what: str) -> None:
+        """Refuse a law that supplies its own inputs, for `what` holds only under u = -L x."""
+        if self.inputs:
+            raise InputError(f'{what} holds only for inputs u = -L x, but "{self.name}" supplies its own.')
 
     def check_fit(self, scenario: Scenario) -> None:
         """Refuse a scenario whose loops or waits are not those of the tables."""

@@ -2,7 +2,8 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
 from itertools import chain
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ from stmpc_gym._support.units import natural_units
 from stmpc_gym._support.values import integer
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._lifting import inner, lift
-from stmpc_gym.design._riccati import NumericalError, closed_form, solve_riccati
+from stmpc_gym.design._riccati import NumericalError, closed_form, solve_lyapunov, solve_riccati
 from stmpc_gym.scenario import Loop, Scenario, ScenarioLike
 
 T = TypeVar("T")
@@ -36,15 +37,29 @@ class Designer:
         self.lifted = lift(self.model, waits[-1])
         self._units = x, u = natural_units(self.model.A, self.model.B, self.model.Q)
         self._balanced = self.lifted if (x == 1).all() and (u == 1).all() else self.lifted.in_units(x, u)
+        self._K = None if self.model.K is None else self.model.K / u[:, None] * x  # in those units
         self._solutions: dict[int, FloatArray] = {}
         self._tables: dict[int, GainTable] = {}
+
+    @cached_property
+    def free(self) -> "Designer":
+        """The same loop with our gains in place of its own K.
+
+        The bounds hold for any controller, so they use this.
+        """
+        return (
+            self
+            if self.loop.K is None
+            else Designer(replace(self.loop, K=None), self.waits.tolist(), self.period)
+        )
 
     def riccati(self, period: int) -> FloatArray:
         """P_T: x' P_T x is the cost of sampling every T slots for ever, without noise."""
         if period not in self._solutions:
             if reason := self.loop.obstacle(period):
                 raise NumericalError(f"the plant cannot be stabilised at period {period}: {reason}")
-            self._solutions[period] = solve_riccati(self._balanced, period) / np.outer(*[self._units[0]] * 2)
+            solve = solve_riccati if self._K is None else partial(solve_lyapunov, K=self._K)
+            self._solutions[period] = solve(self._balanced, period) / np.outer(*[self._units[0]] * 2)
         return self._solutions[period]
 
     def table(self, period: int) -> GainTable:
@@ -59,7 +74,7 @@ class Designer:
     def gains(self, waits: IntArray, period: int) -> tuple[FloatArray, FloatArray]:
         """That table's L and P for any waits up to the longest."""
         x, u = self._units
-        L, P = closed_form(self._balanced, waits, self.riccati(period) * np.outer(x, x))
+        L, P = closed_form(self._balanced, waits, self.riccati(period) * np.outer(x, x), self._K)
         return L * u[:, None] / x, P / np.outer(x, x)
 
     def rate(self, period: int) -> float:
@@ -101,7 +116,7 @@ class Designer:
 
         `W` replaces `lifted.W`, the noise's covariance by age. Its leading axes are kept.
         """
-        model, P, K = self.model, self.riccati(1), self.gains(np.array([1]), 1)[0][0]
+        model, P, K = self.model, self.free.riccati(1), self.free.gains(np.array([1]), 1)[0][0]
         costs = inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, self.lifted.W if W is None else W)
         return np.cumsum(costs, axis=-1)[..., self.waits - 1]
 
@@ -200,6 +215,10 @@ def periodic_name(periods: Sequence[int]) -> str:
 
 def _mend(failed: Designer, everyone: list[Designer]) -> str:
     """Advice that names the longest wait for which every loop with these waits has a sound table."""
+    if failed.loop.K is not None:
+        return (
+            "Shorten max_wait: holding the input of K for that long lets the state outgrow double precision."
+        )
     peers = [designer for designer in everyone if np.array_equal(designer.waits, failed.waits)]
     waits = failed.waits.tolist()
 

@@ -13,6 +13,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.design._designer import Designer
+from stmpc_gym.design._interpolation import corners
 from stmpc_gym.design._lifting import inner
 
 _REACH = 5.0  # of the grid, in standard deviations of a sample
@@ -217,19 +218,9 @@ class _Grid:
 
     def look_up(self, tables: FloatArray, states: FloatArray) -> FloatArray:
         """Linear interpolation in a table per wait, at (waits, states, points)."""
-        rows, columns = self._shape
-        cells = np.clip(self.to_cells @ states + (rows - 1) / 2, 0, rows - 1 - 1e-9)
-        corner = cells.astype(np.intp)
-        share, flat = cells - corner, tables.ravel()
-        place = corner[:, 0] * columns + self.size * np.arange(len(tables))[:, None]
-
-        def along_rows(at: np.ndarray) -> FloatArray:
-            return (low := flat[at]) + share[:, 0] * (flat[at + columns] - low)  # type: ignore[no-any-return]
-
-        if columns == 1:
-            return along_rows(place)
-        left, right = (along_rows(place + corner[:, 1] + step) for step in (0, 1))
-        return left + share[:, 1] * (right - left)  # type: ignore[no-any-return]
+        cells = np.moveaxis(self.to_cells @ states + (self._shape[0] - 1) / 2, 1, 0)
+        places, weights = corners(cells, self._shape)
+        return (tables.ravel()[places + self.size * np.arange(len(tables))[:, None]] * weights).sum(axis=0)  # type: ignore[no-any-return]
 
 
 def _per_variance(designer: Designer) -> FloatArray:

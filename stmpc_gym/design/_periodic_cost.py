@@ -27,6 +27,7 @@ def periodic_cost(
     periods, offsets = checked_periods(scenario, periods), checked_periods(scenario, offsets, "offset")
     law = control or control_law(scenario, periods)  # which refuses a period that does not work
     law.check_fit(scenario)
+    law.require_gains("the exact cost")
     keys = list(zip(designers(scenario), law.tables, periods, offsets, strict=True))
     costs = {key: loop_costs(*key[:3], np.array(key[3:]), scenario.horizon) for key in set(keys)}
     return sum(float(costs[key][0]) for key in keys)

@@ -49,11 +49,26 @@ def solve_riccati(lifted: Lifted, period: int) -> FloatArray:
     raise NumericalError(f"{failure}: its relative residual is {residual:.1e}")
 
 
-def closed_form(lifted: Lifted, waits: IntArray, terminal: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """(L, P) per wait: the best input to hold for that wait, when x' terminal x is the cost afterwards."""
+def solve_lyapunov(lifted: Lifted, period: int, K: FloatArray) -> FloatArray:
+    """The cost of sampling every `period` slots under the stable gain K, as x'Px."""
+    _require_finite(lifted, period)
+    with warnings.catch_warnings(action="ignore"):
+        P = symmetric(solve_discrete_lyapunov(lifted.closed_loop(period, K).T, lifted.stage_cost(period, K)))
+    if not np.abs(lifted.cost_to_go(period, K, P) - P).max() <= _TOLERANCE * np.abs(P).max():
+        raise NumericalError(f"the cost of its own gain K at period {period} fails its check")
+    return P
+
+
+def closed_form(
+    lifted: Lifted, waits: IntArray, terminal: FloatArray, K: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """(L, P) per wait: the best input to hold for that wait, when x' terminal x is the cost afterwards.
+
+    Given K, that is the gain of every wait.
+    """
     _require_finite(lifted, int(waits[-1]))
     with np.errstate(all="ignore"):
-        L = _gain(lifted, waits, terminal)
+        L = _gain(lifted, waits, terminal) if K is None else np.repeat(K[None], len(waits), axis=0)
         P = lifted.cost_to_go(waits, L, terminal)
     if not np.abs(P).max() < _LARGEST:
         raise NumericalError(f"the cost-to-go overflows at wait {waits[-1]}")

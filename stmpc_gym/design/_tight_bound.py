@@ -45,7 +45,7 @@ def _fits_a_grid(designer: Designer) -> bool:
 @lru_cache(maxsize=16)
 def _solve(scenario: Scenario, points: int) -> float:
     """Any price of a slot gives a bound: what the loops then cost, less the price of all slots."""
-    copies, clearing = Counter(designers(scenario)), slot_price(scenario)
+    copies, clearing = Counter(each.free for each in designers(scenario)), slot_price(scenario)
     relaxed = {designer: Relaxed(designer) for designer in copies}
 
     def grids(points: int) -> dict[Designer, HeldInputs]:

@@ -8,7 +8,7 @@ from stmpc_gym._support.types import BoolArray, FloatArray
 from stmpc_gym.envs._setup import ARGUMENTS
 from stmpc_gym.simulation import Batch
 
-_SHARED = ("scenario", "control", "shield", "layout", "version", "metadata", "render_mode")
+_SHARED = ("scenario", "control", "shield", "layout", "version", "action", "metadata", "render_mode")
 _OF_THE_VECTOR = ("num_envs", "vectorization_mode", "autoreset_mode")
 
 

@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Discrete
 
-from stmpc_gym._support.errors import InputError, one_of, unknown
+from stmpc_gym._support.errors import InputError, one_of, unknown, warn
 from stmpc_gym._support.values import flag, integer
 from stmpc_gym.design import Advantage
 from stmpc_gym.envs._spec import portable
 from stmpc_gym.policies import control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import Features, Simulator
+from stmpc_gym.simulation import Actions, Simulator, features_for
 
 
 class UnknownArgumentError(InputError, TypeError):
@@ -36,8 +35,9 @@ class Setup:
         on_infeasible: str = "repair",
         version: int = 0,
         observation: str = "raw",
+        action: str = "wait",
         **others: Any,
-    ) -> tuple[Simulator, Any, Discrete]:
+    ) -> tuple[Simulator, Any, Any]:
         """Returns the simulator, and one environment's spaces."""
         for name in others:
             raise UnknownArgumentError(
@@ -48,12 +48,23 @@ class Setup:
         self.version, self.shield = integer("version", version, 0, 1), flag("shield", shield)
         self.scenario = Scenario.load(scenario).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
         self.control = control_of(self.scenario, control)
+        self._actions = Actions(self.scenario, action)
+        self.action = self._actions.mode
+        if self.action != "wait":
+            if shaped or self.shield:
+                what = 'reward="advantage"' if shaped else "shield=True"
+                raise InputError(f'{what} holds only for inputs u = -L x, so it needs action="wait".')
+            if not isinstance(control, str) or control != "mpc":
+                warn(
+                    f'control has no effect, since with action="{action}" the agent chooses the inputs. Pass '
+                    'action="wait".'
+                )
         costs = Advantage(self.scenario, self.control) if shaped else None
         simulator = Simulator(self.scenario, self.control, shield=self.shield, advantage=costs)
         self.layout = simulator.layout
         featured = one_of("observation", observation, ("raw", "features")) == "features"
-        self._features = Features(self.scenario, self.control) if featured else None
-        return simulator, (self._features or self.layout).space(), Discrete(len(self.scenario.waits))
+        self._features = features_for(self.scenario, self.control, action) if featured else None
+        return simulator, (self._features or self.layout).space(), self._actions.space()
 
     @property
     def spec(self) -> Any:

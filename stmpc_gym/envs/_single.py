@@ -14,7 +14,7 @@ from stmpc_gym.scenario import ScenarioLike
 from stmpc_gym.simulation import Outcome, single_reader
 
 
-class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
+class NetworkEnv(Setup, gym.Env[Observation, Any]):
     """Control loops on a shared network. A step chooses how long one loop waits for its next sample.
 
     docs/environment.md describes the actions, observations, rewards and episodes in full.
@@ -29,6 +29,7 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
             shield: also mask the waits that would break the paper's stability proof.
             on_infeasible: "repair" a masked action (default), or "raise".
             observation: "raw" (default), or the "features" that `train` shows its networks.
+            action: "wait" (default); or "hybrid" or "box", where the agent chooses the input too.
             version: 1 as in the -v1 ids, or 0 (default) as in the -v0 ids.
     """
 
@@ -63,11 +64,14 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
         keys = info if self.version else ("loop", "time", "action_mask")
         return observation, {key: info[key] for key in keys}
 
-    def step(self, action: np.integer | int) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if not self._running:
             when = "before reset" if self._seeded_from is None else "after the episode ended"
             raise ResetNeeded(f"step was called {when}. Call reset first.")
-        return self._deliver(self._batch.step_first(action))
+        if self.action == "wait":
+            return self._deliver(self._batch.step_first(action))
+        wait, inputs = self._actions.decode_one(action, self._batch.deciding())
+        return self._deliver(self._batch.step([wait], inputs=inputs))
 
     def action_masks(self) -> BoolArray:
         """The feasible actions, as MaskablePPO asks for them."""
@@ -76,6 +80,11 @@ class NetworkEnv(Setup, gym.Env[Observation, np.integer | int]):
     def true_states(self) -> list[FloatArray]:
         """Each loop's true state, for logging. It is not for a policy's eyes."""
         return self._batch.true_states()
+
+    def loop_costs(self) -> FloatArray:
+        """(loops,): what each loop has cost so far in this episode. Their sum is minus the return."""
+        totals = self._batch.totals()
+        return (totals.control_cost + totals.sampling_cost)[0] * self.scenario.horizon
 
     def render(self) -> Any:
         if self._renderer is None:

@@ -80,7 +80,10 @@ class NetworkVectorEnv(Setup, VectorEnv):
                 f"environment {restarted.argmax()} has ended. With autoreset disabled, call "
                 'reset(options={"reset_mask": terminated | truncated}) first.'
             )
-        out = self._seen(self._batch.step(actions, restart=restarted))
+        inputs = None
+        if self.action != "wait":
+            actions, inputs = self._actions.decode(actions, self._batch.deciding_loops())
+        out = self._seen(self._batch.step(actions, restarted, inputs))
         rewards, terminated, truncated = out.reward, out.diverged, out.finished
         if self.version:
             terminated, truncated = terminated | truncated, np.zeros(self.num_envs, dtype=bool)

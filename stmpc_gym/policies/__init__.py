@@ -17,6 +17,7 @@ from stmpc_gym.policies._random import Random
 from stmpc_gym.policies._runner import Runner
 from stmpc_gym.policies._shipped import general, learned
 from stmpc_gym.policies._tuning import tuning_cost
+from stmpc_gym.policies._value_iteration import ValueIteration
 
 __all__ = [
     "NAMES",
@@ -33,6 +34,7 @@ __all__ = [
     "RoundRobin",
     "Runner",
     "SelfTriggeredMPC",
+    "ValueIteration",
     "WaitCosts",
     "by_name",
     "control_of",

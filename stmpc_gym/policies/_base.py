@@ -7,20 +7,20 @@ from numpy.typing import ArrayLike
 
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.policy_names import builder
-from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import ControlLaw, GainTable, control_law
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import ObservationLayout
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
-_HOOKS = ("predict", "choose", "_choose")
+_HOOKS = ("predict", "choose", "_choose", "inputs")
 
 
 class Policy:
     """A scheduler that sees the observation and nothing else.
 
-    Override `choose`, or `predict` to keep a memory.
+    Override `choose`, or `predict` to keep a memory. Override `inputs` to choose the inputs as well.
 
     `control` is the gains that it runs under: a ControlLaw, another policy, or a name from a report.
     Run it with `gym.make(..., control=policy)`. The benchmark does so by itself.
@@ -45,6 +45,22 @@ class Policy:
         if not self.overrides(Policy, "_choose"):
             raise InputError(f"{type(self).__name__} must define choose(self, observations, masks).")
         return self._choose(observations, masks)
+
+    def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
+        """The input to hold in each row: (batch, size), (batch,) -> (batch, most inputs of any loop).
+
+        `actions` are the waits that are applied, after any repair. Inputs count from the equilibrium's, and
+        are clipped to their limits afterwards. Unless it is overridden, this gives those of `control`.
+        """
+        if self.control.inputs:
+            return np.asarray(self.control.inputs(observations, actions))
+        seen = self.layout.decode(observations)
+        result = np.zeros((len(actions), max(loop.inputs for loop in self.scenario.loops)))
+        for loop in np.unique(seen.loop).tolist():
+            rows, table = np.flatnonzero(seen.loop == loop), self.control.tables[loop]
+            L = table.L[np.searchsorted(table.waits, np.take(self.scenario.waits, actions[rows]))]
+            result[rows, : L.shape[1]] = -np.einsum("bij,bj->bi", L, seen.sample[rows, : L.shape[2]])
+        return result
 
     def predict(
         self,
@@ -109,6 +125,8 @@ class Policy:
 def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
     """The gains that `control=` stands for: a ControlLaw, a policy's, or those of a name from a report."""
     found = control if isinstance(control, str) else getattr(control, "control", control)
+    if isinstance(control, Policy) and callable(control.inputs) and control.overrides(Policy, "inputs"):
+        return ControlLaw(f"inputs of {type(control).__name__}", control.control.tables, control.inputs)
     if isinstance(found, ControlLaw):
         return found
     if isinstance(found, dict):
@@ -126,7 +144,7 @@ def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
     if found.startswith("periodic:"):
         return control_law(scenario, periods_in(found))
     name = "best-periodic" if found == "periodic" else found  # as its gains are called where the list is long
-    return builder(name, "control")(scenario).control  # type: ignore[no-any-return]
+    return control_of(scenario, builder(name, "control")(scenario))
 
 
 def periods_in(name: str) -> int | list[int]:

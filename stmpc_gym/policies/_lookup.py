@@ -1,6 +1,7 @@
 """Schedulers that are a lookup table, the paper's MPC first."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym.design import ScoreTable, control_law
-from stmpc_gym.policies._base import ControlLike, Policy
+from stmpc_gym.policies._base import ControlLike, Policy, control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Simulator
 
@@ -38,6 +39,7 @@ class Lookup(Policy):
 
     def to_dict(self) -> dict[str, Any]:
         """All that a real controller needs to decide as this policy does; docs/formats.md describes it."""
+        control_of(self.scenario, self).require_gains("a lookup table")
         scenario, loops = self.scenario, []
         for loop, period, gains, scores in zip(
             scenario.loops, scenario.periods, self.control.tables, self.scores, strict=True
@@ -71,7 +73,7 @@ class Lookup(Policy):
 
     @cached_property
     def _simulator(self) -> Simulator:
-        return Simulator(self.scenario, self.control, scores=self.scores)
+        return Simulator(self.scenario, replace(self.control, inputs=None), scores=self.scores)
 
 
 class SelfTriggeredMPC(Lookup):

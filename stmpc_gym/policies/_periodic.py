@@ -15,6 +15,7 @@ from stmpc_gym.design import (
     periodic_cost,
     periodic_offsets,
 )
+from stmpc_gym.policies._base import control_of
 from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -46,7 +47,7 @@ class Periodic(Lookup):
     @property
     def expected_cost(self) -> float:
         """The expected cost per slot over the scenario's horizon; exact for the design model."""
-        return periodic_cost(self.scenario, self.periods, self.offsets, self.control)
+        return periodic_cost(self.scenario, self.periods, self.offsets, control_of(self.scenario, self))
 
 
 class RoundRobin(Periodic):

@@ -1,7 +1,9 @@
 """Running a policy, a model or a function on given seeds, in the fastest way that suits it."""
 
+import copy
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +17,7 @@ from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym.policies._base import Policy, control_of
 from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import ObservationLayout, Simulator, Totals, Trace
+from stmpc_gym.simulation import Batch, ObservationLayout, Simulator, Totals, Trace, mode_of
 
 _LOOP_SLOTS = 5_000_000  # per batch, so that all cores have work to the end
 _OBSERVED = 1_000_000  # numbers per step
@@ -36,11 +38,14 @@ class Runner:
         if isinstance(policy, Policy):
             policy = policy.for_scenario(scenario)
         self.policy: Any = policy
-        self._compiled = isinstance(policy, Lookup) and not policy.overrides(Lookup)
+        self._compiled = isinstance(policy, Lookup) and not (
+            policy.overrides(Lookup) or policy.control.inputs
+        )
         self.thread_safe = isinstance(policy, Policy) and policy.thread_safe
+        self.chose_inputs = False  # whether an action has come with its input so far
         self.simulator = Simulator(
             scenario,
-            control_of(scenario, getattr(policy, "control", None) or "mpc"),
+            control_of(scenario, policy if getattr(policy, "control", None) else "mpc"),
             shield=shield or bool(getattr(policy, "shield", False)),
             scores=policy.scores if self._compiled else None,
         )
@@ -64,7 +69,8 @@ class Runner:
         """
         if self._compiled:
             return self.simulator.roll_out(seeds, report)
-        return self.simulator.play(self._predictor(seeds), seeds, report=report).totals()
+        totals = self._play(seeds, 0, report).totals()
+        return replace(totals, chose_inputs=np.full(len(seeds), self.chose_inputs))
 
     def costs(self, seeds: range) -> FloatArray:
         """Each episode's cost per slot, on all cores if the policy allows it."""
@@ -74,15 +80,24 @@ class Runner:
     def trace(self, seed: int) -> Trace:
         seeds = range(seed, seed + 1)
         with stage("running the episode", horizon := self.simulator.scenario.horizon) as running:
-            return self.simulator.play(self._predictor(seeds), seeds, horizon, running.advance).trace()
+            return self._play(seeds, horizon, running.advance).trace()
 
-    def _predictor(self, seeds: range) -> Callable[[Observation, BoolArray], Any]:
+    def _play(self, seeds: range, recorded: int, report: Callable[[int], object]) -> Batch:
         policy: Any = (
             self.policy.for_episodes(seeds.start) if isinstance(self.policy, Policy) else self.policy
         )
-        if hasattr(policy, "predict"):
-            return _from_model(policy, self.simulator.layout)
-        return partial(_call, policy)
+        simulator = self.simulator
+        if policy is not self.policy and simulator.control.inputs:  # the seeded copy supplies the inputs too
+            simulator = copy.copy(simulator)
+            simulator.control = control_of(simulator.scenario, policy)
+        own = _from_model(policy, simulator.layout) if hasattr(policy, "predict") else partial(_call, policy)
+
+        def predict(observations: Observation, running: BoolArray) -> Any:
+            actions = own(observations, running)
+            self.chose_inputs |= mode_of(actions) != "wait"
+            return actions
+
+        return simulator.play(predict, seeds, recorded, report)
 
 
 def _from_model(model: Any, layout: ObservationLayout) -> Callable[[Observation, BoolArray], Any]:
@@ -106,10 +121,34 @@ def _from_model(model: Any, layout: ObservationLayout) -> Callable[[Observation,
 
 
 def _call(function: Callable[..., Any], observations: Observation, running: BoolArray) -> Any:
-    results = [
-        function(observation) if on else 0 for observation, on in zip(observations, running, strict=True)
-    ]
-    actions = [result[0] if isinstance(result, tuple) else result for result in results]
-    if any(np.ndim(action) for action in actions):
+    """A batch of a function's actions. The episodes that have ended get any of them."""
+    results = [_action_in(function(observation)) for observation in observations[running]]
+    actions = [results[place] for place in np.maximum(np.cumsum(running) - 1, 0)]
+    if (
+        len(
+            {
+                (type(action) is tuple, np.shape(action[1] if type(action) is tuple else action))
+                for action in actions
+            }
+        )
+        > 1
+    ):
+        raise InputError("its actions differ in form. Pad inputs with 0 to the most that any loop has.")
+    if type(actions[0]) is tuple:
+        return [wait for wait, _ in actions], np.array([inputs for _, inputs in actions])
+    if np.ndim(actions[0]) and mode_of(actions) != "box":
         raise InputError("it returned an array. A function gets one observation and returns one action.")
     return actions
+
+
+def _action_in(result: Any) -> Any:
+    """A pair is a wait with its input, or else an action with a state, as `predict` returns it."""
+    if not isinstance(result, tuple):
+        return result
+    if (
+        len(result) == 2
+        and isinstance(result[1], float | np.floating | list | np.ndarray)
+        and np.ndim(result[0]) == 0
+    ):
+        return result[0], np.atleast_1d(result[1])
+    return _action_in(result[0])

@@ -15,12 +15,12 @@ _FOLDER = Path(__file__).with_name("agents")
 def learned(scenario: ScenarioLike) -> Agent:
     """The agent that ships for a built-in id's scenario, at any horizon."""
     scenario = Scenario.load(scenario)
-    for name in SCENARIO_OF_ID.values():
+    for name in (names := [name for name in SCENARIO_OF_ID.values() if (_FOLDER / f"{name}.npz").exists()]):
         if not Scenario.load(name).difference(scenario, world=True):
             return copy.copy(_fitted(name, scenario))
     raise InputError(
         f'no agent ships for this "{scenario.name}". There is one for each of '
-        f"{', '.join(SCENARIO_OF_ID.values())}, "
+        f"{', '.join(names)}, "
         'unchanged but for the horizon. Run stmpc-gym train, or try the policy "general".'
     )
 

@@ -19,6 +19,7 @@ from stmpc_gym._support.progress import Stage, showing, stage
 from stmpc_gym._support.storage import require_free, write_bytes
 from stmpc_gym._support.tables import format_number
 from stmpc_gym._support.types import StrPath
+from stmpc_gym.benchmark import is_far_from_linear
 from stmpc_gym.policies import Agent, Lookahead
 from stmpc_gym.sb3._learner import Learner, alone, exclusively, train_seed, validation_cost
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings
@@ -64,6 +65,12 @@ def train(
     scenarios = [Scenario.load(source) for source in sources]
     if not scenarios:
         raise InputError("there is no scenario to train on.")
+    if far := [each.name for each in scenarios if is_far_from_linear(each)]:
+        raise InputError(
+            f'train learns waits under linear gains, and those cannot swing up the loops of "{far[0]}". To '
+            "learn "
+            "the inputs too, run or copy the script train/swing_up.py."
+        )
     run = Path(out)
     check_workers(jobs, scheduler)
     if resume and overwrite:

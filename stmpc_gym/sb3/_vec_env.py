@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from stmpc_gym._support.ids import ARGUMENTS_OF_SCENARIO
 from stmpc_gym._support.types import BoolArray, Observation
 from stmpc_gym.scenario import ScenarioLike
 
@@ -35,6 +36,7 @@ class NetworkVecEnv(VecEnv):
         if isinstance(scenario, str) and (env_id := scenario.removeprefix("stmpc_gym:")) in gym.registry:
             self._envs: Any = gym.make_vec(env_id, n_envs, autoreset_mode="Disabled", **options)
         else:
+            options = (ARGUMENTS_OF_SCENARIO.get(scenario, {}) if isinstance(scenario, str) else {}) | options
             self._envs = gym.make_vec(
                 "stmpc/Network-v1", n_envs, scenario=scenario, autoreset_mode="Disabled", **options
             )
@@ -57,7 +59,9 @@ class NetworkVecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
-        self._actions = actions
+        self._actions: Any = actions
+        if self._envs.action == "hybrid" and isinstance(actions[0], tuple):  # a pair per environment
+            self._actions = tuple(map(np.array, zip(*actions, strict=True)))
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, columns = self._envs.step(self._actions)

@@ -42,6 +42,7 @@ KEYS = {
     "B": Key(_MATCHED),
     "Q": Key(_MATCHED),
     "R": Key(_MATCHED),
+    "K": Key(_MATCHED, since=3),
     "alpha": Key(Effect.SHIPPED),
     "E": Key(Effect.SHIPPED, compared_by="W"),
     "noise_variance": Key(_NOISE, compared_by="W"),
@@ -49,6 +50,7 @@ KEYS = {
     "impulse_variance": Key(Effect.SHIPPED, compared_by="W"),
     "initial_variance": Key(Effect.RANDOM),
     "initial_state": Key(),
+    "initial_range": Key(Effect.RANDOM, since=3),
     "loss": Key(_NOISE, compared_by="link"),
     "waits": Key(),  # these two are compared as the network has settled them
     "period": Key(),
@@ -68,6 +70,7 @@ KEYS = {
     "trip": Key(_UNMODELLED, "trips", since=2),
     "uncertainty": Key(_UNMODELLED | Effect.RANDOM, "uncertainty", since=2),
     "gusts": Key(_WORLD | Effect.RANDOM | Effect.NO_LOWER_BOUND, "gusts", since=2),
+    "angles": Key(_UNMODELLED | _MATCHED, "angles", since=3),
 }
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -25,7 +25,7 @@ from stmpc_gym.scenario._loss import GilbertElliott
 from stmpc_gym.scenario._mechanics import MECHANICS
 from stmpc_gym.scenario._model import DesignModel, delayed, filtered
 from stmpc_gym.scenario._plants import LABELS, PLANTS
-from stmpc_gym.scenario._stabilisability import Modes, obstacle, unstable_modes
+from stmpc_gym.scenario._stabilisability import Modes, gain_obstacle, obstacle, unstable_modes
 from stmpc_gym.scenario._systems import system_keys
 from stmpc_gym.scenario._waits import wait_set
 
@@ -70,6 +70,9 @@ class Loop:
     uncertainty: Mapping[str, float] | None = None  # by parameter, a share of its nominal value
     dynamics: Dynamics | None = None  # of a nonlinear plant, whose linearisation A and B are
     function: str | None = None  # the name of a user's function, which is all that a file keeps of it
+    K: FloatArray | None = None  # (inputs, states); its own controller u = -K x. See DesignModel.K
+    angles: tuple[int, ...] | None = None  # the states that wrap to [-pi, pi)
+    initial_range: FloatArray | None = None  # (states,); x(0) is uniform within plus or minus this
 
     def __init__(
         self,
@@ -107,6 +110,9 @@ class Loop:
         uncertainty: Mapping[str, float] | None = None,
         dynamics: Dynamics | None = None,
         function: str | None = None,
+        K: ArrayLike | None = None,
+        angles: Sequence[int] | int | None = None,
+        initial_range: ArrayLike | None = None,
     ) -> None:
         name = values.text("name", name) or (values.text("plant", plant) if plant else "")
         with within(f'loop "{name}"' if name else "loop"):
@@ -126,19 +132,11 @@ class Loop:
                 (A, B), continuous = dynamics.linearised(), dynamics.continuous
             if A is None or B is None:
                 raise InputError(f"{'A' if A is None else 'B'} is missing. Give A and B, a plant or a file.")
-            if initial_state is not None and initial_variance is not None:
-                raise InputError("both initial_state and initial_variance are given. Keep one of them.")
             if continuous and sample_seconds is not None:
                 raise InputError("a continuous model has no sample_seconds. Leave out one of the two.")
 
             A = matrices.square("A", A)
             B = matrices.per_state("B", B, len(A))
-            if initial_state is None:
-                initial_variance = values.number(
-                    "initial_variance", 1.0 if initial_variance is None else initial_variance
-                )
-            else:
-                initial_state = matrices.state_vector("initial_state", initial_state, len(A))
             _store(
                 self,
                 name=name,
@@ -151,8 +149,12 @@ class Loop:
                 noise_variance=values.number("noise_variance", noise_variance),
                 impulse_probability=values.number("impulse_probability", impulse_probability, high=1.0),
                 impulse_variance=values.number("impulse_variance", impulse_variance),
-                initial_variance=initial_variance,
-                initial_state=initial_state,
+                **_start(
+                    len(A),
+                    initial_state=initial_state,
+                    initial_variance=initial_variance,
+                    initial_range=initial_range,
+                ),
                 loss=_true_plant.record("loss", loss, GilbertElliott)
                 if isinstance(loss, GilbertElliott | Mapping)
                 else values.number("loss", loss, high=1.0),
@@ -169,6 +171,7 @@ class Loop:
             )
             sensor = {"C": C, "measurement_variance": measurement_variance}
             world = {"input_limit": input_limit, "gusts": gusts, "trip": trip, "uncertainty": uncertainty}
+            world |= {"K": K, "angles": angles}
             _store(self, **_true_plant.checked(len(A), B.shape[1], dynamics, delay=delay, **sensor, **world))
             if function := dynamics.name if dynamics and dynamics.token else function:
                 _store(self, function=values.text("function", function))
@@ -243,6 +246,8 @@ class Loop:
         """The expectation of x(0) x(0)'."""
         if self.initial_state is not None:
             return np.outer(self.initial_state, self.initial_state)
+        if self.initial_range is not None:
+            return np.diag(self.initial_range**2 / 3)
         return (self.initial_variance or 0.0) * np.eye(self.states)
 
     @property
@@ -281,8 +286,12 @@ class Loop:
         return tuple(dict.fromkeys(filter(None, (KEYS[name].mismatch for name in keys_in_use(self)))))
 
     def obstacle(self, period: int) -> str | None:
-        """Why inputs that are held for `period` slots cannot stabilise the plant, or None if they can."""
-        return obstacle(self._modes, period)
+        """Why inputs that are held for `period` slots cannot stabilise the plant, or None if they can.
+
+        Where the loop has its own gain K, that must do so.
+        """
+        reason = obstacle(self._modes, period)
+        return reason or (None if self.K is None else gain_obstacle(self.model, period))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Loop) and (self.name, digest(self)) == (other.name, digest(other))
@@ -302,7 +311,12 @@ class Loop:
         model = DesignModel(self.A, self.B, self.Q, self.R, self.W, self.initial_moment)
         if self.C is not None and self.measurement_variance is not None:
             model = filtered(model, self.C, self.measurement_variance)
-        return delayed(model, self.delay) if self.delay else model
+        model = delayed(model, self.delay) if self.delay else model
+        return (
+            model
+            if self.K is None
+            else replace(model, K=np.pad(self.K, ((0, 0), (0, model.states - self.K.shape[1]))))
+        )
 
     @cached_property
     def _modes(self) -> Modes:
@@ -333,6 +347,19 @@ def _store(loop: Loop, **checked: Any) -> None:
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
     vars(loop).update(checked)
+
+
+def _start(states: int, **given: Any) -> dict[str, Any]:
+    """The one key that describes x(0)."""
+    used = [key for key, value in given.items() if value is not None]
+    if len(used) > 1:
+        raise InputError(f"both {used[0]} and {used[1]} are given. Keep one of them.")
+    key = used[0] if used else "initial_variance"
+    if key == "initial_state":
+        return given | {key: matrices.state_vector(key, given[key], states)}
+    if key == "initial_range":
+        return given | {key: matrices.sizes(key, given[key], states, "state")}
+    return given | {key: values.number(key, given[key] if used else 1.0)}
 
 
 def _labels(field: str, given: object, count: int, per: str) -> tuple[str, ...] | None:

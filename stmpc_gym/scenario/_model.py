@@ -27,6 +27,7 @@ class DesignModel:
     initial_moment: FloatArray  # the expectation of x(0) x(0)'
     floor: float = 0.0  # what the filter's error costs
     J: FloatArray | None = None  # (the plant's states, outputs); the filter's gain
+    K: FloatArray | None = None  # (inputs, states); the loop's own gain, if it must keep one
 
     @property
     def states(self) -> int:

@@ -1,7 +1,8 @@
 """Each loop's reservation period, and a start that proves the network schedulable."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 from stmpc_gym._support.errors import InputError, counted, shown
 from stmpc_gym._support.reservations import find_start
@@ -21,20 +22,48 @@ def settle_periods(
     given = [loop.period or period for loop in loops]
     groups: dict[Waits, dict[bytes, Loop]] = {}
     for loop, waits, own in zip(loops, wait_sets, given, strict=True):
-        if own is None:
+        if own is None and loop.K is not None and loop.obstacle(waits[-1]):
+            _require_period([loop], waits)
+        elif own is None:
             groups.setdefault(waits, {}).setdefault(digest(loop), loop)
         else:
             _check_period(loop, waits, own)
     best = {waits: _require_period(group.values(), waits) for waits, group in groups.items()}
-    attempts = [tuple(own or best[waits] for own, waits in zip(given, wait_sets, strict=True))]
+    attempts = list(_with_own_gains(loops, wait_sets, given, best))
     if len(groups) > 1:
         everyone = [loop for group in groups.values() for loop in group.values()]
         if common := _longest_period(everyone, sorted(set.intersection(*map(set, groups)))):
-            attempts.append(tuple(own or common for own in given))
+            attempts += islice(_with_own_gains(loops, wait_sets, given, dict.fromkeys(groups, common)), 1)
     for periods in attempts:
         if start := find_start(wait_sets, periods, channels):
             return periods, start
     raise InputError(_no_start(loops, attempts[0], channels))
+
+
+def _with_own_gains(
+    loops: Sequence[Loop], wait_sets: Sequence[Waits], given: Sequence[int | None], best: dict[Waits, int]
+) -> Iterator[tuple[int, ...]]:
+    """Periods to try. A loop whose own gain fails at its longest wait needs a shorter one than the others.
+
+    It takes its longest that works. Reservations avoid each other only if their periods have a common factor,
+    so then all loops take their longest that divides a frame, for ever shorter frames.
+    """
+    sound = {
+        digest(loop): [w for w in waits if not loop.obstacle(w)]
+        for loop, waits, own in zip(loops, wait_sets, given, strict=True)
+        if own is None and loop.K is not None and loop.obstacle(waits[-1])
+    }
+    rows = list(zip(loops, wait_sets, given, strict=True))
+    yield tuple(
+        own or (sound[digest(loop)][-1] if digest(loop) in sound else best[waits])
+        for loop, waits, own in rows
+    )
+    for frame in range(max(waits[-1] for waits in wait_sets), 0, -1) if sound else ():
+        periods = [
+            own or _longest_period([loop], [w for w in waits if frame % w == 0]) for loop, waits, own in rows
+        ]
+        if all(periods):
+            yield tuple(filter(None, periods))
 
 
 def _longest_period(loops: Iterable[Loop], waits: Sequence[int]) -> int | None:
@@ -50,7 +79,8 @@ def _require_period(loops: Iterable[Loop], waits: Waits) -> int:
     loop = next(loop for loop in loops if loop.obstacle(waits[-1]))
     raise InputError(
         f'loop "{loop.name}": none of the waits can serve as the period. At {waits[-1]}, the plant cannot '
-        f"be stabilised: {loop.obstacle(waits[-1])}. Add another wait."
+        f"be stabilised: {loop.obstacle(waits[-1])}. Add another "
+        f"wait{'' if loop.K is None else ', or check that K has the sign of u = -K x'}."
     )
 
 
@@ -69,6 +99,16 @@ def _check_period(loop: Loop, waits: Waits, period: int) -> None:
 
 def _no_start(loops: Sequence[Loop], periods: tuple[int, ...], channels: int) -> str:
     network = counted(channels, "channel")
+    if tight := [
+        f'"{x.name}" every {p}'
+        for x, p in zip(loops, periods, strict=True)
+        if x.K is not None and x.obstacle(p + 1)
+    ]:
+        return (
+            f"the loops do not fit on {network}, since their own gains K need a sample often (in slots: "
+            f"{', '.join(tight[:8])}{', ...' * (len(tight) > 8)}). Raise channels, or leave K out to use our "
+            "gains."
+        )
     if (load := sum(1 / period for period in periods)) > channels + 1e-9:
         at = f"period {periods[0]}" if len(set(periods)) == 1 else "their periods"
         return (

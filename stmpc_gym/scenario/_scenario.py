@@ -88,7 +88,7 @@ class Scenario:
     def _prepared(self, loop: Loop, shared: tuple[int, ...], normalize: bool) -> Loop:
         with within(f'loop "{loop.name}"'), uninterruptible(loop.states > 100):
             loop = _preparation.discretised(loop, self.slot_seconds)
-            if reason := loop.obstacle(1):
+            if reason := (loop if loop.K is None else changed(loop, K=None)).obstacle(1):
                 raise InputError(f"the plant cannot be stabilised: {reason}. Check A and B.")
             if loop.waits is None and shared != self.waits:
                 loop = changed(loop, waits=shared)

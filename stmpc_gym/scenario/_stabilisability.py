@@ -1,5 +1,7 @@
 """Whether a plant can be stabilised by an input that is held for a given period."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -66,3 +68,17 @@ def _independent(rows: NDArray[np.complex128]) -> bool:
 
 def _shown(z: complex) -> str:
     return f"{z.real:.4g}" if abs(z.imag) < 1e-9 else f"{round(z.real, 9) + 0.0:.4g}{z.imag:+.4g}j"
+
+
+def gain_obstacle(model: Any, period: int) -> str | None:
+    """Why u = -K x, held for `period` slots, is not stable in a design model, or None if it is."""
+    A, B, K, n = model.A, model.B, model.K, model.states
+    with np.errstate(all="ignore"):
+        held = np.linalg.matrix_power(np.block([[A, B], [np.zeros_like(K), np.eye(len(K))]]), period)
+        closed = held[:n, :n] - held[:n, n:] @ K
+    radius = np.abs(np.linalg.eigvals(closed)).max() if np.isfinite(closed).all() else np.inf
+    return (
+        None
+        if radius < 1 - 1e-9
+        else f"its own gain K is unstable there, with a spectral radius of {radius:.4g}"
+    )

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stmpc_gym._formats import matrices
-from stmpc_gym._formats.arrays import MAX_STATES
+from stmpc_gym._formats.arrays import MAX_STATES, array, size
 from stmpc_gym._formats.tree import folded_key
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, one_of, shown
@@ -29,6 +29,13 @@ def checked(states: int, inputs: int, dynamics: Dynamics | None, **given: Any) -
                 f"the limit is {MAX_STATES} in all."
             )
         keys["delay"] = delay
+    if given["K"] is not None:
+        keys["K"] = _gain(given["K"], states, inputs, delay)
+    if given["angles"] is not None and np.size(given["angles"]):
+        listed = array("angles", given["angles"]).ravel().tolist()
+        keys["angles"] = tuple(
+            sorted({values.integer("an entry of angles (counted from 0)", i, 0, states - 1) for i in listed})
+        )
     if (variance := given["measurement_variance"]) is not None:
         C = keys["C"] = np.eye(states) if given["C"] is None else matrices.per_output("C", given["C"], states)
         keys["measurement_variance"] = matrices.weight(
@@ -51,6 +58,18 @@ def checked(states: int, inputs: int, dynamics: Dynamics | None, **given: Any) -
                 f"uncertainty.{name} is {share:g}, but must be a share of the nominal value below 1."
             )
     return keys | ({"uncertainty": shares} if shares else {}) | ({"dynamics": dynamics} if dynamics else {})
+
+
+def _gain(given: Any, states: int, inputs: int, delay: int) -> np.ndarray:
+    """With a delay, a gain of the plant's width ignores the inputs on their way."""
+    K, widths = array("K", given), dict.fromkeys([states, states + delay * inputs])
+    K = K.reshape(inputs, -1) if K.ndim < 2 and 1 in (inputs, states) and K.size % inputs == 0 else K
+    if K.ndim != 2 or len(K) != inputs or K.shape[1] not in widths:
+        shapes = " or ".join(f"{inputs} x {width}" for width in widths)
+        raise InputError(
+            f"K is {size(K.shape)}, but must be {shapes}: a row per input and a column per state."
+        )
+    return K
 
 
 def _input_limit(given: Any, inputs: int) -> Any:

@@ -11,13 +11,14 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from stmpc_gym._kernel.batch import NO_STARTS, Episodes
+from stmpc_gym._kernel.batch import NO_INPUTS, NO_STARTS, Episodes
 from stmpc_gym._kernel.entries import KEEP, RESET
 from stmpc_gym._kernel.outputs import Outcome, Totals
 from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.types import BoolArray, FloatArray
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym._support.values import integer
 from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation._actions import checked_numbers, most_inputs, nearest_feasible
 from stmpc_gym.simulation._checks import checked_actions, checked_starts, masked, outside_space
 from stmpc_gym.simulation._layout import ObservationLayout
 from stmpc_gym.simulation._trace import Decision, Trace
@@ -26,7 +27,10 @@ from stmpc_gym.simulation._trace import Decision, Trace
 class Batch:
     """Episodes from `Simulator.start`. Bad input changes nothing, and any copy continues identically."""
 
-    def __init__(self, scenario: Scenario, episodes: Episodes, repairs: bool, recorded: int) -> None:
+    def __init__(
+        self, scenario: Scenario, episodes: Episodes, repairs: bool, recorded: int, law: Any = None
+    ) -> None:
+        self._law, self._most_inputs = law, most_inputs(scenario)  # the law is ControlLaw.inputs
         self.size, self._scenario, self._episodes = episodes.size, scenario, episodes
         self._choices, self._repairs, self._started = len(scenario.waits), repairs, False
         self._decisions: deque[Decision] | None = None
@@ -58,24 +62,25 @@ class Batch:
         if self._decisions is not None and which[0]:
             self._decisions.clear()
         self._started = True
-        return self._episodes.step(np.where(which, RESET, KEEP), starts)
+        return self._episodes.step(np.where(which, RESET, KEEP), starts=starts)
 
-    def step(self, actions: Any, restart: BoolArray | None = None) -> Outcome:
+    def step(self, actions: Any, restart: BoolArray | None = None, inputs: Any = None) -> Outcome:
         """Take the actions, except where `restart` asks for the next episode.
 
+        `inputs`, (episodes, most inputs of any loop), are held in place of the control law's.
         An ended episode stays as it is.
         """
         self._require_reset("step")
         chosen = checked_actions(actions, self.size, self._choices)
         if restart is not None:
-            if np.shape(restart) != (self.size,) or np.asarray(restart).dtype != bool:
+            if (restart := np.asarray(restart)).shape != (self.size,) or restart.dtype != bool:
                 raise InputError(f"restart must be a boolean array of shape ({self.size},).")
             chosen[restart] = RESET
         if not self._repairs:
             for row in np.flatnonzero((chosen >= 0) & ~self.masks()[np.arange(self.size), chosen]):
                 raise InputError(f"environment {row}: {self._masked(int(row), chosen[row])}")
         before = self._awaited() if self._decisions is not None else None
-        return self._noted(before, self._episodes.step(chosen))
+        return self._noted(before, self._episodes.step(chosen, self._inputs(chosen, inputs)))
 
     def step_first(self, action: Any) -> Outcome:
         """`step` for a batch of one, at less cost. The next such call overwrites the outcome."""
@@ -85,6 +90,8 @@ class Batch:
             raise outside_space(action, self._choices) from None
         if not 0 <= chosen < self._choices:
             raise outside_space(chosen, self._choices)
+        if self._law:
+            return self.step([chosen])
         if self._started and self._repairs and self._decisions is None:
             return self._episodes.step_first(chosen)
         if not self.masks()[0, chosen] and not self._repairs:
@@ -102,6 +109,10 @@ class Batch:
 
     def deciding(self, episode: int = 0) -> int:
         return self._episodes.clock(episode)[1]
+
+    def deciding_loops(self) -> IntArray:
+        """(episodes,): the loop that decides in each."""
+        return self._episodes.deciding().copy()
 
     def totals(self) -> Totals:
         return self._episodes.totals()
@@ -133,6 +144,17 @@ class Batch:
         """Each loop's own states, without the inputs on their way."""
         parts = zip(ObservationLayout(self._scenario).states_of, self._scenario.loops, strict=True)
         return [slice(part.start, part.start + loop.states) for part, loop in parts]
+
+    def _inputs(self, actions: IntArray, given: Any) -> FloatArray:
+        if given is None and self._law:
+            now = self._episodes.step(np.full(self.size, KEEP))
+            applied = nearest_feasible(self._scenario, np.maximum(actions, 0), now.masks.astype(bool))
+            given = self._law(now.observations, applied)
+        elif given is None:
+            return NO_INPUTS
+        elif what := self._episodes.needs_gains():
+            raise InputError(f"{what} holds only for inputs u = -L x, so no input can be given.")
+        return checked_numbers("input", given, self.size, self._most_inputs)
 
     def _awaited(self) -> Decision:
         slot, loop = self._episodes.clock(0)

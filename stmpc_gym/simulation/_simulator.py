@@ -1,6 +1,7 @@
 """A scenario and its gains, packed for the kernel."""
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from stmpc_gym._kernel.batch import Episodes
 from stmpc_gym._kernel.controller.packing import pack_model
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import Totals
+from stmpc_gym._kernel.prediction import nominal_slots
 from stmpc_gym._kernel.schedulers.forecast import choose
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym._support.threads import stop_if_abandoned
-from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, designers
 from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation._actions import Actions, checked_numbers, mode_of
 from stmpc_gym.simulation._batch import Batch
 from stmpc_gym.simulation._layout import ObservationLayout
 
@@ -49,6 +52,8 @@ class Simulator(Owner):
     ) -> None:
         control.check_fit(scenario)
         self.scenario, self.control, self.shield = scenario, control, shield
+        if shield or scores is not None:
+            control.require_gains("the shield" if shield else "a rollout")
         self.layout = ObservationLayout(scenario)
         guard = _shield_tables(scenario, control) if shield else None
         self._model = pack_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
@@ -66,7 +71,13 @@ class Simulator(Owner):
         """
         size = integer("the number of environments", size, 1, 10**7)
         recorded = integer("recorded", recorded, 0, 10**9)
-        return Batch(self.scenario, Episodes(self._model, self._plants, size, recorded), repairs, recorded)
+        return Batch(
+            self.scenario,
+            Episodes(self._model, self._plants, size, recorded),
+            repairs,
+            recorded,
+            self.control.inputs,
+        )
 
     def play(
         self,
@@ -77,12 +88,14 @@ class Simulator(Owner):
     ) -> Batch:
         """Each seed's episode, run to its end.
 
-        `predict(observations, running)` gives an action per episode.
+        `predict(observations, running)` gives an action per episode, in any of the three forms.
         """
         batch = self.start(len(seeds), recorded=recorded)
-        outcome = batch.reset(seeds)
+        outcome, forms = batch.reset(seeds), cache(partial(Actions, self.scenario))
         while (running := ~(outcome.diverged | outcome.finished)).any():
-            outcome = batch.step(predict(outcome.observations, running))
+            actions = predict(outcome.observations, running)
+            waits, inputs = forms(mode_of(actions)).decode(actions, outcome.loop)
+            outcome = batch.step(waits, inputs=inputs)
             stop_if_abandoned()
             report(int(outcome.elapsed.sum()))
         return batch
@@ -106,6 +119,20 @@ class Simulator(Owner):
         self._require_scores()
         batch = self.layout.as_batch(observations)
         return choose(self._model, batch, self.layout.masks(batch, masks))
+
+    def predict(self, loop: int, states: ArrayLike, inputs: ArrayLike) -> FloatArray:
+        """Where a loop's nominal plant, linear or not, is after one slot without noise.
+
+        Args:
+            loop: Its index.
+            states: (batch, the states of its design model).
+            inputs: (batch, its inputs). They are not clipped.
+        """
+        model = self.scenario.loops[loop := integer("loop", loop, 0, len(self.scenario.loops) - 1)].model
+        x = checked_numbers("array of states", states, len(np.atleast_1d(states)), model.states)
+        u = checked_numbers("array of inputs", inputs, len(x), model.inputs)
+        nominal_slots((self._model[:], self._plants.plants[:]), self._plants.new_buffers(), loop, u, x)
+        return x
 
     def _require_scores(self) -> None:
         if not self._has_scores:

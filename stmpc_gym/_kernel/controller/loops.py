@@ -4,8 +4,8 @@ from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
 from stmpc_gym._kernel.controller.calendar import offer_waits, reserve
 from stmpc_gym._kernel.controller.lookup import apply_shield
 from stmpc_gym._kernel.controller.structures import RUNNING, Controller, Model
-from stmpc_gym._kernel.linear import dot, propagate, quadratic
-from stmpc_gym._kernel.pointers import Pointer, Record, at, record
+from stmpc_gym._kernel.linear import dot, propagate, quadratic, wrap_angles
+from stmpc_gym._kernel.pointers import Pointer, Record, at, no_vectorize, record
 
 _LARGEST_NIS, _FADING = 1e30, 0.5
 
@@ -37,18 +37,25 @@ def offer(model: Model, controller: Controller) -> None:
 
 
 @inline
-def decide(model: Model, controller: Controller, action: int) -> None:
-    """Apply a feasible action: hold its input and book its slot."""
+def decide(model: Model, controller: Controller, action: int, inputs: Pointer, given: bool) -> None:
+    """Apply a feasible action: book its slot, and hold its gain's input, or `inputs` if they are `given`."""
     loop = record(model.loops, controller.clock.loop)
-    _hold_input(loop.states, model, controller, loop, action)
+    _hold_input(loop.states, model, controller, loop, action, inputs, given)
     reserve(model, controller, action)
     record(controller.progress, controller.clock.loop).decisions += 1
 
 
 @unrolled
-def _hold_input(n: int, model: Model, controller: Controller, loop: Record, action: int) -> None:
+def _hold_input(
+    n: int, model: Model, controller: Controller, loop: Record, action: int, inputs: Pointer, given: bool
+) -> None:
     m, u, B = loop.inputs, at(controller.u, loop.input_at), at(model.numbers, loop.B)
-    feedback(n, model, loop, action, at(controller.predicted, loop.state_at), u)
+    if given:
+        for i in range(m):
+            no_vectorize()
+            u[i] = inputs[i]
+    else:
+        feedback(n, model, loop, action, at(controller.predicted, loop.state_at), u)
     if loop.limited:
         clip(model, loop, u, u)
     drive = at(controller.drive, loop.state_at)
@@ -107,6 +114,7 @@ def weigh_innovation(
     if age:
         for i in range(n):
             innovation[i] = sample[i] - controller.predicted[loop.state_at + i]
+        wrap_angles(loop.angle_count, at(model.numbers, loop.angles), innovation)
         nis = quadratic(n, at(model.numbers, loop.whitening + age * n * n), innovation)
         progress.nis = min(max(nis, 0.0), _LARGEST_NIS)
         progress.mean_nis += _FADING * (progress.nis - progress.mean_nis)

@@ -114,6 +114,8 @@ def _design_model(scenario: Scenario, index: int) -> dict[str, Any]:
         "plant_states": loop.states,
         "longest_wait": longest,
         "alpha": loop.alpha,
+        "angle_count": len(loop.angles or ()),
+        "angles": np.array(loop.angles or ()),
         "limited": loop.input_limit is not None,
         "input_bounds": loop.input_bounds,
         "whitening": _whitening(loop, oldest) if oldest else 0,

@@ -44,6 +44,8 @@ LOOP = fields(
         "Q",  # (n, n)
         "R",  # (m, m)
         "L",  # (actions, m, n)
+        "angle_count",
+        "angles",  # (angle_count,) the states that wrap
         "limited",
         "input_bounds",  # (2, m) the lowest and the highest
         "whitening",  # (oldest_whitened + 1, n, n) M, with d'Md the normalised innovation squared at that age

@@ -51,6 +51,9 @@ class PackedPlants(Owner):
             streams(), np.zeros((size, self._parameters)), x.copy(), buffers, self._width
         )
 
+    def new_buffers(self) -> FloatArray:
+        return np.zeros((len(Buffers._fields), self._width))
+
     def require_unchanged(self) -> None:
         """A function that runs in Python sees what has changed around it; a compiled one does not."""
         for dynamics, function in self._functions.items():
@@ -100,7 +103,10 @@ def _worst_cost(loop: Loop, gains: GainTable, limits: FloatArray) -> float:
 def _linear(loop: Loop, limits: FloatArray) -> dict[str, Any]:
     return {
         "initial_state": np.zeros(loop.states) if loop.initial_state is None else loop.initial_state,
-        "initial_deviation": math.sqrt(loop.initial_variance or 0.0),
+        "initial_uniform": loop.initial_range is not None,
+        "initial_sizes": np.full(loop.states, np.sqrt(loop.initial_variance or 0.0))
+        if loop.initial_range is None
+        else loop.initial_range,
         "disturbances": loop.E.shape[1] if loop.noise_variance or loop.impulse_probability else 0,
         "E": np.vstack([loop.E, np.zeros((loop.model.states - loop.states, loop.E.shape[1]))]).T,
         "noise_deviation": math.sqrt(loop.noise_variance),

@@ -23,7 +23,10 @@ def start_world(model: Model, plants: Plants, world: World) -> None:
         for i in range(loop.states):
             x[i] = 0.0
         for i in range(loop.plant_states):
-            x[i] = mean[i] + plant.initial_deviation * normal(at(streams, NOISE))
+            draw = (
+                2 * uniform(at(streams, NOISE)) - 1 if plant.initial_uniform else normal(at(streams, NOISE))
+            )
+            x[i] = mean[i] + plants.numbers[plant.initial_sizes + i] * draw
         condition = record(world.conditions, index)
         condition.input_cost = condition.control_cost = condition.sampling_cost = 0.0
         condition.bad = uniform(at(streams, LINK)) < plant.bad_share

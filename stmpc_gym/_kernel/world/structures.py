@@ -9,6 +9,8 @@ from stmpc_gym._kernel.pointers import Array, Pointer
 PLANT = fields(
     [
         "initial_state",  # (n,)
+        "initial_sizes",  # (n,) the standard deviations, or the ranges if `initial_uniform`
+        "initial_uniform",
         "disturbances",  # 0 without noise
         "E",  # (disturbances, the design model's states)
         "lossy",
@@ -31,7 +33,6 @@ PLANT = fields(
         "parameter_at",  # where its entries start among all plants' parameters
     ],
     [
-        "initial_deviation",
         "noise_deviation",
         "impulse_deviation",  # of noise and impulse together
         "impulse_probability",

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.structures import Model
-from stmpc_gym._kernel.linear import dot, propagate
+from stmpc_gym._kernel.linear import dot, propagate, wrap_angles
 from stmpc_gym._kernel.pointers import Pointer, Record, at, record, split
 from stmpc_gym._kernel.random import derive, normal, uniform
 from stmpc_gym._kernel.world.integration import integrate
@@ -22,11 +24,12 @@ def buffers_of(true: TruePlants) -> Buffers:
 @no_inline
 def start_true_plants(model: Model, plants: Plants, world: World, true: TruePlants) -> None:
     """Draw each loop's regime and true parameters. Its filter starts at the true state."""
-    for i in range(model.network.states):
-        true.estimates[i] = world.x[i]
     for index in range(model.network.loops):
         plant, condition = record(plants.loops, index), record(world.conditions, index)
-        streams = at(true.streams, STREAMS * index)
+        loop, streams = record(model.loops, index), at(true.streams, STREAMS * index)
+        wrap_angles(loop.angle_count, at(model.numbers, loop.angles), at(world.x, loop.state_at))
+        for i in range(loop.state_at, loop.state_at + loop.states):
+            true.estimates[i] = world.x[i]
         for stream in range(STREAMS):
             streams[stream] = derive(world.key[0], _FIRST_STREAM + STREAMS * index + stream)
         for i in range(plant.parameters):
@@ -85,12 +88,20 @@ def settle(
     for i in range(loop.plant_states):
         x[i] += buffers.deviation[i]
         failed |= math.isnan(x[i])  # a function has failed, which ends the episode as a divergence
+    angles = at(model.numbers, loop.angles)
+    if not failed:
+        wrap_angles(loop.angle_count, angles, x)
+    for i in range(loop.plant_states):
         beyond |= abs(x[i]) > plants.numbers[plant.trip_limits + i]
         x[i] = x[i] if abs(x[i]) < _HUGE else _HUGE
     if plant.outputs:
         propagate(loop.states, at(model.numbers, loop.A), estimate, drive, buffers.trial)
         stream = at(true.streams, STREAMS * index + SENSOR)
+        for place in range(loop.angle_count):  # count the estimate's angles by the same turn as the plant's
+            i = int(angles[place])
+            estimate[i] += 2 * math.pi * np.rint((x[i] - estimate[i]) / (2 * math.pi))
         _filter(plants, plant, buffers, stream, loop.plant_states, x, estimate)
+        wrap_angles(loop.angle_count, angles, estimate)
     condition.tripped = beyond and not failed
     if condition.tripped:
         for i in range(loop.states):

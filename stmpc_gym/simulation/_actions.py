@@ -1,0 +1,99 @@
+"""The three forms of an action: a wait, a wait with an input, or both in one box."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Tuple
+
+from stmpc_gym._support.errors import InputError, one_of, shown
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
+from stmpc_gym.scenario import Scenario
+
+MODES = ("wait", "hybrid", "box")
+
+
+class Actions:
+    """A scenario's actions in one mode. Waits and inputs are checked where they are applied, in `Batch`."""
+
+    def __init__(self, scenario: Scenario, mode: str) -> None:
+        self.mode, self._choices = one_of("action", mode, MODES), len(scenario.waits)
+        self._bounds = np.zeros((2, len(scenario.loops), most_inputs(scenario)))  # 0 beyond a loop's inputs
+        for index, loop in enumerate(scenario.loops if mode != "wait" else ()):
+            self._bounds[:, index, : loop.inputs] = loop.input_bounds
+            if mode == "box" and not np.isfinite(loop.input_bounds).all():
+                raise InputError(
+                    f'loop "{loop.name}": action="box" spans the limits of each input, so it needs a finite '
+                    'input_limit. Give it one, or use action="hybrid".'
+                )
+
+    def space(self) -> Any:
+        if self.mode == "wait":
+            return Discrete(self._choices)
+        if self.mode == "box":
+            return Box(-1, 1, (1 + self._bounds.shape[2],), np.float32)
+        inputs = Box(self._bounds[0].min(axis=0), self._bounds[1].max(axis=0), dtype=np.float64)
+        return Tuple((Discrete(self._choices), inputs))
+
+    def decode(self, actions: Any, loops: IntArray) -> tuple[Any, Any]:
+        """A batch of actions as the waits' indices and the inputs, if any. `loops` are those that decide."""
+        if self.mode == "wait":
+            return actions, None
+        if self.mode == "hybrid":
+            return _pair(actions)
+        shares = (
+            checked_numbers("action", actions, len(loops), 1 + self._bounds.shape[2]).clip(-1, 1) + 1
+        ) / 2
+        low, high = self._bounds[:, loops]
+        return np.minimum(shares[:, 0] * self._choices, self._choices - 1).astype(int), low + shares[
+            :, 1:
+        ] * (high - low)
+
+    def decode_one(self, action: Any, loop: int) -> tuple[Any, Any]:
+        """The same for one action. Its inputs come as a batch of one."""
+        if self.mode == "hybrid":
+            wait, inputs = _pair(action)
+            return wait, [inputs if np.ndim(inputs) else [inputs]]
+        waits, inputs = self.decode([action], np.array([loop]))
+        return waits[0], inputs
+
+
+def most_inputs(scenario: Scenario) -> int:
+    return max(scenario.loops[kind].inputs for kind in set(scenario.kinds))
+
+
+def mode_of(actions: Any) -> str:
+    """Of a batch of actions, by its form."""
+    if isinstance(actions, tuple) and len(actions) == 2 and np.ndim(actions[1]) == 2:
+        return "hybrid"
+    return "box" if np.ndim(actions) == 2 and np.asarray(actions).dtype.kind == "f" else "wait"
+
+
+def checked_numbers(what: str, values: Any, rows: int, columns: int) -> FloatArray:
+    try:
+        given = np.asarray(values)
+        result = np.array(given, dtype=np.float64, order="C") if given.dtype.kind in "iuf" else None
+    except ValueError:
+        result = None
+    if result is None:
+        raise InputError(f"the {what} is {shown(values)}, but must be an array of real numbers.")
+    if result.shape != (rows, columns):
+        single = rows == 1 and result.shape[:1] == (1,)
+        shapes = (result.shape[1:], (columns,)) if single else (result.shape, (rows, columns))
+        raise InputError(f"the {what} has shape {shapes[0]}, but must have {shapes[1]}.")
+    if not np.abs(result).max() < 1e30:
+        raise InputError(f"the {what} holds NaN, infinity or a number beyond 1e30.")
+    return result
+
+
+def nearest_feasible(scenario: Scenario, actions: IntArray, masks: BoolArray) -> IntArray:
+    """What the kernel will make of these actions: the nearest feasible wait, or the shorter of two."""
+    waits = np.array(scenario.waits)
+    return np.where(masks, np.abs(waits - waits[actions, None]), np.inf).argmin(axis=1)
+
+
+def _pair(action: Any) -> tuple[Any, Any]:
+    if not isinstance(action, tuple | list) or len(action) != 2 or action[1] is None:
+        raise InputError(
+            f"the action is {shown(action)}, but a hybrid one is a pair: the wait's index, and the input."
+        )
+    return action[0], action[1]
