@@ -21,6 +21,8 @@ KEYS = {
     "uncertainty": {"gain": 0.3},
     "loss": GilbertElliott(0.2, 0.4, 0.05, 0.9),
     "impulse_variance": 0.5,
+    "initial_range": 0.7,
+    "angles": [0],
 }
 
 
@@ -41,6 +43,9 @@ def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "functi
         if plant == "pendulum":
             loop = Loop(plant="pendulum", parameters={"length": 2}, noise_variance=0.02, initial_variance=0.1)
             own |= {"uncertainty": {"gain": 0.1, "length": 0.2}} if "uncertainty" in own else {}
+        own |= {"initial_variance": None} if "initial_range" in own else {}
+        if "angles" in own and "initial_range" in own:
+            own["initial_range"] = [4] + [0.7] * (loop.states - 1)
         if "input_limit" in own and draw(st.booleans()):
             own["input_limit"] = {"low": draw(st.sampled_from([0, -0.1, -np.inf])), "high": 0.5}
         if "measurement_variance" in own:
@@ -82,6 +87,7 @@ def draws(scenario, seed):
         "impulse_probability",
         "impulse_variance",
         "initial_variance",
+        "initial_range",
         "gusts",
         "loss",
     )
@@ -102,11 +108,14 @@ def draws(scenario, seed):
     return noise.states, sensors, {(d.loop, d.slot): d.received for d in noise.decisions}
 
 
-def true_plant(scenario, index, seed):
+def true_plant(scenario, index, seed, nominal=False):
     """x+ as a function of x and the acting input."""
     loop, stream = scenario.loops[index], derive(derive(seed, 0), 2**40 + 3 * index + 2)
     gain, length = (
-        1 + (loop.uncertainty or {}).get(name, 0) * (2 * (derive(stream, draw) % 2**53) / 2**53 - 1)
+        1
+        + (loop.uncertainty or {}).get(name, 0)
+        * (not nominal)
+        * (2 * (derive(stream, draw) % 2**53) / 2**53 - 1)
         for draw, name in enumerate(("gain", "length"))
     )
     if loop.dynamics is None:
@@ -130,7 +139,12 @@ def true_plant(scenario, index, seed):
 
 def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
     loop, plant, waits = scenario.loops[index], true_plant(scenario, index, seed), iter(waits)
-    x = estimate = predicted = noise[0]
+    nominal = true_plant(scenario, index, seed, True) if loop.angles else lambda x, u: loop.A @ x + loop.B @ u
+
+    def wrapped(x):
+        return np.where(np.isin(np.arange(len(x)), loop.angles or ()), (x + np.pi) % (2 * np.pi) - np.pi, x)
+
+    x = estimate = predicted = wrapped(noise[0])
     on_the_way, due, total, trips = [np.zeros(loop.inputs)] * loop.delay, 0, 0.0, 0
     if loop.C is not None:
         X = control.dlqe(
@@ -145,9 +159,13 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
             due, total = slot + wait, total + loop.alpha / wait
         total += x @ loop.Q @ x + u @ loop.R @ u
         acting, *on_the_way = *on_the_way, u
-        x, predicted = plant(x, acting) + noise[slot + 1], loop.A @ predicted + loop.B @ acting
+        x, predicted = wrapped(plant(x, acting) + noise[slot + 1]), wrapped(nominal(predicted, acting))
         estimate = loop.A @ estimate + loop.B @ acting
-        estimate = x if loop.C is None else estimate + J @ (loop.C @ (x - estimate) + sensor[slot + 1])
+        estimate = (
+            x
+            if loop.C is None
+            else wrapped(estimate + J @ (loop.C @ wrapped(x - estimate) + sensor[slot + 1]))
+        )
         if loop.trip and (np.abs(x) > loop.trip.limits).any():
             x = estimate = predicted = 0 * x
             u, on_the_way, total, trips = 0 * u, [0 * u] * loop.delay, total + loop.trip.cost, trips + 1

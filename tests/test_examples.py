@@ -11,6 +11,7 @@ import gymnasium as gym
 import joblib
 import pytest
 
+from stmpc_gym.benchmark import compare
 from stmpc_gym.sb3 import _hyperparameters
 from stmpc_gym.scenario._document import LOOP_KEYS, SCENARIO_KEYS
 
@@ -145,3 +146,14 @@ def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsy
     with joblib.parallel_config("threading"):  # new processes would each import torch
         run_script(monkeypatch, f"train/{name}.py", *arguments)
     assert re.search(rf"^{row} +\d", capsys.readouterr().out, re.MULTILINE)
+
+
+@pytest.mark.slow
+def test_the_swing_up_script_learns_and_its_weights_load(tmp_path, monkeypatch):
+    script = runpy.run_path(str(ROOT / "train/swing_up.py"))
+    script["learn"].__globals__.update(EPISODES=32, BATCH=512)
+    untrained, trained = (script["learn"](rounds, 0) for rounds in (0, 12))
+    script["torch"].save(trained.actor.state_dict(), tmp_path / "weights.pt")
+    loaded = script["Learned"]("swing-up", tmp_path / "weights.pt")
+    before, after = compare("swing-up", {"a": untrained, "b": loaded}, episodes=30).results
+    assert after.cost < 0.85 * before.cost

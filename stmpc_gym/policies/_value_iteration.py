@@ -16,8 +16,7 @@ from stmpc_gym.policies._base import Policy
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Simulator
 
-_POINTS, _LEVELS = 61, 21  # per axis of the states, and of the input
-_STRETCH = 3.0  # points are spaced by sinh, so that they lie ten times closer at 0 than at the ends
+_POINTS, _LEVELS = 61, 25  # per axis of the states, and of the input
 _DISCOUNT = 0.998  # per slot. It keeps the values finite where a loop cannot be saved
 _ROUNDS, _SWEEPS = 25, 30  # of improving the policy, and of evaluating it in between
 _MOST_WAITS = 32
@@ -94,16 +93,26 @@ class _Solution:
         usable = self._waits >= min(len(scenario.loops) / scenario.channels / 2, self._waits[-1])
         period = designer.best_period(price)
         self._L, self._P = designer.table(period).L[:, 0], designer.riccati(period)
+        # Points are spaced by sinh, so they lie closest at 0. A swing needs enough of them further out too.
+        self._stretch = 2.0 if self._loop.angles else 3.0
+        A, Q = designer.lifted.A[self._waits], designer.lifted.Q[self._waits]
+        self._curvatures = Q + A.mT @ self._P @ A  # of each wait's cost in x, near the equilibrium
         self._reach = self._extent(np.maximum(typical_sizes(scenario, index), 1e-9))
         self._shape = (_POINTS,) * 2 if len(self._P) == 2 else (3 * _POINTS,)
-        axes = [reach * _spaced(points) for reach, points in zip(self._reach, self._shape, strict=True)]
-        states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        axes = [
+            reach * _spaced(points, self._stretch)
+            for reach, points in zip(self._reach, self._shape, strict=True)
+        ]
+        self._states = states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
         low, high = np.clip(
             self._loop.input_bounds[:, 0], *np.array([-1.2, 1.2]) * np.abs(states @ self._L.T).max()
         )
-        self._levels = np.unique(
-            np.append(low * _spaced(_LEVELS)[_LEVELS // 2 :], high * _spaced(_LEVELS)[_LEVELS // 2 :])
-        )
+        L = designer.table(period).at(period)[0][0]
+        usual = math.sqrt(L @ designer.lifted.W[period] @ L)  # the input that answers a period's noise
+        shares = _spaced(_LEVELS, np.clip(math.asinh(max(-low, high) / (usual + 1e-100)), 2, 6))[
+            _LEVELS // 2 :
+        ]
+        self._levels = np.unique(np.append(low * shares, high * shares))
         costs, moves = self._outcomes(states)
         costs += (self._loop.alpha / self._waits + price)[:, None, None]
         self._costs = self._iterated(costs, moves, usable).transpose(1, 0, 2).astype(np.float32, order="C")
@@ -123,9 +132,10 @@ class _Solution:
         u = np.clip((u0 + u1) / 2 - slope / (2 * bend), u0, u2)
         cost = np.where(bend > 1e-100, c0 + (u - u0) * (slope + bend * (u - u1)), costs.min(axis=2))
         u = np.where(bend > 1e-100, u, self._levels[costs.argmin(axis=2)])
-        return cost, u - (
-            x - x.clip(-self._reach, self._reach)
-        ) @ self._L.T  # beyond the grid, the gain takes over
+        inside = x.clip(-self._reach, self._reach)
+        if not self._loop.angles:
+            cost += np.transpose([self._missed(P, inside, places, weights) for P in self._curvatures])
+        return cost, u - (x - inside) @ self._L.T  # beyond the grid, the gain takes over
 
     def _extent(self, sizes: FloatArray) -> FloatArray:
         """How far the grid reaches. With angles, that is as far as a swing from any angle goes."""
@@ -146,7 +156,9 @@ class _Solution:
 
     def _cells(self, states: FloatArray) -> FloatArray:
         """(states, ...): positions on the grid, counted in its points."""
-        shares = np.arcsinh(states * (math.sinh(_STRETCH) / self._reach).astype(states.dtype)) / _STRETCH
+        shares = (
+            np.arcsinh(states * (math.sinh(self._stretch) / self._reach).astype(states.dtype)) / self._stretch
+        )
         return np.moveaxis(shares + 1, -1, 0) * ((self._shape[0] - 1) / 2)
 
     def _outcomes(self, states: FloatArray) -> tuple[FloatArray, list[sparse.csr_array]]:
@@ -178,12 +190,9 @@ class _Solution:
                     n * spread + 1e-12 * np.diag(self._reach**2) + 1e-9 * spread * np.eye(n)
                 ).mT
                 ends = self._wrapped(np.concatenate([x[:, None] + root, x[:, None] - root], axis=1))
-                inside = ends.clip(-self._reach, self._reach)
-                beyond = (ends @ self._P * ends - inside @ self._P * inside).sum(axis=2).clip(0).mean(axis=1)
-                places, weights = (
-                    np.moveaxis(part, 0, -1)
-                    for part in corners(self._cells(ends.astype(np.float32)), self._shape)
-                )
+                places, weights = corners(self._cells(ends.astype(np.float32)), self._shape)
+                missed = self._missed(self._P, ends, places, weights).mean(axis=1)
+                places, weights = np.moveaxis(places, 0, -1), np.moveaxis(weights, 0, -1)
                 rows = np.arange(len(x) + 1) * places[0].size
                 matrix = (
                     weights.ravel() * np.float32(_DISCOUNT**slot / (2 * n)),
@@ -191,8 +200,21 @@ class _Solution:
                     rows,
                 )
                 moves.append(sparse.csr_array(matrix, shape=(len(x), len(states))))
-                costs.append((cost + beyond).reshape(len(states), -1))
+                costs.append((cost + missed).reshape(len(states), -1))
         return np.array(costs), moves
+
+    def _missed(self, P: FloatArray, states: FloatArray, places: IntArray, weights: FloatArray) -> FloatArray:
+        """What interpolation misses of x'Px.
+
+        Around a circle, costs are not quadratic, so there it counts only beyond the grid.
+        """
+
+        def quadratic(x: FloatArray) -> FloatArray:
+            return (x @ P * x).sum(axis=-1)  # type: ignore[no-any-return]
+
+        if self._loop.angles:
+            return (quadratic(states) - quadratic(states.clip(-self._reach, self._reach))).clip(0)
+        return quadratic(states) - (weights * quadratic(self._states)[places]).sum(axis=0)
 
     def _wrapped(self, states: FloatArray) -> FloatArray:
         for angle in self._loop.angles or ():
@@ -221,5 +243,5 @@ class _Solution:
         return totals
 
 
-def _spaced(points: int) -> FloatArray:
-    return np.sinh(np.linspace(-_STRETCH, _STRETCH, points)) / math.sinh(_STRETCH)
+def _spaced(points: int, stretch: float) -> FloatArray:
+    return np.sinh(np.linspace(-stretch, stretch, points)) / math.sinh(stretch)

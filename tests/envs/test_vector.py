@@ -29,7 +29,8 @@ def test_it_equals_a_sync_vector_env(env_id, options, mode):
     assert isinstance(native, NetworkVectorEnv)
     assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
     pairs, ends = [(native.reset(seed=5), sync.reset(seed=5))], 0
-    for actions in np.random.default_rng(0).integers(native.single_action_space.n, size=(260, 3)):
+    native.action_space.seed(0)
+    for actions in (native.action_space.sample() for _ in range(260)):
         pairs.append((native.step(actions), sync.step(actions)))
         ended = pairs[-1][0][2] | pairs[-1][0][3]
         ends += ended.sum()
