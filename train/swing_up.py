@@ -81,7 +81,8 @@ def act(policy: Learned, features: Tensor, masks: Tensor, taken: Any = None) -> 
     """A wait and a torque, drawn or as `taken`, with their log-probability and the wait's entropy."""
     waits, means, spreads = policy.distributions(features, masks)
     wait = waits.sample() if taken is None else taken[0]
-    torques = Normal(*(part.gather(1, wait[:, None])[:, 0] for part in (means, spreads)), validate_args=False)
+    mean, spread = (part.gather(1, wait[:, None])[:, 0] for part in (means, spreads))
+    torques = Normal(mean, spread, validate_args=False)
     torque = torques.sample() if taken is None else taken[1]
     return wait, torque, waits.log_prob(wait) + torques.log_prob(torque), waits.entropy()
 

@@ -89,10 +89,12 @@ class Episodes(Owner):
             control_cost=conditions["control_cost"] / self._model.network["horizon"],
             sampling_cost=conditions["sampling_cost"] / self._model.network["horizon"],
             decisions=progress["decisions"].copy(),
-            waited=progress["next"].copy(),
+            waited=progress["next"] - self._model.loops["first_slot"],
             repairs=progress["repairs"].sum(axis=1),
             diverged=self._controllers.clock["status"] == DIVERGED,
             trips=conditions["trips"].copy(),
+            peaks=self._worlds.peaks.copy(),
+            saturation=conditions["saturated"] / self._controllers.clock["slot"].clip(1)[:, None],
         )
 
     def needs_gains(self) -> str:

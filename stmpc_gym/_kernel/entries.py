@@ -16,7 +16,7 @@ from stmpc_gym._kernel.controller.observation import observe
 from stmpc_gym._kernel.controller.structures import DIVERGED, FINISHED, RUNNING, Controller, Model
 from stmpc_gym._kernel.episode import Episode, act, begin, forfeit, run_to_decision
 from stmpc_gym._kernel.outputs import Recording
-from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, no_vectorize, record, view
+from stmpc_gym._kernel.pointers import Array, at, int64, no_vectorize, record, view
 from stmpc_gym._kernel.reward import advantage, collect_corrections, correct_decision, idle_charge
 from stmpc_gym._kernel.world.structures import Plants, TruePlants, World
 
@@ -39,20 +39,33 @@ def step(
         if action >= 0 and clock.status != RUNNING:
             action = KEEP
         reward = control_cost = sampling_cost = 0.0
-        wait, slot, repaired = 0, clock.slot, False
+        wait = elapsed = due = 0
+        repaired = False
         if action >= 0:
             repaired = not controller.mask[action]
             if repaired:
                 action = nearest_feasible(model, controller.mask, action)
                 record(controller.progress, clock.loop).repairs += 1
-            wait = model.waits[action]
-            reward, control_cost, sampling_cost = _take(
-                episode, true, action, at(inputs, index * inputs.shape[1]), inputs.size > 0
-            )
+            if model.network.shaped:
+                reward = -_charge(episode, true, action)
+            wait, due = model.waits[action], record(controller.progress, clock.loop).follower
+            sampling_cost = act(episode, action, at(inputs, index * inputs.shape[1]), inputs.size > 0)
         elif action == RESET:
-            begin(episode, true, at(starts, 0), starts.size)
-            slot = 0
+            due = begin(episode, true, at(starts, 0), starts.size)
         if action != KEEP:
+            cost = run_to_decision(episode, true, due, np.bool_(True), action == RESET)
+            if action >= 0:
+                control_cost, elapsed = (
+                    clock.unreported_cost + cost + forfeit(episode),
+                    clock.slot - clock.reported_slot,
+                )
+                reward = (
+                    _settled(episode, true, reward)
+                    if model.network.shaped
+                    else -(control_cost + sampling_cost)
+                )
+                clock.reported_slot, cost = clock.slot, 0.0
+            clock.unreported_cost = cost
             offer(model, controller)
         observe(model, controller, at(observations, index * model.network.observation_size))
         mask = at(masks, index * model.network.actions)
@@ -63,31 +76,29 @@ def step(
         costs[outputs.CONTROL_COST, index] = control_cost
         costs[outputs.SAMPLING_COST, index] = sampling_cost
         counts[outputs.LOOP, index], counts[outputs.TIME, index] = clock.loop, clock.slot
-        counts[outputs.WAIT, index], counts[outputs.ELAPSED, index] = wait, clock.slot - slot
+        counts[outputs.WAIT, index], counts[outputs.ELAPSED, index] = wait, elapsed
         flags[outputs.DIVERGED, index] = clock.status == DIVERGED
         flags[outputs.FINISHED, index] = clock.status == FINISHED
         flags[outputs.REPAIRED, index] = repaired
 
 
 @inline
-def _take(
-    episode: Episode, true: Any, action: int, inputs: Pointer, given: bool
-) -> tuple[float, float, float]:
-    """Go on to the next decision. Returns the reward, the control cost and the sampling cost."""
+def _charge(episode: Episode, true: Any, action: int) -> float:
+    """The advantage reward's charge for a decision."""
     model, controller, plants, world, _ = episode
-    slot, reward = controller.clock.slot, 0.0
-    if model.network.shaped:
-        reward = -advantage(model, controller, action)
-        if true is not None and model.network.mismatched:
-            correct_decision(model, controller, plants, world, true, action)
-    sampling_cost = act(episode, action, inputs, given)
-    control_cost = run_to_decision(episode, true, np.bool_(True)) + forfeit(episode)
-    if not model.network.shaped:
-        return -(control_cost + sampling_cost), control_cost, sampling_cost
-    reward -= idle_charge(model, controller, slot) + forfeit(episode)
+    if true is not None and model.network.mismatched:
+        correct_decision(model, controller, plants, world, true, action)
+    return advantage(model, controller, action)
+
+
+@inline
+def _settled(episode: Episode, true: Any, reward: float) -> float:
+    """The advantage reward, with what has happened since the decision."""
+    model, controller, _, world, _ = episode
+    reward -= idle_charge(model, controller, controller.clock.reported_slot) + forfeit(episode)
     if true is not None and controller.clock.status != DIVERGED:
         reward -= collect_corrections(model, world)
-    return reward, control_cost, sampling_cost
+    return reward
 
 
 @entry
@@ -99,12 +110,16 @@ def roll_out(arrays: tuple, true_plants: Any, size: int, fresh: bool, until: int
     for index in range(size):
         episode, true = _episode(arrays, index), view(TruePlants, true_plants, index)
         model, controller = episode.model, episode.controller
+        clock, begun, due = controller.clock, fresh, 0
         if fresh:
-            begin(episode, true, episode.world.x, int64(0))
-        while controller.clock.status == RUNNING and controller.clock.slot < until:
-            offer(model, controller)
-            act(episode, look_up(model, controller), controller.u, np.bool_(False))
-            run_to_decision(episode, true, np.bool_(False))
+            due = begin(episode, true, episode.world.x, int64(0))
+        while clock.status == RUNNING and clock.slot < until:
+            if not begun:
+                offer(model, controller)
+                act(episode, look_up(model, controller), controller.u, np.bool_(False))
+                due = record(controller.progress, clock.loop).follower
+            run_to_decision(episode, true, due, np.bool_(False), begun)
+            begun = False
 
 
 @always_inline

@@ -10,7 +10,7 @@ from stmpc_gym._kernel.outputs import Recording
 from stmpc_gym._kernel.pointers import Pointer, at, record
 from stmpc_gym._kernel.prediction import nominal_slot
 from stmpc_gym._kernel.reward import correct_slot
-from stmpc_gym._kernel.world.plants import disturb, input_cost, link_delivers, start_world
+from stmpc_gym._kernel.world.plants import disturb, input_cost, is_saturated, link_delivers, start_world
 from stmpc_gym._kernel.world.structures import STREAMS, Plants, TruePlants, World
 from stmpc_gym._kernel.world.true_plants import buffers_of, deviate, settle, start_true_plants
 
@@ -26,15 +26,18 @@ class Episode(NamedTuple):
 
 
 @inline
-def begin(episode: Episode, true: Any, starts: Pointer, given: int) -> None:
-    """Start the next episode of this key, with the first `given` states from `starts`."""
+def begin(episode: Episode, true: Any, starts: Pointer, given: int) -> int:
+    """Start the next episode of this key, with the first `given` states from `starts`.
+
+    Returns the loop that is due first in slot 0, for `run_to_decision`.
+    """
     model, controller, plants, world, _ = episode
     start_world(model, plants, world)
     for i in range(given):
         world.x[i] = starts[i]
     if true is not None:
         start_true_plants(model, plants, world, true)
-    loops.start(model, controller, world.x)
+    return loops.start(model, controller, world.x)
 
 
 @inline
@@ -51,11 +54,15 @@ def act(episode: Episode, action: int, inputs: Pointer, given: Any) -> float:
 
 
 @inline
-def run_to_decision(episode: Episode, true: Any, observed: Any) -> float:
-    """Run all plants until a loop is due or the episode ends. Returns the control cost on the way."""
+def run_to_decision(episode: Episode, true: Any, due: int, observed: Any, begun: Any) -> float:
+    """Run all plants until a loop is due or the episode ends. Returns the control cost on the way.
+
+    `due` is the next loop of the current slot, or the number of loops. An episode that has only just `begun`
+    does not end before its first decision.
+    """
     model, controller, _, world, recording = episode
     network, clock = model.network, controller.clock
-    due, cost = record(controller.progress, clock.loop).follower, 0.0
+    cost = 0.0
     while due == network.loops and clock.status == RUNNING:
         if recording.rows:
             _record_slot(episode)
@@ -69,7 +76,7 @@ def run_to_decision(episode: Episode, true: Any, observed: Any) -> float:
         clock.slot += 1
         if clock.slot == network.horizon:
             clock.status = FINISHED
-        elif diverged >= 0:
+        elif diverged >= 0 and not begun:
             clock.status = DIVERGED
             record(world.conditions, diverged).control_cost += forfeit(episode)
     clock.loop = due if due < network.loops else loops.next_due(model, controller)
@@ -96,6 +103,8 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
     x, streams, level = at(world.x, loop.state_at), at(world.streams, STREAMS * index), 1.0
     cost = quadratic(n, at(model.numbers, loop.Q), x) + condition.input_cost
     condition.control_cost += cost
+    for i in range(n):
+        world.peaks[loop.state_at + i] = max(world.peaks[loop.state_at + i], abs(x[i]))
     if true is not None:
         level, observed = deviate(model, plants, world, true, index, at(controller.u, loop.input_at)), True
     propagate(n, at(model.numbers, loop.A), x, at(controller.drive, loop.state_at), controller.scratch)
@@ -107,7 +116,7 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
         loops.predict(n, model, controller, loop)
     arrives = progress.next == controller.clock.slot + 1
     if plant.lossy:
-        arrives &= link_delivers(plant, condition, streams)
+        arrives &= link_delivers(model, loop, plant, condition, streams, controller.clock.slot + 1)
     if true is None:
         loops.receive(n, controller, loop, progress, x, arrives)
     else:
@@ -125,6 +134,7 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
     loop, progress = record(model.loops, index), record(controller.progress, index)
     slot = controller.clock.slot
     plant, condition = record(plants.loops, index), record(world.conditions, index)
+    condition.saturated += loop.limited and is_saturated(model, loop, at(controller.u, loop.input_at))
     sample = settle(model, plants, world, true, index, at(controller.drive, loop.state_at))
     if condition.tripped:
         for i in range(loop.inputs):

@@ -85,6 +85,10 @@ class Totals:
     repairs: IntArray  # (episodes,)
     diverged: BoolArray  # (episodes,)
     trips: IntArray  # (episodes, loops); their cost is part of the control cost
+    peaks: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))  # (episodes, all states) of |x|
+    saturation: FloatArray = field(
+        default_factory=lambda: np.zeros((0, 0))
+    )  # (episodes, loops) share of slots
     chose_inputs: BoolArray = field(default_factory=lambda: np.zeros(0, bool))  # (episodes,), from a Runner
 
     @property

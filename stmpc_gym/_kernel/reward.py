@@ -7,7 +7,7 @@ would cost in each slot's regime is left out, since no action changes it.
 """
 
 from stmpc_gym._kernel.compiler import inline, no_inline
-from stmpc_gym._kernel.controller.costs import advantages, staleness, wait_cost
+from stmpc_gym._kernel.controller.costs import advantages, loss_cost, staleness, wait_cost
 from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.linear import quadratic
 from stmpc_gym._kernel.pointers import at, int64, record
@@ -23,7 +23,8 @@ def advantage(model: Model, controller: Controller, action: int) -> float:
     loop, age = record(model.loops, clock.loop), clock.slot - record(controller.progress, clock.loop).heard
     n, table = loop.states, advantages(model, loop, age, model.network.horizon - clock.slot)
     state_cost = quadratic(n, at(table.P, action * n * n), at(controller.predicted, loop.state_at))
-    return wait_cost(table, action, model.waits[action], 1.0, state_cost)
+    cost = wait_cost(table, action, model.waits[action], 1.0, state_cost)
+    return cost + loss_cost(model, loop, age, table.left, model.waits[action]) if loop.by_slot else cost
 
 
 @inline

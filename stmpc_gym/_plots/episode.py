@@ -6,6 +6,7 @@ from itertools import cycle
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -27,6 +28,7 @@ _MARKERS: dict[str, dict] = {
 }
 _LIMIT: dict = {"linestyle": ":", "linewidth": 1}
 _TRIP: dict = {"color": RED, "linewidth": 0.8}
+_BAD = LinearSegmentedColormap.from_list("loss", ["white", "#E8BE7A"])
 _ROUGH: dict = {"color": GREY, "alpha": 0.18, "linewidth": 0}
 
 
@@ -55,6 +57,8 @@ def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0
         handles.append(Line2D([], [], label="trip", **_TRIP))
     if any(panel.rough.any() for panel in picture.panels):
         handles.append(Patch(label="rough spell", **_ROUGH))
+    if any(losses is not None for losses in picture.losses):
+        handles.append(Patch(label="bad slot (darker: more loss)", color=_BAD(0.7)))
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     figure.suptitle(plain(picture.title, 110))
     return figure
@@ -130,6 +134,11 @@ def _name(axes: Axes, lines: Sequence[Artist], names: Sequence[str]) -> None:
 
 def _draw_calendar(axes: Axes, picture: Picture) -> None:
     latest, unit = {decision.loop: decision for decision in picture.decisions}, picture.slot_seconds or 1
+    if any(losses is not None for losses in picture.losses):
+        slots = np.arange(picture.slots.start, picture.slots.stop + picture.longest_wait + 1)
+        chances = [0 * slots if losses is None else losses[slots % len(losses)] for losses in picture.losses]
+        extent = (slots[0] - 0.5) * unit, (slots[-1] + 0.5) * unit, len(chances) - 0.5, -0.5
+        axes.imshow(chances, _BAD, vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="auto")
     _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if d.received], "sample")
     _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if not d.received], "lost sample")
     _dots(axes, [((d.slot + d.wait) * unit, d.loop) for d in latest.values()], "booked slot")

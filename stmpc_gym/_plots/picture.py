@@ -35,6 +35,7 @@ class Picture(NamedTuple):
     lossy: bool
     decisions: Sequence[Any]  # each with slot, loop, wait, feasible and received
     panels: Sequence[Panel]
+    losses: Sequence[FloatArray | None]  # per loop, the chance of a loss in each slot of its cycle
 
 
 class Bar(NamedTuple):

@@ -1,20 +1,36 @@
 """The figure of a sweep."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from stmpc_gym._plots.picture import Dot
-from stmpc_gym._plots.style import BLUE, GREY, ORANGE, RED, new_figure, plain, spread, tidy
+from stmpc_gym._plots.style import BLUE, COLOURS, GREY, ORANGE, RED, new_figure, plain, spread, tidy
 
 
 def sweep_figure(title: str, panels: Mapping[str, Sequence[Dot]], diverged: int) -> Figure:
     figure = new_figure(2.5 + 4 * len(panels), 4.4)
     for place, (heading, dots) in enumerate(panels.items()):
         draw_sweep(figure.add_subplot(1, len(panels), place + 1), heading, dots, diverged)
+    figure.suptitle(plain(title, 90))
+    return figure
+
+
+def sizing_figure(title: str, curves: Mapping[str, Sequence[Dot]], diverged: int) -> Figure:
+    """Each dot's `wait` holds its number of channels."""
+    figure = new_figure(7, 4.4)
+    axes = tidy(figure.add_subplot())
+    for (label, dots), colour, marker in zip(curves.items(), cycle(COLOURS), cycle("osD^v")):
+        _curve(axes, list(dots), plain(label), colour, f"{marker}-")
+    if diverged:
+        axes.plot([], [], "x", color=RED, label=f"{diverged} diverged, not shown")
+    axes.set(xlabel="channels", ylabel="cost per slot, with its 95 % interval")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(frameon=False, fontsize=9)
     figure.suptitle(plain(title, 90))
     return figure
 

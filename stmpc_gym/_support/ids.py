@@ -9,7 +9,7 @@ _FIRST = {
     "Lossy": "lossy",
     "Factory": "factory",
 }
-_ALL = _FIRST | {"Gusty": "gusty", "Balance": "balance", "SwingUp": "swing-up"}
+_ALL = _FIRST | {"Gusty": "gusty", "Balance": "balance", "SwingUp": "swing-up", "Hopping": "hopping"}
 ARGUMENTS_OF_SCENARIO = {"swing-up": {"action": "box"}}  # where its id has other defaults
 SCENARIO_OF_ID = {f"stmpc/{name}-v1": scenario for name, scenario in _ALL.items()}
 

@@ -85,14 +85,35 @@ def first_waits(waits: Sequence[int], period: int) -> list[int]:
 
 
 def find_start(
-    wait_sets: Sequence[Sequence[int]], periods: Sequence[int], channels: int
+    wait_sets: Sequence[Sequence[int]], periods: Sequence[int], channels: int, slots: Sequence[int]
 ) -> tuple[int, ...] | None:
-    """A first wait per loop whose reservations never overfill a slot, or None if there is none."""
+    """A first wait per loop, from its first slot, whose reservations never overfill a slot; or None."""
+    found = _fit(
+        [
+            [slot + wait for wait in waits] if slot else waits
+            for slot, waits in zip(slots, wait_sets, strict=True)
+        ],
+        periods,
+        channels,
+    )
+    return found and tuple(end - slot for end, slot in zip(found, slots, strict=True))
+
+
+def earliest_slots(periods: Sequence[int], channels: int, given: Sequence[int]) -> tuple[int, ...] | None:
+    """First slots from which all loops can keep their periods; or None. Those `given` above 0 stay."""
+    return _fit(
+        [[slot] if slot else range(period) for slot, period in zip(given, periods, strict=True)],
+        periods,
+        channels,
+    )
+
+
+def _fit(slots: Sequence[Sequence[int]], periods: Sequence[int], channels: int) -> tuple[int, ...] | None:
     if sum(1 / period for period in periods) > channels + 1e-9:
         return None
     cycle = cycles(periods)
-    # Waits that agree modulo the cycle reserve the same slots; the shortest stands for them all.
-    choices = [first_waits(waits, length) for waits, length in zip(wait_sets, cycle, strict=True)]
+    # Slots that agree modulo the cycle lead to the same reservations; the earliest stands for them all.
+    choices = [first_waits(own, length) for own, length in zip(slots, cycle, strict=True)]
     return _first_fit(choices, cycle, channels) or _searched(choices, cycle, channels)
 
 
@@ -102,8 +123,8 @@ def _first_fit(choices: list[list[int]], cycle: list[int], channels: int) -> tup
     for loop in sorted(range(len(cycle)), key=lambda loop: (cycle[loop], len(choices[loop]))):
         by_phase = load.reshape(-1, cycle[loop])
         full = (by_phase.max(axis=0) >= channels).tolist()
-        start[loop] = next((wait for wait in choices[loop] if not full[wait % cycle[loop]]), 0)
-        if not start[loop]:
+        start[loop] = next((slot for slot in choices[loop] if not full[slot % cycle[loop]]), -1)
+        if start[loop] < 0:
             return None
         by_phase[:, start[loop] % cycle[loop]] += 1
     return tuple(start)

@@ -16,15 +16,14 @@ def caveat(scenario: Scenario, policy: Any, totals: Totals) -> str:
     """Why the mean cost of these episodes may be far from the true one; empty if nothing says so."""
     costs, reasons = totals.cost, []
     is_periodic = isinstance(policy, Periodic) and not (policy.overrides(Periodic) or policy.control.inputs)
-    means = totals.waited.sum(axis=0) / totals.decisions.sum(axis=0)
+    means = totals.waited.sum(axis=0) / totals.decisions.sum(axis=0).clip(1)
     waits = policy.periods if is_periodic else np.maximum(means, 1).astype(int).tolist()
-    # A trip bounds the state, whatever is lost.
-    lossy = {
-        (kind, wait): loop
-        for loop, kind, wait in zip(scenario.loops, scenario.kinds, waits, strict=True)
-        if loop.link.rate and not loop.trip
-    }
-    if unbounded := [loop.name for (_, wait), loop in lossy.items() if moment_growth(loop, wait) >= 1]:
+    # A scheduler is taken to find the best slots. A trip bounds the state, whatever is lost.
+    slots = np.add(scenario.first_slots, policy.offsets).tolist() if is_periodic else [None] * len(waits)
+    rows = zip(scenario.loops, scenario.kinds, waits, slots, strict=True)
+    by_kind = {(kind, wait, slot): (loop, wait, slot) for loop, kind, wait, slot in rows}
+    lossy = [each for each in by_kind.values() if each[0].link.rate and not each[0].trip]
+    if unbounded := [each[0].name for each in lossy if min(moment_growth(*each)) >= 1]:
         how = "is not" if is_periodic else "is, at its mean wait, not"
         reasons.append(
             f'loop "{unbounded[0]}" {how} mean-square stable under its loss, so its true mean grows with the '
@@ -32,7 +31,7 @@ def caveat(scenario: Scenario, policy: Any, totals: Totals) -> str:
         )
     low, high = mean_interval(costs[None])
     half = 0.0 if low is None or high is None else (high - low) / 2
-    is_heavy = any(moment_growth(loop, wait, order=4) >= 1 for (_, wait), loop in lossy.items())
+    is_heavy = any(min(moment_growth(*each, order=4)) >= 1 for each in lossy)
     if is_periodic and is_heavy and scenario.periodic_cost_is_exact and not totals.diverged.any():
         exact = policy.expected_cost
         if reasons or abs(exact - costs.mean()) > max(1.5 * half, 0.1 * costs.mean()):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from stmpc_gym._plots.picture import Bar
@@ -198,6 +199,21 @@ def _details(ranked: list[Result]) -> Iterator[str | Table]:
         ]
         table = Table(["policy", "difference", "episodes won", "seeds", "interquartile mean"], rows)
         yield table if any(r.training_seeds for r in ranked) else table.without("seeds", "interquartile mean")
+    yield "Each state's peak over all episodes, and the share of slots with an input at its limit:"
+    yield _limits_table(ranked)
     notes = [f"{r.policy}: {r.description}." for r in ranked if r.description and not r.assumption]
     if notes := notes + [f"{r.policy} ran with the shield." for r in ranked if r.shield]:
         yield "\n".join(notes)
+
+
+def _limits_table(ranked: list[Result]) -> Table:
+    rows = []
+    for index, result in product(range(len(ranked[0].loops)), ranked):
+        loop = result.loops[index]
+        peaks = ", ".join(
+            f"{name} {format_number(x, 3)}" for name, x in zip(loop.state_names, loop.peaks, strict=True)
+        )
+        share = "" if loop.saturation is None else percent(loop.saturation)
+        rows.append([loop.name if result is ranked[0] else "", result.policy, peaks, share])
+    table = Table(["loop", "policy", "peaks", "saturated"], rows, labels=3)
+    return table if any(row[3] for row in rows) else table.without("saturated")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,9 @@ class LoopResult:
     control_cost_ci: Interval
     sampling_cost: float
     mean_interval: float  # slots between samples
+    peaks: tuple[float, ...] = ()  # per state, its largest size in any episode
+    saturation: float | None = None  # the share of slots with an input at its limit; None without limits
+    state_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -143,13 +147,20 @@ def result(
 
 def loop_results(scenario: Scenario, runs: Sequence[Totals], certain: bool) -> tuple[LoopResult, ...]:
     totals, costs = Totals.join(runs), np.array([run.control_cost for run in runs])
+    peaks, starts = (
+        totals.peaks.max(axis=0).tolist(),
+        [0, *accumulate(loop.model.states for loop in scenario.loops)],
+    )
     return tuple(
         LoopResult(
             name=loop.name,
             control_cost=float(costs[..., index].mean()),
             control_cost_ci=mean_interval(costs[..., index], certain=certain),
             sampling_cost=float(totals.sampling_cost[:, index].mean()),
-            mean_interval=float(totals.waited[:, index].sum() / totals.decisions[:, index].sum()),
+            mean_interval=float(totals.waited[:, index].sum() / max(totals.decisions[:, index].sum(), 1)),
+            peaks=tuple(peaks[starts[index] : starts[index] + loop.states]),
+            saturation=None if loop.input_limit is None else float(totals.saturation[:, index].mean()),
+            state_names=loop.state_names or tuple(f"x{i + 1}" for i in range(loop.states)),
         )
         for index, loop in enumerate(scenario.loops)
     )

@@ -17,7 +17,9 @@ from stmpc_gym.scenario import Scenario
 _PATIENCE = 45.0  # seconds per policy, as _effort.py reckons them
 
 
-def default_policies(scenario: Scenario, episodes: int) -> tuple[dict[str, Any], list[str]]:
+def default_policies(
+    scenario: Scenario, episodes: int, among: Sequence[str] = ()
+) -> tuple[dict[str, Any], list[str]]:
     """The standard table, and the policies that it leaves out because they would take long.
 
     It has the MPC, up to four common periods, and every stronger policy that suits the scenario.
@@ -32,6 +34,7 @@ def default_policies(scenario: Scenario, episodes: int) -> tuple[dict[str, Any],
             kinds[name] = builder(name)
         if name == "round-robin" and not far:  # the other common periods follow it
             kinds |= {f"periodic:{common[pick]}": Periodic for pick in picks}
+    kinds = {name: kind for name, kind in kinds.items() if name in among or not among}
     timed = {name: kind for name, kind in kinds.items() if isinstance(kind, type)}  # agents are only loaded
     # More episodes than the default are the user's wish, so they change the table's time and not its rows.
     slots = scenario.horizon * min(episodes, default_episodes(scenario))

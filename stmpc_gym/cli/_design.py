@@ -1,6 +1,7 @@
 """The design command."""
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +10,7 @@ import numpy as np
 from typer import Option
 
 from stmpc_gym._formats.design_files import WRITERS
-from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.errors import InputError, counted, listed
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number
@@ -22,10 +23,14 @@ if TYPE_CHECKING:
     from stmpc_gym.policies import Lookup
 
 
+_LONGEST_LISTED = 64  # slots of a frame
+
+
 def design(
     scenario: options.ScenarioName,
     alpha: options.Alpha = None,
     max_wait: options.MaxWait = None,
+    channels: options.Channels = None,
     output: options.OutputFormat = Format.table,
     out: Annotated[
         Path | None,
@@ -42,7 +47,7 @@ def design(
     ] = "mpc",
 ) -> None:
     """Show a scheduler's lookup tables, and what is proven about the MPC's."""
-    loaded = options.load(scenario, alpha, None, max_wait)
+    loaded = options.load(scenario, alpha, None, max_wait, channels)
     from stmpc_gym.design import certify, tight_bound
     from stmpc_gym.policies import Lookup, by_name
 
@@ -86,13 +91,23 @@ def _blocks(
     period = f"reservation period {scenario.periods[0]}" if shared else "a reservation period per loop"
     gains_of = "; ".join(filter(None, [f"The gains are those of {policy.control.name}", policy.description]))
     about = certificate.schedulability if certificate else f"{gains_of}."
-    verdicts = zip(scenario.loops, mean_square_stable(scenario, policy.control.periods), strict=True)
+    verdicts = zip(
+        scenario.loops,
+        mean_square_stable(
+            scenario, policy.control.periods, getattr(policy, "offsets", scenario.first_waits)
+        ),
+        strict=True,
+    )
     if unstable := [loop.name for loop, stable in verdicts if not stable]:
         names = ", ".join(unstable[:8]) + ", ..." * (len(unstable) > 8)
         about = (
             f"Under packet loss, these loops are NOT mean-square stable at their periods: {names}.\n{about}"
         )
     yield f"Scenario {scenario.name}: {period}.\n{about}"
+    if any(scenario.first_slots):
+        yield f"The loops' first samples are in the slots {listed(scenario.first_slots)}."
+    if hasattr(policy, "offsets"):
+        yield from _slot_tables(policy)
     tables = list(zip(scenario.kinds, policy.control.tables, policy.scores, strict=True))
     for (kind, gains, scores), copies in Counter(tables).items():
         name = scenario.loops[tables.index((kind, gains, scores))].name
@@ -100,7 +115,7 @@ def _blocks(
         yield (
             "\n".join(_proven(heading, certificate.loops[kind]))
             if certificate
-            else _periodic(heading, policy, kind, gains.period)
+            else _periodic(heading, policy, tables.index((kind, gains, scores)), gains.period)
         )
         offsets = scores.offset if scores.staleness is None else scores.offset + scores.staleness[gains.waits]
         rounded = np.where(np.abs(scores.P) > 1e-12 * np.abs(gains.P), scores.P, 0)  # they are differences
@@ -117,6 +132,33 @@ def _blocks(
     if tight is not None:
         told = " and a scheduler that is told the regime" if scenario.uses("gusts") else ""
         yield f"Tight bound, numerical, with held inputs counted{told}: {format_number(tight)}."
+
+
+def _slot_tables(policy: Any) -> Iterator[str | Table]:
+    """Which loop gets which slot: by loop, and for a short frame by slot too."""
+    scenario, frame = policy.scenario, math.lcm(*policy.periods)
+    rows, users = [], defaultdict(list)
+    for loop, start, offset, period in zip(
+        scenario.loops, scenario.first_slots, policy.offsets, policy.periods, strict=True
+    ):
+        slots = range((start + offset) % period, frame, period)
+        rows.append(
+            [
+                loop.name,
+                ", ".join(map(str, slots[:8])) + ", ..." * bool(slots[8:]),
+                str(period),
+                str(start),
+                str(start + offset),
+            ]
+        )
+        for slot in slots if frame <= _LONGEST_LISTED else ():
+            users[slot].append(loop.name)
+    yield f"Slot table. From each loop's second sample on, it repeats every {counted(frame, 'slot')}."
+    yield Table(["loop", "slots in the frame", "period", "first sample", "second"], rows, labels=2)
+    if users:
+        yield Table(
+            ["slot", "loops"], [[str(slot), ", ".join(users[slot]) or "-"] for slot in range(frame)], labels=2
+        )
 
 
 def _proven(heading: str, loop: "LoopCertificate") -> list[str]:
@@ -136,8 +178,9 @@ def _proven(heading: str, loop: "LoopCertificate") -> list[str]:
 def _periodic(heading: str, policy: "Lookup", index: int, period: int) -> str:
     from stmpc_gym.design import designers, own_gain, verdict
 
-    designer = designers(policy.scenario)[index]
-    return "\n".join(filter(None, [f"{heading}.", verdict(designer, period), own_gain(designer)]))
+    designer, offsets = designers(policy.scenario)[index], getattr(policy, "offsets", None)
+    slot = offsets and policy.scenario.first_slots[index] + offsets[index]
+    return "\n".join(filter(None, [f"{heading}.", verdict(designer, period, slot), own_gain(designer)]))
 
 
 def _matrix(matrix: FloatArray) -> str:

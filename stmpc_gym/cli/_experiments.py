@@ -37,6 +37,7 @@ def benchmark(
     horizon: options.Horizon = None,
     alpha: options.Alpha = None,
     max_wait: options.MaxWait = None,
+    channels: options.Channels = None,
     seed: options.Seed = 0,
     output: options.OutputFormat = Format.table,
     out: _Out = None,
@@ -50,7 +51,7 @@ def benchmark(
     shield: options.Shield = False,
 ) -> None:
     """Compare policies on the same episodes."""
-    loaded = options.load(scenario, alpha, horizon, max_wait)
+    loaded = options.load(scenario, alpha, horizon, max_wait, channels)
     from stmpc_gym.benchmark import Report, compare
     from stmpc_gym.policies import NAMES
 
@@ -116,6 +117,9 @@ def sweep(
     episodes: options.Episodes = None,
     horizon: options.Horizon = None,
     max_wait: options.MaxWait = None,
+    channels: Annotated[
+        list[int] | None, Option(help="Transmissions per slot. Repeat it to see cost against channels.")
+    ] = None,
     seed: options.Seed = 0,
     output: options.OutputFormat = Format.table,
     out: _Out = None,
@@ -123,8 +127,8 @@ def sweep(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Trade control cost against mean sampling interval."""
-    loaded = options.load(scenario, None, horizon, max_wait)
+    """Trade control cost against mean sampling interval, or cost against channels."""
+    loaded = options.load(scenario, None, horizon, max_wait, max(channels) if channels else None)
     from stmpc_gym import benchmark
 
     options.require_room(out, benchmark.Sweep.files(), overwrite)
@@ -133,6 +137,7 @@ def sweep(
         alpha or None,
         period or None,
         transient=transient,
+        channels=channels or None,
         episodes=episodes,
         seed=seed,
         jobs=jobs,
@@ -148,6 +153,7 @@ def simulate(
     horizon: options.Horizon = None,
     alpha: options.Alpha = None,
     max_wait: options.MaxWait = None,
+    channels: options.Channels = None,
     seed: Annotated[int, Option(help="The episode is that of env.reset(seed=SEED).")] = 0,
     shield: options.Shield = False,
     loop: Annotated[
@@ -171,7 +177,7 @@ def simulate(
     control: options.Control = None,
 ) -> None:
     """Run one episode, and write its figure and its trace."""
-    loaded = options.load(scenario, alpha, horizon, max_wait)
+    loaded = options.load(scenario, alpha, horizon, max_wait, channels)
     from stmpc_gym import benchmark
 
     if out is None and output is Format.table:

@@ -30,6 +30,7 @@ OutputFormat = Annotated[Format, Option("--format", case_sensitive=False, help="
 Alpha = Annotated[float | None, Option(help="Every loop's sampling cost is alpha / wait.")]
 Horizon = Annotated[int | None, Option(help="Slots per episode.")]
 MaxWait = Annotated[int | None, Option(help="Every loop may wait 1 to this many slots.")]
+Channels = Annotated[int | None, Option(help="Transmissions per slot.")]
 Episodes = Annotated[int | None, Option(help="Episodes per policy. The default follows the scenario's size.")]
 Seed = Annotated[int, Option(help="Episode k is that of env.reset(seed=SEED + k).")]
 Jobs = Annotated[int | None, Option(help="Worker processes; -1 for one per core.")]
@@ -47,9 +48,13 @@ POLICY_NAMES = (
 )
 
 
-def load(source: str, alpha: float | None, horizon: int | None, max_wait: int | None) -> Scenario:
+def load(
+    source: str, alpha: float | None, horizon: int | None, max_wait: int | None, channels: int | None
+) -> Scenario:
     with showing():
-        return Scenario.load(source).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+        return Scenario.load(source, channels=channels).override(
+            alpha=alpha, horizon=horizon, max_wait=max_wait
+        )
 
 
 def require_room(out: Path | None, names: Sequence[str], overwrite: bool) -> None:

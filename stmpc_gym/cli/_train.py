@@ -37,6 +37,7 @@ def train(
     horizon: options.Horizon = None,
     alpha: options.Alpha = None,
     max_wait: options.MaxWait = None,
+    channels: options.Channels = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the run's last checkpoints.")] = False,
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
@@ -44,7 +45,7 @@ def train(
     output: options.OutputFormat = Format.table,
 ) -> None:
     """Train agents with Stable-Baselines3."""
-    loaded = [options.load(each, alpha, horizon, max_wait) for each in scenario]
+    loaded = [options.load(each, alpha, horizon, max_wait, channels) for each in scenario]
     hyperparameters = _parsed(settings or [])
     from stmpc_gym import sb3
 
@@ -68,7 +69,7 @@ def train(
         options.tell("Interrupted. Add --resume to the same command to go on from the last checkpoint.")
         raise Exit(130) from None
     print(_summary(out, output))
-    overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait}
+    overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait, "--channels": channels}
     flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
     command = shlex.join(["stmpc-gym", "benchmark", scenario[0], *flags, "--policy", str(out)])
     options.tell(f"The learning curve is {out / 'learning-curve.png'}. To compare, run:")

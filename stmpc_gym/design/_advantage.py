@@ -18,6 +18,7 @@ from stmpc_gym.design._bound import slot_price
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, control_law, designers, per_kind
 from stmpc_gym.design._lifting import inner
+from stmpc_gym.design._slot_loss import SlotCosts, slot_costs
 from stmpc_gym.scenario import Scenario
 
 _STAGES = 256  # with more slots left than this, the end is taken to be out of sight
@@ -39,6 +40,7 @@ class AdvantageTable:
     usual: FloatArray  # (stages, waits); the mean over typical fresh samples
     potential: FloatArray  # (stages, states, states)
     noisy: FloatArray  # (waits,); the part of the long-run `usual` that grows with the noise
+    slots: SlotCosts | None = None  # where its loss depends on the slot
 
 
 class Advantage:
@@ -131,7 +133,9 @@ def _table(
 
     change = _value_change(usual, waits, after, far)
     noisy = usual[-1] - designer.loop.alpha / waits - price * (waits < left[-1])
-    return AdvantageTable(offset + change, P, stale, usual + change, potential, noisy)
+    losses = designer.loop.by_slot
+    by_slot = None if losses is None else slot_costs(losses, waits, (usual + change)[-1], stale[-1], period)
+    return AdvantageTable(offset + change, P, stale, usual + change, potential, noisy, by_slot)
 
 
 def _value_change(usual: FloatArray, waits: IntArray, after: IntArray, far: int) -> FloatArray:

@@ -49,7 +49,7 @@ def _search(scenario: Scenario) -> BestSchedule:
     # Loops of a kind are interchangeable, which removes the symmetry, unless the rule tells them apart.
     labels = scenario.kinds if rule_is_plain(scenario) else range(len(scenario.loops))
     leaders, owner_of, copies = np.unique(list(labels), return_inverse=True, return_counts=True)
-    options = _options(scenario, [designers(scenario)[leader] for leader in leaders])
+    options = _options(scenario, [(designers(scenario)[k], scenario.first_slots[k]) for k in leaders])
     frames, limit = _frames(scenario, sorted(set(options.period.tolist())))
 
     periods, offsets = np.array(scenario.periods), np.array(scenario.first_waits)  # always accepted
@@ -77,7 +77,7 @@ def _search(scenario: Scenario) -> BestSchedule:
         if (cost := float(taken @ candidates.cost)) < best:
             best, order = cost, np.argsort(owner_of, kind="stable")
             periods[order] = np.repeat(candidates.period, taken)
-            offsets[order] = np.repeat(candidates.first, taken)
+            offsets[order] = np.repeat(candidates.first, taken) - np.array(scenario.first_slots)[order]
 
     searched = "one period and one offset per loop, from its waits, under that period's own gains"
     if limit:
@@ -87,17 +87,18 @@ def _search(scenario: Scenario) -> BestSchedule:
     return BestSchedule(tuple(periods.tolist()), tuple(offsets.tolist()), best, proven, searched)
 
 
-def _options(scenario: Scenario, owners: list[Designer]) -> Options:
+def _options(scenario: Scenario, owners: list[tuple[Designer, int]]) -> Options:
+    """Each owner is a kind of loop with its first slot."""
     costs = {}
-    for designer in track(dict.fromkeys(owners), "costing the periods"):
+    for designer, slot in track(dict.fromkeys(owners), "costing the periods"):
         rows = []
         for period in designer.rates:
             firsts = np.array(first_waits(designer.waits.tolist(), period))
-            cost = loop_costs(designer, designer.table(period), period, firsts, scenario.horizon)
-            rows.append(np.array([np.full(len(firsts), period), firsts, cost])[:, cost < 1e100])
-        costs[designer] = np.hstack(rows)
-    owner = np.repeat(np.arange(len(owners)), [costs[designer].shape[1] for designer in owners])
-    period, first, cost = np.hstack([costs[designer] for designer in owners])
+            cost = loop_costs(designer, designer.table(period), period, firsts, scenario.horizon, slot)
+            rows.append(np.array([np.full(len(firsts), period), slot + firsts, cost])[:, cost < 1e100])
+        costs[designer, slot] = np.hstack(rows)
+    owner = np.repeat(np.arange(len(owners)), [costs[each].shape[1] for each in owners])
+    period, first, cost = np.hstack([costs[each] for each in owners])
     return Options(owner, period.astype(np.int64), first.astype(np.int64), cost)
 
 

@@ -205,6 +205,8 @@ def _violation(scenario: Scenario) -> str | None:
         return "the loops' waits differ"
     if len(set(scenario.periods)) > 1:
         return "the loops' periods differ"
+    if any(scenario.first_slots):
+        return "not all loops start in slot 0"
     needed = math.ceil(len(scenario.loops) / scenario.channels)
     if missing := sorted(set(range(1, needed + 1)) - set(scenario.waits)):
         return f"it needs the waits 1 to {needed}, and {missing[0]} is missing"

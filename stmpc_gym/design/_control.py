@@ -47,7 +47,7 @@ class ScoreTable:
     offset: FloatArray  # (waits,)
     P: FloatArray  # (waits, states, states)
     staleness: FloatArray | None = None  # (ages + longest wait,); None is all zero
-    first_offset: FloatArray | None = None  # (waits,); replaces the offset at slot 0
+    first_offset: FloatArray | None = None  # (waits,); replaces the offset in the loop's first slot
 
 
 @dataclass(frozen=True, eq=False)

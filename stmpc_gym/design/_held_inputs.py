@@ -35,7 +35,7 @@ class Regimes(NamedTuple):
         step = np.array([[1 - gusts.to_rough, gusts.to_rough], [gusts.to_calm, 1 - gusts.to_calm]])
         chain = np.array([np.linalg.matrix_power(step, slots) for slots in range(longest + 1)])
         W = np.zeros((2, longest + 1, model.states, model.states))
-        gusty = _per_variance(designer) * designer.loop.noise_variance
+        gusty = _covariance(designer, designer.loop.noise_variance)
         for slots, levels in enumerate(chain[:-1] @ gusts.levels):
             W[:, slots + 1] = (
                 model.A @ W[:, slots] @ model.A.T + model.W + (levels - 1)[:, None, None] * gusty
@@ -193,9 +193,13 @@ class _Grid:
         spectra = [np.eye(len(levels))[into][:, None, None] + 0 * angles[0]]
         for _ in range(waits[-1]):  # back from the wait's last slot
             if model.J is None:
-                size = np.einsum("i...,ij,j...->...", omega, _per_variance(designer), omega) / 2
-                struck = 1 + loop.impulse_probability * np.expm1(-loop.impulse_variance * size)
-                slot = np.exp(-levels[:, None, None] * loop.noise_variance * size) * struck
+                usual, struck = (
+                    np.einsum("i...,ij,j...->...", omega, _covariance(designer, variance), omega) / 2
+                    for variance in (loop.noise_variance, loop.impulse_variance)
+                )
+                slot = np.exp(-levels[:, None, None] * usual) * (
+                    1 + loop.impulse_probability * np.expm1(-struck)
+                )
             else:
                 slot = np.exp(-np.einsum("i...,ij,j...->...", omega, model.W, omega) / 2)
             spectra.append(slot * np.tensordot(step, spectra[-1], 1))
@@ -223,5 +227,8 @@ class _Grid:
         return (tables.ravel()[places + self.size * np.arange(len(tables))[:, None]] * weights).sum(axis=0)  # type: ignore[no-any-return]
 
 
-def _per_variance(designer: Designer) -> FloatArray:
-    return np.pad(designer.loop.E @ designer.loop.E.T, (0, designer.model.states - designer.loop.states))
+def _covariance(designer: Designer, variance: float | FloatArray) -> FloatArray:
+    """Of E w, where the entries of w have this variance."""
+    return np.pad(
+        variance * designer.loop.E @ designer.loop.E.T, (0, designer.model.states - designer.loop.states)
+    )

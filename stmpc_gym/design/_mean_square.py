@@ -5,6 +5,7 @@ error, and each lost one lets it grow as the plant does. So all depends on wheth
 rare faster than the error grows.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from stmpc_gym._support.errors import counted
 from stmpc_gym._support.units import reach, reachable_basis
 from stmpc_gym.design._designer import Designer, checked_periods, control_law
+from stmpc_gym.design._schedule import periodic_offsets
 from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike
 
 
@@ -25,20 +27,23 @@ def mean_square_stable(
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         periods: Slots between samples: one number, or one per loop.
-        offsets: Each loop's first wait. It matters only where the loss depends on the slot.
+        offsets: Each loop's first wait. It matters only where the loss depends on the slot. By default the
+            loops are staggered, as `Periodic` staggers them.
     """
     scenario = Scenario.load(scenario)
     periods = control_law(scenario, periods).periods  # refuses a period that does not work
-    if offsets is not None:
-        checked_periods(scenario, offsets, "offset")
-    return tuple(map(is_stable, scenario.loops, periods))
+    if offsets is None:
+        offsets = periodic_offsets(scenario, periods) if scenario.loss_depends_on_slot else periods
+    slots = np.add(scenario.first_slots, checked_periods(scenario, offsets, "offset")).tolist()
+    return tuple(map(is_stable, scenario.loops, periods, slots))
 
 
-def is_stable(loop: Loop, period: int) -> bool:
-    return moment_growth(loop, period) < 1 - 1e-12
+def is_stable(loop: Loop, period: int, slot: int | None = None) -> bool:
+    """When sampled in the slots `slot` + m `period`; by default, whichever slots those are."""
+    return max(moment_growth(loop, period, slot)) < 1 - 1e-12
 
 
-def verdict(designer: Designer, period: int) -> str:
+def verdict(designer: Designer, period: int, slot: int | None = None) -> str:
     """In words, what holds for a loop that is sampled at this period.
 
     Empty where its model is all there is.
@@ -48,7 +53,9 @@ def verdict(designer: Designer, period: int) -> str:
         under = (
             f"under its {'loss' if loop.link.rate else 'noise'} when sampled every {counted(period, 'slot')}"
         )
-        if is_stable(loop, period):
+        if loop.by_slot is not None and not is_stable(loop, period):
+            under += " in its worst slots" if slot is None else " in these slots"
+        if is_stable(loop, period, slot):
             parts.append(f"Mean-square stable {under}.")
         else:
             sound = [wait for wait in designer.rates if is_stable(loop, wait)]
@@ -65,16 +72,24 @@ def verdict(designer: Designer, period: int) -> str:
     return " ".join(parts)
 
 
-def moment_growth(loop: Loop, period: int, order: int = 2) -> float:
-    """The factor per period by which the error's moments of this order grow in the long run."""
-    link = loop.link
-    if not link.rate:
-        return 0.0
-    chain = np.array([[1 - link.to_bad, link.to_bad], [link.to_good, 1 - link.to_good]])
-    lost = np.linalg.matrix_power(chain, period) * [link.in_good, link.in_bad]
-    reached = lost if link.to_bad else lost[:1, :1]
+def moment_growth(loop: Loop, period: int, slot: int | None = None, order: int = 2) -> list[float]:
+    """The factor per period by which the error's moments of this order grow in the long run.
+
+    Where the loss depends on the slot and none is given, there is a factor for each choice of slots.
+    """
+    link, losses = loop.link, loop.by_slot
+    if losses is None:
+        chain = np.array([[1 - link.to_bad, link.to_bad], [link.to_good, 1 - link.to_good]])
+        lost = np.linalg.matrix_power(chain, period) * [link.in_good, link.in_bad]
+        rarities = [
+            np.abs(np.linalg.eigvals(lost if link.to_bad else lost[:1, :1])).max() if link.rate else 0
+        ]
+    else:
+        stride = math.gcd(period, len(losses))
+        met = [losses[each::stride] for each in (range(stride) if slot is None else [slot % stride])]
+        rarities = [np.exp(np.log(chances).mean()) if chances.all() else 0 for chances in met]
     with np.errstate(over="ignore"):
-        return float(np.abs(np.linalg.eigvals(reached)).max() * _radius(loop.model) ** (order * period))
+        return [float(rarity and rarity * _radius(loop.model) ** (order * period)) for rarity in rarities]
 
 
 def _radius(model: DesignModel) -> np.float64:

@@ -1,5 +1,6 @@
 """The exact expected cost of periodic sampling over a finite horizon."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -20,6 +21,8 @@ def periodic_cost(
 ) -> float:
     """The expected cost per slot, over the scenario's horizon, of sampling at the slots offset + m period.
 
+    Those count from each loop's first slot.
+
     It is exact for the design model, with the initial transient and packet loss, and also under gusts.
     Whether the loops collide is not checked. `control` replaces the gains for those periods.
     """
@@ -28,36 +31,45 @@ def periodic_cost(
     law = control or control_law(scenario, periods)  # which refuses a period that does not work
     law.check_fit(scenario)
     law.require_gains("the exact cost")
-    keys = list(zip(designers(scenario), law.tables, periods, offsets, strict=True))
-    costs = {key: loop_costs(*key[:3], np.array(key[3:]), scenario.horizon) for key in set(keys)}
+    keys = list(zip(designers(scenario), law.tables, periods, offsets, scenario.first_slots, strict=True))
+    costs = {key: loop_costs(*key[:3], np.array([key[3]]), scenario.horizon, key[4]) for key in set(keys)}
     return sum(float(costs[key][0]) for key in keys)
 
 
 def loop_costs(
-    designer: Designer, table: GainTable, period: int, firsts: IntArray, horizon: int
+    designer: Designer, table: GainTable, period: int, firsts: IntArray, horizon: int, start: int
 ) -> FloatArray:
-    """One loop's expected cost per slot for each first wait; infinite where it grows without bound."""
-    moments = (_Moments if designer.model.J is None else _FilterMoments)(designer, len(firsts))
+    """One loop's expected cost per slot for each first wait after the slot `start`.
+
+    It is infinite where it grows without bound.
+    """
+    moments = (_Moments if designer.model.J is None else _FilterMoments)(designer, len(firsts), start > 0)
+    left, total, gain = np.full(len(firsts), horizon), np.zeros(len(firsts)), table.at(period)[0]
+
+    def decide(waits: int | IntArray, L: FloatArray, alpha: float = designer.loop.alpha) -> FloatArray:
+        slots = np.clip(left, 0, waits)
+        cost = np.where(slots > 0, alpha / waits + moments.cost(slots, L), 0.0)
+        moments.advance(waits, L)
+        left[:] -= waits
+        return cost
+
+    losses = designer.loop.by_slot
+    cycle = (
+        1 if losses is None else len(losses) // math.gcd(len(losses), period)
+    )  # periods until the loss repeats
     with np.errstate(all="ignore"):
-        first_gains = table.L[np.searchsorted(table.waits, firsts)]
-        total = moments.cost(firsts, np.minimum(firsts, horizon), first_gains)
-        moments.advance(firsts, first_gains)
-        left = np.maximum(horizon - firsts, 0)  # slots
-        gain, whole_periods = table.at(period)[0], int((left // period).min())
-        while whole_periods:
-            before = moments.known
-            cost = moments.cost(period, period, gain)
-            moments.advance(period, gain)
-            settled = np.abs(moments.known - before).max() <= 1e-13 * np.abs(before).max()
-            repeats = whole_periods if settled or not np.isfinite(cost).any() else 1
-            total = total + repeats * cost
-            left = left - repeats * period
-            whole_periods = whole_periods - repeats
-        while left.any():
-            slots = np.minimum(left, period)
-            total += np.where(slots > 0, moments.cost(period, slots, gain), 0.0)
-            moments.advance(period, gain)
-            left -= slots
+        if start:
+            total += decide(start, 0 * gain, alpha=0.0)
+        total += decide(firsts, table.L[np.searchsorted(table.waits, firsts)])
+        while (repeats := int(left.min()) // (cycle * period)) > 0:
+            before = moments.state()
+            cost = sum(decide(period, gain) for _ in range(cycle))
+            settled = np.abs(moments.state() - before).max() <= 1e-13 * np.abs(before).max()
+            repeats = repeats if settled or not np.isfinite(cost).any() else 1
+            total += repeats * cost
+            left -= (repeats - 1) * cycle * period
+        while left.max() > 0:
+            total += decide(period, gain)
     return np.where(np.isfinite(total), total / horizon, np.inf)
 
 
@@ -67,20 +79,25 @@ class _Moments:
     The prediction and its error are uncorrelated. The error's moment is split by the state of the link.
     """
 
-    def __init__(self, designer: Designer, batch: int) -> None:
+    def __init__(self, designer: Designer, batch: int, is_late: bool) -> None:
         self._lifted, self._loop, link = designer.lifted, designer.loop, designer.loop.link
         self.known = np.tile(designer.model.initial_moment, (batch, 1, 1))  # (batch, states, states)
         self._error = np.zeros((2, *self.known.shape))  # (good or bad, batch, states, states)
         self._shares = np.array([1 - link.bad_share, link.bad_share]).reshape(2, 1, 1, 1)
         self._losses = np.array([link.in_good, link.in_bad]).reshape(2, 1, 1, 1)
+        self._by_slot, self._slots = designer.loop.by_slot, np.zeros(batch, dtype=np.int64)
+        if is_late and link.rate and designer.model.J is None:  # nobody has seen x(0)
+            self.known, self._error = 0 * self.known, self._shares * self.known
         self._memory = 1 - link.to_bad - link.to_good  # the chain's second eigenvalue
         self._lossy = link.rate > 0
 
-    def cost(self, waits: int | IntArray, slots: int | IntArray, L: FloatArray) -> FloatArray:
-        """The cost of a decision for `waits`, of which `slots` lie within the horizon."""
+    def state(self) -> FloatArray:
+        return np.append(self.known, self._error)
+
+    def cost(self, slots: IntArray, L: FloatArray) -> FloatArray:
+        """Of holding the input for so many slots."""
         lifted = self._lifted
-        at_rest = self._loop.alpha / waits + lifted.noise_cost[slots]
-        cost = at_rest + inner(lifted.stage_cost(slots, L), self.known)
+        cost = lifted.noise_cost[slots] + inner(lifted.stage_cost(slots, L), self.known)
         return cost + inner(lifted.Q[slots], self._error.sum(axis=0)) if self._lossy else cost
 
     def advance(self, waits: int | IntArray, L: FloatArray) -> None:
@@ -92,8 +109,16 @@ class _Moments:
         grown = A @ self._error @ A.mT
         kept = np.reshape(self._memory**waits, (-1, 1, 1))
         error = kept * grown + self._shares * ((1 - kept) * grown.sum(axis=0) + W)
-        self.known += ((1 - self._losses) * error).sum(axis=0)
-        self._error = self._losses * error
+        losses = self._losses_after(waits)
+        self.known += ((1 - losses) * error).sum(axis=0)
+        self._error = losses * error
+
+    def _losses_after(self, waits: int | IntArray) -> FloatArray:
+        """Go on to the next sample. Returns its chance of being lost, by the link's state and the batch."""
+        self._slots += waits
+        if self._by_slot is None:
+            return self._losses
+        return self._by_slot[self._slots % len(self._by_slot), None, None]
 
 
 class _FilterMoments(_Moments):
@@ -104,23 +129,28 @@ class _FilterMoments(_Moments):
     This follows the estimate, the filter's error, and the estimate less the controller's prediction.
     """
 
-    def __init__(self, designer: Designer, batch: int) -> None:
-        super().__init__(designer, batch)
+    def __init__(self, designer: Designer, batch: int, is_late: bool) -> None:
+        super().__init__(designer, batch, is_late)
         self._lifted, self._lossy, size = _with_filter(designer), False, designer.model.states
         self.known = np.pad(self.known, ((0, 0), *[(0, size + self._loop.states)] * 2))
+        if is_late:  # the prediction starts at 0, so all of the estimate is unsent
+            both = np.r_[:size, size + self._loop.states : self.known.shape[1]]
+            self.known[:, both[:, None], both] = np.tile(designer.model.initial_moment, (2, 2))
         self._by_link = self._shares * self.known
         # What a sample leaves as it is.
         self._sampled = np.arange(self.known.shape[1]) < size + self._loop.states
 
-    def cost(self, waits: int | IntArray, slots: int | IntArray, L: FloatArray) -> FloatArray:
-        return super().cost(waits, slots, self._widened(L))
+    def cost(self, slots: IntArray, L: FloatArray) -> FloatArray:
+        return super().cost(slots, self._widened(L))
 
     def advance(self, waits: int | IntArray, L: FloatArray) -> None:
         closed = self._lifted.closed_loop(waits, self._widened(L))
         kept = np.reshape(self._memory**waits, (-1, 1, 1))
         grown = closed @ self._by_link @ closed.mT
         moved = kept * grown + self._shares * ((1 - kept) * grown.sum(axis=0) + self._lifted.W[waits])
-        self._by_link = moved * np.where(np.outer(self._sampled, self._sampled), 1.0, self._losses)
+        self._by_link = moved * np.where(
+            np.outer(self._sampled, self._sampled), 1.0, self._losses_after(waits)
+        )
         self.known = self._by_link.sum(axis=0)
 
     def _widened(self, L: FloatArray) -> FloatArray:

@@ -2,13 +2,23 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from operator import contains
 
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, counted
-from stmpc_gym._support.reservations import MAX_CALENDAR, Options, cycles, find_start, first_waits, pack
+from stmpc_gym._support.reservations import (
+    MAX_CALENDAR,
+    Options,
+    cycles,
+    earliest_slots,
+    find_start,
+    first_waits,
+    pack,
+)
 from stmpc_gym._support.types import BoolArray, IntArray
 from stmpc_gym.design._designer import checked_periods, periodic_name
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -17,8 +27,8 @@ _ROUNDS = 25  # of solving again with the reservation rule's objections added
 
 
 def rule_is_plain(scenario: Scenario) -> bool:
-    """Whether the reservation rule masks just the full slots: one period, and no wait above it."""
-    return set(scenario.periods) == {scenario.waits[-1]}
+    """Whether the rule masks just the full slots: one period, no wait above it, no late start."""
+    return set(scenario.periods) == {scenario.waits[-1]} and not any(scenario.first_slots)
 
 
 def periodic_offsets(
@@ -46,11 +56,21 @@ def _stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
             f"{counted(scenario.channels, 'channel')}. The shortest common period that can fit is "
             f"{math.ceil(len(periods) / scenario.channels)}."
         )
-    in_turn = tuple(loop % period or period for loop, period in enumerate(periods))
+    slots = scenario.first_slots
+    in_turn = (
+        tuple(periods)
+        if any(slots)
+        else tuple(loop % period or period for loop, period in enumerate(periods))
+    )
     if all(map(contains, scenario.wait_sets, in_turn)) and _accepts(scenario, periods, in_turn):
         return in_turn
-    firsts = find_start(scenario.wait_sets, periods, scenario.channels)
+    firsts = find_start(scenario.wait_sets, periods, scenario.channels, slots)
     if firsts is None:
+        if working := _working_slots(scenario, periods):
+            raise InputError(
+                f"{refusal}: there is room, but no first waits lead the loops to different slots. Give them "
+                f"first_slot = {', '.join(map(str, working))}, in their order."
+            )
         raise InputError(
             f"{refusal}: the loops collide whatever their offsets, as two loops meet when their slots agree "
             "modulo the greatest common divisor of their periods. Use periods with a common factor."
@@ -58,7 +78,7 @@ def _stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
     if _accepts(scenario, periods, firsts):
         return firsts
     rows = [
-        (loop, period, first)
+        (loop, period, slots[loop] + first)
         for loop, (waits, period) in enumerate(zip(scenario.wait_sets, periods, strict=True))
         for first in first_waits(waits, period)
     ]
@@ -72,12 +92,23 @@ def _stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
             f"{refusal}: no offsets were found at which the reservation rule leaves every wait free. "
             "Choose other periods, or give all loops one reservation period that no wait exceeds."
         )
-    return tuple(np.repeat(first, taken).tolist())
+    return tuple((np.repeat(first, taken) - slots).tolist())
 
 
-def _accepts(scenario: Scenario, periods: Sequence[int], firsts: Sequence[int]) -> bool:
+def _working_slots(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...] | None:
+    """First slots with which the loops could keep these periods."""
+    if slots := earliest_slots(periods, scenario.channels, [0] * len(periods)):
+        with suppress(InputError):
+            loops = tuple(
+                replace(loop, first_slot=slot) for loop, slot in zip(scenario.loops, slots, strict=True)
+            )
+            return slots if _accepts(replace(scenario, loops=loops), periods, periods) else None
+    return None
+
+
+def _accepts(scenario: Scenario, periods: Sequence[int], waits: Sequence[int]) -> bool:
     """Whether the environment lets every loop keep this schedule."""
-    cycle = cycles(periods)
+    cycle, firsts = cycles(periods), np.add(scenario.first_slots, waits)
     load = np.zeros(math.lcm(*cycle), dtype=np.int64)
     for length, first in zip(cycle, firsts, strict=True):
         load[first % length :: length] += 1
@@ -108,12 +139,15 @@ def _objections(scenario: Scenario, schedule: Options, options: Options) -> Iter
     cycle = np.array(cycles(scenario.periods))
     cells = math.lcm(*cycle.tolist())
     repeats_after = int(schedule.first.max()) + math.lcm(*schedule.period.tolist(), cells)
-    load, held = np.zeros(cells, dtype=np.int64), np.zeros(len(cycle), dtype=np.int64)
+    load, starts = np.zeros(cells, dtype=np.int64), np.array(scenario.first_slots)
+    held = starts.copy()
+    for loop in np.flatnonzero(starts):
+        load[starts[loop] % cycle[loop] :: cycle[loop]] += 1
     for slot in range(min(scenario.horizon, repeats_after)):
         for loop in np.flatnonzero(held == slot):
             if slot:
                 load[slot % cycle[loop] :: cycle[loop]] -= 1
-            held[loop] += schedule.period[loop] if slot else schedule.first[loop]
+            held[loop] = slot + schedule.period[loop] if slot > starts[loop] else schedule.first[loop]
             phase = held[loop] % cycle[loop]
             booked = load[phase :: cycle[loop]]
             booked += 1
@@ -121,5 +155,6 @@ def _objections(scenario: Scenario, schedule: Options, options: Options) -> Iter
                 cell = phase + cycle[loop] * booked.argmax()
                 due = slot + (options.owner <= loop)  # loops up to this one have left the slot behind
                 later = np.maximum(0, -((options.first - due) // options.period))
-                reserved = options.first + later * options.period
-                yield (due > 0) & ((reserved - cell) % cycle[options.owner] == 0)
+                start = starts[options.owner]
+                reserved = np.where(due > start, options.first + later * options.period, start)
+                yield (reserved > 0) & ((reserved - cell) % cycle[options.owner] == 0)

@@ -96,7 +96,7 @@ def _as_text(trace: Trace, batch: Batch) -> str:
     scenario, now, loop = trace.scenario, trace.slots.stop, batch.deciding()
     past, ahead = range(max(0, now - 30), now), range(now, now + min(scenario.waits[-1], 30) + 1)
     symbols = {decision[:2]: "o" if decision.received else "x" for decision in trace.decisions}
-    for index, booked in enumerate(batch.totals().waited[0].tolist()):
+    for index, booked in enumerate(np.add(batch.totals().waited[0], scenario.first_slots).tolist()):
         symbols[booked, index] = "?" if index == loop else "+"
     rows = []
     for index, (plant, state) in enumerate(zip(scenario.loops, batch.true_states(), strict=True)):

@@ -29,6 +29,7 @@ class Setup:
         alpha: float | None = None,
         horizon: int | None = None,
         max_wait: int | None = None,
+        channels: int | None = None,
         control: Any = "mpc",
         reward: str = "cost",
         shield: bool = False,
@@ -46,7 +47,9 @@ class Setup:
         self._repairs = one_of("on_infeasible", on_infeasible, ("repair", "raise")) == "repair"
         shaped = one_of("reward", reward, ("cost", "advantage")) == "advantage"
         self.version, self.shield = integer("version", version, 0, 1), flag("shield", shield)
-        self.scenario = Scenario.load(scenario).override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+        self.scenario = Scenario.load(scenario, channels=channels).override(
+            alpha=alpha, horizon=horizon, max_wait=max_wait
+        )
         self.control = control_of(self.scenario, control)
         self._actions = Actions(self.scenario, action)
         self.action = self._actions.mode

@@ -23,7 +23,7 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
         scenario: a built-in scenario's name, the path of a file, or a Scenario.
         render_mode: "rgb_array", "human" or "ansi".
         **options:
-            alpha, horizon, max_wait: replace the scenario's.
+            alpha, horizon, max_wait, channels: replace the scenario's.
             control: the gains. "mpc" (default), another name from a report, a policy or a ControlLaw.
             reward: "cost" (default), or the training signal "advantage".
             shield: also mask the waits that would break the paper's stability proof.

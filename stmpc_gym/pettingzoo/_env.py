@@ -85,6 +85,7 @@ class NetworkAEC(AECEnv):
         mask, seen = self._mask * np.int8(agent == self.agent_selection), self._observation.copy()
         if self._local:
             seen[self.layout.mask] = mask
+            seen[self.layout.delivery] *= agent == self.agent_selection
             seen = np.append(seen, np.float32(0))[self._local[self._index[agent]]]
         return {"observation": seen, "action_mask": mask}
 
@@ -117,5 +118,10 @@ class NetworkAEC(AECEnv):
             own = range(whole.start, whole.stop)[parts[index]]
             entries += [*own, *[-1] * (max(part.stop - part.start for part in parts) - len(own))]
         return np.array(
-            [*entries, layout.ages.start + index, *range(layout.mask.start, layout.remaining.stop)]
+            [
+                *entries,
+                layout.ages.start + index,
+                *range(layout.mask.start, layout.remaining.stop),
+                *range(layout.size)[layout.delivery],
+            ]
         )

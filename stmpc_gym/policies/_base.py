@@ -119,6 +119,10 @@ class Policy:
             return "the number or the sizes of the loops differ"
         if self.scenario.is_mismatched != scenario.is_mismatched:
             return "the observation has surprises in only one of them"
+        if self.scenario.loss_depends_on_slot != scenario.loss_depends_on_slot:
+            return "the observation has the slice delivery in only one of them"
+        if self.scenario.first_slots != scenario.first_slots:
+            return "the first slots differ"
         return "the waits differ" if self.scenario.wait_sets != scenario.wait_sets else None
 
 

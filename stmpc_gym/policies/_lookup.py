@@ -16,7 +16,7 @@ from stmpc_gym.simulation import Simulator
 FORMAT_VERSION = 1
 _RULE = (
     "Take the feasible k of least offset[k] + x' P[k] x + staleness[a + waits[k]] - staleness[a], the "
-    "first of equals, and hold u = -L[k] x. At slot 0, first_offset replaces offset. x is the sample, or "
+    "first of equals, and hold u = -L[k] x. In first_slot, first_offset replaces offset. x is the sample, or "
     "else its prediction by x+ = A x + B u. a is the slots since the last received sample, at most "
     "len(staleness) - 1 - the longest wait."
 )
@@ -41,8 +41,13 @@ class Lookup(Policy):
         """All that a real controller needs to decide as this policy does; docs/formats.md describes it."""
         control_of(self.scenario, self).require_gains("a lookup table")
         scenario, loops = self.scenario, []
-        for loop, period, gains, scores in zip(
-            scenario.loops, scenario.periods, self.control.tables, self.scores, strict=True
+        for loop, period, first_slot, gains, scores in zip(
+            scenario.loops,
+            scenario.periods,
+            scenario.first_slots,
+            self.control.tables,
+            self.scores,
+            strict=True,
         ):
             arrays: dict[str, Any] = {
                 "waits": gains.waits,
@@ -66,6 +71,7 @@ class Lookup(Policy):
                 "terminal_period": int(gains.period),
                 "alpha": loop.alpha,
                 "delay": loop.delay,
+                "first_slot": first_slot,
             }
             loops.append(head | {key: np.asarray(value).tolist() for key, value in arrays.items()})
         head = {"format_version": FORMAT_VERSION, "scenario": scenario.name, "control": self.control.name}

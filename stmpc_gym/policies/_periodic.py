@@ -21,7 +21,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
 class Periodic(Lookup):
-    """Samples loop l in the slots offsets[l] + m periods[l].
+    """Samples loop l in its first slot, and from there in the slots offsets[l] + m periods[l].
 
     `period` is one number, or one per loop. Offsets are staggered unless they are given.
     """

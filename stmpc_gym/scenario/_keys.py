@@ -29,6 +29,10 @@ class Key(NamedTuple):
     newer: Callable[[Any], bool] = lambda _: False  # whether a value needs version 3 all the same
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list)
+
+
 _MATCHED = Effect.AGENT | Effect.SHIPPED
 _NOISE = Effect.RANDOM | Effect.SHIPPED
 _WORLD = Effect.TRUE_PLANT | Effect.SHIPPED
@@ -45,14 +49,15 @@ KEYS = {
     "K": Key(_MATCHED, since=3),
     "alpha": Key(Effect.SHIPPED),
     "E": Key(Effect.SHIPPED, compared_by="W"),
-    "noise_variance": Key(_NOISE, compared_by="W"),
+    "noise_variance": Key(_NOISE, compared_by="W", newer=_is_list),
     "impulse_probability": Key(_NOISE, compared_by="W"),
     "impulse_variance": Key(Effect.SHIPPED, compared_by="W"),
-    "initial_variance": Key(Effect.RANDOM),
+    "initial_variance": Key(Effect.RANDOM, newer=_is_list),
     "initial_state": Key(),
     "initial_range": Key(Effect.RANDOM, since=3),
-    "loss": Key(_NOISE, compared_by="link"),
-    "waits": Key(),  # these two are compared as the network has settled them
+    "loss": Key(_NOISE, newer=lambda value: isinstance(value, dict) and "by_slot" in value),
+    "waits": Key(),  # these three are compared as the network has settled them
+    "first_slot": Key(since=3),
     "period": Key(),
     "state_limit": Key(),
     "sample_seconds": Key(Effect.LABEL),  # it is only checked against the slot

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from stmpc_gym._formats import matrices
 from stmpc_gym._formats.plant_files import read_plant
+from stmpc_gym._formats.tree import folded_key
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn, within
 from stmpc_gym._support.types import FloatArray, StrPath
@@ -21,7 +22,7 @@ from stmpc_gym.scenario._dynamics import Dynamics
 from stmpc_gym.scenario._functions import of_function
 from stmpc_gym.scenario._keys import KEYS, Effect, keys_in_use, keys_with
 from stmpc_gym.scenario._limits import MAX_LOOPS, MAX_WAIT
-from stmpc_gym.scenario._loss import GilbertElliott
+from stmpc_gym.scenario._loss import GilbertElliott, SlotLoss
 from stmpc_gym.scenario._mechanics import MECHANICS
 from stmpc_gym.scenario._model import DesignModel, delayed, filtered
 from stmpc_gym.scenario._plants import LABELS, PLANTS
@@ -47,12 +48,12 @@ class Loop:
     R: FloatArray  # (inputs, inputs)
     E: FloatArray  # (states, disturbances); per slot, also where A and B are continuous
     alpha: float
-    noise_variance: float  # of each entry of w
+    noise_variance: Any  # of the entries of w: a number, or (disturbances,) where they differ
     impulse_probability: float  # per slot
     impulse_variance: float  # added to the variance of each entry of w when an impulse strikes
-    initial_variance: float | None  # of each entry of x(0); None where initial_state is given
+    initial_variance: Any  # the same for x(0); None where initial_state or initial_range is given
     initial_state: FloatArray | None  # (states,)
-    loss: float | GilbertElliott  # a number is the probability of an independent loss
+    loss: float | GilbertElliott | SlotLoss  # a number is the probability of an independent loss
     waits: tuple[int, ...] | None  # None: the network's
     period: int | None  # None: the network's
     state_limit: float | None  # None: see `limit`
@@ -73,6 +74,7 @@ class Loop:
     K: FloatArray | None = None  # (inputs, states); its own controller u = -K x. See DesignModel.K
     angles: tuple[int, ...] | None = None  # the states that wrap to [-pi, pi)
     initial_range: FloatArray | None = None  # (states,); x(0) is uniform within plus or minus this
+    first_slot: int = 0  # as given; Scenario.first_slots holds those in force
 
     def __init__(
         self,
@@ -85,12 +87,12 @@ class Loop:
         R: ArrayLike = 1.0,
         E: ArrayLike | None = None,
         alpha: float = 0.0,
-        noise_variance: float = 0.0,
+        noise_variance: ArrayLike = 0.0,
         impulse_probability: float = 0.0,
         impulse_variance: float = 0.0,
-        initial_variance: float | None = None,
+        initial_variance: ArrayLike | None = None,
         initial_state: ArrayLike | None = None,
-        loss: float | GilbertElliott | Mapping[str, float] = 0.0,
+        loss: float | GilbertElliott | SlotLoss | Mapping[str, Any] = 0.0,
         waits: Sequence[int] | None = None,
         max_wait: int | None = None,
         period: int | None = None,
@@ -113,6 +115,7 @@ class Loop:
         K: ArrayLike | None = None,
         angles: Sequence[int] | int | None = None,
         initial_range: ArrayLike | None = None,
+        first_slot: int = 0,
     ) -> None:
         name = values.text("name", name) or (values.text("plant", plant) if plant else "")
         with within(f'loop "{name}"' if name else "loop"):
@@ -137,6 +140,7 @@ class Loop:
 
             A = matrices.square("A", A)
             B = matrices.per_state("B", B, len(A))
+            E = np.eye(len(A)) if E is None else matrices.per_state("E", E, len(A))
             _store(
                 self,
                 name=name,
@@ -144,9 +148,9 @@ class Loop:
                 B=B,
                 Q=matrices.weight("Q", Q, len(A), "state", definite=False),
                 R=matrices.weight("R", R, B.shape[1], "input", definite=True),
-                E=np.eye(len(A)) if E is None else matrices.per_state("E", E, len(A)),
+                E=E,
                 alpha=values.number("alpha", alpha),
-                noise_variance=values.number("noise_variance", noise_variance),
+                noise_variance=_variance("noise_variance", noise_variance, E.shape[1], "disturbance"),
                 impulse_probability=values.number("impulse_probability", impulse_probability, high=1.0),
                 impulse_variance=values.number("impulse_variance", impulse_variance),
                 **_start(
@@ -155,9 +159,8 @@ class Loop:
                     initial_variance=initial_variance,
                     initial_range=initial_range,
                 ),
-                loss=_true_plant.record("loss", loss, GilbertElliott)
-                if isinstance(loss, GilbertElliott | Mapping)
-                else values.number("loss", loss, high=1.0),
+                loss=_loss(loss),
+                first_slot=values.integer("first_slot", first_slot, 0, MAX_WAIT),
                 waits=wait_set(waits, max_wait),
                 period=None if period is None else values.integer("period", period, 1, MAX_WAIT),
                 state_limit=None if state_limit is None else values.positive("state_limit", state_limit),
@@ -177,7 +180,7 @@ class Loop:
                 _store(self, function=values.text("function", function))
             if dynamics and (dynamics.states, len(dynamics.point)) != (len(A), sum(B.shape)):
                 raise InputError("A and B have other sizes than its nonlinear plant.")
-            if self.gusts and not self.noise_variance:
+            if self.gusts and not np.any(self.noise_variance):
                 raise InputError("gusts scale noise_variance, which is 0. Give the loop one.")
             if self.impulse_variance and not self.impulse_probability:
                 warn(f'loop "{name}": impulse_variance has no effect, since impulse_probability is 0.')
@@ -248,7 +251,7 @@ class Loop:
             return np.outer(self.initial_state, self.initial_state)
         if self.initial_range is not None:
             return np.diag(self.initial_range**2 / 3)
-        return (self.initial_variance or 0.0) * np.eye(self.states)
+        return self.initial_variance * np.eye(self.states)
 
     @property
     def input_bounds(self) -> FloatArray:
@@ -264,10 +267,16 @@ class Loop:
 
     @property
     def link(self) -> GilbertElliott:
-        """The loss as a chain. Independent loss is a link that stays good."""
+        """The loss as a chain. Independent loss is a link that stays good; `by_slot` is taken at its mean."""
         if isinstance(self.loss, GilbertElliott):
             return self.loss
-        return GilbertElliott(to_bad=0.0, to_good=1.0, in_good=self.loss)
+        mean = float(np.mean(self.loss.by_slot)) if isinstance(self.loss, SlotLoss) else self.loss
+        return GilbertElliott(to_bad=0.0, to_good=1.0, in_good=mean)
+
+    @property
+    def by_slot(self) -> FloatArray | None:
+        """The chance of a loss in each slot of its cycle, where the loss depends on the slot."""
+        return np.array(self.loss.by_slot) if isinstance(self.loss, SlotLoss) else None
 
     @property
     def limit(self) -> float:
@@ -349,6 +358,22 @@ def _store(loop: Loop, **checked: Any) -> None:
     vars(loop).update(checked)
 
 
+def _loss(given: Any) -> float | GilbertElliott | SlotLoss:
+    if isinstance(given, SlotLoss) or (isinstance(given, Mapping) and "by_slot" in map(folded_key, given)):
+        return _true_plant.record("loss", given, SlotLoss)
+    if isinstance(given, GilbertElliott | Mapping):
+        return _true_plant.record("loss", given, GilbertElliott)
+    return values.number("loss", given, high=1.0)
+
+
+def _variance(key: str, given: Any, count: int, per: str) -> float | FloatArray:
+    """One number for all entries, or one each."""
+    if not isinstance(given, list | tuple | np.ndarray) and "[" not in str(given):
+        return values.number(key, given)
+    each = matrices.sizes(key, given, count, per)
+    return each if np.ptp(each) else float(each[0])
+
+
 def _start(states: int, **given: Any) -> dict[str, Any]:
     """The one key that describes x(0)."""
     used = [key for key, value in given.items() if value is not None]
@@ -359,7 +384,7 @@ def _start(states: int, **given: Any) -> dict[str, Any]:
         return given | {key: matrices.state_vector(key, given[key], states)}
     if key == "initial_range":
         return given | {key: matrices.sizes(key, given[key], states, "state")}
-    return given | {key: values.number(key, given[key] if used else 1.0)}
+    return given | {key: _variance(key, given[key] if used else 1.0, states, "state")}
 
 
 def _labels(field: str, given: object, count: int, per: str) -> tuple[str, ...] | None:

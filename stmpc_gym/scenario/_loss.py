@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, fields
 
+from stmpc_gym._formats.arrays import array
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.values import number
+from stmpc_gym.scenario._limits import MAX_CYCLE
 
 
 @dataclass(frozen=True)
@@ -34,3 +36,19 @@ class GilbertElliott:
     def rate(self) -> float:
         """The long-run share of slots in which a sample would be lost."""
         return (1 - self.bad_share) * self.in_good + self.bad_share * self.in_bad
+
+
+@dataclass(frozen=True)
+class SlotLoss:
+    """A sample in slot k is lost with the chance `by_slot[k % len(by_slot)]`, as under channel hopping."""
+
+    by_slot: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        chances = array("loss.by_slot", self.by_slot, longest=MAX_CYCLE)
+        if chances.size != max(chances.shape, default=0):
+            raise InputError("loss.by_slot must be a flat list, with a chance for each slot of its cycle.")
+        checked = (
+            number("an entry of loss.by_slot", chance, high=1.0) for chance in chances.ravel().tolist()
+        )
+        object.__setattr__(self, "by_slot", tuple(checked))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from stmpc_gym._support.errors import InputError, counted, shown
-from stmpc_gym._support.reservations import find_start
+from stmpc_gym._support.reservations import earliest_slots, find_start
 from stmpc_gym.scenario._loop import Loop, digest
 
 Waits = tuple[int, ...]
@@ -13,15 +13,21 @@ Waits = tuple[int, ...]
 
 def settle_periods(
     loops: Sequence[Loop], wait_sets: Sequence[Waits], period: int | None, channels: int
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The period and a first wait of each loop.
+) -> tuple[tuple[int, ...], ...]:
+    """The period, the first slot and a first wait of each loop.
 
     Loops without a given period get p*, shared among those with the same waits. If that leaves no
-    conflict-free start, they all get the p* of the waits that they have in common.
+    conflict-free start, they all get the p* of the waits that they have in common. If that leaves none
+    either, the loops without a first slot get the earliest ones that fit.
     """
     given = [loop.period or period for loop in loops]
     groups: dict[Waits, dict[bytes, Loop]] = {}
     for loop, waits, own in zip(loops, wait_sets, given, strict=True):
+        if loop.first_slot > waits[-1]:
+            raise InputError(
+                f'loop "{loop.name}": first_slot is {loop.first_slot}, but must not exceed its longest wait, '
+                f"{waits[-1]}."
+            )
         if own is None and loop.K is not None and loop.obstacle(waits[-1]):
             _require_period([loop], waits)
         elif own is None:
@@ -34,9 +40,18 @@ def settle_periods(
         everyone = [loop for group in groups.values() for loop in group.values()]
         if common := _longest_period(everyone, sorted(set.intersection(*map(set, groups)))):
             attempts += islice(_with_own_gains(loops, wait_sets, given, dict.fromkeys(groups, common)), 1)
+    slots = tuple(loop.first_slot for loop in loops)
     for periods in attempts:
-        if start := find_start(wait_sets, periods, channels):
-            return periods, start
+        # A loop that starts late holds its period's slots from the beginning.
+        choices = [
+            (period,) if slot else waits
+            for slot, period, waits in zip(slots, periods, wait_sets, strict=True)
+        ]
+        if start := find_start(choices, periods, channels, slots):
+            return periods, slots, start
+    for periods in attempts:
+        if earliest := earliest_slots(periods, channels, slots):
+            return periods, earliest, periods
     raise InputError(_no_start(loops, attempts[0], channels))
 
 
@@ -116,10 +131,17 @@ def _no_start(loops: Sequence[Loop], periods: tuple[int, ...], channels: int) ->
             f"{load:.4g} transmissions per slot, on {network}. Raise channels, or raise max_wait and "
             f"the period to at least {math.ceil(len(loops) / channels)}."
         )
+    if any(loop.first_slot for loop in loops) and earliest_slots(periods, channels, [0] * len(loops)):
+        late = [
+            f'"{x.name}" {x.first_slot} + {p} m' for x, p in zip(loops, periods, strict=True) if x.first_slot
+        ]
+        return (
+            f"the first slots collide on {network} ({', '.join(late[:8])}). Choose others, or leave them out."
+        )
     listing = ", ".join(f'"{loop.name}" {period}' for loop, period in zip(loops[:8], periods, strict=False))
     return (
         f"the network has no conflict-free start on {network} (periods: {listing}"
         f"{', ...' if len(loops) > 8 else ''}). Two reservations meet when their slots agree modulo the "
-        "greatest common divisor of their periods. Use periods with a common factor, more "
-        "waits or more channels."
+        "greatest common divisor of their periods. Use periods with a common factor, or "
+        "more channels."
     )

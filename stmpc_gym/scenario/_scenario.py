@@ -17,6 +17,7 @@ from stmpc_gym.scenario._keys import KEYS, Effect, difference, keys_in_use
 from stmpc_gym.scenario._limits import MAX_HORIZON, MAX_LOOPS, MAX_WAIT, check_table_memory
 from stmpc_gym.scenario._loop import Loop, changed, digest
 from stmpc_gym.scenario._periods import settle_periods
+from stmpc_gym.scenario._timing import check_timing
 from stmpc_gym.scenario._waits import wait_set
 
 _DEFAULT_WAITS = (1, 2, 3, 4, 5)
@@ -42,6 +43,7 @@ class Scenario:
     wait_sets: tuple[tuple[int, ...], ...] = field(init=False, compare=False, repr=False)
     periods: tuple[int, ...] = field(init=False, compare=False, repr=False)
     first_waits: tuple[int, ...] = field(init=False, compare=False, repr=False)  # a conflict-free start
+    first_slots: tuple[int, ...] = field(init=False, compare=False, repr=False)  # of the first samples
     kinds: tuple[int, ...] = field(init=False, compare=False, repr=False)  # the first loop like this one
 
     def __init__(
@@ -80,10 +82,12 @@ class Scenario:
             [self._prepared(loop, shared, normalize) for loop in track(given, "checking the loops")]
         )
         wait_sets = tuple(loop.waits or self.waits for loop in ready)
-        periods, start = settle_periods(ready, wait_sets, self.period, self.channels)
+        periods, slots, start = settle_periods(ready, wait_sets, self.period, self.channels)
         first: dict[bytes, int] = {}
         kinds = tuple(first.setdefault(digest(loop), index) for index, loop in enumerate(ready))
         vars(self).update(loops=ready, wait_sets=wait_sets, periods=periods, first_waits=start, kinds=kinds)
+        vars(self).update(first_slots=slots)
+        check_timing(self)
 
     def _prepared(self, loop: Loop, shared: tuple[int, ...], normalize: bool) -> Loop:
         with within(f'loop "{loop.name}"'), uninterruptible(loop.states > 100):
@@ -95,17 +99,18 @@ class Scenario:
             return _preparation.normalised(loop) if normalize else loop
 
     @classmethod
-    def load(cls, source: "ScenarioLike") -> "Scenario":
+    def load(cls, source: "ScenarioLike", *, channels: int | None = None) -> "Scenario":
         """A built-in scenario by name, a TOML, JSON or YAML file, or what `to_dict` returned.
 
-        A Scenario is returned as it is.
+        A Scenario is returned as it is. `channels` replaces the source's, which then need not be enough.
         """
+        changes: dict[str, Any] = {} if channels is None else {"channels": channels}
         if isinstance(source, Scenario):
-            return source
+            return source.override(channels=channels)
         if isinstance(source, dict):
-            return Scenario(**from_document(source))
+            return Scenario(**from_document(source) | changes)
         path, built_in = _files.locate(source)
-        return _built_in(path) if built_in else _read(path)
+        return _built_in(path).override(channels=channels) if built_in else _read(path, **changes)
 
     def save(self, path: StrPath, *, overwrite: bool = True) -> None:
         """Write a self-contained TOML, JSON or YAML file, by its suffix, that loads back equal."""
@@ -136,6 +141,11 @@ class Scenario:
     def is_mismatched(self) -> bool:
         """Whether the world differs from the design model. The observation then has surprises."""
         return bool(self.departures)
+
+    @cached_property
+    def loss_depends_on_slot(self) -> bool:
+        """Whether any loop has `loss.by_slot`. The observation then has the slice `delivery`."""
+        return any(self.loops[kind].by_slot is not None for kind in set(self.kinds))
 
     @property
     def is_random(self) -> bool:
@@ -173,6 +183,8 @@ class Scenario:
                 if self.wait_sets == other.wait_sets
                 else "the waits differ"
             )
+        if self.first_slots != other.first_slots:
+            return "the first slots differ"
         for own, loop in zip(self.loops, other.loops, strict=True):
             if key := difference(own, loop, Effect.SHIPPED if world else Effect.AGENT):
                 return f'{key} of loop "{loop.name}" differs'
@@ -199,15 +211,22 @@ class Scenario:
         return 3 * sum(squares) + decisions * len(self.waits) * sum(squares) / len(squares)
 
     def override(
-        self, *, alpha: float | None = None, horizon: int | None = None, max_wait: int | None = None
+        self,
+        *,
+        alpha: float | None = None,
+        horizon: int | None = None,
+        max_wait: int | None = None,
+        channels: int | None = None,
     ) -> Self:
-        """This scenario with another horizon, or with another alpha or waits 1..max_wait for every loop."""
+        """This scenario with another horizon or channels, or another alpha or max_wait for every loop."""
         own: dict[str, Any] = {}
         shared: dict[str, Any] = {}
         if alpha is not None:
             own["alpha"] = values.number("alpha", alpha)
         if horizon is not None:
             shared["horizon"] = horizon
+        if channels is not None:
+            shared["channels"] = channels
         if max_wait is not None:
             own["waits"], shared["waits"] = None, wait_set(None, max_wait)
         if not own and not shared:
@@ -220,14 +239,15 @@ class Scenario:
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"_start": "first_waits", "_kinds": "kinds"}  # as the first release pickled them
         vars(self).update({renamed.get(key, key): value for key, value in state.items()})
+        vars(self).setdefault("first_slots", (0,) * len(self.loops))
 
 
 ScenarioLike: TypeAlias = Scenario | StrPath | dict[str, Any]
 
 
-def _read(path: Path) -> Scenario:
+def _read(path: Path, **changes: Any) -> Scenario:
     with within(str(path)):
-        return Scenario(**{"name": path.stem, **from_document(_files.read(path), path.parent)})
+        return Scenario(**{"name": path.stem, **from_document(_files.read(path), path.parent), **changes})
 
 
 _built_in = cache(_read)

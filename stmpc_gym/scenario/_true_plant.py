@@ -102,7 +102,7 @@ def record(what: str, value: Any, kind: type[T]) -> T:
     known = {field.name: field.default is MISSING for field in fields(kind)}  # type: ignore[arg-type]
     table = {one_of(f"key in {what}", key, known): item for key, item in _folded(what, value).items()}
     if (needed := [name for name in known if known[name]]) and not table.keys() >= set(needed):
-        raise InputError(f"{what} needs {', '.join(needed[:-1])} and {needed[-1]}.")
+        raise InputError(f"{what} needs {' and '.join(needed)}.")
     return kind(**table)
 
 

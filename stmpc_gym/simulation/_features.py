@@ -16,7 +16,7 @@ from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._layout import ObservationLayout
 
-_SURPRISE_OVERALL = 6
+_SURPRISE_OVERALL, _MOST_PHASES = 6, 32
 
 
 class Features(Owner):
@@ -64,11 +64,32 @@ class Features(Owner):
                 scenario, control, self._layout.sample.stop - self._layout.sample.start
             )
             self.per_wait, rest = PER_WAIT + 3, rest + _SURPRISE_OVERALL
+        self._horizon, self._phases = scenario.horizon, 0
+        if scenario.loss_depends_on_slot and not general:
+            self._cycles = np.array(
+                [1 if loop.by_slot is None else len(loop.by_slot) for loop in scenario.loops]
+            )
+            self._phases = min(int(self._cycles.max()), _MOST_PHASES)
+            self.per_wait, rest = self.per_wait + 1, rest + self._phases
         self.mask = self._block(FEASIBLE)  # 1 where a wait is feasible
         self.size = self.per_wait * len(waits) + rest
 
     def __call__(self, observations: ArrayLike) -> Observation:
         batch = self._layout.as_batch(observations)
+        return self._with_delivery(batch, self._usual(batch)) if self._phases else self._usual(batch)
+
+    def _with_delivery(self, batch: Observation, usual: Observation) -> Observation:
+        """A last block with each wait's chance of delivery, and at the end the slot within its cycle."""
+        layout = self._layout
+        cycle = self._cycles[batch[:, layout.loop].argmax(axis=1)]
+        slot = np.rint((1 - batch[:, layout.remaining.start].astype(float)) * self._horizon).astype(int)
+        phase = (slot % cycle * self._phases // np.maximum(cycle, self._phases))[:, None] == np.arange(
+            self._phases
+        )
+        before, after = np.split(usual, [(self.per_wait - 1) * self._actions], axis=1)
+        return np.hstack([before, 2 * batch[:, layout.delivery] - 1, after, phase], dtype=np.float32)
+
+    def _usual(self, batch: Observation) -> Observation:
         if self._surprised:
             return self._with_surprises(batch)
         usual = features(self._model, self._priors, batch, NO_LEVELS)

@@ -29,6 +29,9 @@ class DecodedObservation:
     # (loops, 2) the last sample's squared distance from its prediction, over what the design model expects,
     # and a fading mean of that. It has no rows where the world is the design model.
     surprises: FloatArray = field(default_factory=lambda: np.empty((0, 2)))
+    # (actions,) the chance that the deciding loop's next sample arrives. Empty unless a loop has
+    # loss.by_slot.
+    delivery: FloatArray = field(default_factory=lambda: np.empty(0))
 
 
 class ObservationLayout:
@@ -69,6 +72,7 @@ class ObservationLayout:
             mask=flat[..., self.mask] > 0.5,
             remaining=flat[..., self.remaining.start].astype(np.float64),
             surprises=surprises.reshape(*flat.shape[:-1], surprises.shape[-1] // 2, 2),
+            delivery=flat[..., self.delivery].astype(np.float64),
         )
 
     def as_batch(self, observation: ArrayLike) -> Observation:

@@ -115,7 +115,17 @@ class Trace:
         heading = (title or scenario.name) + (" (diverged)" if self.diverged else "")
         lossy = any(loop.link.rate for loop in scenario.loops)
         seconds, longest = scenario.slot_seconds, scenario.waits[-1]
-        return Picture(heading, names, self.slots, seconds, longest, lossy, self.decisions, panels)
+        return Picture(
+            heading,
+            names,
+            self.slots,
+            seconds,
+            longest,
+            lossy,
+            self.decisions,
+            panels,
+            [loop.by_slot for loop in scenario.loops],
+        )
 
     def _chosen(self) -> list[int]:
         """The loops to show. Only a whole episode has a dearest one; a video's frames keep their loops."""

@@ -81,7 +81,7 @@ def _complete_start(model: Model, controller: Controller, adopt: int) -> bool:
     position, direction, budget = 0, 1, network.search_budget
     while 0 <= position < network.loops:
         index = record(model.loops, position).search_order
-        if index > decided:
+        if index > decided and not record(model.loops, index).first_slot:
             loop, progress = record(model.loops, index), record(controller.progress, index)
             shifts = at(model.distinct_shifts, index * network.actions)
             if direction > 0:
@@ -100,11 +100,17 @@ def _complete_start(model: Model, controller: Controller, adopt: int) -> bool:
     if position < 0:
         return False
     for index in range(decided + 1, network.loops):
-        progress = record(controller.progress, index)
-        phase = model.distinct_shifts[index * network.actions + progress.trial]
-        book(network, calendar, record(model.loops, index), phase, int64(-1))
-        if adopt:
-            progress.planned = progress.trial
+        loop, progress = record(model.loops, index), record(controller.progress, index)
+        if not loop.first_slot:
+            book(
+                network,
+                calendar,
+                loop,
+                model.distinct_shifts[index * network.actions + progress.trial],
+                int64(-1),
+            )
+            if adopt:
+                progress.planned = progress.trial
     return True
 
 

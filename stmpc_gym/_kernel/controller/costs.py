@@ -55,3 +55,19 @@ def wait_cost(table: CostTable, action: int, wait: int, level: float, state_cost
     slots = min(wait, table.left)
     before, after = staleness(table, int64(0))[0], staleness(table, slots)[slots]
     return table.offset[action] + level * after - level * before + state_cost  # type: ignore[no-any-return]
+
+
+@inline
+def loss_cost(model: Model, loop: Record, age: int, left: int, wait: int) -> float:
+    """What a wait's advantage gains where the loop's loss depends on the slot; see design/_slot_loss.py."""
+    lost, values, age = (
+        at(model.numbers, loop.lost_cost),
+        at(model.numbers, loop.slot_values),
+        min(age, loop.oldest),
+    )
+    slot = model.network.horizon - left
+    cost = -lost[age] - values[slot % loop.loss_cycle] - min(wait, left) * loop.loss_rate
+    if wait < left:
+        arrival = (slot + wait) % loop.loss_cycle
+        cost += model.numbers[loop.losses + arrival] * lost[age + wait] + values[arrival]
+    return cost  # type: ignore[no-any-return]

@@ -34,7 +34,9 @@ def look_up(model: Model, controller: Controller) -> int:
     while i < loop.states:
         x[i] = as_observed(controller.predicted[loop.state_at + i])
         i += 1
-    return best_action(loop.states, model, scores(model, loop, age, clock.slot == 0), x, controller.mask)
+    return best_action(
+        loop.states, model, scores(model, loop, age, clock.slot == loop.first_slot), x, controller.mask
+    )
 
 
 @inline

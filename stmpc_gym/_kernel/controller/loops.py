@@ -1,31 +1,39 @@
 """What the controller does: it starts, decides, predicts, receives samples and hears of trips."""
 
 from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
-from stmpc_gym._kernel.controller.calendar import offer_waits, reserve
+from stmpc_gym._kernel.controller.calendar import book, offer_waits, reserve
 from stmpc_gym._kernel.controller.lookup import apply_shield
 from stmpc_gym._kernel.controller.structures import RUNNING, Controller, Model
 from stmpc_gym._kernel.linear import dot, propagate, quadratic, wrap_angles
-from stmpc_gym._kernel.pointers import Pointer, Record, at, no_vectorize, record
+from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, no_vectorize, record
 
 _LARGEST_NIS, _FADING = 1e30, 0.5
 
 
 @no_inline
-def start(model: Model, controller: Controller, states: Pointer) -> None:
-    """Go to slot 0, where the controller knows all loops' states."""
-    controller.clock.status, controller.clock.slot, controller.clock.loop = RUNNING, 0, 0
-    for cell in range(model.network.cells):
+def start(model: Model, controller: Controller, states: Pointer) -> int:
+    """Go to slot 0, with the states of the loops that are sampled there. Returns the first of those loops.
+
+    The others are predicted to be at rest, and hold their first slots.
+    """
+    network, clock, due = model.network, controller.clock, model.network.loops
+    clock.status, clock.slot, clock.reported_slot = RUNNING, 0, 0
+    for cell in range(network.cells):
         controller.calendar[cell] = 0
-    for i in range(model.network.states):
-        controller.predicted[i], controller.drive[i] = states[i], 0.0
-    for i in range(model.network.inputs):
-        controller.u[i] = 0.0
-    for index in range(model.network.loops):
-        progress = record(controller.progress, index)
-        progress.next = progress.phase = progress.heard = progress.restarted = 0
-        progress.decisions = progress.repairs = 0
-        progress.planned, progress.follower = record(model.loops, index).start_action, index + 1
+    for index in range(network.loops - 1, -1, -1):
+        loop, progress = record(model.loops, index), record(controller.progress, index)
+        restart(controller, loop, progress, loop.first_slot)
+        progress.next, progress.phase = loop.first_slot, loop.first_slot % loop.cycle
+        progress.heard = progress.decisions = progress.repairs = 0
+        progress.planned, progress.follower = loop.start_action, due
         progress.nis = progress.mean_nis = 1.0
+        if loop.first_slot:
+            book(network, controller.calendar, loop, progress.phase, int64(1))
+        else:
+            due = index
+            for i in range(loop.state_at, loop.state_at + loop.states):
+                controller.predicted[i] = states[i]
+    return due  # type: ignore[no-any-return]
 
 
 @inline

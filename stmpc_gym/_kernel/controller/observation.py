@@ -26,6 +26,7 @@ def observation_slices(scenario: Scenario) -> dict[str, slice]:
         "mask": len(scenario.waits),
         "remaining": 1,
         "surprises": 2 * loops if scenario.is_mismatched else 0,
+        "delivery": len(scenario.waits) if scenario.loss_depends_on_slot else 0,
     }
     return dict(zip(OBSERVED, end_to_end([sizes[name] for name in OBSERVED]), strict=True))
 
@@ -91,3 +92,8 @@ def observe(model: Model, controller: Controller, out: Pointer) -> None:
         no_vectorize()
         progress, pair = record(controller.progress, index), at(out, network.surprises_at + 2 * index)
         pair[0], pair[1] = _squash(progress.nis), _squash(progress.mean_nis)
+    for action in range(network.actions if network.delivers else 0):
+        no_vectorize()
+        out[network.delivery_at + action] = (
+            1 - model.numbers[loop.losses + (slot + model.waits[action]) % loop.loss_cycle]
+        )

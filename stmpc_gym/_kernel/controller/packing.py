@@ -45,6 +45,7 @@ def pack_model(
             "state_at": states,
             "input_at": inputs,
             "cycle": cycle[index],
+            "first_slot": scenario.first_slots[index],
             "period_action": scenario.waits.index(scenario.periods[index]),
             "start_action": scenario.waits.index(scenario.first_waits[index]),
             "search_order": order[index],
@@ -58,6 +59,7 @@ def pack_model(
     alike = (
         len(set(zip(scenario.periods, scenario.wait_sets, strict=True))) == 1 or count <= scenario.channels
     )
+    alike &= not any(scenario.first_slots)
     observed = observation_slices(scenario)
     network = {
         "loops": count,
@@ -73,6 +75,7 @@ def pack_model(
         **{f"{name}_at": part.start for name, part in observed.items()},
         "observation_size": max(part.stop for part in observed.values()),
         "mismatched": scenario.is_mismatched,
+        "delivers": scenario.loss_depends_on_slot,
         "shielded": shield is not None,
         "shaped": advantage is not None,
         "last_stage": advantage.last_stage if advantage else 0,
@@ -108,12 +111,16 @@ def by_action(scenario: Scenario, index: int, values: FloatArray, fill: float = 
 
 def _design_model(scenario: Scenario, index: int) -> dict[str, Any]:
     loop, longest = scenario.loops[index], scenario.wait_sets[index][-1]
+    losses = np.array([loop.link.rate]) if loop.by_slot is None else loop.by_slot
     oldest = longest * (4 if loop.link.rate else 1) if scenario.is_mismatched else 0
     return {
         **{name: getattr(loop.model, name) for name in ("A", "B", "Q", "R", "states", "inputs")},
         "plant_states": loop.states,
         "longest_wait": longest,
         "alpha": loop.alpha,
+        "by_slot": loop.by_slot is not None,
+        "losses": losses,
+        "loss_cycle": len(losses),
         "angle_count": len(loop.angles or ()),
         "angles": np.array(loop.angles or ()),
         "limited": loop.input_limit is not None,
@@ -178,7 +185,11 @@ def _advantages(last_stage: int, scenario: Scenario, index: int, table: Any) -> 
     if table.P.shape != (stages, waits, n, n) or stages != last_stage + 1:
         raise InputError(f'loop "{scenario.loops[index].name}": its advantage table is that of another loop.')
     staleness, lifted = _for_any_wait(scenario, index, table.staleness), designers(scenario)[index].lifted
-    return {
+    by_slot = {}
+    if table.slots:
+        lost = _for_any_wait(scenario, index, table.slots.lost)
+        by_slot = {"lost_cost": lost, "slot_values": table.slots.values, "loss_rate": table.slots.rate}
+    return by_slot | {
         "advantage_offset": per_stage(table.offset, np.inf),
         "advantage_P": per_stage(table.P, 0.0),
         "advantage_staleness": staleness,

@@ -5,7 +5,18 @@ from typing import NamedTuple
 from stmpc_gym._kernel.memory import fields
 from stmpc_gym._kernel.pointers import Array
 
-OBSERVED = ("loop", "sample", "predictions", "inputs", "ages", "countdowns", "mask", "remaining", "surprises")
+OBSERVED = (
+    "loop",
+    "sample",
+    "predictions",
+    "inputs",
+    "ages",
+    "countdowns",
+    "mask",
+    "remaining",
+    "surprises",
+    "delivery",
+)
 
 NETWORK = fields(
     [
@@ -22,6 +33,7 @@ NETWORK = fields(
         *(f"{name}_at" for name in OBSERVED),  # where each slice of the observation starts
         "observation_size",
         "mismatched",  # whether the world differs from the design model, so that surprises are observed
+        "delivers",  # whether the chances of delivery are observed
         "shielded",
         "shaped",  # whether there are advantage tables
         "last_stage",  # of those
@@ -50,8 +62,12 @@ LOOP = fields(
         "input_bounds",  # (2, m) the lowest and the highest
         "whitening",  # (oldest_whitened + 1, n, n) M, with d'Md the normalised innovation squared at that age
         "oldest_whitened",
+        "by_slot",  # whether its loss depends on the slot
+        "losses",  # (loss_cycle,) the chance of a loss in each slot, or else its mean
+        "loss_cycle",
         # Its place in the calendar.
         "cycle",  # the part of its period that matters there
+        "first_slot",
         "period_action",
         "start_action",  # its part in a conflict-free start
         "search_order",  # the loop that the search for a start places at this position
@@ -69,15 +85,19 @@ LOOP = fields(
         "usual",  # (stages, actions)
         "potential",  # (stages, n, n)
         "noisy",  # (actions,)
+        "lost_cost",  # (ages,) these two and `loss_rate` are as in SlotCosts
+        "slot_values",  # (loss_cycle,)
         "ages",
         "oldest",
         *(f"lifted_{name}" for name in "ABQNRW"),  # (longest_wait + 1, ...) as in Lifted
     ],
-    ["alpha"],
+    ["alpha", "loss_rate"],
 )
 
 RUNNING, FINISHED, DIVERGED = range(3)
-CLOCK = fields(["status", "slot", "loop"])  # `loop` decides next
+# `loop` decides next. Slots that pass before the first decision are reported, with their cost, by the first
+# step.
+CLOCK = fields(["status", "slot", "loop", "reported_slot"], ["unreported_cost"])
 
 PROGRESS = fields(
     [
@@ -85,7 +105,7 @@ PROGRESS = fields(
         "phase",  # that slot modulo its cycle
         "follower",  # the next loop that is due in the current slot, or the number of loops
         "heard",  # the slot of its last received sample
-        "restarted",  # the slot of its last trip
+        "restarted",  # the slot of its last trip, or its first one
         "decisions",
         "repairs",
         "planned",  # its action in a start that is still open

@@ -10,7 +10,7 @@ import numpy as np
 
 from stmpc_gym._kernel.compiler import entry, inline, no_inline
 from stmpc_gym._kernel.controller.calendar import book, is_free
-from stmpc_gym._kernel.controller.costs import usual_advantages
+from stmpc_gym._kernel.controller.costs import loss_cost, usual_advantages
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, no_vectorize, record, view
 from stmpc_gym._kernel.random import derive
@@ -204,6 +204,8 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     for action in range(network.actions if terms.charge else 0):
         wait = model.waits[action]
         costs[action] += terms.charge * (load[wait] - terms.usual_load[wait]) if wait < left else 0.0
+    for action in range(network.actions if is_later and loop.by_slot else 0):
+        costs[action] += loss_cost(model, loop, int64(0), left, model.waits[action])
     for action in range(network.actions if is_later and seen.has_levels else 0):
         work.costs[action] += later[action] * min(left / model.waits[action], 1.0)
 

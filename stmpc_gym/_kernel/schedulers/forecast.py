@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stmpc_gym._kernel.compiler import entry, no_inline, unrolled
-from stmpc_gym._kernel.controller.costs import CostTable, advantages, scores, wait_cost
+from stmpc_gym._kernel.controller.costs import CostTable, advantages, loss_cost, scores, wait_cost
 from stmpc_gym._kernel.controller.lookup import best_action
 from stmpc_gym._kernel.controller.observation import unsquash
 from stmpc_gym._kernel.controller.structures import Model
@@ -59,7 +59,8 @@ def _choose(
         loop = record(model.loops, seen.loop)
         for i in range(loop.states):
             x[i] = unsquash(seen.values[network.sample_at + i])
-        table = scores(model, loop, age_of(network, seen, seen.loop), seen.remaining == 1)
+        first = network.horizon - seen.left == loop.first_slot if loop.first_slot else seen.remaining == 1
+        table = scores(model, loop, age_of(network, seen, seen.loop), first)
         actions[row] = best_action(loop.states, model, table, at(x, 0), at(masks, row * network.actions))
 
 
@@ -93,6 +94,8 @@ def expect(model: Model, seen: Seen, index: int, countdown: int, out: Pointer, s
         for j in range(n):
             moment[i * n + j] = x[i] * x[j] + level * W[i * n + j]
     _weigh(n, model, advantages(model, loop, age, left), moment, level, out)
+    for action in range(network.actions if loop.by_slot else 0):
+        out[action] += loss_cost(model, loop, age, left, model.waits[action])
     if seen.has_levels:
         change = rate_change(model, loop, level)
         for action in range(network.actions):

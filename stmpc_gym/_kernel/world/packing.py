@@ -1,6 +1,5 @@
 """Packing a scenario's plants for the kernel."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,9 @@ class PackedPlants(Owner):
             return np.zeros((size, loops, STREAMS), np.uint64)
 
         loops, x = len(self.plants.loops), np.zeros((size, self._states))
-        world = World(np.zeros((size, 1), np.uint64), streams(), x, np.zeros((size, loops), CONDITION))
+        world = World(
+            np.zeros((size, 1), np.uint64), streams(), x, x.copy(), np.zeros((size, loops), CONDITION)
+        )
         if not self._true:
             return world, None
         buffers = np.zeros((size, len(Buffers._fields), self._width))
@@ -104,13 +105,15 @@ def _linear(loop: Loop, limits: FloatArray) -> dict[str, Any]:
     return {
         "initial_state": np.zeros(loop.states) if loop.initial_state is None else loop.initial_state,
         "initial_uniform": loop.initial_range is not None,
-        "initial_sizes": np.full(loop.states, np.sqrt(loop.initial_variance or 0.0))
+        "initial_sizes": np.full(
+            loop.states, np.sqrt(0.0 if loop.initial_variance is None else loop.initial_variance)
+        )
         if loop.initial_range is None
         else loop.initial_range,
-        "disturbances": loop.E.shape[1] if loop.noise_variance or loop.impulse_probability else 0,
+        "disturbances": loop.E.shape[1] if np.any(loop.noise_variance) or loop.impulse_probability else 0,
         "E": np.vstack([loop.E, np.zeros((loop.model.states - loop.states, loop.E.shape[1]))]).T,
-        "noise_deviation": math.sqrt(loop.noise_variance),
-        "impulse_deviation": math.sqrt(loop.noise_variance + loop.impulse_variance),
+        "noise_deviations": np.full(loop.E.shape[1], np.sqrt(loop.noise_variance)),
+        "impulse_deviations": np.full(loop.E.shape[1], np.sqrt(loop.noise_variance + loop.impulse_variance)),
         "impulse_probability": loop.impulse_probability,
         "impulse_variance": loop.impulse_variance,
         "limits": limits,

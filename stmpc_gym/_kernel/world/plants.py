@@ -21,7 +21,7 @@ def start_world(model: Model, plants: Plants, world: World) -> None:
             streams[stream] = derive(world.key[0], 1 + STREAMS * index + stream)
         x, mean = at(world.x, loop.state_at), at(plants.numbers, plant.initial_state)
         for i in range(loop.states):
-            x[i] = 0.0
+            x[i] = world.peaks[loop.state_at + i] = 0.0
         for i in range(loop.plant_states):
             draw = (
                 2 * uniform(at(streams, NOISE)) - 1 if plant.initial_uniform else normal(at(streams, NOISE))
@@ -29,6 +29,7 @@ def start_world(model: Model, plants: Plants, world: World) -> None:
             x[i] = mean[i] + plants.numbers[plant.initial_sizes + i] * draw
         condition = record(world.conditions, index)
         condition.input_cost = condition.control_cost = condition.sampling_cost = 0.0
+        condition.saturated, condition.assumed_level = 0, 1.0
         condition.bad = uniform(at(streams, LINK)) < plant.bad_share
 
 
@@ -42,12 +43,15 @@ def input_cost(model: Model, loop: Record, u: Pointer) -> float:
 @inline
 def disturb(n: int, plants: Plants, plant: Record, streams: Pointer, level: float, x: Pointer) -> None:
     """Add one slot's noise to x, at `level` times its mean variance, and perhaps an impulse."""
-    deviation = plant.noise_deviation * math.sqrt(level)
-    if plant.impulse_probability > 0 and uniform(at(streams, IMPULSE)) < plant.impulse_probability:
-        usual = deviation == plant.noise_deviation
-        deviation = plant.impulse_deviation if usual else math.sqrt(deviation**2 + plant.impulse_variance)
-    disturbance = 0
+    struck = plant.impulse_probability > 0 and uniform(at(streams, IMPULSE)) < plant.impulse_probability
+    deviations = at(
+        plants.numbers, plant.impulse_deviations if struck and level == 1 else plant.noise_deviations
+    )
+    disturbance, root = 0, math.sqrt(level)
     while disturbance < plant.disturbances:
+        deviation = deviations[disturbance] * root
+        if struck and level != 1:
+            deviation = math.sqrt(deviation**2 + plant.impulse_variance)
         w, E = deviation * normal(at(streams, NOISE)), at(plants.numbers, plant.E + disturbance * n)
         for i in range(n):
             x[i] += E[i] * w
@@ -55,8 +59,20 @@ def disturb(n: int, plants: Plants, plant: Record, streams: Pointer, level: floa
 
 
 @inline
-def link_delivers(plant: Record, condition: Record, streams: Pointer) -> bool:
-    """Move a lossy link on by one slot. Returns whether a sample in that slot would arrive."""
+def is_saturated(model: Model, loop: Record, u: Pointer) -> bool:
+    bounds, saturated = at(model.numbers, loop.input_bounds), False
+    for i in range(loop.inputs):
+        saturated |= not bounds[i] < u[i] < bounds[loop.inputs + i]
+    return saturated
+
+
+@inline
+def link_delivers(
+    model: Model, loop: Record, plant: Record, condition: Record, streams: Pointer, slot: int
+) -> bool:
+    """Move a lossy link on to this slot. Returns whether a sample in it would arrive."""
+    if loop.by_slot:
+        return uniform(at(streams, LINK)) >= model.numbers[loop.losses + slot % loop.loss_cycle]  # type: ignore[no-any-return]
     if uniform(at(streams, LINK)) < (plant.to_good if condition.bad else plant.to_bad):
         condition.bad ^= 1
     return uniform(at(streams, LINK)) >= (plant.in_bad if condition.bad else plant.in_good)  # type: ignore[no-any-return]

@@ -13,6 +13,8 @@ PLANT = fields(
         "initial_uniform",
         "disturbances",  # 0 without noise
         "E",  # (disturbances, the design model's states)
+        "noise_deviations",  # (disturbances,)
+        "impulse_deviations",  # the same, of noise and impulse together
         "lossy",
         "limits",  # (n,) of divergence
         # The rest is for true plants.
@@ -33,8 +35,6 @@ PLANT = fields(
         "parameter_at",  # where its entries start among all plants' parameters
     ],
     [
-        "noise_deviation",
-        "impulse_deviation",  # of noise and impulse together
         "impulse_probability",
         "impulse_variance",
         *("bad_share", "to_bad", "to_good", "in_good", "in_bad"),  # as in GilbertElliott
@@ -50,6 +50,7 @@ CONDITION = fields(
         "rough",  # the regime of the coming slot
         "tripped",  # in the last slot
         "trips",
+        "saturated",  # slots with an input at its limit
         "failure",  # of its function, until Python has reported it; see integration.py
     ],
     [
@@ -79,6 +80,7 @@ class World(NamedTuple):
     key: Array  # (1,) uint64; all the episode's streams derive from it
     streams: Array  # (loops, STREAMS) uint64
     x: Array  # (states,)
+    peaks: Array  # (states,) the largest size of each so far
     conditions: Array  # (loops,) CONDITION
 
 
