@@ -1,10 +1,12 @@
 """The leaderboard: python baselines/leaderboard.py [FOLDER [WORK]] (needs the `train` extra).
 
-It takes about half an hour on two cores. Each finished piece is kept in WORK, by default runs/leaderboard, so
-the same command goes on after an interruption. Delete that folder to start anew.
+Run train/swing_up.py first, for its row. This takes under an hour on two cores. Each finished piece is kept
+in WORK, by default runs/leaderboard, so the same command goes on after an interruption. Delete that folder to
+start anew.
 """
 
 import pickle
+import runpy
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from learners import AIDS, STOCK, Learner
+from learners import AIDS, BOXED, STOCK, Learner
 
 from stmpc_gym import Scenario
 from stmpc_gym._support.policy_names import POLICIES
@@ -24,6 +26,7 @@ from stmpc_gym.benchmark._statistics import mean_interval
 from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.design import lower_bound, tight_bound
 
+ROOT = Path(__file__).parents[1]
 STRONG = [name for name, policy in POLICIES.items() if policy.strong]
 ROWS = (
     [name for name in POLICIES if name not in STRONG and name not in ("learned", "value-iteration")]
@@ -34,6 +37,15 @@ LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
 LEARNING = {"two-loop": 1000, "gusty": 200}  # episodes that each learner is scored on
+OTHERS = {  # tasks outside the score: their episodes, their first seed and their baselines
+    "hopping": (
+        500,
+        8 * 10**6,
+        ["mpc", "round-robin", "noise-aware", "best-periodic", "lookahead", "general", "learned"],
+    ),
+    "swing-up": (1000, 7 * 10**6, ["mpc", "round-robin", "pumping", "value-iteration"]),
+}
+SWING_UP_WEIGHTS = Path("runs/swing-up.pt")  # from train/swing_up.py
 STEPS, SEEDS = 200_000, 5
 GIVEN = (
     "`learned` is one agent per id: MaskablePPO on the features and the advantage reward, under the gains "
@@ -42,6 +54,14 @@ GIVEN = (
     "with imitation, on random networks alone, and it ignores surprises. `adaptive` is told the gusts' "
     "parameters, and `reactive` is not. Both are `lookahead` where there are no surprises."
 )
+
+ABOUT = {
+    "hopping": "`noise-aware` and `mpc` are blind to the frequency. `learned` began by imitating "
+    "`lookahead`.",
+    "swing-up": "`mpc` and `round-robin` use the linear gains, and `pumping` is the example in "
+    f"docs/own-controller.md. The stock learners see the features and the plain cost, for {STEPS:,} steps, "
+    f"over {SEEDS} training seeds. The script's row is one run, with its defaults.",
+}
 
 Results = dict[str, dict[str, Result]]  # by scenario and policy
 
@@ -55,7 +75,8 @@ def kept(work: Path, name: str, compute: Callable[[], Any]) -> Any:
 
 def scored(name: str, policy: Any, episodes: int, horizon: int | None = None) -> Result:
     scenario = Scenario.load(name).override(horizon=horizon)
-    return compare(scenario, {"policy": policy}, episodes=episodes, seed=FIRST_SEEDS[name])["policy"]
+    seed = OTHERS[name][1] if name in OTHERS else FIRST_SEEDS[name]
+    return compare(scenario, {"policy": policy}, episodes=episodes, seed=seed)["policy"]
 
 
 def learner_costs(
@@ -138,6 +159,38 @@ def learning(work: Path, learners: list[Learner], results: Results) -> Table:
     return Table(["policy", "given", *LEARNING], rows, labels=2)
 
 
+def other_task(work: Path, name: str) -> Table:
+    episodes, _, names = OTHERS[name]
+    policies: dict[str, Any] = {each: pumping() if each == "pumping" else each for each in names}
+    if name == "swing-up" and SWING_UP_WEIGHTS.exists():
+        learned = runpy.run_path(str(ROOT / "train/swing_up.py"))["Learned"]
+        policies["train/swing_up.py"] = learned(Scenario.load(name), SWING_UP_WEIGHTS)
+    rows = {
+        label: kept(
+            work, f"{name} {Path(label).stem} {episodes}", partial(scored, name, policy, episodes)
+        ).episode_costs
+        for label, policy in policies.items()
+    }
+    for learner in BOXED if name == "swing-up" else ():
+        jobs = (delayed(learner_costs)(work, learner, name, STEPS, seed, episodes) for seed in range(SEEDS))
+        rows[f"stock {learner.algorithm}"] = np.array(Parallel(-1)(jobs))
+    ranked = sorted(rows.items(), key=lambda row: -row[1].mean())
+    above = [(own - ranked[-1][1].mean(axis=0)) for _, own in ranked]
+    cells = [
+        [label, cost(own), cost(gap) if gap.any() else ""]
+        for (label, own), gap in zip(ranked, above, strict=True)
+    ]
+    return Table(["policy", "cost per slot", "above the best"], cells)
+
+
+def pumping() -> Any:
+    """The manual's example of a control law."""
+    page = (ROOT / "docs/own-controller.md").read_text(encoding="utf-8")
+    code, namespace = page.split("```python")[1].partition("\nprint(")[0], dict[str, Any]()
+    exec(code, namespace)
+    return namespace["Pumping"]
+
+
 def main(folder: Path, work: Path) -> None:
     def table(policies: list[str], episodes: dict[str, int], horizon: int | None) -> Results:
         return {
@@ -186,6 +239,12 @@ def main(folder: Path, work: Path) -> None:
             ["policy", "given", *LEARNING], learning(work, AIDS, results).rows[: len(AIDS)], labels=2
         ).markdown(),
     ]
+    for name, (episodes, _, _) in OTHERS.items():
+        page += [
+            f"## {name.capitalize()}",
+            f"This task is outside the score. {counts({name: episodes})} {ABOUT[name]}",
+        ]
+        page.append(other_task(work, name).markdown())
     write_bytes(folder / "leaderboard.md", ("\n\n".join(page) + "\n").encode())
     print(what_is_left(long).markdown())  # for docs/baselines.md
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from sb3_contrib import MaskablePPO
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN, PPO, SAC
 
 from stmpc_gym.sb3 import make_vec_env, train
 
@@ -22,12 +22,13 @@ _STOCK: dict[str, tuple[Any, int, dict[str, Any]]] = {  # with the number of env
     "PPO": (PPO, 64, _PPO),
     "MaskablePPO": (MaskablePPO, 64, _PPO),
     "DQN": (DQN, 16, _DQN | {"buffer_size": 100_000, "exploration_fraction": 0.3}),
+    "SAC": (SAC, 32, {"learning_rate": 1e-3, "learning_starts": 2000}),
 }
 
 
 @dataclass(frozen=True)
 class Learner:
-    """All run under the gains of noise-aware."""
+    """Those that choose only waits run under the gains of noise-aware."""
 
     algorithm: str
     observation: str = "raw"
@@ -48,9 +49,8 @@ class Learner:
                     scenario, folder, steps=steps, seeds=seed, control="noise-aware", hyperparameters=own
                 )
         algorithm, count, settings = _STOCK[self.algorithm]
-        env = make_vec_env(
-            scenario, count, control="noise-aware", observation=self.observation, reward=self.reward
-        )
+        gains: dict[str, Any] = {} if scenario == "swing-up" else {"control": "noise-aware"}
+        env = make_vec_env(scenario, count, observation=self.observation, reward=self.reward, **gains)
         gamma = 1 - 1 / max(10, 4 * len(env.scenario.loops))
         # The seed also starts the episodes, so it lies far from the benchmark's.
         return algorithm(
@@ -58,7 +58,8 @@ class Learner:
         ).learn(steps)
 
 
-STOCK = [Learner(name) for name in _STOCK]
+STOCK = [Learner(name) for name in ("PPO", "MaskablePPO", "DQN")]
+BOXED = [Learner(name, "features") for name in ("PPO", "SAC")]
 AIDS = [
     Learner("MaskablePPO"),
     Learner("MaskablePPO", reward="advantage"),

@@ -115,6 +115,8 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
         LEARNING={"two-loop": 10},
         STOCK=script["STOCK"][-1:],
         AIDS=script["AIDS"][2:3],
+        OTHERS={"swing-up": (2, 0, ["pumping"])},
+        BOXED=script["BOXED"][:1],
         STEPS=100,
         SEEDS=1,
         Parallel=lambda jobs: joblib.Parallel(1),
@@ -123,6 +125,7 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert "| best-periodic | 1.00 | 1.00 |" in page
     assert "| MaskablePPO | features, advantage |" in page
+    assert "| stock PPO |" in page
     script["scored"] = lambda *_: pytest.fail("it was computed again")
     script["main"](tmp_path, tmp_path / "work")
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page

@@ -144,7 +144,7 @@ def learn(rounds: int, seed: int) -> Learned:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)  # faster for so small a network
-    policy = learn(int(sys.argv[1]) if sys.argv[1:] else 800, int(sys.argv[2]) if sys.argv[2:] else 0)
+    policy = learn(int(sys.argv[1]) if sys.argv[1:] else 600, int(sys.argv[2]) if sys.argv[2:] else 0)
     WEIGHTS.parent.mkdir(exist_ok=True)
     torch.save(policy.actor.state_dict(), WEIGHTS)
     print(compare("swing-up", {"swing-up": policy, "value-iteration": "value-iteration"}, episodes=1000))

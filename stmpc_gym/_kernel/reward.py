@@ -24,7 +24,11 @@ def advantage(model: Model, controller: Controller, action: int) -> float:
     n, table = loop.states, advantages(model, loop, age, model.network.horizon - clock.slot)
     state_cost = quadratic(n, at(table.P, action * n * n), at(controller.predicted, loop.state_at))
     cost = wait_cost(table, action, model.waits[action], 1.0, state_cost)
-    return cost + loss_cost(model, loop, age, table.left, model.waits[action]) if loop.by_slot else cost
+    return (
+        cost + loss_cost(model, loop, age, table.left, model.waits[action])
+        if model.network.delivers
+        else cost
+    )
 
 
 @inline

@@ -5,8 +5,9 @@ sampled periodically. A wait's advantage is its expected cost plus the expected 
 The potentials cancel in a sum over the episode, and they are 0 at its end.
 """
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -18,7 +19,7 @@ from stmpc_gym.design._bound import slot_price
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, control_law, designers, per_kind
 from stmpc_gym.design._lifting import inner
-from stmpc_gym.design._slot_loss import SlotCosts, slot_costs
+from stmpc_gym.design._slot_loss import Demand, SlotCosts, slot_premiums
 from stmpc_gym.scenario import Scenario
 
 _STAGES = 256  # with more slots left than this, the end is taken to be out of sight
@@ -40,7 +41,7 @@ class AdvantageTable:
     usual: FloatArray  # (stages, waits); the mean over typical fresh samples
     potential: FloatArray  # (stages, states, states)
     noisy: FloatArray  # (waits,); the part of the long-run `usual` that grows with the noise
-    slots: SlotCosts | None = None  # where its loss depends on the slot
+    slots: SlotCosts | None = None  # where any loop's loss depends on the slot
 
 
 class Advantage:
@@ -72,6 +73,13 @@ class Advantage:
         # With no room for the end, the long-run potential serves throughout.
         self.last_stage = last if last >= min(scenario.horizon, 2 * longest) else 0
         tables = {key: _table(*key, self.price, self.last_stage, scenario.horizon) for key in set(keys)}
+        self.premiums = np.zeros(1)  # per slot of the loss's cycle, how much more than `price` it is worth
+        if scenario.loss_depends_on_slot:
+            demands = {
+                key: _demand(key[0], tables[key], key[2], copies) for key, copies in Counter(keys).items()
+            }
+            self.premiums = slot_premiums(list(demands.values()), scenario.channels, self.price)
+            tables = {key: replace(tables[key], slots=demands[key].costs(self.premiums)) for key in tables}
         self.tables = [tables[key] for key in keys]  # loops of the same kind, gains and period share theirs
 
         rates = [min(designer.rates.values()) for designer in designers(scenario)]
@@ -91,7 +99,8 @@ class Advantage:
     @staticmethod
     def usual_price(scenario: Scenario) -> float:
         # At the clearing price itself, loops that compete for single slots leave some of them idle.
-        return 0.75 * slot_price(scenario)
+        # Where slots have prices of their own, they do not.
+        return (1.0 if scenario.loss_depends_on_slot else 0.75) * slot_price(scenario)
 
     @staticmethod
     def usual_periods(scenario: Scenario, price: float) -> list[int]:
@@ -133,9 +142,12 @@ def _table(
 
     change = _value_change(usual, waits, after, far)
     noisy = usual[-1] - designer.loop.alpha / waits - price * (waits < left[-1])
-    losses = designer.loop.by_slot
-    by_slot = None if losses is None else slot_costs(losses, waits, (usual + change)[-1], stale[-1], period)
-    return AdvantageTable(offset + change, P, stale, usual + change, potential, noisy, by_slot)
+    return AdvantageTable(offset + change, P, stale, usual + change, potential, noisy)
+
+
+def _demand(designer: Designer, table: AdvantageTable, period: int, copies: int) -> Demand:
+    losses = np.zeros(1) if designer.loop.by_slot is None else designer.loop.by_slot
+    return Demand.of(losses, designer.waits, table.usual[-1], table.staleness[-1], period, copies)
 
 
 def _value_change(usual: FloatArray, waits: IntArray, after: IntArray, far: int) -> FloatArray:

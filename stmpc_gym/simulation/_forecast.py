@@ -37,7 +37,10 @@ class Forecast(Owner):
         cells = 0 if set(scenario.periods) == {scenario.waits[-1]} else int(self._model.network["cells"])
         # On several channels a plan covers few slots. A charge for full ones stands in for later conflicts.
         charge = costs.price / scenario.channels if scenario.channels > 1 else 0.0
-        self._terms = beam.Terms(float(charge), _usual_load(scenario), _MARGIN * costs.stake, cells)
+        premiums = scenario.channels * np.cumsum(costs.premiums), len(costs.premiums)
+        self._terms = beam.Terms(
+            float(charge), _usual_load(scenario), _MARGIN * costs.stake, cells, *premiums
+        )
 
     def __call__(self, observations: ArrayLike, levels: ArrayLike | None = None) -> FloatArray:
         """(batch, waits): each wait's expected cost to the deciding loop, relative to its usual cost.

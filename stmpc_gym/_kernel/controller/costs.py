@@ -59,15 +59,15 @@ def wait_cost(table: CostTable, action: int, wait: int, level: float, state_cost
 
 @inline
 def loss_cost(model: Model, loop: Record, age: int, left: int, wait: int) -> float:
-    """What a wait's advantage gains where the loop's loss depends on the slot; see design/_slot_loss.py."""
+    """What a wait's advantage gains where loss depends on the slot; see design/_slot_loss.py."""
     lost, values, age = (
         at(model.numbers, loop.lost_cost),
         at(model.numbers, loop.slot_values),
         min(age, loop.oldest),
     )
     slot = model.network.horizon - left
-    cost = -lost[age] - values[slot % loop.loss_cycle] - min(wait, left) * loop.loss_rate
+    cost = -lost[age] - values[slot % loop.value_cycle] - min(wait, left) * loop.loss_rate
     if wait < left:
-        arrival = (slot + wait) % loop.loss_cycle
-        cost += model.numbers[loop.losses + arrival] * lost[age + wait] + values[arrival]
+        chance = model.numbers[loop.losses + (slot + wait) % loop.loss_cycle]
+        cost += chance * lost[age + wait] + values[(slot + wait) % loop.value_cycle]
     return cost  # type: ignore[no-any-return]

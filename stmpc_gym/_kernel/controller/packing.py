@@ -189,6 +189,7 @@ def _advantages(last_stage: int, scenario: Scenario, index: int, table: Any) -> 
     if table.slots:
         lost = _for_any_wait(scenario, index, table.slots.lost)
         by_slot = {"lost_cost": lost, "slot_values": table.slots.values, "loss_rate": table.slots.rate}
+        by_slot["value_cycle"] = len(table.slots.values)
     return by_slot | {
         "advantage_offset": per_stage(table.offset, np.inf),
         "advantage_P": per_stage(table.P, 0.0),

@@ -86,7 +86,8 @@ LOOP = fields(
         "potential",  # (stages, n, n)
         "noisy",  # (actions,)
         "lost_cost",  # (ages,) these two and `loss_rate` are as in SlotCosts
-        "slot_values",  # (loss_cycle,)
+        "slot_values",  # (value_cycle,)
+        "value_cycle",
         "ages",
         "oldest",
         *(f"lifted_{name}" for name in "ABQNRW"),  # (longest_wait + 1, ...) as in Lifted

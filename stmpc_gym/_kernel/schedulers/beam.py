@@ -12,7 +12,7 @@ from stmpc_gym._kernel.compiler import entry, inline, no_inline
 from stmpc_gym._kernel.controller.calendar import book, is_free
 from stmpc_gym._kernel.controller.costs import loss_cost, usual_advantages
 from stmpc_gym._kernel.controller.structures import Model
-from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, no_vectorize, record, view
+from stmpc_gym._kernel.pointers import Array, Pointer, Record, at, int64, no_vectorize, record, view
 from stmpc_gym._kernel.random import derive
 from stmpc_gym._kernel.schedulers.forecast import expect, new_scratch
 from stmpc_gym._kernel.schedulers.mismatch import rate_change
@@ -32,6 +32,8 @@ class Terms(NamedTuple):
     usual_load: Array  # (longest wait + 1,) how full a slot usually is, that far ahead
     margin: float  # a plan that costs this much more than the best is given up
     cells: int  # of the calendar; 0 where the reservation rule masks just the full slots
+    premiums: Array  # (premium_cycle,) Advantage.premiums of all channels, summed up to each slot
+    premium_cycle: int
 
 
 class Workspace(NamedTuple):
@@ -204,10 +206,24 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     for action in range(network.actions if terms.charge else 0):
         wait = model.waits[action]
         costs[action] += terms.charge * (load[wait] - terms.usual_load[wait]) if wait < left else 0.0
-    for action in range(network.actions if is_later and loop.by_slot else 0):
-        costs[action] += loss_cost(model, loop, int64(0), left, model.waits[action])
+    if network.delivers:
+        _heed_slots(model, terms, loop, costs, left, to_next, is_later)
     for action in range(network.actions if is_later and seen.has_levels else 0):
         work.costs[action] += later[action] * min(left / model.waits[action], 1.0)
+
+
+@no_inline
+def _heed_slots(
+    model: Model, terms: Terms, loop: Record, costs: Pointer, left: int, to_next: int, is_later: bool
+) -> None:
+    """Add the chance of a loss, and the premiums of the slots that pass, which their users get back."""
+    slot, cycle = model.network.horizon - left, terms.premium_cycle
+    for action in range(model.network.actions):
+        wait = model.waits[action]
+        costs[action] += (
+            terms.premiums[(slot + min(wait, to_next, left - 1)) % cycle] - terms.premiums[slot % cycle]
+        )
+        costs[action] += loss_cost(model, loop, int64(0), left, wait) if is_later else 0.0
 
 
 _FULL = np.array([0.0, np.inf])  # looked up, where a branch would be mispredicted

@@ -94,7 +94,7 @@ def expect(model: Model, seen: Seen, index: int, countdown: int, out: Pointer, s
         for j in range(n):
             moment[i * n + j] = x[i] * x[j] + level * W[i * n + j]
     _weigh(n, model, advantages(model, loop, age, left), moment, level, out)
-    for action in range(network.actions if loop.by_slot else 0):
+    for action in range(network.actions if network.delivers else 0):
         out[action] += loss_cost(model, loop, age, left, model.waits[action])
     if seen.has_levels:
         change = rate_change(model, loop, level)
