@@ -23,6 +23,7 @@ KEYS = {
     "impulse_variance": 0.5,
     "initial_range": 0.7,
     "angles": [0],
+    "first_slot": 2,
 }
 
 
@@ -43,6 +44,8 @@ def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "functi
         if plant == "pendulum":
             loop = Loop(plant="pendulum", parameters={"length": 2}, noise_variance=0.02, initial_variance=0.1)
             own |= {"uncertainty": {"gain": 0.1, "length": 0.2}} if "uncertainty" in own else {}
+        if "loss" in own and draw(st.booleans()):
+            own["loss"] = {"by_slot": [0, 0.5, 1, 0.2]}
         own |= {"initial_variance": None} if "initial_range" in own else {}
         if "angles" in own and "initial_range" in own:
             own["initial_range"] = [4] + [0.7] * (loop.states - 1)
@@ -145,7 +148,8 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
         return np.where(np.isin(np.arange(len(x)), loop.angles or ()), (x + np.pi) % (2 * np.pi) - np.pi, x)
 
     x = estimate = predicted = wrapped(noise[0])
-    on_the_way, due, total, trips = [np.zeros(loop.inputs)] * loop.delay, 0, 0.0, 0
+    u, due, total, trips = np.zeros(loop.inputs), scenario.first_slots[index], 0.0, 0
+    on_the_way, predicted = [u] * loop.delay, predicted * (due == 0)
     if loop.C is not None:
         X = control.dlqe(
             loop.A, np.eye(loop.states), loop.C, (loop.W + loop.W.T) / 2, loop.measurement_variance

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import warnings
 from dataclasses import replace
 
 import gymnasium as gym
@@ -65,6 +66,26 @@ def scenarios(draw, lossy=True, horizon=30):
         scenario = Scenario(
             loops, waits=waits, period=period, channels=draw(st.integers(1, 2)), horizon=horizon
         )
+        control_law(scenario)
+    except InputError:
+        assume(False)
+    return scenario
+
+
+@st.composite
+def radios(draw, horizon=30):
+    """Networks with sparse waits, late starts and loss by slot, some behind a delay or a filter."""
+    generator, loops = np.random.default_rng(draw(st.integers(0, 10**6))), []
+    waits = draw(st.sampled_from([[4, 8], [1, 2, 4, 8], [1, 2, 3, 4, 5, 6], [3, 6, 9]]))
+    for _ in range(draw(st.integers(1, 4))):
+        keys = draw(st.sampled_from([{}, {}, {"delay": 1}, {"measurement_variance": 0.1}]))
+        by_slot = {"by_slot": [0.1, *generator.choice([0, 0.3, 1], generator.integers(6))]}
+        keys = keys | {"loss": draw(st.sampled_from([0, 0.2, by_slot, by_slot]))}
+        keys |= {"first_slot": draw(st.sampled_from([0, 0, 1, 2, 3, 6])), "state_limit": 1e15}
+        loops.append(random_loop(generator, radius=1.02, **keys))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            scenario = Scenario(loops, waits=waits, channels=draw(st.integers(1, 2)), horizon=horizon)
         control_law(scenario)
     except InputError:
         assume(False)
