@@ -35,7 +35,8 @@ def as_mat(document: Document) -> bytes:
     def matlab(table: Document) -> Document:
         """Numbers are doubles, and the wait is the last index: L(:, :, k)."""
         values = {
-            key: v if isinstance(v, str) else np.asarray(v, dtype=float) for key, v in _plain(table).items()
+            key: v if isinstance(v, str) or key.endswith("_names") else np.asarray(v, dtype=float)
+            for key, v in _plain(table).items()
         }
         return {key: np.moveaxis(np.asarray(v), 0, -1) if np.ndim(v) == 3 else v for key, v in values.items()}
 

@@ -11,7 +11,7 @@ _NAME_LENGTH = 32
 
 
 def mat_bytes(variables: dict[str, Any]) -> bytes:
-    """Text becomes a char array, a dict a struct, a list of dicts a cell array, and the rest doubles."""
+    """Text becomes a char array, a dict a struct, a list of either a cell array, and the rest doubles."""
     header = b"MATLAB 5.0 MAT-file, written by stmpc-gym".ljust(116) + bytes(8) + b"\x00\x01IM"
     return header + b"".join(_array(value, name) for name, value in variables.items())
 
@@ -27,7 +27,7 @@ def _array(value: Any, name: str = "") -> bytes:
         kind, shape = _STRUCT, (1, 1)
         data = struct.pack("<HHi", _INT32, 4, _NAME_LENGTH) + _element(_INT8, names)
         data += b"".join(map(_array, value.values()))
-    elif isinstance(value, list) and isinstance(value[0], dict):
+    elif isinstance(value, list) and isinstance(value[0], dict | str):
         kind, shape, data = _CELLS, (1, len(value)), b"".join(map(_array, value))
     else:
         numbers = np.array(value, dtype="<f8", ndmin=2)

@@ -31,10 +31,10 @@ def per_state(field: str, value: object, states: int) -> FloatArray:
     return matrix
 
 
-def state_vector(field: str, value: object, states: int) -> FloatArray:
+def state_vector(field: str, value: object, states: int, per: str = "state") -> FloatArray:
     vector = array(field, value)
     if vector.size != states or max(vector.shape, default=1) != states:
-        raise InputError(f"{field} is {size(vector.shape)}, but the loop has {counted(states, 'state')}.")
+        raise InputError(f"{field} is {size(vector.shape)}, but the loop has {counted(states, per)}.")
     return vector.reshape(states)
 
 
@@ -47,7 +47,7 @@ def limits(field: str, value: object, count: int | None = None, per: str = "", s
     if sizes.size != max(sizes.shape, default=1) or (count and sizes.size not in (1, count)):
         each = f"one for each of {counted(count, per)}" if count else "a flat list"
         raise InputError(f"{field} is {size(sizes.shape)}. Give one number, or {each}.")
-    if (side * sizes).min() < 0:
+    if side and (side * sizes).min() < 0:
         raise InputError(
             f"{field} holds {side * (side * sizes).min():g}, but must be at "
             f"{'least' if side > 0 else 'most'} 0: limits count from the equilibrium's input."

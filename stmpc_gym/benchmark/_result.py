@@ -160,7 +160,7 @@ def loop_results(scenario: Scenario, runs: Sequence[Totals], certain: bool) -> t
             mean_interval=float(totals.waited[:, index].sum() / max(totals.decisions[:, index].sum(), 1)),
             peaks=tuple(peaks[starts[index] : starts[index] + loop.states]),
             saturation=None if loop.input_limit is None else float(totals.saturation[:, index].mean()),
-            state_names=loop.state_names or tuple(f"x{i + 1}" for i in range(loop.states)),
+            state_names=loop.labels[0],
         )
         for index, loop in enumerate(scenario.loops)
     )

@@ -24,12 +24,7 @@ def simulate(
     if scenario.horizon > longest:
         raise InputError(f"a trace of this scenario holds at most {longest:,} slots. Shorten the horizon.")
     name = fspath(policy) if isinstance(policy, str | PathLike) else type(policy).__name__
-    policies = resolve(policy, scenario)
-    if len(policies) != 1:
-        if not policies:
-            raise InputError("policy is an empty list.")
-        warn(f"policy {shown(name)} has {len(policies)} training seeds, and only the first is run.")
-    contender = Contender(name, policies[0], scenario, Assumed.of(scenario, control, shield or None))
+    contender = _contender(name, policy, scenario, Assumed.of(scenario, control, shield or None))
     with within(f"policy {shown(name)}"):
         trace = (runner := Runner(contender.policy, scenario, shield)).trace(seed)
     if not runner.chose_inputs and (assumption := getattr(contender.policy, "assumption", "")):
@@ -37,3 +32,20 @@ def simulate(
     if "control" in contender.unused or (runner.chose_inputs and control is not None):
         warn(NOT_APPLIED["control"].format(name))
     return trace
+
+
+def runner_of(policy: Any, scenario: Scenario, control: Any = None) -> Runner:
+    """Of one policy, given in any way that `compare` takes."""
+    name = fspath(policy) if isinstance(policy, str | PathLike) else type(policy).__name__
+    contender = _contender(name, policy, scenario, Assumed.of(scenario, control, None))
+    if contender.unused:
+        warn(NOT_APPLIED["control"].format(name))
+    return contender.runner
+
+
+def _contender(name: str, policy: Any, scenario: Scenario, assumed: Assumed) -> Contender:
+    if not (policies := resolve(policy, scenario)):
+        raise InputError("policy is an empty list.")
+    if len(policies) > 1:
+        warn(f"policy {shown(name)} has {len(policies)} training seeds, and only the first is run.")
+    return Contender(name, policies[0], scenario, assumed)

@@ -14,6 +14,7 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import allow_abrupt_end
 from stmpc_gym.cli._design import design
 from stmpc_gym.cli._experiments import benchmark, simulate, suite, sweep
+from stmpc_gym.cli._export import export
 from stmpc_gym.cli._options import tell
 from stmpc_gym.cli._scenarios import scenarios
 from stmpc_gym.cli._train import train
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (benchmark, suite, design, simulate, sweep, train, scenarios):
+for command in (benchmark, suite, design, simulate, sweep, train, export, scenarios):
     app.command()(command)
 
 

@@ -1,7 +1,9 @@
 """Multi-step planning across loops."""
 
+import copy
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import Self
 
 from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.memo import remembered
@@ -65,6 +67,20 @@ class Lookahead(Policy):
         if self._fallback:
             return self._fallback.choose(observations, masks)  # type: ignore[no-any-return]
         return self.costs.plan(observations, masks, self.depth, self.width, self._levels(observations))
+
+    def for_scenario(self, scenario: Scenario) -> Self:
+        """As in `Policy`. Where slots differ, plans need the slot, which they read off the time left."""
+        super().for_scenario(scenario)
+        if scenario.horizon == self.scenario.horizon or not (
+            scenario.loss_depends_on_slot or any(scenario.first_slots)
+        ):
+            return self
+        other, own = copy.copy(self), self.scenario.override(horizon=scenario.horizon)
+        costs = WaitCosts(own, self.control, self.costs.periods, self.costs.price)
+        vars(other).update(
+            scenario=own, costs=costs, _fallback=self._fallback and self._fallback.for_scenario(own)
+        )
+        return other
 
     def _levels(self, observations: Observation) -> FloatArray | None:
         """The noise to plan for, as a multiple of each loop's mean. None trusts the design model."""

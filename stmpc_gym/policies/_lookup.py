@@ -1,9 +1,10 @@
 """Schedulers that are a lookup table, the paper's MPC first."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,9 +17,16 @@ from stmpc_gym.simulation import Simulator
 FORMAT_VERSION = 1
 _RULE = (
     "Take the feasible k of least offset[k] + x' P[k] x + staleness[a + waits[k]] - staleness[a], the "
-    "first of equals, and hold u = -L[k] x. In first_slot, first_offset replaces offset. x is the sample, or "
-    "else its prediction by x+ = A x + B u. a is the slots since the last received sample, at most "
-    "len(staleness) - 1 - the longest wait."
+    "first of equals, and hold u = -L[k] x, clipped to input_low and input_high. In first_slot, first_offset "
+    "replaces offset. x is the sample less equilibrium_state, or else its prediction by x+ = A x + B u; "
+    "with a delay, it ends in the inputs on their way. The actuator gets u plus equilibrium_input. a is the "
+    "slots since the last received sample, at most len(staleness) - 1 - the longest wait. Indices count "
+    "from 0, so in MATLAB and Octave write staleness(a + waits(k) + 1) - staleness(a + 1)."
+)
+_FILTER = (
+    "In every slot, a sensor with a filter predicts x = A x + B u, and then adds filter_gain (y - C x) to "
+    "the plant's states in x. In C x, x has only those states, and y is its reading less C "
+    "equilibrium_state. Its sample is those states."
 )
 
 
@@ -36,6 +44,19 @@ class Lookup(Policy):
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         return self._simulator.choose(observations, masks)
+
+    def for_scenario(self, scenario: Scenario) -> Self:
+        """As in `Policy`.
+
+        A late loop's first decision is told by the time left, so the horizon must be right.
+        """
+        super().for_scenario(scenario)
+        if scenario.horizon == self.scenario.horizon or not any(scenario.first_slots):
+            return self
+        other = copy.copy(self)
+        vars(other).pop("_simulator", None)
+        other.scenario = self.scenario.override(horizon=scenario.horizon)
+        return other
 
     def to_dict(self) -> dict[str, Any]:
         """All that a real controller needs to decide as this policy does; docs/formats.md describes it."""
@@ -58,6 +79,8 @@ class Lookup(Policy):
                 "staleness": np.zeros(gains.waits[-1] + 1) if scores.staleness is None else scores.staleness,
                 "A": loop.model.A,
                 "B": loop.model.B,
+                **dict(zip(("equilibrium_state", "equilibrium_input"), loop.operating_point, strict=True)),
+                **dict(zip(("state_names", "input_names"), loop.labels, strict=True)),
             }
             if loop.model.J is not None:
                 arrays |= {"C": loop.C, "filter_gain": loop.model.J}
@@ -75,7 +98,13 @@ class Lookup(Policy):
             }
             loops.append(head | {key: np.asarray(value).tolist() for key, value in arrays.items()})
         head = {"format_version": FORMAT_VERSION, "scenario": scenario.name, "control": self.control.name}
-        return head | {"channels": scenario.channels, "rule": _RULE, "loops": loops}
+        return head | {
+            "channels": scenario.channels,
+            "slot_seconds": scenario.slot_seconds,
+            "rule": _RULE,
+            "filter": _FILTER,
+            "loops": loops,
+        }
 
     @cached_property
     def _simulator(self) -> Simulator:

@@ -4,7 +4,6 @@ import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,42 +81,49 @@ class Runner:
         with stage("running the episode", horizon := self.simulator.scenario.horizon) as running:
             return self._play(seeds, horizon, running.advance).trace()
 
-    def _play(self, seeds: range, recorded: int, report: Callable[[int], object]) -> Batch:
-        policy: Any = (
-            self.policy.for_episodes(seeds.start) if isinstance(self.policy, Policy) else self.policy
-        )
+    def predictor(self, first_seed: int) -> tuple[Simulator, "_Predictor"]:
+        """For one batch of episodes: the simulator, and the function for its `play`."""
+        policy: Any = self.policy.for_episodes(first_seed) if isinstance(self.policy, Policy) else self.policy
         simulator = self.simulator
         if policy is not self.policy and simulator.control.inputs:  # the seeded copy supplies the inputs too
             simulator = copy.copy(simulator)
             simulator.control = control_of(simulator.scenario, policy)
-        own = _from_model(policy, simulator.layout) if hasattr(policy, "predict") else partial(_call, policy)
+        return simulator, _Predictor(policy, simulator.layout)
 
-        def predict(observations: Observation, running: BoolArray) -> Any:
-            actions = own(observations, running)
-            self.chose_inputs |= mode_of(actions) != "wait"
-            return actions
+    def _play(self, seeds: range, recorded: int, report: Callable[[int], object]) -> Batch:
+        simulator, predict = self.predictor(seeds.start)
+        batch = simulator.play(predict, seeds, recorded, report)
+        self.chose_inputs |= predict.chose_inputs
+        return batch
 
-        return simulator.play(predict, seeds, recorded, report)
 
+class _Predictor:
+    """Calls a function on each observation, or `predict` on the batch with the arguments that it takes."""
 
-def _from_model(model: Any, layout: ObservationLayout) -> Callable[[Observation, BoolArray], Any]:
-    """Call `predict` on the batch, with those of Stable-Baselines3's arguments that it takes."""
-    takes = inspect.signature(model.predict).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values())
-    state, first = None, True
+    def __init__(self, policy: Any, layout: ObservationLayout) -> None:
+        self._policy, self._layout, self._state, self._first = policy, layout, None, True
+        self.chose_inputs, self._takes = False, set[str]()
+        if hasattr(policy, "predict"):
+            parameters = inspect.signature(policy.predict).parameters
+            self._takes = set(parameters) - ({"action_masks"} if isinstance(policy, Policy) else set())
+            if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+                self._takes |= {"state", "episode_start", "deterministic"}
 
-    def predict(observations: Observation, running: BoolArray) -> Any:
-        nonlocal state, first
-        offered = {"state": state, "episode_start": running & first, "deterministic": True}
-        arguments = {name: value for name, value in offered.items() if takes_any or name in takes}
-        if "action_masks" in takes and not isinstance(model, Policy):
-            arguments["action_masks"] = layout.masks(observations)
-        result = model.predict(observations, **arguments)
-        actions, state = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-        first = False
+    def __call__(self, observations: Observation, running: BoolArray) -> Any:
+        if hasattr(self._policy, "predict"):
+            offered = {"state": self._state, "episode_start": running & self._first, "deterministic": True}
+            if "action_masks" in self._takes:
+                offered["action_masks"] = self._layout.masks(observations)
+            result = self._policy.predict(
+                observations, **{k: v for k, v in offered.items() if k in self._takes}
+            )
+            actions, self._state = (
+                result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+            )
+        else:
+            actions = _call(self._policy, observations, running)
+        self._first, self.chose_inputs = False, self.chose_inputs or mode_of(actions) != "wait"
         return actions
-
-    return predict
 
 
 def _call(function: Callable[..., Any], observations: Observation, running: BoolArray) -> Any:

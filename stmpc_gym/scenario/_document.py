@@ -135,6 +135,8 @@ def _loop_document(loop: Loop) -> dict[str, Any]:
     if (dynamics := loop.dynamics) and not dynamics.token:
         table |= dict.fromkeys(("A", "B", "sample_seconds"))  # it is discretised anew for any slot
         table |= {"plant": dynamics.name, "parameters": dict(dynamics.parameters)}
+    elif dynamics and any(dynamics.point):
+        table["equilibrium"] = dict(zip("xu", map(_plain, loop.operating_point), strict=True))
     del table["continuous"]  # a scenario's loops are discrete
     return {key: value for key, value in table.items() if value != defaults[key]}
 

@@ -3,8 +3,10 @@
 import inspect
 import uuid
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from stmpc_gym._formats import matrices
 from stmpc_gym._formats.arrays import MAX_STATES, array
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, counted, shown, warn
+from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.scenario._derivatives import jacobian
 from stmpc_gym.scenario._dynamics import Dynamics, listed
@@ -30,7 +32,7 @@ def of_function(
     )
     name = getattr(function, "__name__", type(function).__name__)
     _check_arguments(name, function)
-    point, continuous = _point(equilibrium, states, inputs), values.flag("continuous", continuous)
+    point, continuous = checked_point(equilibrium, states, inputs), values.flag("continuous", continuous)
     dynamics = Dynamics(name, function, point, states, continuous, token=uuid.uuid4().hex)
     if not np.array_equal(dynamics(np.array(point)), dynamics(np.array(point))):
         raise InputError(
@@ -141,8 +143,15 @@ def _shown(point: tuple[float, ...], states: int) -> str:
     return f"x = {listed(point[:states])}, u = {listed(point[states:])}"
 
 
-def _point(given: Any, states: int, inputs: int) -> tuple[float, ...]:
-    """From a state, a pair of a state and an input, or python-control's operating point."""
+def checked_point(given: Any, states: int, inputs: int) -> tuple[float, ...]:
+    """From a state, a pair or a table of a state x and an input u, or python-control's operating point."""
+    if isinstance(given, Mapping):
+        table = {
+            one_of("key in equilibrium", str(key).lower(), ("x", "u")): value for key, value in given.items()
+        }
+        given = SimpleNamespace(
+            states=table.get("x", np.zeros(states)), inputs=table.get("u", np.zeros(inputs))
+        )
     if hasattr(given, "states") and hasattr(given, "inputs"):
         given = given.states, given.inputs
     is_pair = isinstance(given, list | tuple) and len(given) == 2 and (states == 1 or np.size(given[0]) > 1)

@@ -60,6 +60,7 @@ KEYS = {
     "first_slot": Key(since=3),
     "period": Key(),
     "state_limit": Key(),
+    "equilibrium": Key(since=3),  # only the runtime uses it
     "sample_seconds": Key(Effect.LABEL),  # it is only checked against the slot
     "continuous": Key(),  # the scenario works these two into its loops
     "count": Key(),

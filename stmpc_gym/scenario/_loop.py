@@ -75,6 +75,7 @@ class Loop:
     angles: tuple[int, ...] | None = None  # the states that wrap to [-pi, pi)
     initial_range: FloatArray | None = None  # (states,); x(0) is uniform within plus or minus this
     first_slot: int = 0  # as given; Scenario.first_slots holds those in force
+    equilibrium: Mapping[str, tuple[float, ...]] | None = None  # `x` and `u`; see `operating_point`
 
     def __init__(
         self,
@@ -116,6 +117,7 @@ class Loop:
         angles: Sequence[int] | int | None = None,
         initial_range: ArrayLike | None = None,
         first_slot: int = 0,
+        equilibrium: Any = None,
     ) -> None:
         name = values.text("name", name) or (values.text("plant", plant) if plant else "")
         with within(f'loop "{name}"' if name else "loop"):
@@ -174,7 +176,7 @@ class Loop:
             )
             sensor = {"C": C, "measurement_variance": measurement_variance}
             world = {"input_limit": input_limit, "gusts": gusts, "trip": trip, "uncertainty": uncertainty}
-            world |= {"K": K, "angles": angles}
+            world |= {"K": K, "angles": angles, "equilibrium": equilibrium}
             _store(self, **_true_plant.checked(len(A), B.shape[1], dynamics, delay=delay, **sensor, **world))
             if function := dynamics.name if dynamics and dynamics.token else function:
                 _store(self, function=values.text("function", function))
@@ -252,6 +254,22 @@ class Loop:
         if self.initial_range is not None:
             return np.diag(self.initial_range**2 / 3)
         return self.initial_variance * np.eye(self.states)
+
+    @property
+    def operating_point(self) -> tuple[FloatArray, FloatArray]:
+        """The absolute state and input from which this loop's states and inputs count."""
+        if self.equilibrium:
+            return np.array(self.equilibrium["x"]), np.array(self.equilibrium["u"])
+        point = np.array(self.dynamics.point) if self.dynamics else np.zeros(self.states + self.inputs)
+        return point[: self.states], point[self.states :]
+
+    @property
+    def labels(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names of the states and of the inputs, which are x1, ... and u1, ... unless they are given."""
+        states, inputs = (
+            tuple(f"{letter}{i + 1}" for i in range(n)) for letter, n in zip("xu", self.B.shape, strict=True)
+        )
+        return self.state_names or states, self.input_names or inputs
 
     @property
     def input_bounds(self) -> FloatArray:

@@ -36,8 +36,6 @@ def system_keys(system: Any, given: dict[str, Any]) -> tuple[Dynamics | None, di
             keys.setdefault(key, labels)
     senses = keys.get("measurement_variance") is not None and "C" not in keys
     if hasattr(system, "A") or hasattr(system, "den"):
-        if "equilibrium" in keys:
-            raise InputError("a linear system counts from its equilibrium already. Leave that argument out.")
         if keys.keys() & {"A", "B"}:
             warn("A= and B= are not used, since a linear system brings its own.")
         A, B, C = (

@@ -13,6 +13,7 @@ from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._dynamics import Dynamics
+from stmpc_gym.scenario._functions import checked_point
 
 T = TypeVar("T")
 
@@ -29,6 +30,11 @@ def checked(states: int, inputs: int, dynamics: Dynamics | None, **given: Any) -
                 f"the limit is {MAX_STATES} in all."
             )
         keys["delay"] = delay
+    if given["equilibrium"] is not None:
+        if dynamics:
+            raise InputError("a nonlinear plant brings its own equilibrium. Leave this key out.")
+        point = checked_point(given["equilibrium"], states, inputs)
+        keys["equilibrium"] = {"x": point[:states], "u": point[states:]}
     if given["K"] is not None:
         keys["K"] = _gain(given["K"], states, inputs, delay)
     if given["angles"] is not None and np.size(given["angles"]):

@@ -1,11 +1,13 @@
 """Batches of episodes, the observation and the features. Names outside `__all__` are for this package."""
 
+from stmpc_gym._kernel.controller.packing import calendar_of as calendar_of
 from stmpc_gym._kernel.outputs import Outcome, Totals
 from stmpc_gym._kernel.outputs import single_reader as single_reader
 from stmpc_gym._kernel.schedulers.features import FEASIBLE as FEASIBLE
 from stmpc_gym.simulation._actions import Actions as Actions
 from stmpc_gym.simulation._actions import mode_of as mode_of
 from stmpc_gym.simulation._batch import Batch
+from stmpc_gym.simulation._decider import Decider as Decider
 from stmpc_gym.simulation._features import Features
 from stmpc_gym.simulation._forecast import Forecast
 from stmpc_gym.simulation._layout import DecodedObservation, ObservationLayout

@@ -143,8 +143,7 @@ class Trace:
             index,
             self.states[index],
             self.inputs[index],
-            loop.state_names or _numbered("x", loop.states),
-            loop.input_names or _numbered("u", loop.inputs),
+            *loop.labels,
             [(-limit, limit) for limit in loop.trip.limits] if loop.trip else (),
             () if loop.input_limit is None else loop.input_bounds.T.tolist(),
             *(flags[index] if flags else never for flags in (self.rough, self.tripped)),
@@ -159,7 +158,3 @@ def _unlike(scenario: Scenario, most: int = 4) -> list[int]:
     if len(kinds) > most:
         kinds = [kinds[place] for place in np.linspace(0, len(kinds) - 1, most).round().astype(int)]
     return sorted(list(dict.fromkeys([*kinds, *range(min(most, len(scenario.loops)))]))[:most])
-
-
-def _numbered(letter: str, count: int) -> list[str]:
-    return [f"{letter}{number + 1}" for number in range(count)]

@@ -30,7 +30,18 @@ def test_a_checked_pointer_stops_at_both_ends_and_between_packed_arrays():
 @pytest.mark.slow
 @pytest.mark.skipif("NUMBA_DISABLE_JIT" in os.environ, reason="this is the run that it starts")
 def test_the_property_tests_pass_with_every_access_checked():
-    command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "checked", "tests/simulation", "tests/envs"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-x",
+        "-m",
+        "checked",
+        "tests/simulation",
+        "tests/envs",
+        "tests/runtime",
+    ]
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     result = subprocess.run(command, cwd=Path(__file__).parents[2], env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-3000:]

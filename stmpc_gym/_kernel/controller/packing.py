@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,32 @@ from stmpc_gym.scenario import Loop, Scenario
 _SEARCH_TRIES = 20_000_000  # per episode, at the very most
 
 
+class Calendar(NamedTuple):
+    """The constants of the reservation rule; see NETWORK, LOOP and Model."""
+
+    cycles: list[int]
+    cells: int
+    search_budget: int
+    order: list[int]
+    shifts: IntArray
+    distinct_shifts: IntArray
+
+
+def calendar_of(scenario: Scenario) -> Calendar:
+    count, actions, cycle = len(scenario.loops), len(scenario.waits), cycles(scenario.periods)
+    # Where loops are alike in period and waits, any choice at slot 0 leaves room for the rest.
+    alike = len(set(zip(scenario.periods, scenario.wait_sets, strict=True))) == 1 and not any(
+        scenario.first_slots
+    )
+    budget = (
+        max(count + 4 * actions, _SEARCH_TRIES // (count * actions))
+        if count > scenario.channels and not alike
+        else 0
+    )
+    order = sorted(range(count), key=lambda index: (cycle[index], len(scenario.wait_sets[index])))
+    return Calendar(cycle, math.lcm(*cycle), budget, order, *_shifts(scenario, cycle))
+
+
 def pack_model(
     scenario: Scenario,
     control: ControlLaw,
@@ -30,10 +56,9 @@ def pack_model(
     control.check_fit(scenario)
     if advantage:
         advantage.check_fit(scenario, control)
-    count, actions, cycle = len(scenario.loops), len(scenario.waits), cycles(scenario.periods)
+    count, actions, calendar = len(scenario.loops), len(scenario.waits), calendar_of(scenario)
     if scores is not None and len(scores) != count:
         raise InputError(f"there are {counted(len(scores), 'score table')}, but each loop needs one.")
-    order = sorted(range(count), key=lambda index: (cycle[index], len(scenario.wait_sets[index])))
     kinds = {kind: number for number, kind in enumerate(dict.fromkeys(scenario.kinds))}
     parts: dict[Any, Any] = {_gains: control.tables, _shield: shield, _scores: scores}
     if advantage:
@@ -44,22 +69,17 @@ def pack_model(
             "kind": kinds[kind],
             "state_at": states,
             "input_at": inputs,
-            "cycle": cycle[index],
+            "cycle": calendar.cycles[index],
             "first_slot": scenario.first_slots[index],
             "period_action": scenario.waits.index(scenario.periods[index]),
             "start_action": scenario.waits.index(scenario.first_waits[index]),
-            "search_order": order[index],
+            "search_order": calendar.order[index],
         }
         for make, tables in parts.items():
             if tables:
                 row |= numbers.pack((kind, tables[index]), make, scenario, index, tables[index])
         rows.append(row)
         states, inputs = states + loop.model.states, inputs + loop.inputs
-    # Where loops are alike in period and waits, any choice at slot 0 leaves room for the rest.
-    alike = (
-        len(set(zip(scenario.periods, scenario.wait_sets, strict=True))) == 1 or count <= scenario.channels
-    )
-    alike &= not any(scenario.first_slots)
     observed = observation_slices(scenario)
     network = {
         "loops": count,
@@ -70,8 +90,8 @@ def pack_model(
         "states": states,
         "inputs": inputs,
         "widest": max(max(row["states"], row["inputs"]) for row in rows),
-        "cells": math.lcm(*cycle),
-        "search_budget": 0 if alike else max(count + 4 * actions, _SEARCH_TRIES // (count * actions)),
+        "cells": calendar.cells,
+        "search_budget": calendar.search_budget,
         **{f"{name}_at": part.start for name, part in observed.items()},
         "observation_size": max(part.stop for part in observed.values()),
         "mismatched": scenario.is_mismatched,
@@ -83,7 +103,7 @@ def pack_model(
     }
     waits = np.array(scenario.waits, dtype=np.int64)
     records = as_records([network], NETWORK).reshape(()), as_records(rows, LOOP)
-    return Model(*records, numbers.joined(), waits, *_shifts(scenario, cycle))
+    return Model(*records, numbers.joined(), waits, calendar.shifts, calendar.distinct_shifts)
 
 
 def new_controllers(model: Model, size: int) -> Controller:

@@ -1,0 +1,7 @@
+"""Running a policy outside the simulator: in Python on any samples, or as C on a microcontroller."""
+
+from stmpc_gym.runtime._export import export_c
+from stmpc_gym.runtime._filter import SensorFilter
+from stmpc_gym.runtime._manager import Command, NetworkManager
+
+__all__ = ["Command", "NetworkManager", "SensorFilter", "export_c"]

@@ -1,0 +1,111 @@
+"""The simulator's controller, on samples from outside."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from numpy.typing import ArrayLike
+
+from stmpc_gym._formats.matrices import state_vector
+from stmpc_gym._support.errors import InputError, shown, warn, within
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.values import integer
+from stmpc_gym.benchmark import runner_of
+from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import Decider
+
+
+class Command(NamedTuple):
+    """What a loop is told when it has been sampled."""
+
+    input: FloatArray  # (inputs,) to hold from now on, in the plant's absolute units
+    wait: int  # slots until its next sample
+
+
+class NetworkManager:
+    """Runs a policy on samples from a rig, another simulator or a log. Loops are named by their indices.
+
+    Given an episode's samples and horizon, it makes that episode's decisions. It can be copied or pickled at
+    any time, and its memory does not grow.
+
+    Args:
+        policy: A `Policy` or an `Agent`. With `scenario`, anything that `compare` takes.
+        horizon: The slots to run, or None for ever. The policy is then told that the end is far off.
+        scenario: The network, if it is not the policy's own.
+        control: The gains for a model or a function, as in `compare`.
+    """
+
+    def __init__(
+        self,
+        policy: Any,
+        horizon: int | None = None,
+        *,
+        scenario: ScenarioLike | None = None,
+        control: Any = None,
+    ) -> None:
+        if scenario is None and not isinstance(scenario := getattr(policy, "scenario", None), Scenario):
+            raise InputError(f"{shown(policy)} does not say which network it is for. Pass scenario=.")
+        network = Scenario.load(scenario)
+        # To run for ever, time is shown as going round in the middle of an episode, in step with any hopping.
+        self._cycle = math.lcm(*(len(loop.by_slot) for loop in network.loops if loop.by_slot is not None))
+        endless = max(network.horizon, 4 * (network.waits[-1] + self._cycle))
+        self.scenario = network.override(horizon=endless if horizon is None else horizon)
+        self.horizon = None if horizon is None else self.scenario.horizon
+        runner = runner_of(policy, self.scenario, control)
+        if assumption := getattr(runner.policy, "assumption", ""):
+            warn(f"the policy is {assumption}.")
+        self._decider = Decider(*runner.predictor(0))
+
+    @property
+    def slot(self) -> int:
+        """The slot that the next `step` is for, counted from 0."""
+        return self._decider.slot
+
+    @property
+    def due(self) -> tuple[int, ...]:
+        """The loops whose samples are expected in this slot."""
+        return () if self.slot == self.horizon else tuple(self._decider.due())
+
+    def step(self, samples: Mapping[int, ArrayLike]) -> dict[int, Command]:
+        """Decide for every loop that is due, and move on one slot. After an error, nothing has changed.
+
+        Args:
+            samples: By loop, its plant's state in absolute units, or its filter's estimate. Leave out a
+                sample that was lost.
+
+        Returns:
+            A command for each loop that was due.
+        """
+        if self.slot == self.horizon:
+            raise InputError(f"the horizon of {self.horizon} slots is over. For no end, pass horizon=None.")
+        if not isinstance(samples, Mapping):
+            raise InputError(f"samples is {shown(samples)}, but must be a dict from loop indices to states.")
+        loops, due, deviations = self.scenario.loops, self.due, {}
+        for key, sample in samples.items():
+            with within(f'loop "{loops[index := self._index(key)].name}"'):
+                if index not in due:
+                    raise InputError(f"it is not due in slot {self.slot}. The loops that are: {list(due)}.")
+                deviations[index] = (
+                    state_vector("its sample", sample, loops[index].states) - loops[index].operating_point[0]
+                )
+        middle = self.scenario.horizon // 2
+        time = (
+            self.slot if self.horizon or self.slot < middle else middle + (self.slot - middle) % self._cycle
+        )
+        decisions = self._decider.step(deviations, time).items()
+        return {index: Command(u + loops[index].operating_point[1], wait) for index, (u, wait) in decisions}
+
+    def restart(self, loop: int) -> None:
+        """Report a trip, before this slot's `step`: the loop is back at its equilibrium, and so is its input.
+
+        Args:
+            loop: Its index. Its booked slot stands.
+        """
+        self._decider.restart(self._index(loop))
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)
+
+    def _index(self, loop: Any) -> int:
+        return integer("a loop's index", loop, 0, len(self.scenario.loops) - 1)
