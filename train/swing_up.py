@@ -3,7 +3,9 @@
 One reward for all eight pendulums makes it hard to tell which decision did well. So each loop's decisions
 form a trajectory of their own, rewarded with that loop's cost, and all loops share one small network.
 
-It writes runs/swing-up.pt. To score that again: stmpc-gym benchmark swing-up --policy train.swing_up:Learned
+It takes about 9 minutes on one core, and writes runs/swing-up.pt. To score that again:
+
+    stmpc-gym benchmark swing-up --policy train.swing_up:Learned
 """
 
 import sys

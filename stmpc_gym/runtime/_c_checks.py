@@ -68,7 +68,7 @@ class _Watched:
         scores = (offset + stale + table.P @ x @ x)[free]
         errors = (np.abs(offset) + np.abs(stale) + np.abs(table.P) @ np.abs(x) @ size)[free]
         best = scores.argmin()
-        self.tied |= np.count_nonzero(scores - scores[best] <= 2e-5 * (errors + errors[best])) > 1
+        self.tied |= int(np.sum(scores - scores[best] <= 2e-5 * (errors + errors[best]))) > 1
         self.seen[index] = size, int(waits[free[best]])
         return np.searchsorted(policy.scenario.waits, waits[free[best]])
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import shutil
 import subprocess
 import warnings
@@ -200,6 +201,7 @@ def test_no_input_causes_a_collision_or_touches_other_memory(tmp_path_factory, s
         run(folder / "program")
 
 
+@pytest.mark.slow
 def test_two_prefixes_share_a_cpp_program_and_names_stay_text(tmp_path):
     name = '*/ "rïg" ??/ \\ \u2028 %s /* stmpc_'
     scenario = Scenario([Loop(1, 1, name=name, state_names=[name])], name=name)
@@ -223,6 +225,7 @@ def test_two_prefixes_share_a_cpp_program_and_names_stay_text(tmp_path):
     assert run(tmp_path / "main") == name
 
 
+@pytest.mark.slow
 def test_the_self_test_notices_a_changed_rule(tmp_path):
     _, source, test = export_c(NoiseAware("two-loop"), tmp_path)
     source.write_text(source.read_text().replace("score < least", "score > least"))
@@ -243,6 +246,7 @@ def test_float_is_within_a_thousandth_or_the_user_is_told(tmp_path, rest):
     assert told or rounded == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_writes_three_files_or_says_what_it_can_export(cli):
     assert cli("export", "two-loop", "--policy", "noise-aware", "--out", "c", "--float")[0] == 0
     assert sorted(path.name for path in Path("c").iterdir()) == ["stmpc.c", "stmpc.h", "stmpc_test.c"]
@@ -253,3 +257,20 @@ def test_the_command_writes_three_files_or_says_what_it_can_export(cli):
     ):
         status, _, errors = cli("export", "two-loop", *flags)
         assert (status, message in errors, Path("d").exists()) == (2, True, False)
+
+
+@pytest.mark.slow
+def test_the_manuals_program_holds_the_arm(cli):
+    docs = Path(__file__).parents[2] / "docs"
+    plant, page = ((docs / name).read_text(encoding="utf-8") for name in ("own-plant.md", "hardware.md"))
+
+    def blocks(text, language):
+        return re.findall(f"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+    exec(blocks(plant, "python")[0], {})
+    Path("rig.toml").write_text(blocks(plant, "toml")[0])
+    Path("main.c").write_text(blocks(page, "c")[0])
+    export, *commands = "".join(blocks(page, "console")).splitlines()
+    assert cli(*export.split()[1:])[::2] == (0, "wrote rig.h, rig.c, rig_test.c in c\n")
+    passed, held = (run("sh", "-c", command) for command in commands)
+    assert (passed.split(":")[0], held) == ("passed", "the angle after 10 s: 0.000 rad\n")

@@ -8,8 +8,8 @@
  *     }
  *     stmpc_tick(&s);
  *
- * Samples and inputs are the plant's own, in absolute units. The code is C99. It uses no heap, no library and
- * no global that changes, so any number of states can run side by side.
+ * Samples and inputs are the plant's own, in absolute units. The code is C99. It uses no heap and no global
+ * that changes, so any number of states can run side by side.
  */
 #ifndef STMPC_H
 #define STMPC_H
