@@ -70,6 +70,10 @@ def single_steps(env_id: str, steps: int = 20_000, render_mode: str | None = Non
     return task
 
 
+def frames(task: str) -> Task:
+    return single_steps(f"stmpc/{task}-v1", 100, "rgb_array")
+
+
 def vector_steps(env_id: str) -> Task:
     env: Any = gym.make_vec(env_id, 1024)
     actions = np.random.default_rng(0).integers(env.single_action_space.n, size=(1000, 1024))
@@ -165,7 +169,13 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
             vector_steps("CartPole-v1"), vector_steps("stmpc/TwoLoop-v1"), 15
         ),
         "`Balance-v1`, rendered | frames per second": lambda: (
-            100 * time_ratio(lambda: time.sleep(1), single_steps("stmpc/Balance-v1", 100, "rgb_array"), 3)
+            100 * time_ratio(lambda: time.sleep(1), frames("Balance"), 3)
+        ),
+        "`TwoLoop-v1`, rendered | frames per second, over `Balance-v1`'s": lambda: time_ratio(
+            frames("Balance"), frames("TwoLoop"), 3
+        ),
+        "`Gusty-v1`, rendered | frames per second, over `Balance-v1`'s": lambda: time_ratio(
+            frames("Balance"), frames("Gusty"), 3
         ),
         "`mpc`, 10 x the loops and channels | time, over the usual size": lambda: time_ratio(
             rollouts(size=10), rollouts(), 7

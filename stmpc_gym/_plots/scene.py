@@ -1,124 +1,112 @@
-"""Pendulums and carts above the calendar.
+"""A video's frame: some loops in cells, above the calendar of all."""
 
-Pillow draws these, since matplotlib manages a few frames a second.
-"""
-
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
 
+from stmpc_gym._plots.cells import Chart, Rig
+from stmpc_gym._plots.pen import BLUE, GREY, PALE, RED, ROUGH, Box, Pen
 from stmpc_gym._plots.picture import spells
+from stmpc_gym._support.types import BoolArray, FloatArray
 
-_BLUE, _RED, _GREY, _PALE, _ROUGH = "#0072B2", "#D55E00", "#7F7F7F", "#D8D8D8", "#FBE9C8"
-_FINE = 2  # drawn at this many times the size, for smooth edges
-_WIDTH, _COLUMNS, _ROW, _LINE, _MARGIN, _TITLE = 800, 4, 140, 14, 100, 28
+_WIDTH, _ROW, _MARGIN, _TITLE = 800, 140, 120, 28
+_LINE, _CALENDAR = 14, 448  # the height of a loop's line in the calendar, and the most for all lines
 
 
-class Rig(NamedTuple):
-    name: str
-    has_cart: bool  # its states are position, speed, angle, rate; otherwise angle, rate
-    length: float  # of the rod
-    limits: Sequence[float]  # at which each state trips
+class Moment(NamedTuple):
+    """The present, and the slots before it."""
+
+    title: str
+    now: int
+    present: Sequence[FloatArray]  # per loop: (states,)
+    states: Sequence[FloatArray]  # per loop: (slots, states)
+    inputs: Sequence[FloatArray]  # per loop: (slots, inputs)
+    rough: BoolArray  # (loops, slots)
+    tripped: BoolArray
+    decisions: Sequence[Any]  # each with slot, loop, wait and received
 
 
 class Scene:
-    def __init__(self, rigs: Sequence[Rig], past: int, ahead: int) -> None:
-        self._rigs, self._past, self._step = rigs, past, (_WIDTH - _MARGIN - 20) / (past + ahead)
-        self._top, self._font = _TITLE + _ROW * -(-len(rigs) // _COLUMNS) + 16, ImageFont.load_default(12)
-        height = -(-(self._top + _LINE * len(rigs) + 24) // 16) * 16  # video codecs like multiples of 16
-        self._labels = Image.new("RGBA", (_WIDTH, height))
-        pen = ImageDraw.Draw(self._labels)
-        for index, rig in enumerate(rigs):
-            left, top, _, _ = self._cell(index)
-            pen.text((left + 6, top + 4), rig.name[:28], "black", self._font)
-            pen.text((_MARGIN - 12, self._top + _LINE * index), rig.name[:14], "black", self._font, "rm")
-        legend = (
-            "dot: sample     ring: booked slot     cross: lost sample     shaded: rough spell     red: trip"
-        )
-        pen.text((_WIDTH / 2, height - 14), legend, _GREY, self._font, "mm")
+    """`cells` and `losses` are by loop; a loss is its chance in each slot of a cycle."""
 
-    def frame(
+    def __init__(
         self,
-        title: str,
-        states: Sequence[np.ndarray],
-        now: int,
-        decisions: Sequence[Any],
-        rough: np.ndarray,
-        tripped: np.ndarray,
-    ) -> np.ndarray:
-        """`rough` and `tripped` are (loops, slots), up to the slot before `now`."""
-        image = Image.new("RGB", (_FINE * _WIDTH, _FINE * self._labels.height), "white")
-        pen = _Pen(image)
-        for index, (rig, state) in enumerate(zip(self._rigs, states, strict=True)):
-            pen.box(self._cell(index), _ROUGH if rough[index, -1:].any() else "white", outline=_PALE)
-            self._draw_rig(pen, index, rig, state, _RED if tripped[index, -12:].any() else _BLUE)
-            y, first = self._top + _LINE * index, now - rough.shape[1]
-            for start, stop in spells(rough[index]):
-                pen.box((self._x(first + start - now), y - 6, self._x(first + stop - now), y + 6), _ROUGH)
-            pen.line((_MARGIN, y, _WIDTH - 20, y), _PALE, 0.5)
-            for slot in np.flatnonzero(tripped[index]):
-                pen.line((x := self._x(first + slot + 1 - now), y - 6, x, y + 6), _RED, 3)
-        pen.line((x := self._x(0), self._top - 8, x, self._top + _LINE * len(self._rigs) - 6), "black")
-        for decision in decisions:
-            x, y = self._x(decision.slot - now), self._top + _LINE * decision.loop
-            if decision.received:
-                pen.dot(x, y, 3.5, fill=_BLUE)
-            else:
-                pen.line((x - 3, y - 3, x + 3, y + 3, x, y, x - 3, y + 3, x + 3, y - 3), _RED)
-            if decision.slot + decision.wait >= now:
-                pen.dot(
-                    self._x(decision.slot + decision.wait - now),
-                    y,
-                    3.5,
-                    outline=_BLUE,
-                    fill="white",
-                    width=_FINE,
-                )
-        image = image.reduce(_FINE)
-        image.paste(self._labels, mask=self._labels)
-        ImageDraw.Draw(image).text((_WIDTH / 2, _TITLE / 2), title[:100], "black", self._font, "mm")
-        return np.array(image)
+        names: Sequence[str],
+        cells: Mapping[int, Rig | Chart],
+        losses: Mapping[int, FloatArray],
+        past: int,
+        ahead: int,
+    ) -> None:
+        self._names, self._cells, self._losses, self._slots = (
+            names,
+            cells,
+            losses,
+            np.arange(-past, ahead + 1),
+        )
+        self._columns = min(len(cells), 4 if isinstance(next(iter(cells.values())), Rig) else 2)
+        self._top = _TITLE + _ROW * -(-len(cells) // self._columns) + 16
+        self._line = min(_LINE, _CALENDAR / len(names))
+        self._height = -(-int(self._top + self._line * len(names) + 24) // 16) * 16  # as video codecs like it
 
-    def _draw_rig(self, pen: "_Pen", index: int, rig: Rig, state: np.ndarray, colour: str) -> None:
-        left, _, right, bottom = self._cell(index)
-        x, y, reach = (left + right) / 2, bottom - 24, (right - left) / 2 - 22
-        longest = max(other.length for other in self._rigs if other.has_cart == rig.has_cart)
-        length = (_ROW - 52) * rig.length / longest
-        angle, limit = state[2 * rig.has_cart], rig.limits[2 * rig.has_cart]
-        if rig.has_cart:
-            pen.line((x - reach - 16, y + 12, x + reach + 16, y + 12), _GREY)
-            x += reach * min(max(state[0] / min(rig.limits[0], 2.4), -1), 1)
-            pen.box((x - 16, y - 2, x + 16, y + 11), _GREY)
-        for side in (-limit, limit) if limit < math.pi else ():
-            pen.line((x, y, x + length * math.sin(side), y - length * math.cos(side)), _PALE)
-        pen.line((x, y, x + length * math.sin(angle), y - length * math.cos(angle)), colour, 5)
-        pen.dot(x, y, 4, fill="black")
+    def frame(self, moment: Moment) -> np.ndarray:
+        pen = Pen(_WIDTH, self._height)
+        pen.text(_WIDTH / 2, _TITLE / 2, moment.title[:100], align=0.5)
+        for place, index in enumerate(self._cells):
+            self._draw_cell(pen, self._box(place), index, moment)
+        for index in range(len(self._names)):
+            self._draw_line(pen, index, moment)
+        pen.line((self._x(0), self._top - 8, self._x(0), self._y(len(self._names) - 1) + 8), "black")
+        for decision in moment.decisions:
+            self._draw_decision(pen, decision, moment.now)
+        keys = ["dot: sample", "ring: booked slot", "cross: lost sample", "shaded: rough spell", "red: trip"]
+        keys += ["grey: loses most samples"] * bool(self._losses)
+        pen.text(_WIDTH / 2, self._height - 14, "     ".join(keys), GREY, align=0.5)
+        return pen.pixels()
 
-    def _cell(self, index: int) -> tuple[float, float, float, float]:
-        (row, column), width = divmod(index, _COLUMNS), (_WIDTH - 8) / min(_COLUMNS, len(self._rigs))
+    def _draw_cell(self, pen: Pen, box: Box, index: int, moment: Moment) -> None:
+        cell, colour = self._cells[index], RED if moment.tripped[index, -12:].any() else BLUE
+        pen.box(box, ROUGH if moment.rough[index, -1:].any() else "white", outline=PALE)
+        pen.text(box[0] + 6, box[1] + 12, self._names[index][: 28 if isinstance(cell, Rig) else 20])
+        if isinstance(cell, Rig):
+            cell.draw(pen, box, moment.present[index], colour)
+        else:
+            states = np.vstack([moment.states[index], moment.present[index]])
+            first = moment.now + 1 - len(states)
+            heard = [d.slot - first for d in moment.decisions if d.loop == index and d.received]
+            cell.draw(pen, box, states, moment.inputs[index], heard)
+
+    def _draw_line(self, pen: Pen, index: int, moment: Moment) -> None:
+        y, half, first = self._y(index), self._line * 3 / 7, -moment.rough.shape[1]
+        if (loss := self._losses.get(index)) is not None:
+            bad = loss[(moment.now + self._slots) % len(loss)] > 0.5
+            for start, stop in spells(bad) + self._slots[0] - 0.5:
+                pen.box((self._x(start), y - half, self._x(stop), y + half), "#E8E8E8")
+        for start, stop in spells(moment.rough[index]) + first:
+            pen.box((self._x(start), y - half, self._x(stop), y + half), ROUGH)
+        if self._line == _LINE:
+            pen.text(_MARGIN - 12, y, self._names[index][:18], align=1)
+            pen.line((_MARGIN, y, _WIDTH - 20, y), PALE, 0.5)
+        for slot in np.flatnonzero(moment.tripped[index]) + first + 1:
+            pen.line((self._x(slot), y - half, self._x(slot), y + half), RED, 3)
+
+    def _draw_decision(self, pen: Pen, decision: Any, now: int) -> None:
+        x, y, size = self._x(decision.slot - now), self._y(decision.loop), np.clip(self._line / 3, 1, 3.5)
+        if decision.received:
+            pen.dot(x, y, size, BLUE)
+        else:
+            pen.line((x, y) + 0.85 * size * np.array([(-1, -1), (1, 1), (0, 0), (-1, 1), (1, -1)]), RED)
+        if (ahead := decision.slot + decision.wait - now) >= 0:
+            pen.dot(self._x(ahead), y, size, "white", ring=BLUE)
+
+    def _box(self, place: int) -> Box:
+        (row, column), width = divmod(place, self._columns), (_WIDTH - 8) / self._columns
         return 8 + column * width, _TITLE + row * _ROW, (column + 1) * width, _TITLE + (row + 1) * _ROW - 8
 
     def _x(self, slots_ahead: float) -> float:
-        return _MARGIN + (self._past + slots_ahead) * self._step
+        return float(
+            _MARGIN + (slots_ahead - self._slots[0]) * (_WIDTH - _MARGIN - 20) / (len(self._slots) - 1)
+        )
 
-
-class _Pen:
-    """Draws in the frame's pixels on the finer image."""
-
-    def __init__(self, image: Image.Image) -> None:
-        self._pen = ImageDraw.Draw(image)
-
-    def draw(self, shape: str, coordinates: Sequence[float], **style: Any) -> None:
-        getattr(self._pen, shape)([_FINE * float(value) for value in coordinates], **style)
-
-    def line(self, coordinates: Sequence[float], colour: str, width: float = 1) -> None:
-        self.draw("line", coordinates, fill=colour, width=round(width * _FINE))
-
-    def box(self, coordinates: Sequence[float], colour: str, outline: str | None = None) -> None:
-        self.draw("rectangle", coordinates, fill=colour, outline=outline)
-
-    def dot(self, x: float, y: float, radius: float, **style: Any) -> None:
-        self.draw("ellipse", (x - radius, y - radius, x + radius, y + radius), **style)
+    def _y(self, loop: int) -> float:
+        return self._top + self._line * loop

@@ -1,4 +1,4 @@
-"""The render modes. matplotlib is imported with the first frame."""
+"""The render modes. Pillow is imported with the first frame, and matplotlib with the window."""
 
 import logging
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from stmpc_gym._support.errors import counted
 from stmpc_gym._support.tables import Table
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import Batch, Trace
+from stmpc_gym.simulation import Batch, Trace, unlike_loops
 
 WINDOW = 50  # slots in a frame
 
@@ -19,13 +19,13 @@ class Renderer:
         plants = [
             loop.dynamics.name if loop.dynamics and not loop.dynamics.token else "" for loop in scenario.loops
         ]
-        self.is_scene = len(plants) <= 16 and set(plants) <= {"pendulum", "cart-pole"}
+        self.shows_rigs = len(plants) <= 16 and set(plants) <= {"pendulum", "cart-pole"}
         self._drawn: dict[str, Any] = {}  # what is kept from frame to frame
 
     def render(self, batch: Batch) -> Any:
         if self._mode == "ansi":
             return _as_text(batch.trace(), batch)
-        frame = self._scene(batch) if self.is_scene else self._figure(batch.trace())
+        frame = self._frame(batch)
         return frame if self._mode == "rgb_array" else self._show(frame)
 
     def close(self) -> None:
@@ -38,30 +38,43 @@ class Renderer:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_drawn": {}}
 
-    def _figure(self, trace: Trace) -> np.ndarray:
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-        title, span = f"{self._scenario.name}, slot {trace.slots.stop}", min(WINDOW, self._scenario.horizon)
-        self._drawn["figure"] = trace.plot(title=title, figure=self._drawn.get("figure"), span=span)
-        (canvas := FigureCanvasAgg(self._drawn["figure"])).draw()
-        return np.array(canvas.buffer_rgba())[..., :3].copy()
-
-    def _scene(self, batch: Batch) -> np.ndarray:
-        from stmpc_gym._plots.scene import Rig, Scene
+    def _frame(self, batch: Batch) -> np.ndarray:
+        from stmpc_gym._plots.scene import Moment
 
         scenario, trace = self._scenario, batch.trace()
         if "scene" not in self._drawn:
-            rigs = []
-            for loop in scenario.loops:
-                length = dict(loop.dynamics.parameters if loop.dynamics else ())["length"]
-                rigs.append(
-                    Rig(loop.name, loop.states == 4, length, loop.trip.limits if loop.trip else [np.inf] * 4)
+            self._drawn["scene"] = self._new_scene()
+        now, seconds = trace.slots.stop, scenario.slot_seconds
+        title = f"{scenario.name}, " + (f"{now * seconds:.2f} s" if seconds else f"slot {now}")
+        if scenario.uses("trip"):
+            title += f", {counted(int(batch.totals().trips.sum()), 'trip')}"
+        never = np.zeros((len(scenario.loops), len(trace.slots)), dtype=bool)
+        rough, tripped = (np.array(own) if own else never for own in (trace.rough, trace.tripped))
+        title += ", diverged" * trace.diverged
+        moment = Moment(
+            title, now, batch.true_states(), trace.states, trace.inputs, rough, tripped, trace.decisions
+        )
+        return self._drawn["scene"].frame(moment)  # type: ignore[no-any-return]
+
+    def _new_scene(self) -> Any:
+        from stmpc_gym._plots.cells import Chart, Rig
+        from stmpc_gym._plots.scene import Scene
+
+        scenario, loops, cells = self._scenario, self._scenario.loops, dict[int, Rig | Chart]()
+        past = WINDOW if self.shows_rigs else min(WINDOW, scenario.horizon)
+        if self.shows_rigs:
+            rods = [
+                (loop.states, dict(loop.dynamics.parameters)["length"]) for loop in loops if loop.dynamics
+            ]
+            for index, (loop, (states, length)) in enumerate(zip(loops, rods, strict=True)):
+                longest = max(other for size, other in rods if size == states)
+                cells[index] = Rig(
+                    states == 4, length / longest, loop.trip.limits if loop.trip else [np.inf] * 4
                 )
-            self._drawn["scene"] = Scene(rigs, WINDOW, scenario.waits[-1])
-        now, trips = trace.slots.stop, int(batch.totals().trips.sum())
-        title = f"{scenario.name}, {now * (scenario.slot_seconds or 0):.2f} s, {counted(trips, 'trip')}"
-        flags = np.array(trace.rough), np.array(trace.tripped)
-        return self._drawn["scene"].frame(title, batch.true_states(), now, trace.decisions, *flags)  # type: ignore[no-any-return]
+        else:
+            cells = {index: Chart(*loops[index].labels, past) for index in unlike_loops(scenario, 8)}
+        losses = {index: loop.by_slot for index, loop in enumerate(loops) if loop.by_slot is not None}
+        return Scene([loop.name for loop in loops], cells, losses, past, scenario.waits[-1])
 
     def _show(self, frame: np.ndarray) -> None:
         from matplotlib import pyplot

@@ -44,7 +44,7 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
         self.render_mode = render_mode
         self._batch = simulator.start(1, repairs=self._repairs, recorded=WINDOW if render_mode else 0)
         self._renderer = Renderer(self.scenario, render_mode) if render_mode else None
-        if self._renderer and self._renderer.is_scene and self.scenario.slot_seconds:
+        if self._renderer and self._renderer.shows_rigs and self.scenario.slot_seconds:
             # A step is about a slot.
             self.metadata = {**self.metadata, "render_fps": round(1 / self.scenario.slot_seconds)}
         self._seeded_from: np.random.Generator | None = None

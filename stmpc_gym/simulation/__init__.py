@@ -14,6 +14,7 @@ from stmpc_gym.simulation._layout import DecodedObservation, ObservationLayout
 from stmpc_gym.simulation._simulator import Simulator
 from stmpc_gym.simulation._state_features import features_for as features_for
 from stmpc_gym.simulation._trace import Decision, Trace
+from stmpc_gym.simulation._trace import unlike_loops as unlike_loops
 
 __all__ = [
     "Batch",

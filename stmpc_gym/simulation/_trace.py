@@ -128,8 +128,8 @@ class Trace:
         )
 
     def _chosen(self) -> list[int]:
-        """The loops to show. Only a whole episode has a dearest one; a video's frames keep their loops."""
-        shown, kinds = _unlike(self.scenario), self.scenario.kinds
+        """The loops to show. Only a whole episode has a dearest one."""
+        shown, kinds = unlike_loops(self.scenario), self.scenario.kinds
         dearest = int(np.argmax([costs.sum() for costs in self.control_costs]))
         if dearest not in shown and (len(self.slots) == self.scenario.horizon or self.diverged):
             alike = [index for index in shown if kinds[index] == kinds[dearest]]
@@ -150,7 +150,7 @@ class Trace:
         )
 
 
-def _unlike(scenario: Scenario, most: int = 4) -> list[int]:
+def unlike_loops(scenario: Scenario, most: int = 4) -> list[int]:
     """Loops of different kinds, from the fastest-growing plant to the slowest; then copies."""
     kinds = sorted(
         set(scenario.kinds), key=lambda k: (-np.abs(np.linalg.eigvals(scenario.loops[k].A)).max(), k)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from gymnasium.wrappers import RecordVideo
 
 from stmpc_gym import Loop, Scenario
@@ -63,3 +64,34 @@ def test_balance_is_drawn_as_a_moving_scene():
 def test_an_episode_figure_shows_limits_trips_and_rough_spells():
     legend = simulate("balance", "random").plot().legends[0]
     assert {"limit", "trip", "rough spell"} <= {text.get_text() for text in legend.get_texts()}
+
+
+@pytest.mark.parametrize("count", [1, 3, 40])
+def test_any_network_is_drawn_from_its_start_to_its_divergence(count):
+    wild = Loop(9 * np.eye(6), np.eye(6), name="two\u2028lines \N{SNOWMAN}", input_limit=1e-3, count=count)
+    still = Loop(0.5, 1, initial_state=0, loss={"by_slot": [0.9, 0]})
+    env = make(Scenario([wild, still], max_wait=2, channels=count + 1), render_mode="rgb_array")
+    env.reset(seed=0)
+    first = env.render()
+    while not env.step(0)[2]:
+        pass
+    assert first.shape == env.render().shape
+    assert [size % 16 for size in first.shape[:2]] == [0, 0]
+
+
+def test_a_chart_shows_the_state_above_the_input():
+    def heights(colour, state):
+        env = make(Scenario([Loop(1, 1, initial_state=state)], max_wait=9), render_mode="rgb_array")
+        env.reset(seed=0), env.step(8)
+        return np.nonzero((np.abs(env.render()[50:160, 100:].astype(int) - colour) < 30).all(axis=2))[
+            0
+        ].mean()
+
+    blue, black = (0, 114, 178), (0, 0, 0)
+    assert heights(blue, 1) < heights(blue, -1) < heights(black, -1) < heights(black, 1)
+
+
+def test_a_hanging_pendulum_stays_in_its_cell():
+    env = make("swing-up", render_mode="rgb_array")
+    env.reset(seed=0, options={"initial_states": [[3.1, 0]] * 8})
+    assert (env.render()[162:167] == 255).all()
