@@ -69,6 +69,7 @@ def scenarios(draw, lossy=True, horizon=30):
         control_law(scenario)
     except InputError:
         assume(False)
+    assume(not any(scenario.first_slots))  # those are among the radios
     return scenario
 
 

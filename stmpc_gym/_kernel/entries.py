@@ -55,10 +55,8 @@ def step(
         if action != KEEP:
             cost = run_to_decision(episode, true, due, np.bool_(True), action == RESET)
             if action >= 0:
-                control_cost, elapsed = (
-                    clock.unreported_cost + cost + forfeit(episode),
-                    clock.slot - clock.reported_slot,
-                )
+                control_cost = clock.unreported_cost + cost + forfeit(episode)
+                elapsed = clock.slot - clock.reported_slot
                 reward = (
                     _settled(episode, true, reward)
                     if model.network.shaped

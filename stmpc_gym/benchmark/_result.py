@@ -147,10 +147,8 @@ def result(
 
 def loop_results(scenario: Scenario, runs: Sequence[Totals], certain: bool) -> tuple[LoopResult, ...]:
     totals, costs = Totals.join(runs), np.array([run.control_cost for run in runs])
-    peaks, starts = (
-        totals.peaks.max(axis=0).tolist(),
-        [0, *accumulate(loop.model.states for loop in scenario.loops)],
-    )
+    peaks = totals.peaks.max(axis=0).tolist()
+    starts = [0, *accumulate(loop.model.states for loop in scenario.loops)]
     return tuple(
         LoopResult(
             name=loop.name,

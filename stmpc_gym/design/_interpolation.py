@@ -15,8 +15,6 @@ def corners(cells: FloatArray, shape: tuple[int, ...]) -> tuple[IntArray, FloatA
         along = np.clip(along, 0, size - 1)
         low = np.minimum(along.astype(np.intp), size - 2)
         share, places = along - low.astype(cells.dtype), places * size + low
-        places, weights = (
-            np.concatenate([places, places + 1]),
-            np.concatenate([weights * (1 - share), weights * share]),
-        )
+        places = np.concatenate([places, places + 1])
+        weights = np.concatenate([weights * (1 - share), weights * share])
     return places, weights

@@ -100,10 +100,8 @@ class NetworkAEC(AECEnv):
     ) -> None:
         self._observation, self._mask = observation, info["action_mask"]
         self.agent_selection = self.possible_agents[info["loop"]]
-        self.terminations, self.truncations = (
-            dict.fromkeys(self.agents, terminated),
-            dict.fromkeys(self.agents, truncated),
-        )
+        self.terminations = dict.fromkeys(self.agents, terminated)
+        self.truncations = dict.fromkeys(self.agents, truncated)
         self.infos = {
             name: {"time": info["time"], "diverged": info.get("diverged", terminated)} for name in self.agents
         }

@@ -64,10 +64,8 @@ class ValueIteration(Policy):
         samples = self.layout.unsquash(observations[:, self.layout.sample])
         result = np.zeros((2, len(kinds), len(self.scenario.waits)))
         for kind in np.unique(kinds).tolist():
-            rows, actions = (
-                np.flatnonzero(kinds == kind),
-                np.searchsorted(self.scenario.waits, self.scenario.wait_sets[kind]),
-            )
+            rows = np.flatnonzero(kinds == kind)
+            actions = np.searchsorted(self.scenario.waits, self.scenario.wait_sets[kind])
             result[:, rows[:, None], actions] = self._solutions[kind].best(samples[rows])
         return result
 
@@ -224,12 +222,10 @@ class _Solution:
     def _iterated(self, costs: FloatArray, moves: list[sparse.csr_array], usable: BoolArray) -> FloatArray:
         """Modified policy iteration, with values and costs counted from the origin's."""
         points, levels = costs.shape[1:]
-        values, rate, origin, everything = (
-            np.zeros(points, np.float32),
-            0.0,
-            points // 2,
-            sparse.vstack(moves, format="csr"),
-        )
+        values = np.zeros(points, np.float32)
+        rate = 0.0
+        origin = points // 2
+        everything = sparse.vstack(moves, format="csr")
         for _ in range(_ROUNDS):
             totals = costs + (everything @ values).reshape(costs.shape) - rate * self._waits[:, None, None]
             allowed = np.where(usable[:, None, None], totals, np.inf).transpose(1, 0, 2).reshape(points, -1)

@@ -22,12 +22,10 @@ def beyond_float(policy: Lookup) -> list[str]:
     for index, (designer, gains, scores) in enumerate(
         zip(designers(scenario), policy.control.tables, policy.scores, strict=True)
     ):
-        loop, lifted, waits, sizes = (
-            designer.loop,
-            designer.lifted,
-            gains.waits,
-            typical_sizes(scenario, index),
-        )
+        loop = designer.loop
+        lifted = designer.lifted
+        waits = gains.waits
+        sizes = typical_sizes(scenario, index)
         (rest, steady), P = loop.operating_point, designer.riccati(designer.period)
         # A sample is rounded with its equilibrium. A filter's estimate gathers that rounding over many slots.
         x = _EPS * (np.pad(np.abs(rest), (0, len(sizes) - len(rest))) + sizes) * (1 if loop.C is None else 4)
@@ -95,11 +93,9 @@ def decisions(policy: Lookup, single: bool) -> str:
     while len(rows) < _DECISIONS + len(scenario.loops):
         slot, before = manager.slot, dict(watched.seen)
         for _ in range(_TRIES):
-            trial, watched.seen, watched.tied = (
-                copy.copy(manager) if manager.due else manager,
-                dict(before),
-                False,
-            )
+            trial = copy.copy(manager) if manager.due else manager
+            watched.seen = dict(before)
+            watched.tied = False
             samples = {loop: drawn(loop) for loop in manager.due if not slot or generator.random() > 0.15}
             commands = trial.step(samples)
             if not watched.tied:

@@ -33,13 +33,11 @@ def sizes(policy: Lookup, prefix: str, single: bool) -> str:
 
 def constants(policy: Lookup, prefix: str, single: bool) -> str:
     scenario, calendar, tables = policy.scenario, calendar_of(policy.scenario), policy.to_dict()["loops"]
-    numbers, rows, waits, shifts, starts = (
-        list[str](),
-        list[str](),
-        list[int](),
-        list[int](),
-        dict[Any, Any](),
-    )
+    numbers = list[str]()
+    rows = list[str]()
+    waits = list[int]()
+    shifts = list[int]()
+    starts = dict[Any, Any]()
     size = states = inputs = 0
     for index, (loop, table) in enumerate(zip(scenario.loops, tables, strict=True)):
         # The search for a start counts tries among all the network's waits, so it needs the others' too.

@@ -26,10 +26,8 @@ def of_function(
     """A and B, where they are given, replace the linearisation's."""
     if not callable(function):
         raise InputError(f"the function is {shown(function)}, which cannot be called.")
-    states, inputs = (
-        values.integer("states", states, 1, MAX_STATES),
-        values.integer("inputs", inputs, 1, MAX_STATES),
-    )
+    states = values.integer("states", states, 1, MAX_STATES)
+    inputs = values.integer("inputs", inputs, 1, MAX_STATES)
     name = getattr(function, "__name__", type(function).__name__)
     _check_arguments(name, function)
     point, continuous = checked_point(equilibrium, states, inputs), values.flag("continuous", continuous)

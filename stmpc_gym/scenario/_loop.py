@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 
 from stmpc_gym._formats import matrices
 from stmpc_gym._formats.plant_files import read_plant
-from stmpc_gym._formats.tree import folded_key
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn, within
+from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.types import FloatArray, StrPath
-from stmpc_gym.scenario import _true_plant
+from stmpc_gym.scenario import _arguments, _true_plant
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._dynamics import Dynamics
 from stmpc_gym.scenario._functions import of_function
@@ -152,16 +151,18 @@ class Loop:
                 R=matrices.weight("R", R, B.shape[1], "input", definite=True),
                 E=E,
                 alpha=values.number("alpha", alpha),
-                noise_variance=_variance("noise_variance", noise_variance, E.shape[1], "disturbance"),
+                noise_variance=_arguments.variance(
+                    "noise_variance", noise_variance, E.shape[1], "disturbance"
+                ),
                 impulse_probability=values.number("impulse_probability", impulse_probability, high=1.0),
                 impulse_variance=values.number("impulse_variance", impulse_variance),
-                **_start(
+                **_arguments.start(
                     len(A),
                     initial_state=initial_state,
                     initial_variance=initial_variance,
                     initial_range=initial_range,
                 ),
-                loss=_loss(loss),
+                loss=_arguments.loss(loss),
                 first_slot=values.integer("first_slot", first_slot, 0, MAX_WAIT),
                 waits=wait_set(waits, max_wait),
                 period=None if period is None else values.integer("period", period, 1, MAX_WAIT),
@@ -171,8 +172,8 @@ class Loop:
                     None if sample_seconds is None else values.positive("sample_seconds", sample_seconds)
                 ),
                 count=values.integer("count", count, 1, MAX_LOOPS),
-                state_names=_labels("state_names", state_names, len(A), "state"),
-                input_names=_labels("input_names", input_names, B.shape[1], "input"),
+                state_names=_arguments.labels("state_names", state_names, len(A), "state"),
+                input_names=_arguments.labels("input_names", input_names, B.shape[1], "input"),
             )
             sensor = {"C": C, "measurement_variance": measurement_variance}
             world = {"input_limit": input_limit, "gusts": gusts, "trip": trip, "uncertainty": uncertainty}
@@ -374,43 +375,3 @@ def _store(loop: Loop, **checked: Any) -> None:
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
     vars(loop).update(checked)
-
-
-def _loss(given: Any) -> float | GilbertElliott | SlotLoss:
-    if isinstance(given, SlotLoss) or (isinstance(given, Mapping) and "by_slot" in map(folded_key, given)):
-        return _true_plant.record("loss", given, SlotLoss)
-    if isinstance(given, GilbertElliott | Mapping):
-        return _true_plant.record("loss", given, GilbertElliott)
-    return values.number("loss", given, high=1.0)
-
-
-def _variance(key: str, given: Any, count: int, per: str) -> float | FloatArray:
-    """One number for all entries, or one each."""
-    if not isinstance(given, list | tuple | np.ndarray) and "[" not in str(given):
-        return values.number(key, given)
-    each = matrices.sizes(key, given, count, per)
-    return each if np.ptp(each) else float(each[0])
-
-
-def _start(states: int, **given: Any) -> dict[str, Any]:
-    """The one key that describes x(0)."""
-    used = [key for key, value in given.items() if value is not None]
-    if len(used) > 1:
-        raise InputError(f"both {used[0]} and {used[1]} are given. Keep one of them.")
-    key = used[0] if used else "initial_variance"
-    if key == "initial_state":
-        return given | {key: matrices.state_vector(key, given[key], states)}
-    if key == "initial_range":
-        return given | {key: matrices.sizes(key, given[key], states, "state")}
-    return given | {key: _variance(key, given[key] if used else 1.0, states, "state")}
-
-
-def _labels(field: str, given: object, count: int, per: str) -> tuple[str, ...] | None:
-    if given is None:
-        return None
-    names = [given] if isinstance(given, str) else given
-    if not isinstance(names, list | tuple) or len(names) != count:
-        raise InputError(
-            f"{field} is {shown(given)}, but must list one name for each of {counted(count, per)}."
-        )
-    return tuple(values.text(f"an entry of {field}", name) for name in names)

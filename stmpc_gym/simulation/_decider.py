@@ -22,11 +22,9 @@ class Decider:
     """
 
     def __init__(self, simulator: Simulator, predict: Callable[[Observation, BoolArray], Any]) -> None:
-        self._scenario, self._layout, self._law = (
-            simulator.scenario,
-            simulator.layout,
-            simulator.control.inputs,
-        )
+        self._scenario = simulator.scenario
+        self._layout = simulator.layout
+        self._law = simulator.control.inputs
         self._controller = ControllerAlone(simulator._model, simulator._plants)  # noqa: SLF001
         self._predict, self._shield, self._forms = predict, simulator.shield, dict[str, Actions]()
 

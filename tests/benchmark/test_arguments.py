@@ -59,10 +59,8 @@ def test_a_policy_that_keeps_its_own_gains_says_so(cli):
 
 @pytest.mark.parametrize("policy", [Bare(), lambda _: 0])
 def test_an_assumption_about_the_gains_shows_wherever_the_cost_does(policy):
-    report, score = (
-        compare("two-loop", {"p": policy}, episodes=2),
-        suite(policy, ids=["two-loop"], episodes=2),
-    )
+    report = compare("two-loop", {"p": policy}, episodes=2)
+    score = suite(policy, ids=["two-loop"], episodes=2)
     for findings in (report, score):
         for text in (str(findings), findings.to_markdown(), findings.to_json(), findings.to_csv()):
             assert "under the gains of mpc" in " ".join(text.split())

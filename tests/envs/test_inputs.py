@@ -41,10 +41,8 @@ def test_the_gains_own_input_from_outside_gives_todays_episode(scenario, seed):
     usual, hybrid = make(scenario), make(scenario, action="hybrid")
     hybrid.reset(seed=seed)
     for _, info, action, reward, after in play(usual, any_action(usual, seed), seed)[0]:
-        L, u = (
-            usual.unwrapped.control.tables[info["loop"]].at(after["wait"])[0],
-            np.zeros(hybrid.action_space[1].shape),
-        )
+        L = usual.unwrapped.control.tables[info["loop"]].at(after["wait"])[0]
+        u = np.zeros(hybrid.action_space[1].shape)
         u[: len(L)] = -L @ hybrid.unwrapped.true_states()[info["loop"]]
         _, own, _, _, own_info = hybrid.step((action, u))
         assert (own, own_info["wait"], own_info["repaired"]) == (
@@ -82,10 +80,8 @@ def test_a_box_picks_the_wait_by_bins_and_spans_the_limits():
 
 @pytest.mark.parametrize("action", ["hybrid", "box"])
 def test_both_vector_environments_give_the_single_ones_episodes(action):
-    single, vector = (
-        make(LIMITED, action=action, version=1),
-        gym.make_vec("stmpc/Network-v1", 3, scenario=LIMITED, action=action),
-    )
+    single = make(LIMITED, action=action, version=1)
+    vector = gym.make_vec("stmpc/Network-v1", 3, scenario=LIMITED, action=action)
     native = make_vec_env(LIMITED, 3, seed=0, action=action)
     single.reset(seed=1), vector.reset(seed=0), native.reset(), vector.action_space.seed(0)
     for _ in range(8):

@@ -54,11 +54,9 @@ class Compiled:
     def __init__(self, policy, folder, single):
         source = export_c(policy, folder, single=single)[1]
         run("cc", *STRICT, "-O2", "-ffp-contract=off", "-shared", "-fPIC", source, "-o", folder / "rule.so")
-        self.c, self.loops, self.real = (
-            ctypes.CDLL(folder / "rule.so"),
-            policy.scenario.loops,
-            [np.float64, np.float32][single],
-        )
+        self.c = ctypes.CDLL(folder / "rule.so")
+        self.loops = policy.scenario.loops
+        self.real = [np.float64, np.float32][single]
 
     def manager(self):
         self.state = ctypes.create_string_buffer(2**20)

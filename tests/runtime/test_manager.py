@@ -85,10 +85,8 @@ def test_the_filter_is_the_simulators(scenario, seed):
     scenario = Scenario([loop], max_wait=1, horizon=20)
     trace, noise, seen = simulate(scenario, seed=seed), draws(scenario, seed)[1][0], []
     simulate(scenario, lambda observation: seen.append(observation) or 0, seed=seed)
-    estimates, own = (
-        SelfTriggeredMPC(scenario).layout.decode(seen).sample,
-        SensorFilter(scenario, 0, trace.states[0][0]),
-    )
+    estimates = SelfTriggeredMPC(scenario).layout.decode(seen).sample
+    own = SensorFilter(scenario, 0, trace.states[0][0])
     for slot in range(1, 20):
         found = own.update(trace.states[0][slot] + noise[slot], trace.inputs[0][slot - 1])
         np.testing.assert_allclose(found, estimates[slot, : loop.states], rtol=1e-5, atol=1e-6)
@@ -97,10 +95,8 @@ def test_the_filter_is_the_simulators(scenario, seed):
 @pytest.mark.filterwarnings("ignore:a file cannot hold")
 def test_samples_and_inputs_are_absolute_and_a_saved_function_keeps_its_equilibrium():
     tank = Loop.from_function(lambda x, u: u - np.sqrt(x), 1, equilibrium=(4, 2), noise_variance=0.01)
-    own, linear = (
-        Scenario([tank], slot_seconds=0.5),
-        Loop(-0.25, 1, continuous=True, equilibrium={"x": 4, "u": 2}),
-    )
+    own = Scenario([tank], slot_seconds=0.5)
+    linear = Loop(-0.25, 1, continuous=True, equilibrium={"x": 4, "u": 2})
     forms = own, own.to_dict(), Scenario([linear], slot_seconds=0.5)
     managers = [NetworkManager(SelfTriggeredMPC(form)) for form in forms]
     gains = SelfTriggeredMPC(own).control.tables[0].L.ravel()
@@ -142,10 +138,10 @@ def test_it_runs_for_ever_in_flat_memory_and_in_step_with_the_hopping():
         Loop(1.2, 1, noise_variance=1, input_limit=0.1, loss={"by_slot": [0.9, 0.9, 0]}),
         Loop(3, 1, input_limit=1),
     ]
-    manager, slots = (
-        NetworkManager(Lookahead(Scenario(loops, max_wait=4, horizon=40, channels=2), 2)),
-        np.zeros(3, int),
-    )
+    manager = NetworkManager(Lookahead(Scenario(loops, max_wait=4, horizon=40, channels=2), 2))
+    slots = np.zeros(3, int)
+
+    ours = tracemalloc.Filter(True, "*stmpc_gym*", all_frames=True)  # the test runner's threads allocate too
 
     def run(count):
         for _ in range(count):
@@ -153,11 +149,10 @@ def test_it_runs_for_ever_in_flat_memory_and_in_step_with_the_hopping():
             samples = ({0: [0.0]} if heard else {}) | ({} if manager.slot else {1: [5.0]})  # loop 1 runs away
             assert all(np.isfinite(command.input).all() for command in manager.step(samples).values())
         gc.collect()
-        return tracemalloc.get_traced_memory()[0]
+        return sum(trace.size for trace in tracemalloc.take_snapshot().filter_traces([ours]).traces)
 
-    run(100)
-    tracemalloc.start()
-    before, after = run(300), run(1200)
+    tracemalloc.start(5)
+    before, after = run(400), run(1200)
     tracemalloc.stop()
     assert after - before < 2000
     assert slots[2] >= 1600 // 3 - 1

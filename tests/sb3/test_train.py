@@ -178,7 +178,10 @@ def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path, monkeypatch):
 
 
 def test_a_real_plant_with_a_users_function_trains_and_its_agent_loads(tmp_path):
-    scenario = Scenario([replace(SWING, count=2, **KEYS)], slot_seconds=0.05, horizon=30)
+    keys = KEYS | {"initial_variance": None, "impulse_probability": 0.1}
+    scenario = Scenario(
+        [replace(SWING, **keys), replace(SWING, **keys | {"first_slot": 0})], slot_seconds=0.05, horizon=30
+    )
     (agent,) = train(scenario, tmp_path, steps=4096)
     train(scenario, tmp_path, resume=True)
     costs = compare(scenario, {"agent": agent, "zip": tmp_path / "seed-0/model.zip"}, episodes=3).results

@@ -207,8 +207,9 @@ def test_fast_sticking_escaping_and_hopeless_functions():
         return "diverged" if trace.diverged else trace.states[0][1, 0]
 
     assert second_state(lambda x, u: -x - 10 * x**3 + u, 4) == pytest.approx(0.6612, abs=1e-3)
-    with pytest.warns(UserWarning, match="jumps"):
-        assert second_state(lambda x, u: -x - 20 * np.sign(x) + u, 1) == pytest.approx(0, abs=1e-4)
+    for start in (1, 0.3, -0.77):
+        with pytest.warns(UserWarning, match="jumps"):
+            assert second_state(lambda x, u: -x - 20 * np.sign(x) + u, start) == pytest.approx(0, abs=1e-4)
     with warnings.catch_warnings(action="error"):
         assert second_state(lambda x, u: x**2 - x + u, 100) == "diverged"
     with pytest.warns(UserWarning, match="too stiff"):

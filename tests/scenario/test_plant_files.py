@@ -218,10 +218,8 @@ def test_any_transfer_matrix_keeps_its_frequency_response(seed):
     system = control.tf([[[10 ** generator.uniform(-3, 3) * b[-1]] for b in row] for row in bottoms], bottoms)
     loop = Loop.from_system(system, measurement_variance=1)
     for s in 1j * np.abs(poles):
-        found, wanted = (
-            loop.C @ np.linalg.solve(s * np.eye(loop.states) - loop.A, loop.B),
-            system(s, squeeze=False),
-        )
+        found = loop.C @ np.linalg.solve(s * np.eye(loop.states) - loop.A, loop.B)
+        wanted = system(s, squeeze=False)
         assert (
             np.abs(found - wanted) < 1e-4 * np.abs(wanted) + 1e-9 * np.abs(system(0, squeeze=False))
         ).all()

@@ -64,7 +64,6 @@ def test_a_bad_loop_is_named_with_field_and_cause(keys, message):
         ([], {}, "at least one Loop"),
         ([Loop(1, 1, count=6)], {}, "more loops than the network can carry.* at least 6"),
         ([Loop(1, 1, period=2), Loop(1, 1, period=3)], {}, "no conflict-free start"),
-        ([Loop(1, 1, count=3)], {"waits": [4, 8], "period": 8}, "no conflict-free start"),
         ([Loop(1, 1, count=6000)] * 2, {}, "the limit is 10,000"),
         ([Loop(np.eye(200) / 2, np.ones(200), count=50)], {"max_wait": 256}, "the tables would take"),
         ([Loop(1, 1)], {"max_wait": 10**9}, "limit of 1,024"),

@@ -20,10 +20,8 @@ class Plain:
 
     def __init__(self, scenario, observation):
         self.scenario, self.layout = scenario, ObservationLayout(scenario)
-        self.seen, self.advantage = (
-            self.layout.decode(observation),
-            Advantage(scenario, control_law(scenario)),
-        )
+        self.seen = self.layout.decode(observation)
+        self.advantage = Advantage(scenario, control_law(scenario))
         self.left = round(float(self.seen.remaining) * scenario.horizon)
 
     def by_wait(self, loop, values):

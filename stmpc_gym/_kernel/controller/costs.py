@@ -60,11 +60,9 @@ def wait_cost(table: CostTable, action: int, wait: int, level: float, state_cost
 @inline
 def loss_cost(model: Model, loop: Record, age: int, left: int, wait: int) -> float:
     """What a wait's advantage gains where loss depends on the slot; see design/_slot_loss.py."""
-    lost, values, age = (
-        at(model.numbers, loop.lost_cost),
-        at(model.numbers, loop.slot_values),
-        min(age, loop.oldest),
-    )
+    lost = at(model.numbers, loop.lost_cost)
+    values = at(model.numbers, loop.slot_values)
+    age = min(age, loop.oldest)
     slot = model.network.horizon - left
     cost = -lost[age] - values[slot % loop.value_cycle] - min(wait, left) * loop.loss_rate
     if wait < left:

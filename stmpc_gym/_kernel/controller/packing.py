@@ -197,11 +197,9 @@ def _advantages(last_stage: int, scenario: Scenario, index: int, table: Any) -> 
     def per_stage(values: FloatArray, fill: float) -> FloatArray:
         return by_action(scenario, index, values.swapaxes(0, 1), fill).swapaxes(0, 1)
 
-    stages, waits, n = (
-        len(table.potential),
-        len(scenario.wait_sets[index]),
-        scenario.loops[index].model.states,
-    )
+    stages = len(table.potential)
+    waits = len(scenario.wait_sets[index])
+    n = scenario.loops[index].model.states
     if table.P.shape != (stages, waits, n, n) or stages != last_stage + 1:
         raise InputError(f'loop "{scenario.loops[index].name}": its advantage table is that of another loop.')
     staleness, lifted = _for_any_wait(scenario, index, table.staleness), designers(scenario)[index].lifted

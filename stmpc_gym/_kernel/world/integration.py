@@ -83,8 +83,9 @@ def _dormand_prince(
                 buffers.trial[i] = y[i] + h * _weighed(slopes, n, i, stage)
             call(plant.function, buffers.trial, buffers.u, parameters, at(slopes, stage * n))
         for i in range(n):
-            size = max(sizes[i], abs(y[i] - point[i]), abs(buffers.trial[i] - point[i]))
-            share = abs(h * _weighed(slopes, n, i, int64(STAGES))) / (tolerance * size + 1e-15 * abs(y[i]))
+            distance = max(abs(y[i] - point[i]), abs(buffers.trial[i] - point[i]))
+            allowed = max(min(tolerance, _LOOSE) * distance, tolerance * sizes[i]) + 1e-15 * abs(y[i])
+            share = abs(h * _weighed(slopes, n, i, int64(STAGES))) / allowed
             error = max(error, share) if share < math.inf else math.inf
         steps += 1
         if error <= 1:
@@ -95,8 +96,9 @@ def _dormand_prince(
                 return SOUND
         else:
             rejected += 1
-            if rejected > 20 and 5 * rejected > steps:  # it slides along a jump, where errors do not add up
-                tolerance = min(2 * tolerance, _LOOSE)
+        # Along a jump, steps fail often, or settle into a crawl. Errors do not add up there.
+        if (error > 1 and rejected > max(20, steps // 5)) or (steps > 1000 and left > 1e4 * h):
+            tolerance = min(2 * tolerance, 100 * _LOOSE)  # `sizes` are 1 % of the usual ones
         h *= min(max(0.9 * (error + 1e-10) ** -0.2, 0.1), 5.0)
     for i in range(n):
         if abs(y[i] - point[i]) > plants.numbers[plant.limits + i]:  # it escapes to infinity within the slot

@@ -44,12 +44,10 @@ def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index:
     """Before the slot: work out the buffer `deviation`. Returns the level of the slot's noise."""
     loop, plant = record(model.loops, index), record(plants.loops, index)
     condition = record(world.conditions, index)
-    n, m, x, deviation = (
-        loop.plant_states,
-        loop.inputs,
-        at(world.x, loop.state_at),
-        buffers_of(true).deviation,
-    )
+    n = loop.plant_states
+    m = loop.inputs
+    x = at(world.x, loop.state_at)
+    deviation = buffers_of(true).deviation
     acting = at(x, n) if loop.states > n else u
     gain, B = true.parameters[plant.parameter_at], at(plants.numbers, plant.B)
     if plant.function:
