@@ -1,4 +1,4 @@
-"""One score: a policy on every id."""
+"""One score: a policy on seven ids."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -127,7 +127,7 @@ def suite(
     control: Any = None,
     shield: bool | None = None,
 ) -> Suite:
-    """Run a policy on every id, with fixed seeds.
+    """Run a policy on the seven scored ids, with fixed seeds.
 
     Args:
         policy: a name; a class, which is built for each scenario; a path, in which {scenario} stands for each

@@ -93,7 +93,7 @@ def suite(
     control: options.Control = None,
     shield: options.Shield = False,
 ) -> None:
-    """Run a policy on every id, for one score."""
+    """Run a policy on seven ids, for one score."""
     from stmpc_gym import benchmark
 
     result = benchmark.suite(
