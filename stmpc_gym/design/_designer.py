@@ -1,5 +1,6 @@
 """Gain tables for any terminal period, each computed once per kind of loop."""
 
+import weakref
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -144,9 +145,18 @@ class Designer:
             yield np.array([cost]), W[None]
 
 
+# Comparing two scenarios goes through all their loops, and callers ask once per loop. So identity comes
+# first.
+_OF_OBJECT: dict[int, tuple[Designer, ...]] = {}
+
+
 def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
     """A designer per loop. Loops of one kind share theirs, and each has a sound table at its period."""
-    return _designers(Scenario.load(scenario))
+    scenario = Scenario.load(scenario)
+    if (key := id(scenario)) not in _OF_OBJECT:
+        _OF_OBJECT[key] = _designers(scenario)
+        weakref.finalize(scenario, _OF_OBJECT.pop, key, None)
+    return _OF_OBJECT[key]
 
 
 @lru_cache(maxsize=8)

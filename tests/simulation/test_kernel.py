@@ -93,3 +93,13 @@ def test_rollouts_and_single_steps_give_the_same_costs(scenario, seed):
         assert -sum(step[3] for step in steps) / scenario.horizon == pytest.approx(
             report["compiled"].episode_costs[0, 2]
         )
+
+
+def test_packing_does_not_go_through_all_loops_for_each_loop(monkeypatch):
+    def hashed(count):
+        scenario, calls = Scenario([Loop(1 + i / 997, 1) for i in range(count)], channels=count), []
+        monkeypatch.setattr(Loop, "__hash__", lambda loop: calls.append(loop) or id(loop))
+        simulate(scenario.override(horizon=2))
+        return len(calls)
+
+    assert hashed(40) <= 4 * hashed(10)
