@@ -20,6 +20,7 @@ def test_the_score_is_the_geometric_mean_over_every_id(cli):
     assert printed["score"] == result.score
 
 
+@pytest.mark.slow
 def test_best_periodic_scores_one_and_a_misfit_is_named():
     assert suite("best-periodic", episodes=3).score_ci == (1, 1)
     with pytest.raises(InputError, match=r"stmpc/Integrator-v1: .*does not fit"):

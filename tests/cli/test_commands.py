@@ -11,6 +11,7 @@ from stmpc_gym import Loop, Scenario
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 
+@pytest.mark.slow
 def test_the_default_benchmark(cli):
     code, out, _ = cli("benchmark", "--episodes", 20, "--format", "json", "--out", "results")
     report = json.loads(out)

@@ -43,6 +43,7 @@ def test_the_schedulability_assumption_is_reported():
     assert "2 is missing" in certificate.schedulability
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from(["free", "aliased", "short period"]))
 def test_the_value_function_ends_inside_the_bounds(seed, case):
     generator = np.random.default_rng(seed)

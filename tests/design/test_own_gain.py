@@ -53,6 +53,7 @@ def test_its_costs_solve_a_lyapunov_equation(seed):
     assert (control_law(scenario).tables[0].L == loop.K).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds)
 def test_the_exact_cost_and_the_advantage_agree_with_simulation(seed):

@@ -95,6 +95,7 @@ print(child.exitcode)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_schedule_is_solved_after_a_fork_and_other_threads_are_heard():
     output = subprocess.run(

@@ -114,6 +114,7 @@ def test_the_general_agent_keeps_up_with_the_lookahead_on_new_networks(seed):
     assert agent.cost <= 1.08 * planned.cost
 
 
+@pytest.mark.slow
 def test_a_general_agent_with_useless_weights_still_avoids_dear_waits():
     shipped = general(scenario := random_scenario(UNSEEN, loops=4))
     stored = vars(shipped._stored) | {"layers": [(-w, b) for w, b in shipped._stored.layers]}

@@ -80,6 +80,7 @@ def test_true_states_are_those_of_the_trace():
     assert len(play(env, choose)[0]) == len(trace.decisions)
 
 
+@pytest.mark.slow
 def test_control_takes_a_policy_and_every_name_in_a_report():
     scenario = Scenario.load("lossy")
     for result in compare(scenario, episodes=2).results:

@@ -41,6 +41,7 @@ def test_names_arguments_and_flags_stay(release):
         assert set(flags) <= set(now["flags"][command])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "key"),
     [(release, key[:-4]) for release, keys in EPISODES.items() for key in keys if key.endswith(" end")],

@@ -59,6 +59,7 @@ def replayed(scenario, policy, seed):
     assert manager.due == ()
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @settings(max_examples=examples(60))
 @given(real_scenarios() | radios() | scenarios(), seeds)
@@ -133,6 +134,7 @@ def test_a_policy_that_fails_changes_nothing():
     assert [command.wait for command in manager.step({}).values()] == [1, 2]
 
 
+@pytest.mark.slow
 def test_it_runs_for_ever_in_flat_memory_and_in_step_with_the_hopping():
     loops = [
         Loop(1.2, 1, noise_variance=1, input_limit=0.1, loss={"by_slot": [0.9, 0.9, 0]}),

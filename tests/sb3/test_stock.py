@@ -80,6 +80,7 @@ def test_evaluate_policy_runs_the_mpc():
     assert -mean / 200 == pytest.approx(compare("two-loop", "mpc", episodes=1, seed=4)["mpc"].cost)
 
 
+@pytest.mark.slow
 def test_the_maskable_eval_callback_uses_the_masks():
     options = {"horizon": 20, "on_infeasible": "raise"}
     callback = MaskableEvalCallback(

@@ -161,6 +161,7 @@ def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
     assert (after["steps"], after["finished"]) == (list(range(0, 49153, 4096)), True)
 
 
+@pytest.mark.slow
 def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path, monkeypatch):
     monkeypatch.setattr("stmpc_gym.policies._agent._LEEWAY", 1e9)  # so that the network alone decides
     scenarios = [random_scenario(seed, loops=3).override(horizon=30) for seed in range(2)]
@@ -177,6 +178,7 @@ def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path, monkeypatch):
         train(scenarios[0], tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_a_real_plant_with_a_users_function_trains_and_its_agent_loads(tmp_path):
     keys = KEYS | {"initial_variance": None, "impulse_probability": 0.1}
     scenario = Scenario(

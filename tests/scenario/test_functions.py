@@ -43,6 +43,7 @@ SHAPES = [  # each with the value 0 and the slope 1 at 0
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds)
 def test_the_linearisation_is_right_in_any_units(seed):
@@ -187,6 +188,7 @@ def stiffening(x, u):
 STIFFENING = Loop.from_function(stiffening, 2, input_limit=3).dynamics
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_an_episode_costs_what_a_stiff_solver_says_however_far_it_strays(seed):
     generator = np.random.default_rng(seed)

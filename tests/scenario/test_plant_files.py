@@ -175,6 +175,7 @@ def test_what_an_object_says_is_used_or_refused(tmp_path):
             loop(name, **keys)
 
 
+@pytest.mark.slow
 def test_every_model_in_a_file_is_taken_or_named(tmp_path):
     def load(keys=(), **workspace):
         matio.save_to_mat(str(tmp_path / "rig.mat"), workspace, version="v7")

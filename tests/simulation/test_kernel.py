@@ -14,6 +14,7 @@ from tests.support import any_action, examples, feasible_waits, make, play, refe
 seeds = st.integers(0, 10**6)
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @settings(max_examples=examples(150))
 @given(scenarios(), seeds)
@@ -46,6 +47,7 @@ def test_a_large_full_network_always_starts():
     assert max(Counter(info["time"] + after["wait"] for _, info, _, _, after in steps).values()) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @settings(max_examples=examples(80))
 @given(scenarios(), seeds)

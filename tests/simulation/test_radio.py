@@ -21,6 +21,7 @@ seeds = st.integers(0, 10**6)
 NOISY = {"A": 1, "B": 1, "noise_variance": 0.1}
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @settings(max_examples=examples(80))
 @given(radios(), seeds)
@@ -41,6 +42,7 @@ def test_no_two_transmissions_collide_and_nothing_moves_before_the_first(scenari
     assert sum(step[4]["elapsed"] for step in steps) == scenario.horizon
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(radios(), seeds)
 def test_the_best_periodic_schedule_is_kept_and_costs_what_is_computed(scenario, seed):
@@ -190,6 +192,7 @@ def test_each_entry_has_its_own_variance():
     assert (scenario.to_dict()["format_version"], np.diag(loop.W).tolist()) == (3, [0.01, 4])
 
 
+@pytest.mark.slow
 def test_sizing_a_network_from_the_command_line(cli):
     Scenario([Loop(**NOISY, count=6, input_limit=0.5)], max_wait=3, channels=3).save("rig.toml")
     text = (path := Path("rig.toml")).read_text().replace("channels = 3", "channels = 1")

@@ -22,6 +22,7 @@ def test_the_ziggurats_layers_have_equal_areas():
     np.testing.assert_allclose(areas, _random._EDGES[0] * _random._HEIGHTS[1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_noise_is_standard_normal_and_independent():
     draws, other = noise().ravel(), noise(seed=1).ravel()
     assert stats.kstest(draws, "norm").pvalue > 0.001
@@ -37,6 +38,7 @@ def test_loops_have_their_own_noise():
     assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 0.05
 
 
+@pytest.mark.slow
 def test_impulses_have_their_rate_and_variance():
     draws = noise(horizon=40_000, states=2, noise_variance=0, impulse_probability=0.1, impulse_variance=4)
     struck = draws.any(axis=1)

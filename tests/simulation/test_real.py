@@ -25,6 +25,7 @@ seeds = st.integers(0, 10**6)
 DOUBLE = {"A": [[1, 0.1], [0, 1]], "B": [0, 0.1], "noise_variance": 0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @settings(max_examples=examples(120))
 @given(real_scenarios(), seeds)
