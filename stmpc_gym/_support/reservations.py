@@ -47,13 +47,18 @@ class Options(NamedTuple):
 
 
 def pack(
-    options: Options, copies: Sequence[int], channels: int, exclusive: Sequence[Any] = (), nodes: int = 10_000
+    options: Options,
+    copies: Sequence[int],
+    channels: int,
+    exclusive: Sequence[Any] = (),
+    nodes: int = 10_000,
+    cutoff: float = math.inf,
 ) -> tuple[IntArray | None, bool]:
     """The cheapest choice of copies[owner] options per owner with at most `channels` in any slot.
 
-    At most `channels` are taken from each boolean row of `exclusive`, too. Returns how often each option is
-    taken (None if no choice was found) and whether the search ran to its end. It is limited in nodes, not
-    in time, so that its result does not depend on the machine's speed.
+    At most `channels` are taken from each boolean row of `exclusive`, too, and `cutoff` caps the cost.
+    Returns how often each option is taken (None if no choice was found) and whether the search ran to its
+    end. It is limited in nodes, not in time, so that its result does not depend on the machine's speed.
     """
     from scipy import sparse
     from scipy.optimize import Bounds, LinearConstraint, milp
@@ -66,6 +71,8 @@ def pack(
     constraints = [LinearConstraint(owned, copies, copies), LinearConstraint(load, 0, channels)]
     if len(exclusive):
         constraints.append(LinearConstraint(np.array(exclusive, dtype=float), 0, channels))
+    if cutoff < math.inf:
+        constraints.append(LinearConstraint(options.cost, ub=cutoff))
     bounds, limits = Bounds(0, np.asarray(copies)[options.owner]), {"node_limit": nodes, "mip_rel_gap": 0.0}
     # HiGHS keeps a pool of threads for each thread that calls it, and a forked child would wait for ever for
     # the pool that it has not inherited.

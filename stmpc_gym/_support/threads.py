@@ -25,7 +25,7 @@ def cores() -> int:
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """`map` on all cores. joblib's threads are polled every 10 ms, which is as long as a rollout takes."""
-    if len(items) == 1 or current_thread().name.startswith(_NAME):
+    if len(items) <= 1 or current_thread().name.startswith(_NAME):
         yield from map(function, items)
         return
     abandoned = Event()

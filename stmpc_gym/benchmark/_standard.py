@@ -59,8 +59,14 @@ def is_far_from_linear(scenario: Scenario) -> bool:
 
 
 def default_episodes(scenario: Scenario) -> int:
-    work = 2e8 if scenario.is_mismatched else 4e7  # gusts and trips make costs heavy-tailed
-    return min(max(int(work / (scenario.slot_work * scenario.horizon)), 20), 2000)
+    """Enough to tell policies apart in the same episodes; fewer where large plants make that slow.
+
+    A difference's interval shrinks with the slots of all loops together. On the linear tasks these bring it
+    to about 0.5 % of the cost. Gusts and trips make costs heavy-tailed, so they get more.
+    """
+    loop_slots, work = (8e5, 2e8) if scenario.is_mismatched else (3.2e5, 4e7)
+    slots = min(loop_slots / len(scenario.loops), work / scenario.slot_work)
+    return min(max(int(slots / scenario.horizon), 20), 2000)
 
 
 def announce(scenario: Scenario, kinds: Sequence[type], episodes: int) -> None:

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray, IntArray
@@ -152,6 +151,8 @@ def _demand(designer: Designer, table: AdvantageTable, period: int, copies: int)
 
 def _value_change(usual: FloatArray, waits: IntArray, after: IntArray, far: int) -> FloatArray:
     """v(r - i) - v(r), where v(r) is the least that the usual costs add up to over r slots."""
+    from scipy.ndimage import uniform_filter1d
+
     best, stages = (usual[-1] / waits).argmin(), len(usual)
     rate, period = usual[-1, best] / waits[best], int(waits[best])
     if stages == 1:

@@ -9,7 +9,7 @@ import numpy as np
 from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.reservations import Options, first_waits
-from stmpc_gym._support.types import BoolArray, FloatArray
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym.design._bound import clearing_price, dual_value
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._periodic_cost import loop_costs, periodic_cost
@@ -69,7 +69,8 @@ def _search(scenario: Scenario) -> BestSchedule:
             if entries > _ENTRIES and math.isfinite(best) and frame != frames[0]:
                 proven = False
                 break
-            found, finished = cheapest(scenario, _scaled(candidates), copies.tolist(), _NODES)
+            scaled, cutoff = _scaled(candidates, copies, best)
+            found, finished = cheapest(scenario, scaled, copies.tolist(), _NODES, cutoff)
             proven &= finished
             if found is None:
                 continue
@@ -129,11 +130,11 @@ def _promising(options: Options, copies: list[int], channels: int, best: float) 
     return dual_value(weighted, channels, price) + excess < best * (1 - 1e-12)
 
 
-def _scaled(options: Options) -> Options:
-    """The same choice with costs that suit the solver's absolute tolerances."""
-    least = np.full(options.owner.max() + 1, np.inf)
+def _scaled(options: Options, copies: IntArray, best: float) -> tuple[Options, float]:
+    """The same choice with costs that suit the solver's absolute tolerances, and `best` in those costs."""
+    least = np.full(len(copies), np.inf)
     np.minimum.at(least, options.owner, options.cost)
-    excess = (options.cost - least[options.owner]) / (least.sum() or 1.0)
-    return options._replace(
-        cost=1e4 * np.where(excess < 1e6, excess, 1e6 * (1 + np.log(np.maximum(excess, 1e6) / 1e6)))
-    )
+    scale = least.sum() or 1.0
+    excess, room = (options.cost - least[options.owner]) / scale, (best - least @ copies) / scale
+    cost = 1e4 * np.where(excess < 1e6, excess, 1e6 * (1 + np.log(np.maximum(excess, 1e6) / 1e6)))
+    return options._replace(cost=cost), 1e4 * room if room < 100 else math.inf

@@ -61,6 +61,9 @@ def loop_costs(
         if start:
             total += decide(start, 0 * gain, alpha=0.0)
         total += decide(firsts, table.L[np.searchsorted(table.waits, firsts)])
+        if moments.is_plain and (repeats := int(left.min()) // period) > 0:
+            total += repeats * designer.loop.alpha / period + moments.repeat(period, gain, repeats)
+            left -= repeats * period
         while (repeats := int(left.min()) // (cycle * period)) > 0:
             before = moments.state()
             cost = sum(decide(period, gain) for _ in range(cycle))
@@ -90,6 +93,7 @@ class _Moments:
             self.known, self._error = 0 * self.known, self._shares * self.known
         self._memory = 1 - link.to_bad - link.to_good  # the chain's second eigenvalue
         self._lossy = link.rate > 0
+        self.is_plain = not self._lossy and designer.model.J is None
 
     def state(self) -> FloatArray:
         return np.append(self.known, self._error)
@@ -112,6 +116,19 @@ class _Moments:
         losses = self._losses_after(waits)
         self.known += ((1 - losses) * error).sum(axis=0)
         self._error = losses * error
+
+    def repeat(self, period: int, L: FloatArray, count: int) -> FloatArray:
+        """If `is_plain`: `cost` and `advance` over so many periods, by repeated doubling."""
+        lifted, total = self._lifted, np.zeros(len(self.known))
+        F, W = lifted.closed_loop(period, L), lifted.W[period]
+        S, noise_cost = lifted.stage_cost(period, L), lifted.noise_cost[period]
+        while count:
+            if count % 2:
+                total += noise_cost + inner(S, self.known)
+                self.known = F @ self.known @ F.T + W
+            noise_cost, S = 2 * noise_cost + inner(S, W), S + F.T @ S @ F
+            F, W, count = F @ F, W + F @ W @ F.T, count // 2
+        return total
 
     def _losses_after(self, waits: int | IntArray) -> FloatArray:
         """Go on to the next sample. Returns its chance of being lost, by the link's state and the batch."""

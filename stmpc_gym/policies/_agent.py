@@ -136,9 +136,7 @@ class Agent(Policy):
         race: Race[_Choice] = Race(scenario, _WORK)
 
         def consider(periods: tuple[int, ...], fallback: str, margin: float) -> None:
-            race.consider(
-                (periods, fallback), partial(self._under, periods=periods, fallback=fallback), margin
-            )
+            race.consider([(periods, fallback)], lambda own, choice: self._under(own, *choice), margin)
 
         for periods in (*usual, *((period,) * len(everyone) for period in islice(common, 1))):
             consider(periods, "", 0.01)

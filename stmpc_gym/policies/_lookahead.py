@@ -13,7 +13,7 @@ from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, control_law
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._costs import WaitCosts
-from stmpc_gym.policies._tuning import Race
+from stmpc_gym.policies._tuning import Race, is_built_in
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 6e6  # per candidate
@@ -108,10 +108,13 @@ def _race(scenario: Scenario, fallback: bool = True) -> _Choice:
     are known to live with are tried too. Where the best schedule is a long fixed pattern, no short plan finds
     it. The `fallback` is for those networks: a simpler baseline that beats every plan is followed instead.
     """
-    race: Race[_Choice] = Race(scenario, _WORK)
+    race: Race[_Choice] = Race(scenario, _WORK, quick=not is_built_in(scenario))
     tables = {name: builder(name)(scenario) for name in ("best-periodic", "noise-aware")}
-    for periods in (usual_periods(scenario), *(table.control.periods for table in tables.values())):
-        race.consider((periods, ""), partial(Lookahead, periods=periods), margin=0.005)
-    for name, table in tables.items() if fallback else ():
-        race.consider((table.control.periods, name), lambda _: table, margin=0.005)  # noqa: B023
+    followed = [(table.control.periods, name) for name, table in tables.items()]
+    plans = [(periods, "") for periods in (usual_periods(scenario), *(periods for periods, _ in followed))]
+    race.consider(
+        plans + followed if fallback else plans,
+        lambda own, choice: tables[choice[1]] if choice[1] else Lookahead(own, periods=choice[0]),
+        margin=0.005,
+    )
     return race.best

@@ -1,19 +1,21 @@
 """What the tuned policies share: a sample of episodes that no report uses."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from stmpc_gym._support.seeds import TUNING
+from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._runner import Runner
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import BUILTIN_SCENARIOS, Scenario
 
 K = TypeVar("K")
 _LONGEST = 20_000  # slots; by then the transient no longer matters
+_STAGES = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # the shares of the episodes after which a candidate may drop out
 
 
 def tuning_sample(scenario: Scenario, work: float) -> tuple[Scenario, range]:
@@ -36,31 +38,53 @@ def tuning_cost(policy: Policy) -> float:
     return float(Runner(policy, scenario).costs(seeds).mean())
 
 
-class Race(Generic[K]):
-    """Finds the cheapest of some candidates, which all meet the same episodes."""
+def is_built_in(scenario: Scenario) -> bool:
+    """Whether this is a built-in scenario, at any horizon."""
+    return any(not Scenario.load(name).difference(scenario, world=True) for name in BUILTIN_SCENARIOS)
 
-    def __init__(self, scenario: Scenario, work: float) -> None:
-        self.scenario, self.seeds = tuning_sample(scenario, work)
+
+class Race(Generic[K]):
+    """Finds the cheapest of some candidates, which all meet the same episodes.
+
+    A `quick` race has a quarter of the episodes, and gives up sooner on a candidate that lies behind.
+    """
+
+    def __init__(self, scenario: Scenario, work: float, quick: bool = False) -> None:
+        self.work = work / 4 if quick else work
+        self.scenario, self.seeds = tuning_sample(scenario, self.work)
         self.tried: set[K] = set()
         self.best: K
         self._least: FloatArray | None = None
+        self._deviations = 2 if quick else 4
 
-    def consider(self, key: K, build: Callable[[Scenario], Policy], margin: float = 0.0) -> None:
-        """Try the policy that `build` makes. It must cost less than the best so far by the share `margin`."""
-        if key in self.tried:
-            return
-        self.tried.add(key)
-        runner, costs, count = Runner(build(self.scenario), self.scenario), np.empty(0), len(self.seeds)
-        for end in sorted({min(max(count // share, 12), count) for share in (16, 4, 1)}):
+    def consider(self, keys: Iterable[K], build: Callable[[Scenario, K], Policy], margin: float = 0) -> None:
+        """Try the policies that `build` makes, side by side.
+
+        In their order, each becomes the best if it costs less than the best so far by the share `margin`.
+        """
+        new = [key for key in dict.fromkeys(keys) if key not in self.tried]
+        self.tried.update(new)
+
+        def run(key: K) -> FloatArray | None:
+            return self._costs(build(self.scenario, key), margin)
+
+        for heat in (new[:1], new[1:]) if self._least is None else (new,):
+            for key, costs in zip(heat, list(thread_map(run, heat)), strict=True):
+                if self._least is None or (
+                    costs is not None and costs.mean() < (1 - margin) * self._least.mean()
+                ):
+                    self.best, self._least = key, costs
+
+    def _costs(self, policy: Policy, margin: float) -> FloatArray | None:
+        """Each episode's cost; None once it lies behind by more than the rest will plausibly make up."""
+        runner, costs, count = Runner(policy, self.scenario), np.empty(0), len(self.seeds)
+        if self._least is None:
+            return runner.costs(self.seeds)
+        for end in sorted({min(max(int(count * share), 12), count) for share in _STAGES}):
             costs = np.append(costs, runner.costs(self.seeds[len(costs) : end]))
-            if self._least is not None and _cannot_catch_up(costs - self._least[:end], count):
-                return
-        if self._least is None or costs.mean() < (1 - margin) * self._least.mean():
-            self.best, self._least = key, costs
-
-
-def _cannot_catch_up(differences: FloatArray, count: int) -> bool:
-    """Whether the first episodes leave a candidate behind by more than the rest will plausibly make up."""
-    if (done := len(differences)) == count:
-        return False
-    return bool(differences.mean() > 4 * differences.std(ddof=1) * math.sqrt(1 / done - 1 / count))
+            behind = costs - (1 - margin) * self._least[:end]
+            if end < count:
+                doubt = behind.std(ddof=1) * math.sqrt(1 / end - 1 / count)
+                if behind.mean() > self._deviations * doubt:
+                    return None
+        return costs
