@@ -4,6 +4,7 @@ With words, only the rows that hold one of them are measured.
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -26,19 +27,20 @@ from stmpc_gym.sb3 import make_vec_env, train
 from stmpc_gym.scenario import random_scenario
 
 Task = Callable[[], object]
+TABLE = "-m", "stmpc_gym", "benchmark"
 STEPS = 500_000  # of a training run
 
 
-def time_ratio(task: Task, beside: Task, rounds: int) -> float:
+def time_ratio(task: Task, beside: Task, rounds: int, warm_up: bool = True) -> float:
     """The median ratio of their times. They take turns, so a busy machine slows both."""
     ratios = []
-    for _ in range(1 + rounds):
+    for _ in range(warm_up + rounds):
         start = time.perf_counter()
         task()
         middle = time.perf_counter()
         beside()
         ratios.append((middle - start) / (time.perf_counter() - middle))
-    return float(np.median(ratios[1:]))  # the first round compiles, designs and tunes
+    return float(np.median(ratios[warm_up:]))  # warming up compiles, designs and tunes
 
 
 def python(*arguments: str, cache: Path | None = None) -> Task:
@@ -50,6 +52,16 @@ def python(*arguments: str, cache: Path | None = None) -> Task:
             subprocess.run(
                 [sys.executable, *arguments], env=os.environ | own, capture_output=True, check=True
             )
+
+    return task
+
+
+def untuned(*arguments: str, cache: Path) -> Task:
+    """A new process that finds the kernel compiled, and nothing tuned."""
+
+    def task() -> None:
+        shutil.rmtree(cache / "stmpc-gym", ignore_errors=True)
+        python(*arguments, cache=cache)()
 
     return task
 
@@ -119,12 +131,9 @@ def training(folder: Path) -> float:
     return time_ratio(ours, bare, 1)
 
 
-def default_table(loops: int, folder: Path) -> Task:
-    """For loops that all differ. Each round has other ones, so that nothing tuned is kept."""
-    paths = [folder / f"{loops}-{seed}.json" for seed in range(2)]
-    for seed, path in enumerate(paths):
-        random_scenario(seed, loops, loops // 5).save(path)
-    return lambda: python("-m", "stmpc_gym", "benchmark", str(paths.pop()), cache=folder)()
+def default_table(scenario: Scenario, folder: Path) -> Task:
+    scenario.save(path := folder / f"{scenario.name}-{len(scenario.loops)}.json")
+    return untuned(*TABLE, str(path), cache=folder)
 
 
 def peak_memory(task: Task) -> int:
@@ -138,16 +147,35 @@ def peak_memory(task: Task) -> int:
 
 
 def rows(folder: Path) -> dict[str, Callable[[], float]]:
-    imports, table = python("-c", "import numba, scipy.linalg, gymnasium"), ("-m", "stmpc_gym", "benchmark")
+    imports = python("-c", "import numba, scipy.linalg, gymnasium")
+    make = "import gymnasium as g; g.make('stmpc_gym:stmpc/Congested-v1', control='noise-aware').reset()"
+
+    def worst(loops: int, channels: int, seeds: range, rounds: int) -> float:
+        tables = [default_table(random_scenario(seed, loops, channels), folder) for seed in seeds]
+        python(*TABLE, "congested", "--episodes=2", cache=folder)()  # compiles all that they need
+        return max(time_ratio(table, imports, rounds, warm_up=False) for table in tables)
+
     return {
         "`stmpc-gym benchmark` | time, over the imports": lambda: time_ratio(
-            python(*table, cache=folder), imports, 7
+            python(*TABLE, cache=folder), imports, 7
         ),
         "the same with an empty cache | time, over the imports": lambda: time_ratio(
-            python(*table), imports, 3
+            python(*TABLE), imports, 3
         ),
-        "the default table, 1,000 distinct loops | time, over that for 100": lambda: time_ratio(
-            default_table(1000, folder), default_table(100, folder), 1
+        "untuned: the table, worst of 6 random networks of 8 loops | time, over the imports": lambda: worst(
+            8, 1, range(3000, 3006), 3
+        ),
+        "untuned: the table for `balance` | time, over the imports": lambda: time_ratio(
+            untuned(*TABLE, "balance", cache=folder), imports, 3
+        ),
+        "untuned: the table, worst of 3 of 100 loops on 20 channels | time, over the imports": lambda: worst(
+            100, 20, range(3000, 3003), 1
+        ),
+        "untuned: the table for 1,000 loops on 200 channels | time, over the imports": lambda: worst(
+            1000, 200, range(3000, 3001), 1
+        ),
+        "untuned: `Congested-v1`, `control='noise-aware'` | time, over the imports": lambda: time_ratio(
+            untuned("-c", make, cache=folder), imports, 3
         ),
         "`learned`, 500 episodes of `congested` | time, over `mpc`'s": lambda: time_ratio(
             congested("learned"), congested("mpc"), 9

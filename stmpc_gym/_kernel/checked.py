@@ -49,6 +49,10 @@ def record(records: Pointer, index: int) -> Record:
     return Record(records[index])
 
 
+def shift(records: Pointer, index: int) -> None:
+    records[index] = records[index - 1]
+
+
 def view(kind: Any, members: Any, index: int | None) -> Any:
     def one(member: Any) -> Any:
         if not isinstance(member, np.ndarray):

@@ -27,7 +27,15 @@ class _Arrays(NamedTuple):
 
 
 class Outcome(_Arrays):
-    """What a step hands out, for each episode. The rows of `costs`, `counts` and `flags` also have names."""
+    """What a step of a `Batch` hands out. The rows of the last three arrays also have names of their own.
+
+    Attributes:
+        observations: (episodes, size), in float32.
+        masks: (episodes, waits), 1 where a wait is feasible.
+        costs: (3, episodes): `reward`, `control_cost` and `sampling_cost`.
+        counts: (4, episodes): `loop`, `time`, `wait` and `elapsed`, as in the environment's info.
+        flags: (3, episodes): `diverged`, `finished` and `repaired`.
+    """
 
     __slots__ = ()
 
@@ -76,27 +84,47 @@ def single_reader(out: Outcome) -> Callable[[], tuple[float, bool, bool, dict[st
 
 @dataclass(frozen=True)
 class Totals:
-    """What each episode came to."""
+    """What each episode came to.
 
-    control_cost: FloatArray  # (episodes, loops) per slot of the horizon
-    sampling_cost: FloatArray  # (episodes, loops) per slot of the horizon
-    decisions: IntArray  # (episodes, loops)
-    waited: IntArray  # (episodes, loops) the sum of the waits applied
-    repairs: IntArray  # (episodes,)
-    diverged: BoolArray  # (episodes,)
-    trips: IntArray  # (episodes, loops); their cost is part of the control cost
-    peaks: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))  # (episodes, all states) of |x|
-    saturation: FloatArray = field(
-        default_factory=lambda: np.zeros((0, 0))
-    )  # (episodes, loops) share of slots
-    chose_inputs: BoolArray = field(default_factory=lambda: np.zeros(0, bool))  # (episodes,), from a Runner
+    Attributes:
+        control_cost: (episodes, loops), per slot of the horizon.
+        sampling_cost: (episodes, loops), per slot of the horizon.
+        decisions: (episodes, loops), their number.
+        waited: (episodes, loops), the sum of the waits, in slots.
+        repairs: (episodes,), the number of masked actions that were moved.
+        diverged: (episodes,).
+        trips: (episodes, loops), their number. Their cost is part of the control cost.
+        peaks: (episodes, all loops' states), the largest size of each.
+        saturation: (episodes, loops), the share of slots with an input at its limit.
+        chose_inputs: (episodes,), whether the actions came with inputs. Only a `Runner` fills it.
+    """
+
+    control_cost: FloatArray
+    sampling_cost: FloatArray
+    decisions: IntArray
+    waited: IntArray
+    repairs: IntArray
+    diverged: BoolArray
+    trips: IntArray
+    peaks: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
+    saturation: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
+    chose_inputs: BoolArray = field(default_factory=lambda: np.zeros(0, bool))
 
     @property
     def cost(self) -> FloatArray:
+        """(episodes,): the whole cost per slot."""
         return (self.control_cost + self.sampling_cost).sum(axis=1)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        """Put batches together.
+
+        Args:
+            parts: The totals of each.
+
+        Returns:
+            Those of all their episodes, in order.
+        """
         return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import config, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from stmpc_gym._kernel import checked
@@ -42,6 +43,19 @@ def at(_: Any, base: Any, offset: Any) -> Any:
 def record(_: Any, records: Any, index: Any) -> Any:
     """records[index], for a pointer to records."""
     return records.dtype(records, types.intp), lambda _, builder, __, given: builder.gep(given[0], [given[1]])
+
+
+@_primitive
+def shift(_: Any, records: Any, index: Any) -> Any:
+    """records[index] = records[index - 1], in one move and not field by field."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target = builder.gep(arguments[0], [arguments[1]])
+        one = arguments[1].type(1)
+        cgutils.raw_memcpy(builder, target, builder.gep(target, [builder.neg(one)]), one, records.dtype.size)
+        return context.get_dummy_value()
+
+    return types.none(records, types.intp), generate
 
 
 @_primitive

@@ -65,6 +65,11 @@ def _libraries(imported: int) -> ThreadpoolController:
 
 def in_own_thread(function: Callable[[], R]) -> R:
     """The result of a long call that releases the GIL. Ctrl-C ends the wait for it."""
+    return in_background(function)()
+
+
+def in_background(function: Callable[[], R]) -> Callable[[], R]:
+    """Start a call in a thread of its own. Returns a function that waits for its result."""
     future: Future[R] = Future()
 
     def run() -> None:
@@ -73,7 +78,10 @@ def in_own_thread(function: Callable[[], R]) -> R:
         except BaseException as error:
             future.set_exception(error)
 
+    def wait() -> R:
+        thread.join()
+        return future.result()
+
     thread = Thread(target=run, daemon=True)
     thread.start()
-    thread.join()
-    return future.result()
+    return wait

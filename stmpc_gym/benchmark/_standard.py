@@ -44,13 +44,14 @@ def default_policies(
     }
     left_out = [name for name in timed if seconds[name] > max(_PATIENCE, 1.5 * seconds["mpc"])]
     announce(scenario, [kind for name, kind in timed.items() if name not in left_out], episodes)
-    policies = {}
-    for name in [name for name in kinds if name not in left_out]:
+    policies, wanted = {}, [name for name in kinds if name not in left_out]
+    # The lookahead needs two of the others, and builds them side by side. So it goes first.
+    for name in sorted(wanted, key=lambda name: name != "lookahead"):
         # Not every network carries every common period, and agents ship for the built-in scenarios alone.
         optional = name not in POLICIES or POLICIES[name].standard in ("optional", "far")
         with stage(f"building {name}"), suppress(InputError) if optional else nullcontext():
             policies[name] = by_name(scenario, name)
-    return policies, left_out
+    return {name: policies[name] for name in kinds if name in policies}, left_out
 
 
 def is_far_from_linear(scenario: Scenario) -> bool:

@@ -8,11 +8,14 @@ from typing import Self
 from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.policy_names import builder
+from stmpc_gym._support.threads import in_background
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, control_law
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._costs import WaitCosts
+from stmpc_gym.policies._noise_aware import NoiseAware
+from stmpc_gym.policies._periodic import BestPeriodic
 from stmpc_gym.policies._tuning import Race, is_built_in
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -22,11 +25,17 @@ _Choice = tuple[tuple[int, ...], str]  # the terminal periods, and the name of a
 
 
 class Lookahead(Policy):
-    """Plans the next `depth` decisions of all loops by a beam search of `width`, and takes the first.
+    """Plans the next decisions of all loops by a beam search, and takes the first.
 
-    A plan costs the sum of its decisions' expected advantages, so it sees what taking a slot costs the
-    loops that decide next. Beyond the plan, loop l is taken to be sampled every `periods[l]` slots. With no
-    argument given, those are tuned. It plans up to the horizon of the scenario that it was built for.
+    A plan costs the sum of its decisions' expected advantages, so it sees what taking a slot costs the loops
+    that decide next. It plans up to the horizon of the scenario that it was built for.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        depth: The decisions in a plan. By default up to 12.
+        width: The plans that are kept after each decision. By default up to 48.
+        periods: Beyond the plan, each loop is taken to be sampled at its period, in slots. They are tuned if
+            only the scenario is given.
     """
 
     thread_safe = True
@@ -69,7 +78,7 @@ class Lookahead(Policy):
         return self.costs.plan(observations, masks, self.depth, self.width, self._levels(observations))
 
     def for_scenario(self, scenario: Scenario) -> Self:
-        """As in `Policy`. Where slots differ, plans need the slot, which they read off the time left."""
+        # Where slots differ, plans need the slot, which they read off the time left.
         super().for_scenario(scenario)
         if scenario.horizon == self.scenario.horizon or not (
             scenario.loss_depends_on_slot or any(scenario.first_slots)
@@ -109,9 +118,12 @@ def _race(scenario: Scenario, fallback: bool = True) -> _Choice:
     it. The `fallback` is for those networks: a simpler baseline that beats every plan is followed instead.
     """
     race: Race[_Choice] = Race(scenario, _WORK, quick=not is_built_in(scenario))
-    tables = {name: builder(name)(scenario) for name in ("best-periodic", "noise-aware")}
+    usual = usual_periods(scenario)  # first, as it designs the gains that both threads need
+    periodic = in_background(partial(BestPeriodic, scenario))  # its solver uses one core
+    aware = NoiseAware(scenario)
+    tables = {"best-periodic": periodic(), "noise-aware": aware}
     followed = [(table.control.periods, name) for name, table in tables.items()]
-    plans = [(periods, "") for periods in (usual_periods(scenario), *(periods for periods, _ in followed))]
+    plans = [(periods, "") for periods in (usual, *(periods for periods, _ in followed))]
     race.consider(
         plans + followed if fallback else plans,
         lambda own, choice: tables[choice[1]] if choice[1] else Lookahead(own, periods=choice[0]),

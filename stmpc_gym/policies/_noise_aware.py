@@ -15,14 +15,19 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 4e7  # per candidate
 _CANDIDATES = 300
-_MARGIN = 0.002  # the share of the cost that a step of a quick descent must save
+_MARGIN = 0.001  # the share of the cost that a step of a quick descent must save
 _Choice = tuple[tuple[int, ...], float]  # the periods and the price
 
 
 class NoiseAware(Lookup):
-    """Scores each wait by its expected cost, noise included, against sampling every `periods[l]` slots.
+    """The MPC with noise in its cost: it scores each wait by its expected cost above periodic sampling.
 
-    A transmission is charged `price`. What is not given is tuned, deterministically.
+    What is not given is tuned on simulated episodes, deterministically.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        periods: The terminal period, in slots: one number, or one per loop.
+        price: What each sample is charged for its slot.
     """
 
     def __init__(

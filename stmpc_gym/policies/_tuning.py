@@ -30,9 +30,15 @@ def tuning_sample(scenario: Scenario, work: float) -> tuple[Scenario, range]:
 
 
 def tuning_cost(policy: Policy) -> float:
-    """The policy's mean cost per slot on episodes that no report uses, the same ones in every call.
+    """Score a policy on episodes that no report uses, so that you can tune it fairly.
 
-    There are as many as suit the size of its scenario, over at most 20,000 slots.
+    They are the same in every call: as many as suit the scenario's size, of at most 20,000 slots.
+
+    Args:
+        policy: It runs on its own scenario.
+
+    Returns:
+        Its mean cost per slot.
     """
     scenario, seeds = tuning_sample(policy.scenario, 1e7)
     return float(Runner(policy, scenario).costs(seeds).mean())
@@ -46,16 +52,16 @@ def is_built_in(scenario: Scenario) -> bool:
 class Race(Generic[K]):
     """Finds the cheapest of some candidates, which all meet the same episodes.
 
-    A `quick` race has a quarter of the episodes, and gives up sooner on a candidate that lies behind.
+    A `quick` race has half of the episodes, and gives up sooner on a candidate that lies behind.
     """
 
     def __init__(self, scenario: Scenario, work: float, quick: bool = False) -> None:
-        self.work = work / 4 if quick else work
+        self.work = work / 2 if quick else work
         self.scenario, self.seeds = tuning_sample(scenario, self.work)
         self.tried: set[K] = set()
         self.best: K
         self._least: FloatArray | None = None
-        self._deviations = 2 if quick else 4
+        self._deviations = 1.5 if quick else 4
 
     def consider(self, keys: Iterable[K], build: Callable[[Scenario, K], Policy], margin: float = 0) -> None:
         """Try the policies that `build` makes, side by side.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ class Calendar(NamedTuple):
     distinct_shifts: IntArray
 
 
+@lru_cache(maxsize=4)  # tuning packs one scenario many times
 def calendar_of(scenario: Scenario) -> Calendar:
     count, actions, cycle = len(scenario.loops), len(scenario.waits), cycles(scenario.periods)
     # Where loops are alike in period and waits, any choice at slot 0 leaves room for the rest.

@@ -12,7 +12,7 @@ from stmpc_gym._kernel.compiler import entry, inline, no_inline
 from stmpc_gym._kernel.controller.calendar import book, is_free
 from stmpc_gym._kernel.controller.costs import loss_cost, usual_advantages
 from stmpc_gym._kernel.controller.structures import Model
-from stmpc_gym._kernel.pointers import Array, Pointer, Record, at, int64, no_vectorize, record, view
+from stmpc_gym._kernel.pointers import Array, Pointer, Record, at, int64, no_vectorize, record, shift, view
 from stmpc_gym._kernel.random import derive
 from stmpc_gym._kernel.schedulers.forecast import expect, new_scratch
 from stmpc_gym._kernel.schedulers.mismatch import rate_change
@@ -50,6 +50,7 @@ class Workspace(NamedTuple):
     later: Array  # (places, actions) what its level of noise adds to those of later ones
     ready: Array  # (places,) whether those rows have been worked out
     costs: Array  # (actions,) of one parent's children
+    hopeful: Array  # (actions,) the actions of those that may enter the beam
     fixed_load: Array  # (2 longest wait + 2,) transmissions per slot of the loops outside the queue
     load: Array  # (longest wait + 1,) of all other loops, from the planned decision on
     fixed_calendar: Array  # (cells,) the same two as reservations
@@ -75,6 +76,7 @@ def plan(
         later=np.zeros((places, network["actions"])),
         ready=np.empty(places, np.int64),
         costs=np.empty(network["actions"]),
+        hopeful=np.empty(network["actions"], np.int64),
         fixed_load=np.zeros(2 * span, np.int64),
         load=np.empty(span, np.int64),
         fixed_calendar=np.empty(terms.cells, np.int64),
@@ -160,9 +162,13 @@ def _extend(
     elif terms.cells:
         _heed_reservations(model, terms, work, seen, slots, place)
     salt = np.int64(derive(np.uint64(0), loop) >> np.uint64(24))
-    ceiling = _ceiling(terms, work, beam, kept)
-    for action in range(network.actions):
-        cost = old.cost + work.costs[action]
+    ceiling, before, hopeful = _ceiling(terms, work, beam, kept), old.cost, 0
+    for action in range(network.actions):  # without a branch, which would be mispredicted
+        work.hopeful[hopeful] = action
+        hopeful += before + work.costs[action] < ceiling
+    for number in range(hopeful):
+        action = work.hopeful[number]
+        cost = before + work.costs[action]
         if cost < ceiling:
             wait = model.waits[action]
             key, start = old.key + salt * wait, action if first < 0 else first
@@ -317,9 +323,7 @@ def _insert(work: Workspace, beam: Pointer, kept: int, cost: float, key: int, mo
         if record(beam, rank).cost <= cost:
             return kept
     while rank > 0 and record(beam, rank - 1).cost > cost:
-        new, old = record(beam, rank), record(beam, rank - 1)
-        new.cost, new.key, new.first = old.cost, old.key, old.first
-        new.parent, new.place, new.slot = old.parent, old.place, old.slot
+        shift(beam, rank)
         rank -= 1
     new = record(beam, rank)
     new.cost, new.key = cost, key
