@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from stmpc_gym import Scenario
-from stmpc_gym._plots.picture import Dot
-from stmpc_gym._plots.style import BLUE, COLOURS, ORANGE, new_figure, png, tidy
+from stmpc_gym._plots.picture import BLUE, COLOURS, ORANGE, Dot
+from stmpc_gym._plots.style import new_figure, png, tidy
 from stmpc_gym._plots.sweep import draw_sweep
 from stmpc_gym._support.storage import write_folder
 from stmpc_gym._support.tables import Table

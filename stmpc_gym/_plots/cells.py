@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stmpc_gym._plots.pen import BLUE, GREY, PALE, Box, Pen
+from stmpc_gym._plots.pen import Box, Pen
+from stmpc_gym._plots.picture import BLACK, COLOURS, GREY, PALE
 from stmpc_gym._support.types import FloatArray
 
-_STATE_COLOURS, _INPUT_COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7"), ("#000000", GREY)
+_STATE_COLOURS, _INPUT_COLOURS = COLOURS[:4], (BLACK, GREY)
 
 
 class Rig(NamedTuple):

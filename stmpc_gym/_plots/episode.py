@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from stmpc_gym._plots.picture import Panel, Picture, spells
-from stmpc_gym._plots.style import BLUE, COLOURS, GREY, RED, new_figure, plain, tidy
+from stmpc_gym._plots.picture import BLUE, COLOURS, GREY, RED, Panel, Picture, spells
+from stmpc_gym._plots.style import new_figure, plain, tidy
 
 _BESIDE = 6  # more lines than this get their legend beside the axes
 _STYLES: list[dict] = [

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from stmpc_gym._formats.runs import Curve, Settings
-from stmpc_gym._plots.style import BLUE, COLOURS, GREY, new_figure, plain, tidy
+from stmpc_gym._plots.picture import BLUE, COLOURS, GREY
+from stmpc_gym._plots.style import new_figure, plain, tidy
 from stmpc_gym._support.tables import format_number
 
 

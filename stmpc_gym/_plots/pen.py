@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image, ImageDraw, ImageFont
 
-BLUE, RED, GREY, PALE, ROUGH = "#0072B2", "#D55E00", "#7F7F7F", "#D8D8D8", "#FBE9C8"
 _FINE = 2  # shapes are drawn at this many times the size, for smooth edges
 _FONT = ImageFont.load_default(12)
 Box = tuple[float, float, float, float]  # left, top, right, bottom

@@ -1,4 +1,4 @@
-"""What the figures are drawn from. Unlike its neighbours, this module does not import matplotlib."""
+"""What the figures are drawn from, and in which colours. It does not import matplotlib."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,6 +7,9 @@ import numpy as np
 
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#7F7F7F"
+BLACK, PALE, ROUGH = "#000000", "#D8D8D8", "#FBE9C8"
+COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, BLACK, GREY)
 Interval = tuple[float | None, float | None]
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stmpc_gym._plots.picture import Bar
-from stmpc_gym._plots.style import BLUE, ORANGE, RED, new_figure, plain, spread, tidy
+from stmpc_gym._plots.picture import BLUE, ORANGE, RED, Bar
+from stmpc_gym._plots.style import new_figure, plain, spread, tidy
 from stmpc_gym._support.tables import format_number, percent
 
 _LABEL = {"facecolor": "white", "linewidth": 0, "pad": 1}

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stmpc_gym._plots.cells import Chart, Rig
-from stmpc_gym._plots.pen import BLUE, GREY, PALE, RED, ROUGH, Box, Pen
-from stmpc_gym._plots.picture import spells
+from stmpc_gym._plots.pen import Box, Pen
+from stmpc_gym._plots.picture import BLUE, GREY, PALE, RED, ROUGH, spells
 from stmpc_gym._support.types import BoolArray, FloatArray
 
 _WIDTH, _ROW, _MARGIN, _TITLE = 800, 140, 120, 28

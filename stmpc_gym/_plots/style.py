@@ -9,9 +9,6 @@ from matplotlib.figure import Figure
 
 from stmpc_gym._plots.picture import Interval
 
-BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#7F7F7F"
-COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#000000", GREY)
-
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure outside pyplot, so that it needs no display and leaves no global state."""

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from stmpc_gym._plots.picture import Dot
-from stmpc_gym._plots.style import BLUE, COLOURS, GREY, ORANGE, RED, new_figure, plain, spread, tidy
+from stmpc_gym._plots.picture import BLUE, COLOURS, GREY, ORANGE, RED, Dot
+from stmpc_gym._plots.style import new_figure, plain, spread, tidy
 
 
 def sweep_figure(title: str, panels: Mapping[str, Sequence[Dot]], diverged: int) -> Figure:

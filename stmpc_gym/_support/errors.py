@@ -9,7 +9,7 @@ from itertools import groupby
 
 
 class InputError(ValueError):
-    """Bad input. The message says where it is, what is wrong and how to mend it."""
+    """Bad input. The message says where it is, what is wrong and how to fix it."""
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Units in which a plant's numbers are of one size, so that no check depends on those it was typed in."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from stmpc_gym._support.types import FloatArray
@@ -48,3 +50,10 @@ def natural_units(A: FloatArray, B: FloatArray, Q: FloatArray) -> tuple[FloatArr
     if 2 ** max(np.ptp(states), np.ptp(inputs)) < _HARMLESS:
         return np.ones(len(A)), np.ones(len(inputs))
     return 2 ** np.rint(states), 2 ** np.rint(inputs)
+
+
+def wrapped(values: FloatArray, angles: Iterable[int] | None) -> FloatArray:
+    """A copy in which the entries `angles` of the last axis lie in [-pi, pi)."""
+    result, entries = np.array(values), list(() if angles is None else angles)
+    result[..., entries] = (result[..., entries] + np.pi) % (2 * np.pi) - np.pi
+    return result

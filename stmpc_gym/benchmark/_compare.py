@@ -36,22 +36,33 @@ def compare(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Report:
-    """Run each policy on the episodes of `env.reset(seed=seed + k)`, k < episodes, and report the true cost.
+    """Benchmark policies on the same episodes: those of `env.reset(seed=seed + k)`, for k < episodes.
 
     Args:
-        scenario: a name, a path or a Scenario.
-        policies: command-line names, or a mapping from a row's name to any of: such a name; an object with
-            Stable-Baselines3's `predict`; a function from one observation to an action; a class, which
-            is called with the scenario; a list of those, one per training seed. Default: the standard table.
-        episodes: by default from 20 to 2,000, fewer for a larger scenario.
-        seed: of the first episode.
-        baselines: add the standard table to `policies`.
-        control: the gains for models and functions that do not name theirs, and for `periodic:T`,
-            `round-robin` and `random`. Other policies keep their own, and you are told so.
-        shield: run those models and functions, and all policies with the gains of mpc, behind the shield.
-        jobs: worker processes (-1: one per core). By default the built-in policies use a thread per core.
-        scheduler: the address of a Dask scheduler to run on.
-        progress: show a bar on a terminal.
+        scenario: A built-in name, a path or a `Scenario`.
+        policies: A list of command-line names, or a mapping from a row's name to a policy. That is a name; an
+            object with Stable-Baselines3's `predict`; a function from one observation to an action; a class,
+            which is called with the scenario; or a list of those, one per training seed. By default the
+            standard table.
+        episodes: By default from 20 to 2,000, fewer for a larger scenario.
+        seed: Of the first episode.
+        baselines: Add the standard table to `policies`.
+        control: The gains for models and functions that do not name theirs, and for `periodic:T`,
+            `round-robin` and `random`. Other policies keep their own, and the report says so.
+        shield: Run those models and functions, and all policies with the MPC's gains, behind the shield.
+        jobs: The number of worker processes; -1 is one per core. By default the built-in policies use a
+            thread per core.
+        scheduler: The address of a Dask scheduler to run on.
+        progress: Show a progress bar on a terminal.
+
+    Returns:
+        Each policy's true cost per slot, with intervals. It prints as a table.
+
+    Example:
+        >>> from stmpc_gym.benchmark import compare
+        >>> report = compare("two-loop", ["mpc", "periodic:2"], episodes=1000)
+        >>> [round(result.cost, 1) for result in report.results]
+        [3.8, 2.5]
     """
     scenario = Scenario.load(scenario)
     seeds = episode_seeds(scenario, episodes, seed)

@@ -39,7 +39,15 @@ class Point:
 
 @dataclass(frozen=True, repr=False)
 class Sweep(Study):
-    """What `sweep` found. Print it for the table."""
+    """What `sweep` found. Print it for the table.
+
+    Attributes:
+        scenario: What was run.
+        episodes: Per point.
+        seed: Of the first episode.
+        points: Each has a `policy`, its `alpha` or `period`, the `channels`, the `mean_interval` in slots,
+            and the `control_cost` and `cost` per slot. The last three have 95 % intervals, as in `cost_ci`.
+    """
 
     points: tuple[Point, ...]
 
@@ -55,7 +63,7 @@ class Sweep(Study):
         return csv_of(list(map(row, self.points)))
 
     def plot(self) -> "Figure":
-        """All loops together and, for two or three loops, each alone."""
+        """A matplotlib figure of all loops together and, for two or three loops, of each alone."""
         from stmpc_gym._plots.sweep import sweep_figure  # matplotlib is slow to import
 
         scenario, sound = self.scenario, [point for point in self.points if not point.diverged]

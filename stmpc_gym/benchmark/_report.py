@@ -25,14 +25,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Report(Study):
-    """What `compare` found. Print it for the table; `report["mpc"]` is one policy's Result."""
+    """What `compare` found. Print it for the table; `report["mpc"]` is one policy's `Result`.
 
-    lower_bound: float | None  # on the long-run cost; None where the world puts it out of force
-    long_run: bool  # whether the horizon is long enough to measure a gap to that bound
+    Attributes:
+        scenario: What was run.
+        episodes: How many each policy ran.
+        seed: Of the first episode.
+        lower_bound: On the long-run cost per slot. None where it does not hold.
+        long_run: Whether the horizon is long enough to measure a gap to the bounds.
+        results: One per policy, in the order given.
+        tight_bound: The numerical bound. It is worked out only for a long run.
+        left_out: The policies of the standard table that would have been too slow.
+        notes: Which policies do not follow `control` or `shield`.
+    """
+
+    lower_bound: float | None
+    long_run: bool
     results: tuple[Result, ...]
-    tight_bound: float | None = None  # worked out for a long run alone
-    left_out: tuple[str, ...] = ()  # of the standard table, as too slow on this scenario
-    notes: tuple[str, ...] = ()  # on arguments that some policies do not follow
+    tight_bound: float | None = None
+    left_out: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     _STEM = "report"
 
@@ -44,6 +56,7 @@ class Report(Study):
         return csv_of(list(map(self._flat, self.results)))
 
     def plot(self) -> "Figure":
+        """A matplotlib figure of each policy's cost, and of how far it lies above the best."""
         from stmpc_gym._plots.report import report_figure  # matplotlib is slow to import
 
         bars = [

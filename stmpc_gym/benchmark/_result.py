@@ -56,27 +56,53 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Result:
-    """Costs are per slot, summed over loops, and averaged over episodes and training seeds."""
+    """One policy's row in a `Report`.
+
+    Costs are per slot, summed over the loops, and averaged over episodes and training seeds.
+
+    Attributes:
+        policy: The row's name.
+        control: The name of the gains that it ran under.
+        shield: Whether it ran behind the shield.
+        description: What was tuned or found.
+        cost: The control cost plus the sampling cost.
+        cost_ci: The two ends of its 95 % interval.
+        control_cost: x'Qx + u'Ru, and trips.
+        sampling_cost: The samples' alpha / wait.
+        mean_interval: The mean wait, in slots.
+        repaired: The share of its actions that were masked and moved.
+        diverged: The share of episodes that diverged. Their charge is part of the cost.
+        vs_mpc: Against the MPC in the same episodes: the `difference` (below 0 is better), its
+            `difference_ci`, and the `probability_of_improvement`.
+        vs_best_baseline: For agents and your own policies, the same `against` the report's cheapest baseline.
+        training_seeds: Where there are several: their `costs`, the interquartile mean `iqm`, and `iqm_ci`.
+        loops: Per loop: `name`, `control_cost`, `sampling_cost`, `mean_interval`, its states' `peaks`, and
+            the share of slots in `saturation`.
+        episode_costs: (training seeds, episodes).
+        trips: Per episode, of all loops.
+        assumption: What had to be assumed about a model's gains.
+        caveat: Why the true mean may lie far outside the interval, if it may.
+    """
 
     policy: str
-    control: str  # the gain table that it ran under
+    control: str
     shield: bool
     description: str
-    cost: float  # control plus sampling
+    cost: float
     cost_ci: Interval
     control_cost: float
     sampling_cost: float
     mean_interval: float
-    repaired: float  # share of actions
-    diverged: float  # share of episodes; their charge is part of the cost
+    repaired: float
+    diverged: float
     vs_mpc: Comparison
-    vs_best_baseline: Comparison | None  # for trained agents and users' policies
-    training_seeds: Seeds | None  # where there are several
+    vs_best_baseline: Comparison | None
+    training_seeds: Seeds | None
     loops: tuple[LoopResult, ...]
-    episode_costs: FloatArray = field(repr=False, compare=False)  # (training seeds, episodes)
-    trips: float = 0.0  # per episode, of all loops; their cost is part of the control cost
-    assumption: str = field(default="", repr=False, compare=False)  # what was taken for granted of a model
-    caveat: str = ""  # why the true mean may lie far from `cost`, outside its interval
+    episode_costs: FloatArray = field(repr=False, compare=False)
+    trips: float = 0.0
+    assumption: str = field(default="", repr=False, compare=False)
+    caveat: str = ""
 
 
 def flagged(cost: str, result: Any) -> str:

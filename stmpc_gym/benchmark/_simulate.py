@@ -18,7 +18,23 @@ _MAX_VALUES = 50_000_000
 def simulate(
     scenario: ScenarioLike, policy: Any = "mpc", *, seed: int = 0, shield: bool = False, control: Any = None
 ) -> Trace:
-    """The episode of `env.reset(seed=seed)` under a policy. `policy` and `control` are as in `compare`."""
+    """Run one episode, and record it slot by slot.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        policy: Any one policy that `compare` takes.
+        seed: As for `env.reset`.
+        shield: Run it behind the shield.
+        control: As in `compare`.
+
+    Returns:
+        The states, inputs and decisions. `plot()` draws them.
+
+    Example:
+        >>> from stmpc_gym.benchmark import simulate
+        >>> [decision.wait for decision in simulate("paper-single", "mpc").decisions[:4]]
+        [1, 2, 5, 5]
+    """
     scenario, seed = Scenario.load(scenario), report_seed(seed, 1)
     longest = _MAX_VALUES // sum(loop.states + loop.inputs + 10 for loop in scenario.loops)
     if scenario.horizon > longest:

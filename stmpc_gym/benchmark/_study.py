@@ -33,9 +33,18 @@ class Findings(ABC):
         return as_text(self._blocks(details=True))
 
     def to_markdown(self, details: bool = True) -> str:
+        """Write the tables as Markdown.
+
+        Args:
+            details: Add what `details` adds.
+
+        Returns:
+            The text.
+        """
         return as_markdown(self._blocks(details))
 
     def to_json(self) -> str:
+        """`to_dict`, as text."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
 
     def to_dict(self) -> dict[str, Any]:
@@ -47,7 +56,8 @@ class Findings(ABC):
         }
 
     @abstractmethod
-    def to_csv(self) -> str: ...
+    def to_csv(self) -> str:
+        """The table as CSV, with all digits."""
 
     @abstractmethod
     def _content(self) -> dict[str, Any]: ...
@@ -67,7 +77,12 @@ class Study(Findings):
     _STEM: ClassVar[str]
 
     def save(self, folder: StrPath, *, overwrite: bool = False) -> None:
-        """Write JSON, CSV, Markdown, a plot and the scenario. Each file appears whole or not at all."""
+        """Write JSON, CSV, Markdown, a plot and the scenario. Each file appears whole or not at all.
+
+        Args:
+            folder: Where they go. It is made if it is missing.
+            overwrite: Replace an earlier result there.
+        """
         from stmpc_gym._plots.style import png
 
         contents = [
@@ -102,7 +117,8 @@ class Study(Findings):
         }
 
     @abstractmethod
-    def plot(self) -> "Figure": ...
+    def plot(self) -> "Figure":
+        """The result as a matplotlib figure."""
 
 
 def interval_columns(name: str, value: object, ends: Sequence[float | None]) -> dict[str, object]:

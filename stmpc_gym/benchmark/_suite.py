@@ -53,7 +53,14 @@ class Score:
 
 @dataclass(frozen=True, repr=False)
 class Suite(Findings):
-    """What `suite` found. `score` is the geometric mean of the ids' ratios; below 1 beats best-periodic."""
+    """What `suite` found. Print it for the table.
+
+    Attributes:
+        policy: Its name.
+        score: The geometric mean of the ids' ratios. Below 1 beats `best-periodic`.
+        score_ci: The two ends of its 95 % interval.
+        ids: Per id: `id`, `episodes`, `cost`, the cost of `best_periodic`, and their `ratio`.
+    """
 
     policy: str
     score: float
@@ -62,7 +69,15 @@ class Suite(Findings):
 
     @classmethod
     def of(cls, policy: str, results: Mapping[str, tuple[Result, Result]]) -> "Suite":
-        """From each id's result for the policy and for best-periodic, in the same episodes."""
+        """Work out a score from results that are at hand.
+
+        Args:
+            policy: Its name.
+            results: By id, the policy's `Result` and that of `best-periodic`, in the same episodes.
+
+        Returns:
+            The score, with its parts.
+        """
         scores, errors = [], []
         for env_id, (own, periodic) in results.items():
             # To first order, this is the error of the ratio's logarithm.
@@ -127,14 +142,22 @@ def suite(
     control: Any = None,
     shield: bool | None = None,
 ) -> Suite:
-    """Run a policy on the seven scored ids, with fixed seeds.
+    """Score a policy as the leaderboard does: on seven ids, with fixed seeds.
 
     Args:
-        policy: a name; a class, which is built for each scenario; a path, in which {scenario} stands for each
+        policy: A name; a class, which is built for each scenario; a path, in which {scenario} stands for each
             scenario's name; or a mapping from those names to anything that `compare` takes.
-        episodes: per id, for a quick look. Only the default gives the standard score.
-        ids: some of the ids, or their scenarios' names, with their standard seeds. Default: all.
-        control, shield, jobs, scheduler, progress: as in `compare`.
+        episodes: Per id, for a quick look. Only the default gives the standard score.
+        jobs: The number of worker processes; -1 is one per core. By default the built-in policies use a
+            thread per core.
+        scheduler: The address of a Dask scheduler to run on.
+        progress: Show a progress bar on a terminal.
+        ids: Some of the ids, or their scenarios' names, to run with their standard seeds. By default all.
+        control: As in `compare`.
+        shield: As in `compare`.
+
+    Returns:
+        Each id's cost over that of `best-periodic`, and their geometric mean.
     """
     known = {env_id: name for env_id, name in SCENARIO_OF_ID.items() if name in EPISODES}
     asked = EPISODES if ids is None else [ids] if isinstance(ids, str) else ids

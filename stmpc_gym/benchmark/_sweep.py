@@ -37,11 +37,24 @@ def sweep(
     progress: bool = False,
     channels: int | Sequence[int] | None = None,
 ) -> Sweep:
-    """Run the MPC at each alpha (default: 0 to a million) and each period (default: all that fit).
+    """Trade control cost against sampling: run the MPC at each alpha, beside each period.
 
-    With `transient=False` every loop starts at rest. The other arguments are those of `compare`.
-    With several `channels`, it shows cost against those. It then runs the alphas and periods that are given,
-    or else the MPC, round-robin, best-periodic and the lookahead.
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        alphas: The costs of sampling. By default 18 values from 0 to a million.
+        periods: In slots. By default all that fit the network.
+        transient: If false, every loop starts at rest.
+        episodes: Per point, as in `compare`.
+        seed: Of the first episode.
+        jobs: The number of worker processes; -1 is one per core. By default the built-in policies use a
+            thread per core.
+        scheduler: The address of a Dask scheduler to run on.
+        progress: Show a progress bar on a terminal.
+        channels: One number replaces the scenario's. Several show cost against channels: for the alphas and
+            periods that are given, or else for the MPC, `round-robin`, `best-periodic` and `lookahead`.
+
+    Returns:
+        A point for each alpha and each period. It prints as a table, and `plot()` draws it.
     """
     given: Any = [] if channels is None else channels if isinstance(channels, Iterable) else [channels]
     counts = sorted({integer("channels", count, 1, 10**4) for count in given})

@@ -46,7 +46,11 @@ def _root(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run the command line. A user's mistake is one message and exit code 2."""
+    """Run the `stmpc-gym` command. It ends in `SystemExit`, with code 2 after a user's mistake.
+
+    Args:
+        arguments: The words after `stmpc-gym`. By default those of this process.
+    """
     if arguments is None:
         allow_abrupt_end()
         _keep_stdout_for_data()

@@ -44,10 +44,16 @@ class AdvantageTable:
 
 
 class Advantage:
-    """Each loop's expected cost of each wait under a control law, relative to its usual cost.
+    """The tables behind `WaitCosts` and the advantage reward.
 
-    Loop l's usual cost is that of sampling every `periods[l]` slots. Each booked slot is charged `price`.
-    So is each idle one, which makes the total charge a constant.
+    They hold each loop's expected cost of each wait, relative to sampling that loop periodically.
+
+    Args:
+        scenario: The network.
+        control: The gains.
+        periods: Each loop's period, in slots. By default `usual_periods`.
+        price: What each booked slot is charged. So is each idle one, which makes the total a constant. By
+            default `usual_price`.
     """
 
     def __init__(
@@ -87,7 +93,12 @@ class Advantage:
         self.stake = max(self.price, sum(rates) / len(rates)) / 4 or transient / scenario.horizon or 1.0
 
     def check_fit(self, scenario: Scenario, control: ControlLaw) -> None:
-        """Refuse a scenario or a control law other than those that the tables were made for."""
+        """Raise `InputError` unless the tables were made for this scenario and these gains.
+
+        Args:
+            scenario: The network.
+            control: The gains.
+        """
         if scenario is not self._scenario and scenario.digest != self._scenario.digest:
             raise InputError(
                 f'the advantage was made for another scenario, "{self._scenario.name}". Make it anew.'
@@ -97,16 +108,31 @@ class Advantage:
 
     @staticmethod
     def usual_price(scenario: Scenario) -> float:
+        """Choose the price of a slot that suits a network.
+
+        Args:
+            scenario: The network.
+
+        Returns:
+            The charge per sample: 0.75 of `slot_price`, or all of it where the loss depends on the slot.
+        """
         # At the clearing price itself, loops that compete for single slots leave some of them idle.
         # Where slots have prices of their own, they do not.
         return (1.0 if scenario.loss_depends_on_slot else 0.75) * slot_price(scenario)
 
     @staticmethod
     def usual_periods(scenario: Scenario, price: float) -> list[int]:
-        """Each loop's best period at this price, unless counting on it would be dangerous.
+        """Choose each loop's best period at a price, unless the network has no room for it.
 
-        Gains for a period leave to the next sample what they expect it to mend. If the other loops leave no
-        room for that period, the loop waits longer every time, and such gains can then be unstable.
+        Gains for a period leave part of the correction to the next sample. If the other loops leave no room
+        for that period, the loop waits longer every time, and such gains can then be unstable.
+
+        Args:
+            scenario: The network.
+            price: The charge per sample.
+
+        Returns:
+            A period per loop, in slots.
         """
         spare = scenario.channels - sum(1 / waits[-1] for waits in scenario.wait_sets)
 

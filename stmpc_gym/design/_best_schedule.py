@@ -32,7 +32,15 @@ class BestSchedule:
 
 
 def best_schedule(scenario: ScenarioLike) -> BestSchedule:
-    """The conflict-free period and offset per loop of least exact expected cost over the horizon."""
+    """Search for the conflict-free periodic schedule of least exact expected cost over the horizon.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Returns:
+        Each loop's `periods` and `offsets` in slots, the `cost` per slot, the class of schedules that was
+        `searched`, and whether this one is `proven` best in it.
+    """
     return _kept(Scenario.load(scenario))
 
 

@@ -13,12 +13,26 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
 def lower_bound(scenario: ScenarioLike) -> float:
-    """The long-run cost per slot below which no policy can lie in the design model."""
+    """Bound the cost of any scheduler with any controller, in the design model.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Returns:
+        The long-run cost per slot below which no policy can lie.
+    """
     return _solve(Scenario.load(scenario))
 
 
 def slot_price(scenario: ScenarioLike) -> float:
-    """The least price of a transmission at which the loops' best periods fit the channels on average."""
+    """Find out what a slot is worth on this network.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Returns:
+        The least charge per sample at which the loops' best periods fit the channels on average.
+    """
     scenario = Scenario.load(scenario)
     rates = per_kind(scenario, lambda _, designer: designer.rates)
     per_slot = [np.array([list(rate.values()), [1 / period for period in rate]]) for rate in rates]

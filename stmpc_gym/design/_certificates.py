@@ -22,22 +22,39 @@ SCOPE = (
 
 @dataclass(frozen=True)
 class LoopCertificate:
-    """The guarantee for one loop. V is the least of alpha / i + x' P_i x over the feasible waits i."""
+    """What is proven for one loop under the MPC.
+
+    V is the value function: the least of alpha / i + x' P_i x over the feasible waits i.
+
+    Attributes:
+        name: The loop's.
+        alpha: Its cost of sampling.
+        table: Its gains.
+        refused_periods: For each wait above its period, why that cannot be the period.
+        epsilon: With each sample, V's distance above its upper bound shrinks by at least this share.
+        value_bounds: V ends up between these.
+        state_bound: The norm of the sampled state ends up below this.
+        stability: "asymptotic", "practical" or "unproven".
+        verdict: In words, what holds under this loop's loss, noise and true plant.
+        mean_square_stable: Whether it is so in the design model, when it is sampled at its period.
+        own_gain: Where it has K: how rarely that may be sampled, and what our gains would save.
+    """
 
     name: str
     alpha: float
     table: GainTable
-    refused_periods: dict[int, str]  # why each wait above the period is not the period
-    epsilon: float  # V's distance above its upper bound shrinks by this share, at least, per sample
-    value_bounds: tuple[float, float]  # V ends up between these
-    state_bound: float  # the norm of the sampled state ends up below this
+    refused_periods: dict[int, str]
+    epsilon: float
+    value_bounds: tuple[float, float]
+    state_bound: float
     stability: Literal["asymptotic", "practical", "unproven"]
-    verdict: str = ""  # what holds under this loop's loss, noise and true plant; `statement` is without them
-    mean_square_stable: bool = True  # in the design model, when it is sampled at its period
-    own_gain: str = ""  # where it has K: how rarely that may be sampled, and what our gains would save
+    verdict: str = ""
+    mean_square_stable: bool = True
+    own_gain: str = ""
 
     @property
     def statement(self) -> str:
+        """The guarantee in one sentence. Unlike `verdict`, it leaves out loss, noise and the true plant."""
         low, high = self.value_bounds
         if self.stability == "asymptotic":
             return f"Asymptotically stable: the state goes to zero, and the value function to {low:.4g}."
@@ -52,11 +69,21 @@ class LoopCertificate:
 
 @dataclass(frozen=True)
 class Certificate:
-    """The lookup tables of the paper's MPC, and what is proven about them."""
+    """The lookup tables of the paper's MPC, and what is proven about them.
+
+    Attributes:
+        scenario: Its name.
+        period: The reservation period, in slots. None where the loops' periods differ.
+        schedulability_assumption: Whether the paper's sufficient condition for a free slot holds.
+        schedulability: The same in words.
+        lower_bound: On the long-run cost per slot.
+        loops: The guarantee for each loop.
+        scope: What the proofs leave out.
+    """
 
     scenario: str
-    period: int | None  # None where the loops' periods differ
-    schedulability_assumption: bool  # whether the paper's sufficient condition holds
+    period: int | None
+    schedulability_assumption: bool
     schedulability: str
     lower_bound: float
     loops: tuple[LoopCertificate, ...]
@@ -91,7 +118,14 @@ class Certificate:
 
 
 def certify(scenario: ScenarioLike) -> Certificate:
-    """Design the paper's MPC for a scenario and state its guarantees."""
+    """Design the paper's MPC for a scenario, and state its guarantees.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Returns:
+        Each loop's gains, and what is proven about them.
+    """
     scenario = Scenario.load(scenario)
     kinds = per_kind(scenario, lambda _, designer: _certify_loop(scenario, designer))
     violation = _violation(scenario)

@@ -13,12 +13,19 @@ from stmpc_gym.scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class GainTable:
-    """One loop's gain and cost-to-go for each wait, given that it is sampled every `period` slots after."""
+    """One loop's gain and cost-to-go for each wait.
 
-    waits: IntArray  # (waits,) ascending, in slots
-    L: FloatArray  # (waits, inputs, states); u = -L x
-    P: FloatArray  # (waits, states, states); cost-to-go x' P x
-    period: int  # the terminal period
+    Attributes:
+        waits: (waits,), ascending, in slots.
+        L: (waits, inputs, states). The input for the k-th wait is u = -L[k] x.
+        P: (waits, states, states). Its cost-to-go is x' P[k] x.
+        period: The terminal period: after the wait, the loop is taken to be sampled every so many slots.
+    """
+
+    waits: IntArray
+    L: FloatArray
+    P: FloatArray
+    period: int
 
     def __post_init__(self) -> None:
         for name, dtype in (("waits", np.int64), ("L", np.float64), ("P", np.float64)):
@@ -31,30 +38,46 @@ class GainTable:
         self.__post_init__()
 
     def at(self, wait: int) -> tuple[FloatArray, FloatArray]:
-        """L and P of one wait."""
+        """Look up one wait.
+
+        Args:
+            wait: In slots; one of `waits`.
+
+        Returns:
+            Its L and its P.
+        """
         index = self.waits.tolist().index(wait)
         return self.L[index], self.P[index]
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreTable:
-    """Scores one loop's wait i as offset_i + x' P_i x + staleness[age + i] - staleness[age].
+    """How a `Lookup` scores one loop's waits: offset_i + x' P_i x + staleness[age + i] - staleness[age].
 
-    x is the loop's sample, or its prediction where the sample was lost; only then is the age above 0.
-    An age beyond the table counts as its last: at most len(staleness) - 1 - the longest wait.
+    x is the loop's sample, or its prediction where the sample was lost; only then is the age above 0. An age
+    beyond the table counts as its last: at most len(staleness) - 1 - the longest wait.
+
+    Attributes:
+        offset: (waits,).
+        P: (waits, states, states).
+        staleness: (ages + longest wait,), what the noise costs by the slots since a sample. None is all zero.
+        first_offset: (waits,). It replaces the offset in the loop's first slot.
     """
 
-    offset: FloatArray  # (waits,)
-    P: FloatArray  # (waits, states, states)
-    staleness: FloatArray | None = None  # (ages + longest wait,); None is all zero
-    first_offset: FloatArray | None = None  # (waits,); replaces the offset in the loop's first slot
+    offset: FloatArray
+    P: FloatArray
+    staleness: FloatArray | None = None
+    first_offset: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class ControlLaw:
-    """A gain table per loop, and the name under which reports show it.
+    """The gains of all loops: what `control=` stands for.
 
-    `inputs`, if it is given, supplies every input in place of u = -L x; see `Policy.inputs`.
+    Attributes:
+        name: Shown in reports.
+        tables: One per loop.
+        inputs: If it is given, it supplies every input in place of u = -L x, as `Policy.inputs` does.
     """
 
     name: str
@@ -76,7 +99,14 @@ class ControlLaw:
         return {"name": self.name, "tables": tables}
 
     def has_gains_of(self, other: "ControlLaw") -> bool:
-        """Whether the `other` law gives the same inputs, up to rounding."""
+        """Compare two laws, whatever their names.
+
+        Args:
+            other: The other law.
+
+        Returns:
+            Whether it gives the same inputs, up to rounding.
+        """
         if self.inputs or other.inputs:
             return self.inputs == other.inputs
         return len(self.tables) == len(other.tables) and all(
@@ -85,12 +115,20 @@ class ControlLaw:
         )
 
     def require_gains(self, what: str) -> None:
-        """Refuse a law that supplies its own inputs, for `what` holds only under u = -L x."""
+        """Raise `InputError` if this law supplies its own inputs.
+
+        Args:
+            what: For the message: the thing that holds only under u = -L x.
+        """
         if self.inputs:
             raise InputError(f'{what} holds only for inputs u = -L x, but "{self.name}" supplies its own.')
 
     def check_fit(self, scenario: Scenario) -> None:
-        """Refuse a scenario whose loops or waits are not those of the tables."""
+        """Raise `InputError` unless the tables are for this scenario's loops and waits.
+
+        Args:
+            scenario: The network.
+        """
         problem = f"the control law {shown(self.name)} does not fit this scenario"
         if len(self.tables) != len(scenario.loops):
             raise InputError(

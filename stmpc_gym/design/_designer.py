@@ -1,6 +1,5 @@
 """Gain tables for any terminal period, each computed once per kind of loop."""
 
-import weakref
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -26,9 +25,15 @@ _MAX_AGE = 255  # an older sample is scored as if it were this old
 
 
 class Designer:
-    """The mathematics of one loop: `lifted` describes it over each wait, and the methods over a period.
+    """The mathematics of one loop. `designers` makes these.
 
-    They raise InputError for a period that does not work. `rates` lists those that do.
+    `lifted` holds the loop's matrices over each wait. The methods raise `InputError` for a period that does
+    not work, and `rates` lists those that do.
+
+    Args:
+        loop: A loop from `scenario.loops`.
+        waits: Its waits, ascending, in slots.
+        period: Its reservation period, in slots.
     """
 
     def __init__(self, loop: Loop, waits: Sequence[int], period: int) -> None:
@@ -44,10 +49,7 @@ class Designer:
 
     @cached_property
     def free(self) -> "Designer":
-        """The same loop with our gains in place of its own K.
-
-        The bounds hold for any controller, so they use this.
-        """
+        """The same loop with our gains in place of its own K. The bounds use this."""
         return (
             self
             if self.loop.K is None
@@ -55,7 +57,14 @@ class Designer:
         )
 
     def riccati(self, period: int) -> FloatArray:
-        """P_T: x' P_T x is the cost of sampling every T slots for ever, without noise."""
+        """Solve the Riccati equation of the loop, lifted over a period T.
+
+        Args:
+            period: T, in slots.
+
+        Returns:
+            P_T, (states, states). x' P_T x is the cost of sampling every T slots for ever, without noise.
+        """
         if period not in self._solutions:
             if reason := self.loop.obstacle(period):
                 raise NumericalError(f"the plant cannot be stabilised at period {period}: {reason}")
@@ -64,7 +73,14 @@ class Designer:
         return self._solutions[period]
 
     def table(self, period: int) -> GainTable:
-        """The gains for each wait, given that the loop is sampled every `period` slots after it."""
+        """Design the gains for all of the loop's waits.
+
+        Args:
+            period: The terminal period, in slots.
+
+        Returns:
+            The gain and the cost-to-go of each wait.
+        """
         if table := self._tables.get(period):
             return table
         table = GainTable(self.waits, *self.gains(self.waits, period), period)
@@ -73,13 +89,28 @@ class Designer:
         return table
 
     def gains(self, waits: IntArray, period: int) -> tuple[FloatArray, FloatArray]:
-        """That table's L and P for any waits up to the longest."""
+        """Design the gains for any waits up to the longest.
+
+        Args:
+            waits: (waits,), in slots.
+            period: The terminal period, in slots.
+
+        Returns:
+            L, (waits, inputs, states), and P, (waits, states, states).
+        """
         x, u = self._units
         L, P = closed_form(self._balanced, waits, self.riccati(period) * np.outer(x, x), self._K)
         return L * u[:, None] / x, P / np.outer(x, x)
 
     def rate(self, period: int) -> float:
-        """g(T): the long-run cost per slot of sampling every T slots, without loss."""
+        """Work out what periodic sampling costs in the long run, without loss.
+
+        Args:
+            period: T, in slots.
+
+        Returns:
+            g(T), the cost per slot.
+        """
         noise = self.lifted.noise_cost[period] + inner(self.riccati(period), self.lifted.W[period])
         return float(self.loop.alpha / period + noise) / period
 
@@ -103,28 +134,51 @@ class Designer:
         return rates
 
     def best_period(self, price: float) -> int:
-        """The period of least long-run cost when a transmission costs `price`."""
+        """Find the period that this loop would choose if it were alone.
+
+        Args:
+            price: The charge per sample.
+
+        Returns:
+            The period T of least g(T) + price / T, in slots.
+        """
         return min(self.rates, key=lambda period: self.rates[period] + price / period)
 
     def scores(self, period: int, price: float = 0.0) -> ScoreTable:
-        """What each wait costs above sampling every `period` slots, with noise and a slot's price."""
+        """Work out what each wait costs above periodic sampling, noise included.
+
+        Args:
+            period: The terminal period, in slots.
+            price: The charge per sample.
+
+        Returns:
+            The table by which `NoiseAware` decides.
+        """
         terminal, waits = self.riccati(period), self.waits
         offset = self.loop.alpha / waits + price - waits * (self.rate(period) + price / period)
         return ScoreTable(offset, self.table(period).P - terminal, self.staleness(terminal))
 
     def estimation_cost(self, W: FloatArray | None = None) -> FloatArray:
-        """What not seeing the state costs over each wait, if the input could change in every slot.
+        """Work out what not seeing the state costs, if the input could change in every slot.
 
-        `W` replaces `lifted.W`, the noise's covariance by age. Its leading axes are kept.
+        Args:
+            W: (..., ages, states, states), the noise's covariance by age. By default `lifted.W`.
+
+        Returns:
+            (..., waits), the cost over each wait.
         """
         model, P, K = self.model, self.free.riccati(1), self.free.gains(np.array([1]), 1)[0][0]
         costs = inner(K.T @ (model.R + model.B.T @ P @ model.B) @ K, self.lifted.W if W is None else W)
         return np.cumsum(costs, axis=-1)[..., self.waits - 1]
 
     def staleness(self, terminal: FloatArray) -> FloatArray:
-        """c_a + tr(terminal W_a): what the noise of a slots without a sample has cost, and is yet to cost.
+        """Work out what the noise of a slots without a sample has cost, and is yet to cost.
 
-        The last axis is a. Before it come the axes of a stack of terminal costs.
+        Args:
+            terminal: (..., states, states), the cost-to-go after those slots.
+
+        Returns:
+            (..., ages), c_a + tr(terminal W_a) for each age a.
         """
         parts = [(self.lifted.noise_cost, self.lifted.W)]
         if self.loop.link.rate:
@@ -145,18 +199,16 @@ class Designer:
             yield np.array([cost]), W[None]
 
 
-# Comparing two scenarios goes through all their loops, and callers ask once per loop. So identity comes
-# first.
-_OF_OBJECT: dict[int, tuple[Designer, ...]] = {}
-
-
 def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
-    """A designer per loop. Loops of one kind share theirs, and each has a sound table at its period."""
-    scenario = Scenario.load(scenario)
-    if (key := id(scenario)) not in _OF_OBJECT:
-        _OF_OBJECT[key] = _designers(scenario)
-        weakref.finalize(scenario, _OF_OBJECT.pop, key, None)
-    return _OF_OBJECT[key]
+    """Get the mathematics of each loop.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Returns:
+        A `Designer` per loop. Loops of one kind share theirs.
+    """
+    return _designers(Scenario.load(scenario))
 
 
 @lru_cache(maxsize=8)
@@ -187,7 +239,22 @@ def per_kind(scenario: Scenario, compute: Callable[[int, Designer], T]) -> list[
 def control_law(
     scenario: ScenarioLike, periods: int | Sequence[int] | None = None, *, name: str | None = None
 ) -> ControlLaw:
-    """The gain tables for one terminal period, or for one per loop. The default is the paper's MPC."""
+    """Design the gains of all loops.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        periods: The terminal period, in slots: one number, or one per loop. By default those of the paper's
+            MPC.
+        name: For reports. By default "mpc" or "periodic:T".
+
+    Returns:
+        A gain table per loop.
+
+    Example:
+        >>> from stmpc_gym.design import control_law
+        >>> control_law("paper-single").tables[0].L.ravel().round(2).tolist()
+        [0.7, 0.46, 0.34, 0.28, 0.23]
+    """
     scenario = Scenario.load(scenario)
     chosen = scenario.periods if periods is None else checked_periods(scenario, periods)
     tables = []

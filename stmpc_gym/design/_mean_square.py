@@ -20,7 +20,7 @@ from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike
 def mean_square_stable(
     scenario: ScenarioLike, periods: int | Sequence[int], offsets: int | Sequence[int] | None = None
 ) -> tuple[bool, ...]:
-    """Per loop, whether its second moments stay bounded under its loss, when it is sampled periodically.
+    """Check whether each loop survives its packet loss when it is sampled periodically.
 
     This is exact for the design model, with each loop under its own period's gain.
 
@@ -29,6 +29,9 @@ def mean_square_stable(
         periods: Slots between samples: one number, or one per loop.
         offsets: Each loop's first wait. It matters only where the loss depends on the slot. By default the
             loops are staggered, as `Periodic` staggers them.
+
+    Returns:
+        Per loop, whether its second moments stay bounded.
     """
     scenario = Scenario.load(scenario)
     periods = control_law(scenario, periods).periods  # refuses a period that does not work

@@ -19,12 +19,24 @@ def periodic_cost(
     offsets: int | Sequence[int],
     control: ControlLaw | None = None,
 ) -> float:
-    """The expected cost per slot, over the scenario's horizon, of sampling at the slots offset + m period.
-
-    Those count from each loop's first slot.
+    """Work out the exact expected cost of periodic sampling, without simulating.
 
     It is exact for the design model, with the initial transient and packet loss, and also under gusts.
-    Whether the loops collide is not checked. `control` replaces the gains for those periods.
+    Whether the loops collide is not checked.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        periods: Slots between samples: one number, or one per loop.
+        offsets: Each loop's first wait, from its first slot. It sets the slots that the loop gets.
+        control: Gains to use in place of those for these periods.
+
+    Returns:
+        The cost per slot over the scenario's horizon.
+
+    Example:
+        >>> from stmpc_gym.design import periodic_cost
+        >>> round(periodic_cost("two-loop", 2, offsets=[2, 1]), 1)
+        2.5
     """
     scenario = Scenario.load(scenario)
     periods, offsets = checked_periods(scenario, periods), checked_periods(scenario, offsets, "offset")

@@ -34,7 +34,16 @@ def rule_is_plain(scenario: Scenario) -> bool:
 def periodic_offsets(
     scenario: ScenarioLike, periods: int | Sequence[int], offsets: Sequence[int] | None = None
 ) -> tuple[int, ...]:
-    """First waits with which the loops can keep these periods: those given, or staggered ones."""
+    """Find or check first waits with which the loops can keep their periods; else raise `InputError`.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        periods: Slots between samples: one number, or one per loop.
+        offsets: First waits to check. By default the loops are staggered.
+
+    Returns:
+        A first wait per loop, in slots.
+    """
     scenario = Scenario.load(scenario)
     periods = checked_periods(scenario, periods)
     if offsets is None:

@@ -18,11 +18,18 @@ _PRICES = 7
 
 
 def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | None:
-    """A long-run cost per slot that no policy gets below. It is numerical; docs/baselines.md has the method.
+    """Bound the cost of any policy more tightly than `lower_bound` does, by counting that inputs are held.
 
-    Under gusts it is that of a scheduler which is told the regime. It is None where the world puts all bounds
-    out of force. Unless the grid's `points` per axis are given, it is also None, with a warning, where it
-    would take long.
+    The bound is numerical, and docs/method.md has the method. Under gusts it is that of a scheduler which is
+    told the regime.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        points: The grid's points per axis. By default 49.
+
+    Returns:
+        The long-run cost per slot below which no policy gets. None where no bound holds. Unless `points` is
+        given, also None, with a warning, where it would take long.
     """
     scenario = Scenario.load(scenario)
     if not scenario.tight_bound_holds:

@@ -71,6 +71,7 @@ class Setup:
 
     @property
     def spec(self) -> Any:
+        """Gymnasium's `EnvSpec`, with the arguments in a form that `to_json` can write."""
         return self._spec
 
     @spec.setter

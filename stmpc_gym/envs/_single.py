@@ -17,20 +17,25 @@ from stmpc_gym.simulation import Outcome, single_reader
 class NetworkEnv(Setup, gym.Env[Observation, Any]):
     """Control loops on a shared network. A step chooses how long one loop waits for its next sample.
 
-    docs/environment.md describes the actions, observations, rewards and episodes in full.
+    This is what `gym.make` builds. docs/environment.md describes its actions, observations and rewards.
 
     Args:
-        scenario: a built-in scenario's name, the path of a file, or a Scenario.
+        scenario: A built-in name, a path or a `Scenario`.
         render_mode: "rgb_array", "human" or "ansi".
-        **options:
-            alpha, horizon, max_wait, channels: replace the scenario's.
-            control: the gains. "mpc" (default), another name from a report, a policy or a ControlLaw.
-            reward: "cost" (default), or the training signal "advantage".
-            shield: also mask the waits that would break the paper's stability proof.
-            on_infeasible: "repair" a masked action (default), or "raise".
-            observation: "raw" (default), or the "features" that `train` shows its networks.
-            action: "wait" (default); or "hybrid" or "box", where the agent chooses the input too.
-            version: 1 as in the -v1 ids, or 0 (default) as in the -v0 ids.
+        **options: `alpha`, `horizon`, `max_wait` and `channels` replace the scenario's. `control` names the
+            gains: "mpc" (default), another name from a report, a policy or a `ControlLaw`. `reward` is "cost"
+            (default) or "advantage". `observation` is "raw" (default) or "features". `action` is "wait"
+            (default), or else "hybrid" or "box" to choose the input too. `shield=True` also masks the waits
+            that would break the stability proof. `on_infeasible` is "repair" (default) or "raise". `version`
+            is 1 as in the -v1 ids, or 0 (default) as in the -v0 ids.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("stmpc_gym:stmpc/TwoLoop-v1")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(1)  # loop 0 waits 2 slots
+        >>> info["loop"], info["action_mask"].tolist()  # so loop 1 cannot
+        (1, [1, 0, 1, 1, 1])
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 8}  # noqa: RUF012
@@ -54,6 +59,16 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: It fixes the initial states, the noise and the losses. Without it, the last seed's next
+                episode starts.
+            options: `{"initial_states": [...]}` sets one state per loop.
+
+        Returns:
+            The first observation, and the info.
+        """
         starts = initial_states(options)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if self._seeded_from is not self.np_random:  # a seed, the first reset, or a generator set by hand
@@ -65,6 +80,15 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
         return observation, {key: info[key] for key in keys}
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Apply the deciding loop's wait, and run all plants to the next decision.
+
+        Args:
+            action: An index into `scenario.waits`. With `action="hybrid"` or `"box"`, it also holds the
+                input.
+
+        Returns:
+            The observation, the reward, `terminated`, `truncated` and the info.
+        """
         if not self._running:
             when = "before reset" if self._seeded_from is None else "after the episode ended"
             raise ResetNeeded(f"step was called {when}. Call reset first.")
@@ -87,12 +111,14 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
         return (totals.control_cost + totals.sampling_cost)[0] * self.scenario.horizon
 
     def render(self) -> Any:
+        """An image of shape (height, width, 3) for "rgb_array", a text for "ansi", and None for "human"."""
         if self._renderer is None:
             gym.logger.warn('render needs a render_mode, as in gym.make(..., render_mode="rgb_array").')
             return None
         return self._renderer.render(self._batch)
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._renderer:
             self._renderer.close()
 

@@ -18,9 +18,17 @@ from stmpc_gym.simulation import Outcome
 
 
 class NetworkVectorEnv(Setup, VectorEnv):
-    """`num_envs` NetworkEnvs stepped in one call, with that class's options.
+    """Many environments that step in one compiled call. This is what `gym.make_vec` builds.
 
     Seeded with s, sub-environment i gives exactly the episodes of a single environment seeded with s + i.
+
+    Args:
+        num_envs: How many.
+        scenario: A built-in name, a path or a `Scenario`.
+        autoreset_mode: Any of Gymnasium's three.
+        render_mode: It must be None.
+        max_episode_steps: Truncate an episode after so many decisions.
+        **options: Those of `NetworkEnv`.
     """
 
     metadata: dict[str, Any] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -59,6 +67,16 @@ class NetworkVectorEnv(Setup, VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Start episodes.
+
+        Args:
+            seed: That of the first sub-environment, or a list with one for each.
+            options: "reset_mask", of shape (num_envs,), says which ones. "initial_states" is as in
+                `NetworkEnv`.
+
+        Returns:
+            The observations, (num_envs, size), and the infos.
+        """
         options = dict(options or {})
         which = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
         if seed is None or isinstance(seed, Sequence | np.ndarray):
@@ -74,6 +92,15 @@ class NetworkVectorEnv(Setup, VectorEnv):
         return out.observations, infos
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
+        """Take one decision in each sub-environment.
+
+        Args:
+            actions: One for each, as in `NetworkEnv`.
+
+        Returns:
+            The observations, the rewards, `terminated`, `truncated` and the infos, each with a row per
+            sub-environment.
+        """
         restarted = self._ended
         if self.autoreset_mode is AutoresetMode.DISABLED and restarted.any():
             raise ResetNeeded(
@@ -109,21 +136,43 @@ class NetworkVectorEnv(Setup, VectorEnv):
         return after.observations, rewards, terminated, truncated, infos
 
     def action_masks(self) -> BoolArray:
-        """The feasible actions of each sub-environment."""
+        """(num_envs, waits): the feasible actions of each sub-environment."""
         return self._batch.masks()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Each sub-environment's attribute of this name, or its result if it is a method."""
+        """Call a method of each sub-environment, or get an attribute.
+
+        Args:
+            name: The method's or the attribute's.
+            *args: For the method.
+            **kwargs: For the method.
+
+        Returns:
+            One result per sub-environment.
+        """
         if name == "action_masks":  # asked for at every step
             return tuple(self.action_masks(*args, **kwargs))
         found = [member.get_wrapper_attr(name) for member in self.envs]
         return tuple(value(*args, **kwargs) if callable(value) else value for value in found)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Get an attribute of each sub-environment.
+
+        Args:
+            name: The attribute's.
+
+        Returns:
+            One value per sub-environment.
+        """
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Set an attribute of your own: one value for all, or a list. The environment's own are refused."""
+        """Set an attribute of your own. The environment's own cannot be changed.
+
+        Args:
+            name: The attribute's.
+            values: One value for all sub-environments, or a list with one for each.
+        """
         values = values if isinstance(values, list | tuple) else [values] * self.num_envs
         if len(values) != self.num_envs:
             raise InputError(f"there are {len(values)} values for {self.num_envs} environments.")

@@ -27,6 +27,9 @@ def env(scenario: ScenarioLike = "two-loop", observation: str = "local", **argum
         observation: "local" shows an agent its own sample, held input and age, the mask and the time left.
             "raw" and "features" are as in Gymnasium, and the same for all agents.
         **arguments: Those of `gym.make`, such as `action` and `horizon`.
+
+    Returns:
+        The environment.
     """
     usual = ARGUMENTS_OF_SCENARIO.get(scenario, {}) if isinstance(scenario, str) else {}
     return OrderEnforcingWrapper(NetworkAEC(scenario, observation, **usual | arguments))

@@ -37,7 +37,15 @@ class Reactive(Lookahead):
         self.description = f"plans {self.depth} decisions ahead, with {self._BELIEF}"
 
     def levels(self, observations: Observation) -> FloatArray:
-        """(batch, loops): the noise to expect over each loop's next wait, as a multiple of its mean."""
+        """Estimate each loop's noise from the fading mean of its surprises.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+
+        Returns:
+            (batch, loops), the noise variance to expect over each loop's next wait, as a multiple of its
+            mean.
+        """
         return self.layout.unsquash(observations[:, self.layout.surprises][:, 1::2]).clip(1e-3, 1e3)
 
     def _levels(self, observations: Observation) -> FloatArray | None:
@@ -48,6 +56,9 @@ class Adaptive(Reactive):
     """The lookahead, told the gusts and the input limits. It infers each loop's regime from its surprises.
 
     Where the world is the design model, it is the lookahead.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
     """
 
     thread_safe = True
@@ -66,9 +77,14 @@ class Adaptive(Reactive):
         )
 
     def levels(self, observations: Observation) -> FloatArray:
-        """(batch, loops): the noise to expect over each loop's next wait, as a multiple of its mean.
+        """Estimate each loop's noise by a two-state filter, over its earlier surprises and then the last.
 
-        This is a two-state filter over the fading mean of the earlier surprises, and then the last one.
+        Args:
+            observations: (batch, size), as the environment gives them.
+
+        Returns:
+            (batch, loops), the noise variance to expect over each loop's next wait, as a multiple of its
+            mean.
         """
         surprises = self.layout.unsquash(observations[:, self.layout.surprises])
         last, mean = surprises[:, 0::2], surprises[:, 1::2]

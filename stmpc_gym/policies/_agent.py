@@ -31,15 +31,22 @@ _LEEWAY = 2.0  # by which a general agent's wait may look dearer than the best, 
 
 
 class Agent(Policy):
-    """A network that `train` fitted. It gives its Stable-Baselines3 model's deterministic actions.
+    """A trained neural network that schedules, and needs no torch. Get one from `train` or `Agent.load`.
 
-    An agent of an algorithm without masks may pick a masked action, as its model does.
+    It gives its Stable-Baselines3 model's deterministic actions.
 
     Args:
-        periods: those behind its features. None stands for those of the first release.
-        per_wait: the network scores each wait with the same weights.
-        general: it was trained on several scenarios, and fits any. Unlike its model, it rules out waits
-            that are plainly dear.
+        scenario: What it was trained on.
+        control: The gains that it was trained under.
+        layers: Each layer's weight, (outputs, inputs), and bias. There is a ReLU between layers.
+        masked: Whether it chooses among the feasible waits alone. If not, it may pick a masked one, as its
+            model does.
+        shield: Whether it was trained behind the shield.
+        description: For reports.
+        periods: The periods behind its features, in slots. None stands for those of features of version 1.
+        per_wait: Whether the same weights score each wait in turn.
+        general: Whether it was trained on several scenarios, and fits any. Unlike its model, it then never
+            picks a wait whose predicted cost is far above the best one's.
     """
 
     thread_safe = True
@@ -70,7 +77,17 @@ class Agent(Policy):
     def features_for(
         scenario: Scenario, control: ControlLaw, periods: Sequence[int] | None, general: bool
     ) -> Features:
-        """The `features` of an agent with these arguments."""
+        """Get the `features` of an agent that does not exist yet.
+
+        Args:
+            scenario: The network.
+            control: The gains.
+            periods: As in `Agent`.
+            general: As in `Agent`.
+
+        Returns:
+            The map from observations to what its network sees.
+        """
         periods = _periods_of_version_1(scenario) if periods is None else periods
         key = scenario, control, tuple(periods), general
         if (features := _FEATURES.get(key)) is None:
@@ -81,14 +98,29 @@ class Agent(Policy):
 
     @classmethod
     def load(cls, path: StrPath, scenario: ScenarioLike | None = None) -> Self:
-        """Read an exported .npz file. Given a scenario, check that it fits, and adopt its horizon."""
+        """Read an exported agent.
+
+        Args:
+            path: An .npz file.
+            scenario: If it is given, the agent is checked against it, and adopts its horizon.
+
+        Returns:
+            The agent.
+        """
         with within(str(path)):
             agent = cls(**vars(read_agent(Path(path))))
             return agent if scenario is None else agent.for_scenario(Scenario.load(scenario))
 
     @classmethod
     def load_run(cls, folder: StrPath) -> list[Self]:
-        """The agent of each seed of a training run."""
+        """Read all agents of a training run.
+
+        Args:
+            folder: The run's.
+
+        Returns:
+            The agent of each training seed.
+        """
         agents = []
         for path, finished in agent_files(Path(folder)):
             agents.append(cls.load(path))
@@ -96,6 +128,11 @@ class Agent(Policy):
         return agents
 
     def save(self, path: StrPath) -> None:
+        """Write the agent, with its scenario and its gains.
+
+        Args:
+            path: An .npz file.
+        """
         write_agent(Path(path), replace(self._stored, shield=self.shield, description=self.description))
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:

@@ -18,12 +18,30 @@ _HOOKS = ("predict", "choose", "_choose", "inputs")
 
 
 class Policy:
-    """A scheduler that sees the observation and nothing else.
+    """The base class of a scheduler, which sees the observation and nothing else.
 
-    Override `choose`, or `predict` to keep a memory. Override `inputs` to choose the inputs as well.
+    Override `choose`, or `predict` to keep a memory. Override `inputs` to choose the inputs as well. To step
+    a policy yourself, give the environment its gains with `gym.make(..., control=policy)`. The benchmark does
+    that by itself.
 
-    `control` is the gains that it runs under: a ControlLaw, another policy, or a name from a report.
-    Run it with `gym.make(..., control=policy)`. The benchmark does so by itself.
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        control: The gains that it runs under: a name from a report, another policy or a `ControlLaw`.
+
+    Attributes:
+        layout: It decodes observations.
+        shield: Whether it is meant for an environment with `shield=True`.
+        description: What was tuned or found, for reports.
+        thread_safe: Whether several batches may run at once, in threads.
+
+    Example:
+        >>> from stmpc_gym.benchmark import simulate
+        >>> from stmpc_gym.policies import Policy
+        >>> class Eager(Policy):
+        ...     def choose(self, observations, masks):
+        ...         return masks.argmax(axis=1)  # the shortest feasible wait
+        >>> [decision.wait for decision in simulate("two-loop", Eager).decisions[:4]]
+        [1, 2, 2, 2]
     """
 
     shield = False  # whether it is meant for an environment with shield=True
@@ -41,16 +59,29 @@ class Policy:
             cls.thread_safe = False  # what the parent promised does not cover new code
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        """An action for each row: (batch, size), (batch, waits) -> (batch,)."""
+        """Decide for a batch of episodes.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+            masks: (batch, waits), true where a wait is feasible.
+
+        Returns:
+            (batch,), an index into `scenario.waits` for each row.
+        """
         if not self.overrides(Policy, "_choose"):
             raise InputError(f"{type(self).__name__} must define choose(self, observations, masks).")
         return self._choose(observations, masks)
 
     def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
-        """The input to hold in each row: (batch, size), (batch,) -> (batch, most inputs of any loop).
+        """Give the input to hold. Unless it is overridden, that is the input of `control`.
 
-        `actions` are the waits that are applied, after any repair. Inputs count from the equilibrium's, and
-        are clipped to their limits afterwards. Unless it is overridden, this gives those of `control`.
+        Args:
+            observations: (batch, size), as the environment gives them.
+            actions: (batch,), the indices of the waits that are applied, after any repair.
+
+        Returns:
+            (batch, most inputs of any loop), counted from the equilibrium's. They are clipped to their limits
+            afterwards.
         """
         if self.control.inputs:
             return np.asarray(self.control.inputs(observations, actions))
@@ -70,9 +101,17 @@ class Policy:
         deterministic: bool = False,
         action_masks: ArrayLike | None = None,
     ) -> tuple[IntArray, Any]:
-        """The action for one observation, or one for each of a batch, as in Stable-Baselines3.
+        """Decide, as a model of Stable-Baselines3 does.
 
-        The mask is read from the observation. `action_masks` can narrow it further.
+        Args:
+            observation: (size,), or (batch, size).
+            state: What the last call returned, for a policy with a memory. None at the start.
+            episode_start: (batch,), true where an episode begins. For a policy with a memory.
+            deterministic: For that library's sake. No built-in policy depends on it.
+            action_masks: (waits,) or (batch, waits). It narrows the mask that the observation holds.
+
+        Returns:
+            The action, or one per row, and the next `state`.
         """
         batch = self._layout.as_batch(observation)
         actions = np.asarray(self._choose(batch, self._layout.masks(batch, action_masks)))
@@ -83,9 +122,13 @@ class Policy:
         return actions.reshape(np.shape(observation)[:-1]), None
 
     def for_scenario(self, scenario: Scenario) -> Self:
-        """This policy, ready to run on `scenario`.
+        """Get ready to run on a scenario. It raises `InputError` if observations or actions differ there.
 
-        Refuses one whose observations or actions mean something else.
+        Args:
+            scenario: Its own, or a variant of it.
+
+        Returns:
+            This policy, or a copy that is adapted to the scenario.
         """
         if difference := self._difference(scenario):
             raise InputError(
@@ -96,14 +139,26 @@ class Policy:
         return self
 
     def for_episodes(self, first_seed: int) -> Self:
-        """Called before each batch of a benchmark.
+        """Get ready for one batch of a benchmark. Override it if the policy draws random numbers.
 
-        A policy that draws random numbers returns a seeded copy.
+        Args:
+            first_seed: The seed of the batch's first episode.
+
+        Returns:
+            This policy, or a copy that is seeded for this batch.
         """
         return self
 
     def overrides(self, parent: type, *methods: str) -> bool:
-        """Whether any of these methods (default: those that decide) is not the parent class's."""
+        """Ask whether this policy has replaced methods of a parent class.
+
+        Args:
+            parent: That class.
+            *methods: Their names. By default those that decide.
+
+        Returns:
+            Whether any of them is not the parent's.
+        """
         names = methods or _HOOKS
         return any(getattr(getattr(self, n), "__func__", None) is not getattr(parent, n) for n in names)
 
@@ -127,7 +182,15 @@ class Policy:
 
 
 def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
-    """The gains that `control=` stands for: a ControlLaw, a policy's, or those of a name from a report."""
+    """Resolve a `control=` argument.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        control: A name from a report, a policy, a `ControlLaw`, or what its `to_dict` returned.
+
+    Returns:
+        The gains that it stands for.
+    """
     found = control if isinstance(control, str) else getattr(control, "control", control)
     if isinstance(control, Policy) and callable(control.inputs) and control.overrides(Policy, "inputs"):
         return ControlLaw(f"inputs of {type(control).__name__}", control.control.tables, control.inputs)

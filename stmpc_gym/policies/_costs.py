@@ -8,10 +8,16 @@ from stmpc_gym.simulation import Forecast
 
 
 class WaitCosts(Forecast):
-    """Call it with observations for each wait's expected cost to the deciding loop, above its usual cost.
+    """The costs that the strong baselines decide by. Call it with observations, or `plan` with it.
 
-    A loop's usual cost is that of sampling every `periods[l]` slots, and each sample is charged `price`,
-    which stands for what its slot is worth to the others. By default both suit the network.
+    It gives each wait's expected cost to the deciding loop, above that loop's usual cost.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        control: The gains, as in `Policy`.
+        periods: A loop's usual cost is that of sampling at its period, in slots. By default they suit the
+            network.
+        price: What each sample is charged for its slot. By default it suits the network.
     """
 
     def __init__(

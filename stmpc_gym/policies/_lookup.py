@@ -31,9 +31,14 @@ _FILTER = (
 
 
 class Lookup(Policy):
-    """Picks the feasible wait of least score, the shortest of equals. `scores` holds one ScoreTable per loop.
+    """A scheduler that is a table: it picks the feasible wait of least score, the shortest of equals.
 
-    The benchmark runs whole episodes of such a policy inside the kernel.
+    The benchmark runs its episodes wholly in compiled code, and `export_c` writes it as C.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        control: The gains, as in `Policy`.
+        scores: One table per loop.
     """
 
     thread_safe = True
@@ -46,10 +51,7 @@ class Lookup(Policy):
         return self._simulator.choose(observations, masks)
 
     def for_scenario(self, scenario: Scenario) -> Self:
-        """As in `Policy`.
-
-        A late loop's first decision is told by the time left, so the horizon must be right.
-        """
+        # A late loop's first decision is told by the time left, so the horizon must be right.
         super().for_scenario(scenario)
         if scenario.horizon == self.scenario.horizon or not any(scenario.first_slots):
             return self
@@ -112,7 +114,11 @@ class Lookup(Policy):
 
 
 class SelfTriggeredMPC(Lookup):
-    """The MPC of Henriksson et al.: the feasible wait i that minimises alpha / i + x' P_i x."""
+    """The MPC of Henriksson et al.: the feasible wait i that minimises alpha / i + x' P_i x.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+    """
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)

@@ -9,7 +9,15 @@ NAMES = tuple(POLICIES)
 
 
 def by_name(scenario: ScenarioLike, name: str) -> Policy:
-    """The built-in policy of this name: one of NAMES, periodic:T or periodic:T1,T2,..."""
+    """Build a built-in policy.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        name: One of `NAMES`, "periodic:T" or "periodic:T1,T2,...".
+
+    Returns:
+        The policy, tuned for the scenario where it needs that.
+    """
     if name.startswith("periodic:"):
         return Periodic(scenario, periods_in(name))
     return builder(name)(Scenario.load(scenario))  # type: ignore[no-any-return]

@@ -21,9 +21,14 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
 class Periodic(Lookup):
-    """Samples loop l in its first slot, and from there in the slots offsets[l] + m periods[l].
+    """Samples each loop at a fixed period, under the LQR gain of that period.
 
-    `period` is one number, or one per loop. Offsets are staggered unless they are given.
+    Loop l is sampled in its first slot, and from there in the slots offsets[l] + m periods[l].
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        period: Slots between samples: one number, or one per loop.
+        offsets: Each loop's first wait. By default the loops are staggered.
     """
 
     def __init__(
@@ -51,7 +56,11 @@ class Periodic(Lookup):
 
 
 class RoundRobin(Periodic):
-    """The loops take turns: the shortest common period that fits the network."""
+    """The loops take turns, at the shortest common period that fits the network.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+    """
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
@@ -68,9 +77,14 @@ class RoundRobin(Periodic):
 
 
 class BestPeriodic(Periodic):
-    """The conflict-free period and offset per loop of least exact expected cost over the horizon.
+    """The conflict-free periodic schedule of least exact expected cost over the horizon.
 
-    `searched` states the class of schedules, and `proven` whether this one is proven best in it.
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Attributes:
+        searched: The class of schedules, in words.
+        proven: Whether this schedule is proven best in that class.
     """
 
     def __init__(self, scenario: ScenarioLike) -> None:

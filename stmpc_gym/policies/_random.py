@@ -12,7 +12,12 @@ from stmpc_gym.scenario import ScenarioLike
 
 
 class Random(Policy):
-    """A feasible wait, uniformly at random, under the paper's gains."""
+    """Picks a feasible wait uniformly at random, under the paper's gains.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        seed: Of its choices.
+    """
 
     def __init__(self, scenario: ScenarioLike, seed: int = 0) -> None:
         super().__init__(scenario)
@@ -23,7 +28,7 @@ class Random(Policy):
         return (masks + self._generator.random(masks.shape)).argmax(axis=1)
 
     def for_episodes(self, first_seed: int) -> Self:
-        """A copy with a stream of its own, so that a job's result does not depend on other jobs."""
+        # With a stream of its own, a job's result does not depend on other jobs.
         other = copy.copy(self)
         vars(other).update(_generator=np.random.default_rng([self._seed, first_seed]))
         return other

@@ -23,9 +23,12 @@ _OBSERVED = 1_000_000  # numbers per step
 
 
 class Runner:
-    """Runs anything that picks actions, under the `control` and `shield` that it names.
+    """Runs one policy on given seeds, under the `control` and `shield` that the policy names.
 
-    That is a Policy, an object with Stable-Baselines3's `predict`, or a function of one observation.
+    Args:
+        policy: A `Policy`, an object with Stable-Baselines3's `predict`, or a function of one observation.
+        scenario: The network.
+        shield: Run it behind the shield, even if it does not ask for that.
     """
 
     def __init__(self, policy: Any, scenario: Scenario, shield: bool = False) -> None:
@@ -50,9 +53,15 @@ class Runner:
         )
 
     def parts(self, seeds: range) -> list[range]:
-        """Batches for `run`.
+        """Split seeds into batches for `run`.
 
-        A policy that is stepped gets the same on any machine, as it may depend on them.
+        A policy that is stepped gets the same batches on any machine, as it may depend on them.
+
+        Args:
+            seeds: One seed per episode, as for `env.reset`.
+
+        Returns:
+            The batches, in order.
         """
         scenario = self.simulator.scenario
         if self._compiled:
@@ -62,9 +71,14 @@ class Runner:
         return chunks(seeds, min(most, -(-len(seeds) // 2)) if self.thread_safe else most)
 
     def run(self, seeds: range, report: Callable[[int], object] = int) -> Totals:
-        """One batch.
+        """Run one batch of episodes, on this thread.
 
-        `report` hears how many slots have passed since its last call, in all episodes together.
+        Args:
+            seeds: One seed per episode, as for `env.reset`.
+            report: Is called now and then with the slots that have passed since, in all episodes together.
+
+        Returns:
+            What each episode came to.
         """
         if self._compiled:
             return self.simulator.roll_out(seeds, report)
@@ -72,17 +86,39 @@ class Runner:
         return replace(totals, chose_inputs=np.full(len(seeds), self.chose_inputs))
 
     def costs(self, seeds: range) -> FloatArray:
-        """Each episode's cost per slot, on all cores if the policy allows it."""
+        """Run episodes, on all cores if the policy allows it.
+
+        Args:
+            seeds: One seed per episode, as for `env.reset`.
+
+        Returns:
+            (episodes,), the cost per slot.
+        """
         parts = (thread_map if self.thread_safe else map)(self.run, self.parts(seeds))
         return Totals.join(list(parts)).cost
 
     def trace(self, seed: int) -> Trace:
+        """Run one episode, and record it.
+
+        Args:
+            seed: As for `env.reset`.
+
+        Returns:
+            Its states, inputs and decisions.
+        """
         seeds = range(seed, seed + 1)
         with stage("running the episode", horizon := self.simulator.scenario.horizon) as running:
             return self._play(seeds, horizon, running.advance).trace()
 
     def predictor(self, first_seed: int) -> tuple[Simulator, "_Predictor"]:
-        """For one batch of episodes: the simulator, and the function for its `play`."""
+        """Prepare to step one batch of episodes yourself.
+
+        Args:
+            first_seed: The seed of its first episode.
+
+        Returns:
+            The simulator, and the function for its `play`.
+        """
         policy: Any = self.policy.for_episodes(first_seed) if isinstance(self.policy, Policy) else self.policy
         simulator = self.simulator
         if policy is not self.policy and simulator.control.inputs:  # the seeded copy supplies the inputs too

@@ -13,7 +13,14 @@ _FOLDER = Path(__file__).with_name("agents")
 
 
 def learned(scenario: ScenarioLike) -> Agent:
-    """The agent that ships for a built-in id's scenario, at any horizon."""
+    """Load the trained agent that ships for a built-in task.
+
+    Args:
+        scenario: That task's scenario, at any horizon.
+
+    Returns:
+        The agent.
+    """
     scenario = Scenario.load(scenario)
     for name in (names := [name for name in SCENARIO_OF_ID.values() if (_FOLDER / f"{name}.npz").exists()]):
         if not Scenario.load(name).difference(scenario, world=True):
@@ -26,7 +33,14 @@ def learned(scenario: ScenarioLike) -> Agent:
 
 
 def general(scenario: ScenarioLike) -> Agent:
-    """The one agent that ships for any network. It was trained on random ones, and ignores surprises."""
+    """Load the one agent that ships for any network. It was trained on random ones, and ignores surprises.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Returns:
+        The agent, with gains that a short trial has chosen for this scenario.
+    """
     return copy.copy(_fitted("general", Scenario.load(scenario)))
 
 

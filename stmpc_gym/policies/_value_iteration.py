@@ -10,6 +10,7 @@ from scipy import sparse
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym._support.units import wrapped
 from stmpc_gym._support.values import number
 from stmpc_gym.design import Advantage, control_law, corners, designers, typical_sizes
 from stmpc_gym.policies._base import Policy
@@ -178,7 +179,7 @@ class _Solution:
             after, A = self._predict(x, u), model.A
             if loop.dynamics:
                 A = np.stack(
-                    [self._wrapped(self._predict(x + h, u) - after) / h.max() for h in nudges], axis=-1
+                    [wrapped(self._predict(x + h, u) - after, loop.angles) / h.max() for h in nudges], axis=-1
                 )
             x, spread = after, A @ spread @ A.mT + model.W
             if loop.trip and (tripped := (np.abs(x[:, : loop.states]) > loop.trip.limits).any(axis=1)).any():
@@ -187,7 +188,7 @@ class _Solution:
                 root = np.linalg.cholesky(
                     n * spread + 1e-12 * np.diag(self._reach**2) + 1e-9 * spread * np.eye(n)
                 ).mT
-                ends = self._wrapped(np.concatenate([x[:, None] + root, x[:, None] - root], axis=1))
+                ends = wrapped(np.concatenate([x[:, None] + root, x[:, None] - root], axis=1), loop.angles)
                 places, weights = corners(self._cells(ends.astype(np.float32)), self._shape)
                 missed = self._missed(self._P, ends, places, weights).mean(axis=1)
                 places, weights = np.moveaxis(places, 0, -1), np.moveaxis(weights, 0, -1)
@@ -213,11 +214,6 @@ class _Solution:
         if self._loop.angles:
             return (quadratic(states) - quadratic(states.clip(-self._reach, self._reach))).clip(0)
         return quadratic(states) - (weights * quadratic(self._states)[places]).sum(axis=0)
-
-    def _wrapped(self, states: FloatArray) -> FloatArray:
-        for angle in self._loop.angles or ():
-            states[..., angle] = (states[..., angle] + np.pi) % (2 * np.pi) - np.pi
-        return states
 
     def _iterated(self, costs: FloatArray, moves: list[sparse.csr_array], usable: BoolArray) -> FloatArray:
         """Modified policy iteration, with values and costs counted from the origin's."""

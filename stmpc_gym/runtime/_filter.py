@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from stmpc_gym._formats.matrices import state_vector
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.units import wrapped
 from stmpc_gym._support.values import integer
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -36,11 +37,14 @@ class SensorFilter:
         return self._x[: self._loop.states] + self._loop.operating_point[0]
 
     def update(self, reading: ArrayLike | None, held: ArrayLike) -> FloatArray:
-        """Move on one slot, and return the new estimate.
+        """Move on one slot.
 
         Args:
-            reading: (outputs,): C x in the new slot, with x in absolute units. None if there is none.
-            held: (inputs,): the input that was commanded for the slot that has passed, in absolute units.
+            reading: (outputs,), C x in the new slot, with x in absolute units. None if there is none.
+            held: (inputs,), the input that was commanded for the slot that has passed, in absolute units.
+
+        Returns:
+            (states,), the new estimate.
         """
         loop, model, (rest, steady) = self._loop, self._loop.model, self._loop.operating_point
         C, n = np.asarray(loop.C), loop.states
@@ -48,13 +52,10 @@ class SensorFilter:
             x = model.A @ self._x + model.B @ (state_vector("held", held, loop.inputs, "input") - steady)
             if reading is not None:
                 innovation = state_vector("reading", reading, len(C), "output") - C @ (x[:n] + rest)
-                for i in (
-                    loop.angles or ()
-                ):  # where an output is the angle itself, it may be off by whole turns
-                    direct = (np.eye(n)[i] == C).all(axis=1)
-                    innovation[direct] = (innovation[direct] + np.pi) % (2 * np.pi) - np.pi
-                x[:n] += np.asarray(model.J) @ innovation
-        for i in loop.angles or ():
-            x[i] = (x[i] + np.pi) % (2 * np.pi) - np.pi
-        self._x = x
+                # Where an output is an angle itself, it may be off by whole turns.
+                direct = [
+                    row for i in loop.angles or () for row in np.flatnonzero((np.eye(n)[i] == C).all(1))
+                ]
+                x[:n] += np.asarray(model.J) @ wrapped(innovation, direct)
+        self._x = wrapped(x, loop.angles)
         return self.estimate

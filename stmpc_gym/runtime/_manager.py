@@ -17,10 +17,15 @@ from stmpc_gym.simulation import Decider
 
 
 class Command(NamedTuple):
-    """What a loop is told when it has been sampled."""
+    """What a loop is told when it has been sampled.
 
-    input: FloatArray  # (inputs,) to hold from now on, in the plant's absolute units
-    wait: int  # slots until its next sample
+    Attributes:
+        input: (inputs,), to hold from now on, in the plant's absolute units.
+        wait: The slots until its next sample.
+    """
+
+    input: FloatArray
+    wait: int
 
 
 class NetworkManager:
@@ -34,6 +39,14 @@ class NetworkManager:
         horizon: The slots to run, or None for ever. The policy is then told that the end is far off.
         scenario: The network, if it is not the policy's own.
         control: The gains for a model or a function, as in `compare`.
+
+    Example:
+        >>> from stmpc_gym.policies import SelfTriggeredMPC
+        >>> from stmpc_gym.runtime import NetworkManager
+        >>> manager = NetworkManager(SelfTriggeredMPC("paper-single"))
+        >>> command = manager.step({0: [2.0]})[0]
+        >>> command.input.round(2).tolist(), command.wait
+        ([-1.39], 1)
     """
 
     def __init__(

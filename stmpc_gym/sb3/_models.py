@@ -88,7 +88,15 @@ def to_agent(model: Any, extractor: dict[str, Any], shield: bool, description: s
 
 
 def export(model: Any, path: StrPath) -> Agent:
-    """Write a run's model, perhaps after more training, as an .npz agent that needs no torch."""
+    """Write a model as an agent that needs no torch.
+
+    Args:
+        model: The `model.zip` of a run of `train`, loaded, and perhaps trained further.
+        path: An .npz file.
+
+    Returns:
+        The agent.
+    """
     given = getattr(model, "policy_kwargs", {})
     if given.get("features_extractor_class") is not FeatureExtractor:
         raise InputError(

@@ -44,22 +44,32 @@ def train(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> list[Agent]:
-    """Train an agent per seed in the folder `out`, and return each seed's best checkpoint.
+    """Train a scheduler with Stable-Baselines3, on the features and the advantage reward.
 
     Args:
-        scenario: a name, a path or a Scenario. A list of several gives an agent for any network.
-        out: the run's folder. With `scheduler`, the workers must see it under the same path.
+        scenario: A built-in name, a path or a `Scenario`. A list of several gives an agent for any network.
+        out: The run's folder. With `scheduler`, the workers must see it under the same path.
         algo: "maskable-ppo" (default), "ppo" or "dqn".
-        steps: decisions per seed, at most. The default follows the scenario's size.
-        seeds: the training seeds; default 0.
-        control: the gains, by a name from a report: "mpc" (default), "noise-aware", "periodic:4".
-        shield: train with the stability shield.
-        hyperparameters: replace the tuned defaults; see docs/training.md.
-        resume: go on from the last checkpoints. Settings left out are the run's; `steps` may be raised.
-        overwrite: replace the run in `out`.
-        jobs: processes to spread the seeds over.
-        scheduler: the address of a Dask scheduler to spread them over.
-        progress: report progress on stderr.
+        steps: Decisions per seed, at most. The default follows the scenario's size.
+        seeds: The training seeds. By default 0.
+        control: The gains, by a name from a report: "mpc" (default), "noise-aware", "periodic:4".
+        shield: Train behind the shield.
+        hyperparameters: They replace the defaults that docs/training.md lists.
+        resume: Go on from the last checkpoints. Settings that are left out are the run's, and `steps` may be
+            raised.
+        overwrite: Replace the run in `out`.
+        jobs: The number of processes to spread the seeds over.
+        scheduler: The address of a Dask scheduler to spread them over.
+        progress: Report progress on stderr.
+
+    Returns:
+        Each seed's best checkpoint.
+
+    Example:
+        >>> from stmpc_gym.sb3 import train
+        >>> (agent,) = train("two-loop", "runs/short", steps=4096, control="noise-aware")
+        >>> agent.control.name
+        'noise-aware'
     """
     sources: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
     scenarios = [Scenario.load(source) for source in sources]

@@ -18,10 +18,16 @@ _LARGEST_REWARD = float(np.finfo(np.float32).max)
 def make_vec_env(
     scenario: ScenarioLike = "two-loop", n_envs: int = 1, *, seed: int | None = None, **options: Any
 ) -> "NetworkVecEnv":
-    """A Stable-Baselines3 VecEnv that steps all its environments in one compiled call.
+    """Make many environments for Stable-Baselines3, which step in one compiled call.
 
-    `scenario` may also be an id; otherwise the environments are those of stmpc/Network-v1. `options` are
-    those of `gym.make`. Wrap it in `VecMonitor` to have episode returns logged.
+    Args:
+        scenario: An id, a built-in name, a path or a `Scenario`.
+        n_envs: How many.
+        seed: Of the first; the others count up from it.
+        **options: Those of `gym.make`.
+
+    Returns:
+        A `VecEnv`. Wrap it in `VecMonitor` to have episode returns logged.
     """
     env = NetworkVecEnv(scenario, n_envs, **options)
     if seed is not None:

@@ -11,11 +11,19 @@ from stmpc_gym._support.values import number
 
 @dataclass(frozen=True)
 class Gusts:
-    """Noise that is calm or rough in each slot. The loop's `noise_variance` is its long-run mean."""
+    """Noise that comes in hidden calm and rough spells: the value of a loop's key `gusts`.
 
-    to_rough: float  # probability per slot that a calm spell ends
-    to_calm: float  # probability per slot that a rough spell ends
-    ratio: float  # of the rough variance to the calm one
+    The loop's `noise_variance` is the long-run mean over both.
+
+    Attributes:
+        to_rough: The probability per slot that a calm spell ends.
+        to_calm: The probability per slot that a rough spell ends.
+        ratio: The rough variance over the calm one.
+    """
+
+    to_rough: float
+    to_calm: float
+    ratio: float
 
     def __post_init__(self) -> None:
         for name, ends in (("to_rough", (0.0, 1.0)), ("to_calm", (0.0, 1.0)), ("ratio", (1.0, 1e12))):
@@ -37,7 +45,13 @@ class Gusts:
 
 @dataclass(frozen=True, init=False)
 class Trip:
-    """A state past its limit costs `cost`, and the loop restarts at 0."""
+    """A safety stop: a state past its limit costs `cost`, and the loop restarts at 0.
+
+    Args:
+        limits: The largest allowed size, in the states' units: one number, or one per state. Infinity is no
+            limit.
+        cost: What each trip costs.
+    """
 
     limits: tuple[float, ...]  # one for all states, or one each; infinite where there is none
     cost: float

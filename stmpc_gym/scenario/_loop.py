@@ -35,9 +35,57 @@ _LABELS = set(keys_with(Effect.LABEL))
 
 @dataclass(frozen=True, init=False, eq=False)
 class Loop:
-    """A plant x+ = A x + B u + E w with the cost x'Qx + u'Ru per slot and alpha / wait per sample.
+    """One control loop: a plant, its cost, its noise and its link to the controller.
 
-    The arguments are the keys of a scenario file's `[[loops]]` table; docs/scenarios.md describes each.
+    The plant is x+ = A x + B u + E w. It costs x'Qx + u'Ru per slot, and alpha / wait per sample. The
+    arguments are the keys of a scenario file's `[[loops]]` table, which docs/scenarios.md describes in full.
+
+    Args:
+        A: (states, states). Give A and B, or `plant`.
+        B: (states, inputs). A flat list is one column.
+        name: Shown in reports and errors.
+        plant: The name of a continuous model in `stmpc_gym.scenario.PLANTS`.
+        Q: The states' weight: a number, a diagonal or a semidefinite matrix.
+        R: The inputs' weight: a number, a diagonal or a definite matrix.
+        E: (states, disturbances), per slot. By default the identity.
+        alpha: The cost of sampling.
+        noise_variance: Of the entries of w, per slot: one number, or one per disturbance.
+        impulse_probability: The chance of an impulse in each slot.
+        impulse_variance: What an impulse adds to the variance of each entry of w.
+        initial_variance: Of a Gaussian x(0): one number, or one per state. By default 1.
+        initial_state: (states,), a fixed x(0) instead.
+        loss: The probability of losing a sample, a `GilbertElliott` link, or `{"by_slot": [...]}`.
+        waits: The waits that it may choose, in slots. By default the network's.
+        max_wait: Short for the waits 1 to this.
+        period: Its reservation period, in slots. By default the network's.
+        state_limit: An entry of x beyond this ends the episode. By default a million times the usual size.
+        continuous: Whether A and B give dx/dt. The scenario then discretises them by zero-order hold.
+        sample_seconds: A discrete model's sample time, which must equal the slot.
+        count: Copies of this loop, each with its own noise.
+        state_names: One per state, for figures.
+        input_names: One per input, for figures.
+        input_limit: The input's largest size: a number, one per input, or `{"low": ..., "high": ...}`.
+        delay: Whole slots until an input acts.
+        C: (outputs, states), what the sensor reads. It needs `measurement_variance`.
+        measurement_variance: Of the sensor's noise: a number, a diagonal or a matrix. With it, a sample is a
+            Kalman filter's estimate.
+        gusts: Hidden rough spells of noise: `Gusts`, or a dict of its arguments.
+        trip: A safety stop: `Trip`, or a dict of its arguments.
+        parameters: A nonlinear library plant's physical parameters, by name.
+        uncertainty: By parameter, or for "gain", the share by which each episode's true value may differ.
+        dynamics: The nonlinear plant. `from_function` and `from_system` set it.
+        function: That plant's name, which is all that a file keeps of it.
+        K: (inputs, states), a controller u = -K x to use in place of our gains.
+        angles: The indices of the states that wrap to [-pi, pi).
+        initial_range: x(0) is uniform within plus or minus this instead: one number, or one per state.
+        first_slot: The slot of its first sample.
+        equilibrium: `{"x": [...], "u": [...]}`, the operating point that the model counts from.
+
+    Example:
+        >>> from stmpc_gym import Loop
+        >>> cart = Loop([[0, 1], [0, 0]], [0, 1], continuous=True, R=0.1, noise_variance=0.01)
+        >>> cart.states, cart.inputs
+        (2, 1)
     """
 
     name: str
@@ -192,7 +240,17 @@ class Loop:
 
     @classmethod
     def from_file(cls, file: StrPath, variables: Mapping[str, str] | None = None, **keys: Any) -> Self:
-        """A loop from a .mat or .npz file. `variables={"B": "B2"}` or `{"system": "G"}` says what to take."""
+        """Read a loop's model from a file of MATLAB, Octave or NumPy.
+
+        Args:
+            file: A .mat or .npz file.
+            variables: What to take from it, as in `{"B": "B2"}` or `{"system": "G"}`. By default A and B, or
+                the only system object.
+            **keys: Any other arguments of `Loop`.
+
+        Returns:
+            The loop.
+        """
         keys.setdefault("name", Path(file).stem)
         with within(f'loop "{keys["name"]}"'):
             keys, beside = read_plant(Path(file), variables or {}, keys)
@@ -203,11 +261,18 @@ class Loop:
 
     @classmethod
     def from_system(cls, system: Any, **keys: Any) -> Self:
-        """A loop from a python-control or scipy.signal system, continuous or discrete.
+        """Make a loop of a python-control or scipy.signal system.
 
-        The scenario checks a discrete system's sample time against its slot. C counts where there is a
-        `measurement_variance`. A transfer function is realised as one from a file is. A nonlinear system
-        is as in `from_function`, and takes `equilibrium`.
+        A transfer function is realised as one from a file is. C counts where there is a
+        `measurement_variance`.
+
+        Args:
+            system: Continuous, or discrete with the slot as its sample time. A nonlinear one is treated as in
+                `from_function`.
+            **keys: Any other arguments of `Loop`.
+
+        Returns:
+            The loop.
         """
         dynamics, keys = system_keys(system, keys)
         return cls(**keys, dynamics=dynamics)
@@ -222,10 +287,19 @@ class Loop:
         equilibrium: Any = None,
         **keys: Any,
     ) -> Self:
-        """A loop whose plant is dx/dt = f(x, u), or x+ = f(x, u) if it is not continuous.
+        """Make a loop of a nonlinear plant. It is simulated as it is, and controlled by its linearisation.
 
-        Its design model is the linearisation at `equilibrium`, which is x or (x, u), by default 0. States,
-        inputs and costs count from there. `A=` and `B=` replace that linearisation.
+        Args:
+            f: f(x, u) gives dx/dt, per second, from two flat arrays.
+            states: The length of x.
+            inputs: The length of u.
+            continuous: If false, f gives the next slot's x.
+            equilibrium: Where to linearise: x or (x, u), by default 0. States, inputs and costs count from
+                there.
+            **keys: Any other arguments of `Loop`. `A` and `B` replace the linearisation.
+
+        Returns:
+            The loop.
         """
         with within(f'loop "{keys["name"]}"' if "name" in keys else "loop"):
             dynamics = of_function(
@@ -236,10 +310,12 @@ class Loop:
 
     @property
     def states(self) -> int:
+        """The number of the plant's states."""
         return len(self.A)
 
     @property
     def inputs(self) -> int:
+        """The number of inputs."""
         return len(self.R)
 
     @property
@@ -274,10 +350,7 @@ class Loop:
 
     @property
     def input_bounds(self) -> FloatArray:
-        """(2, inputs): the lowest and the highest input, from the equilibrium's.
-
-        Infinite where there is none.
-        """
+        """(2, inputs): the lowest and the highest input, from the equilibrium's; infinite without a limit."""
         if isinstance(self.input_limit, Mapping):
             return np.array([self.input_limit["low"], self.input_limit["high"]])
         return np.outer(
@@ -314,9 +387,13 @@ class Loop:
         return tuple(dict.fromkeys(filter(None, (KEYS[name].mismatch for name in keys_in_use(self)))))
 
     def obstacle(self, period: int) -> str | None:
-        """Why inputs that are held for `period` slots cannot stabilise the plant, or None if they can.
+        """Check whether the plant can be stabilised at a period; by its own gain K, if it has one.
 
-        Where the loop has its own gain K, that must do so.
+        Args:
+            period: The slots for which each input is held.
+
+        Returns:
+            The reason why not, in words, or None if it can.
         """
         reason = obstacle(self._modes, period)
         return reason or (None if self.K is None else gain_obstacle(self.model, period))

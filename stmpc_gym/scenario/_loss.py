@@ -10,15 +10,22 @@ from stmpc_gym.scenario._limits import MAX_CYCLE
 
 @dataclass(frozen=True)
 class GilbertElliott:
-    """A link that is good or bad in each slot, whether or not it is used.
+    """A radio link that loses samples in bursts: the value of a loop's key `loss`.
 
-    With the default loss probabilities, a burst of losses lasts 1 / to_good slots on average.
+    The link is good or bad in each slot, whether or not it is used. With the default loss probabilities, a
+    burst lasts 1 / to_good slots on average.
+
+    Attributes:
+        to_bad: The probability per slot that a good link turns bad.
+        to_good: The probability per slot that a bad link recovers.
+        in_good: The probability of losing a sample while the link is good.
+        in_bad: The probability of losing a sample while it is bad.
     """
 
-    to_bad: float  # probability per slot that a good link turns bad
-    to_good: float  # probability per slot that a bad link recovers
-    in_good: float = 0.0  # probability of losing a sample while good
-    in_bad: float = 1.0  # probability of losing a sample while bad
+    to_bad: float
+    to_good: float
+    in_good: float = 0.0
+    in_bad: float = 1.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -13,10 +13,21 @@ from stmpc_gym.scenario._stabilisability import obstacle, unstable_modes
 
 @dataclass(frozen=True, eq=False)
 class DesignModel:
-    """x+ = A x + B u + noise of covariance W, at the cost x'Qx + u'Ru + floor per slot.
+    """The linear model that a loop's controller is designed for; `loop.model` gives it.
 
-    With a sensor, x is its filter's estimate. With a delay, x ends with the inputs on their way, oldest
-    first.
+    It is x+ = A x + B u + noise, at the cost x'Qx + u'Ru + floor per slot. With a sensor, x is its filter's
+    estimate. With a delay, x ends with the inputs on their way, oldest first.
+
+    Attributes:
+        A: (states, states).
+        B: (states, inputs).
+        Q: (states, states).
+        R: (inputs, inputs).
+        W: (states, states), the covariance of one slot's noise.
+        initial_moment: (states, states), the expectation of x(0) x(0)'.
+        floor: What the filter's error costs per slot.
+        J: (the plant's states, outputs), the filter's gain, if there is a sensor.
+        K: (inputs, states), the loop's own gain, if it has one.
     """
 
     A: FloatArray
@@ -24,17 +35,19 @@ class DesignModel:
     Q: FloatArray
     R: FloatArray
     W: FloatArray
-    initial_moment: FloatArray  # the expectation of x(0) x(0)'
-    floor: float = 0.0  # what the filter's error costs
-    J: FloatArray | None = None  # (the plant's states, outputs); the filter's gain
-    K: FloatArray | None = None  # (inputs, states); the loop's own gain, if it must keep one
+    initial_moment: FloatArray
+    floor: float = 0.0
+    J: FloatArray | None = None
+    K: FloatArray | None = None
 
     @property
     def states(self) -> int:
+        """The number of states, with the inputs on their way."""
         return len(self.A)
 
     @property
     def inputs(self) -> int:
+        """The number of inputs."""
         return len(self.R)
 
 

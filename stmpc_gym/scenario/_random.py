@@ -11,10 +11,17 @@ from stmpc_gym.scenario._scenario import Scenario
 
 
 def random_scenario(seed: int, loops: int | None = None, channels: int | None = None) -> Scenario:
-    """A sound network of random plants with 1 to 5 states, stable and unstable, slow and oscillating.
+    """Draw a network of random plants with 1 to 5 states: stable and unstable, slow and oscillating.
 
-    What is not given is drawn too: 2 to 40 loops, 1 to 5 channels and a longest wait of 6 to 20, or as much
-    more as the loops need.
+    The longest wait is 6 to 20 slots, or as much more as the loops need.
+
+    Args:
+        seed: The same seed gives the same network.
+        loops: The number of loops. By default it is drawn from 2 to 40.
+        channels: Transmissions per slot. By default they are drawn to suit the loops.
+
+    Returns:
+        A scenario whose loops are normalised, and can all be stabilised.
     """
     generator = np.random.default_rng(integer("seed", seed, 0, 2**64))
     longest, size, width = int(generator.integers(6, 21)), generator.uniform(), generator.uniform()

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -23,11 +23,36 @@ from stmpc_gym.scenario._waits import wait_set
 _DEFAULT_WAITS = (1, 2, 3, 4, 5)
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, eq=False)
 class Scenario:
-    """Loops that share a network. The arguments are a scenario file's keys; see docs/scenarios.md.
+    """Loops that share a network: all that defines a task.
 
-    `loops` holds the loops as they are simulated: discretised, normalised, and one entry per copy.
+    The arguments are a scenario file's keys, which docs/scenarios.md describes in full.
+
+    Args:
+        loops: The loops. Afterwards the attribute holds them as they are simulated: discretised, normalised,
+            and one entry per copy.
+        name: Shown in reports.
+        description: Shown in reports.
+        horizon: Slots per episode.
+        waits: The waits that a loop may choose, in slots. By default 1 to 5. Afterwards the attribute holds
+            those of all loops, and action a means `waits[a]`.
+        max_wait: Short for the waits 1 to this.
+        channels: Transmissions per slot.
+        period: The reservation period, in slots. By default the longest wait at which every loop can be
+            stabilised.
+        slot_seconds: The length of a slot. Continuous loops need it.
+        normalize: Scale each loop's Q and R so that it costs 1 per slot under LQR with a sample in every
+            slot.
+
+    Example:
+        >>> from stmpc_gym import Loop, Scenario
+        >>> servos = Loop(plant="servo", count=3, noise_variance=0.01)
+        >>> scenario = Scenario([servos], slot_seconds=0.05, max_wait=4)
+        >>> len(scenario.loops), scenario.waits
+        (3, (1, 2, 3, 4))
+        >>> Scenario.load("two-loop").override(horizon=1000).horizon
+        1000
     """
 
     name: str
@@ -100,9 +125,14 @@ class Scenario:
 
     @classmethod
     def load(cls, source: "ScenarioLike", *, channels: int | None = None) -> "Scenario":
-        """A built-in scenario by name, a TOML, JSON or YAML file, or what `to_dict` returned.
+        """Get a scenario by its name, or read it from a file.
 
-        A Scenario is returned as it is. `channels` replaces the source's, which then need not be enough.
+        Args:
+            source: A built-in name, a TOML, JSON or YAML file, what `to_dict` returned, or a `Scenario`.
+            channels: Replaces the source's channels, which then need not be enough for its loops.
+
+        Returns:
+            The scenario.
         """
         changes: dict[str, Any] = {} if channels is None else {"channels": channels}
         if isinstance(source, Scenario):
@@ -113,11 +143,16 @@ class Scenario:
         return _built_in(path).override(channels=channels) if built_in else _read(path, **changes)
 
     def save(self, path: StrPath, *, overwrite: bool = True) -> None:
-        """Write a self-contained TOML, JSON or YAML file, by its suffix, that loads back equal."""
+        """Write a file that stands alone and loads back equal.
+
+        Args:
+            path: It ends in .toml, .json or .yaml.
+            overwrite: Replace a file of that name.
+        """
         _files.write(self.to_dict(), Path(path), overwrite)
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of that file, as dicts, lists, numbers and text."""
+        """What `save` writes, as dicts, lists, numbers and text."""
         return to_document({key: getattr(self, key) for key in SAVED_KEYS}, self.loops)
 
     @property
@@ -134,7 +169,14 @@ class Scenario:
         )
 
     def uses(self, key: str) -> bool:
-        """Whether any loop uses the loop key of this name, such as "gusts"."""
+        """Ask whether a feature is in use.
+
+        Args:
+            key: The name of a loop key, such as "gusts".
+
+        Returns:
+            Whether any loop uses it.
+        """
         return one_of("loop key", key, KEYS) in self._keys
 
     @property
@@ -173,9 +215,14 @@ class Scenario:
         return not self._has(Effect.NO_EXACT_COST)
 
     def difference(self, other: "Scenario", *, world: bool = False) -> str | None:
-        """In words, why an agent that was trained here does not fit `other`; None if it does.
+        """Check whether an agent that was trained here fits another scenario.
 
-        With `world`, the noise, the loss, alpha and the true plants must be the same too.
+        Args:
+            other: That scenario.
+            world: Also ask for the same noise, loss, alpha and true plants.
+
+        Returns:
+            The first difference, in words, or None if it fits.
         """
         if (self.wait_sets, self.periods, self.channels) != (other.wait_sets, other.periods, other.channels):
             return (
@@ -218,7 +265,17 @@ class Scenario:
         max_wait: int | None = None,
         channels: int | None = None,
     ) -> Self:
-        """This scenario with another horizon or channels, or another alpha or max_wait for every loop."""
+        """Make a variant. What is not given stays as it is.
+
+        Args:
+            alpha: Every loop's cost of sampling.
+            horizon: Slots per episode.
+            max_wait: Every loop gets the waits 1 to this.
+            channels: Transmissions per slot.
+
+        Returns:
+            The variant.
+        """
         own: dict[str, Any] = {}
         shared: dict[str, Any] = {}
         if alpha is not None:
@@ -233,12 +290,26 @@ class Scenario:
             return self
         return replace(self, loops=tuple(changed(loop, **own) for loop in self.loops), **shared)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @cached_property
+    def _identity(self) -> bytes:
+        """Caches compare scenarios once per loop, so that must not go through all loops each time."""
+        given = [getattr(self, each.name) for each in fields(self) if each.compare and each.name != "loops"]
+        loops = [(loop.name, digest(loop)) for loop in self.loops]
+        return hashlib.sha256(repr((given, loops)).encode()).digest()
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"_start": "first_waits", "_kinds": "kinds"}  # as the first release pickled them
         vars(self).update({renamed.get(key, key): value for key, value in state.items()})
+        vars(self).pop("_identity", None)  # another release may work it out differently
         vars(self).setdefault("first_slots", (0,) * len(self.loops))
 
 

@@ -25,7 +25,17 @@ from stmpc_gym.simulation._trace import Decision, Trace
 
 
 class Batch:
-    """Episodes from `Simulator.start`. Bad input changes nothing, and any copy continues identically."""
+    """Episodes that move on in one call. `Simulator.start` makes these.
+
+    Bad input changes nothing, and any copy continues identically.
+
+    Args:
+        scenario: The network.
+        episodes: Their state in the kernel.
+        repairs: Whether a masked action is moved, or raises `InputError`.
+        recorded: How many of the last slots are kept for `trace`.
+        law: `ControlLaw.inputs`, if that supplies the inputs.
+    """
 
     def __init__(
         self, scenario: Scenario, episodes: Episodes, repairs: bool, recorded: int, law: Any = None
@@ -44,7 +54,16 @@ class Batch:
         which: BoolArray | None = None,
         initial_states: Any = None,
     ) -> Outcome:
-        """Start an episode everywhere, or where `which` says: that of its seed, or else the next one."""
+        """Start episodes.
+
+        Args:
+            seeds: One per episode. Where there is none, the last seed's next episode starts.
+            which: (episodes,), true where one is to start. By default everywhere.
+            initial_states: One state per loop, for all episodes that start.
+
+        Returns:
+            Each episode's observation and mask.
+        """
         starts = NO_STARTS if initial_states is None else checked_starts(self._scenario, initial_states)
         if which is None:
             which = np.ones(self.size, dtype=bool)
@@ -65,10 +84,15 @@ class Batch:
         return self._episodes.step(np.where(which, RESET, KEEP), starts=starts)
 
     def step(self, actions: Any, restart: BoolArray | None = None, inputs: Any = None) -> Outcome:
-        """Take the actions, except where `restart` asks for the next episode.
+        """Take a decision in each episode. One that has ended stays as it is.
 
-        `inputs`, (episodes, most inputs of any loop), are held in place of the control law's.
-        An ended episode stays as it is.
+        Args:
+            actions: (episodes,), indices into `scenario.waits`.
+            restart: (episodes,), true where the next episode is to start instead.
+            inputs: (episodes, most inputs of any loop), to hold in place of the control law's.
+
+        Returns:
+            Each episode's observation, mask and reward.
         """
         self._require_reset("step")
         chosen = checked_actions(actions, self.size, self._choices)
@@ -83,7 +107,14 @@ class Batch:
         return self._noted(before, self._episodes.step(chosen, self._inputs(chosen, inputs)))
 
     def step_first(self, action: Any) -> Outcome:
-        """`step` for a batch of one, at less cost. The next such call overwrites the outcome."""
+        """Do `step` for a batch of one, in less time.
+
+        Args:
+            action: An index into `scenario.waits`.
+
+        Returns:
+            The outcome. The next such call overwrites it.
+        """
         try:
             chosen = index(action)
         except TypeError:
@@ -99,15 +130,32 @@ class Batch:
         return self._noted(self._awaited(), self._episodes.step_first(chosen))
 
     def masks(self) -> BoolArray:
+        """(episodes, waits): the feasible actions."""
         self._require_reset("action_masks")
         return self._episodes.masks()
 
     def true_states(self, episode: int = 0) -> list[FloatArray]:
+        """Look at the plants, as no policy can.
+
+        Args:
+            episode: Its index in the batch.
+
+        Returns:
+            Each loop's true state.
+        """
         self._require_reset("true_states")
         flat = self._episodes.states(episode)
         return [flat[part] for part in self._plants]
 
     def deciding(self, episode: int = 0) -> int:
+        """Ask whose turn it is.
+
+        Args:
+            episode: Its index in the batch.
+
+        Returns:
+            The index of the loop that decides.
+        """
         return self._episodes.clock(episode)[1]
 
     def deciding_loops(self) -> IntArray:
@@ -115,6 +163,7 @@ class Batch:
         return self._episodes.deciding().copy()
 
     def totals(self) -> Totals:
+        """What each episode has come to so far."""
         return self._episodes.totals()
 
     def trace(self) -> Trace:

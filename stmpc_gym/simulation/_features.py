@@ -20,10 +20,18 @@ _SURPRISE_OVERALL, _MOST_PHASES = 6, 32
 
 
 class Features(Owner):
-    """Maps a batch of observations to `size` features each; docs/training.md lists them.
+    """What a trained agent's network sees; docs/training.md lists it. Call it with observations.
 
-    They come as `per_wait` blocks with an entry per action, and then the rest. `periods` are as in
-    `policies.WaitCosts`. If `general`, the blocks and the rest mean the same in every scenario.
+    Args:
+        scenario: The network.
+        control: The gains.
+        periods: As in `policies.WaitCosts`.
+        general: Give features that mean the same in every scenario.
+
+    Attributes:
+        size: The number of features.
+        per_wait: They begin with so many blocks, each with an entry per wait.
+        scale: The cost by which a good wait and a poor one typically differ.
     """
 
     BOUND = 1e4  # of `space`
@@ -75,6 +83,14 @@ class Features(Owner):
         self.size = self.per_wait * len(waits) + rest
 
     def __call__(self, observations: ArrayLike) -> Observation:
+        """Work out the features.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+
+        Returns:
+            (batch, `size`), in float32.
+        """
         batch = self._layout.as_batch(observations)
         return self._with_delivery(batch, self._usual(batch)) if self._phases else self._usual(batch)
 
@@ -102,7 +118,16 @@ class Features(Owner):
         )
 
     def within(self, features: Observation, masks: BoolArray, stakes: float) -> BoolArray:
-        """The allowed waits that cost the loop and its rivals at most so many `scale`s above the best."""
+        """Rule out the waits that cost the deciding loop and the next ones far more than the best.
+
+        Args:
+            features: (batch, `size`).
+            masks: (batch, waits), true where a wait is feasible.
+            stakes: How much more they may cost, as a multiple of `scale`.
+
+        Returns:
+            (batch, waits), true for the feasible waits that remain.
+        """
         excess = np.where(masks, features[:, self._block(JOINT_EXCESS)], np.inf)
         return excess <= np.maximum(excess.min(axis=1, keepdims=True), np.float32(np.arcsinh(stakes) / 2))
 

@@ -20,7 +20,14 @@ _MARGIN = 1.25  # by which a plan may lie behind the best, in units of the cost 
 
 
 class Forecast(Owner):
-    """`design.Advantage`, applied to observations. `policies.WaitCosts` is this, with names for arguments."""
+    """The base class of `policies.WaitCosts`: `design.Advantage`, applied to observations.
+
+    Args:
+        scenario: The network.
+        control: The gains.
+        periods: As in `design.Advantage`.
+        price: As in `design.Advantage`.
+    """
 
     def __init__(
         self,
@@ -43,11 +50,15 @@ class Forecast(Owner):
         )
 
     def __call__(self, observations: ArrayLike, levels: ArrayLike | None = None) -> FloatArray:
-        """(batch, waits): each wait's expected cost to the deciding loop, relative to its usual cost.
+        """Work out each wait's expected cost to the deciding loop, above its usual cost.
 
-        A wait that is not the loop's own costs infinity. One observation gives one row.
-        `levels`, (batch, loops), is each loop's noise variance as a multiple of its mean. If it is given,
-        what clipping the input costs is counted too.
+        Args:
+            observations: (size,), or (batch, size).
+            levels: (batch, loops), each loop's noise variance as a multiple of its mean. If it is given, what
+                clipping the input costs is counted too.
+
+        Returns:
+            (waits,), or (batch, waits). A wait that is not the loop's own costs infinity.
         """
         batch = self._layout.as_batch(observations)
         costs = wait_costs(self._model, batch, checked_levels(levels, len(batch), self._loops))
@@ -61,9 +72,17 @@ class Forecast(Owner):
         width: int,
         levels: ArrayLike | None = None,
     ) -> IntArray:
-        """(batch,): the first action of the cheapest plan for the next `depth` decisions of all loops.
+        """Search for the cheapest plan for the next decisions of all loops.
 
-        The search keeps the `width` cheapest plans after each decision.
+        Args:
+            observations: (batch, size), as the environment gives them.
+            masks: (batch, waits), true where a wait is feasible.
+            depth: The decisions in a plan.
+            width: How many of the cheapest plans are kept after each decision.
+            levels: As in a call.
+
+        Returns:
+            (batch,), the first action of the best plan.
         """
         batch = self._layout.as_batch(observations)
         depth, width = integer("depth", depth, 1, 1000), integer("width", width, 1, 1000)

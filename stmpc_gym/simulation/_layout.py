@@ -16,28 +16,47 @@ from stmpc_gym.scenario import Scenario
 
 @dataclass(frozen=True)
 class DecodedObservation:
-    """An observation in the plants' own units. A batch puts its axis in front of each shape."""
+    """An observation in the plants' own units. A batch puts its axis in front of each shape.
 
-    loop: IntArray  # () who decides
-    sample: FloatArray  # (most states of any loop,) its sample, or prediction if lost; padded with zeros
-    predictions: FloatArray  # (all loops' states,)
-    inputs: FloatArray  # (all loops' inputs,) as held
-    ages: IntArray  # (loops,) slots since the last received sample
-    countdowns: IntArray  # (loops,) slots to the next transmission
-    mask: BoolArray  # (actions,)
-    remaining: FloatArray  # () share of the episode; exactly 1 at slot 0 only
-    # (loops, 2) the last sample's squared distance from its prediction, over what the design model expects,
-    # and a fading mean of that. It has no rows where the world is the design model.
+    Attributes:
+        loop: (), the index of the loop that decides.
+        sample: (most states of any loop,), its sample, or its prediction if that was lost; padded with zeros.
+        predictions: (all loops' states,), each loop's last received sample, run on without noise.
+        inputs: (all loops' inputs,), as they are held.
+        ages: (loops,), the slots since the last received sample.
+        countdowns: (loops,), the slots to the next transmission.
+        mask: (waits,), true where a wait is feasible.
+        remaining: (), the share of the episode that is left. It is exactly 1 at slot 0 only.
+        surprises: (loops, 2), the last sample's normalised innovation squared, and a fading mean of those. It
+            has no rows where the world is the design model.
+        delivery: (waits,), the chance that the deciding loop's next sample arrives. Empty unless a loop has
+            `loss.by_slot`.
+    """
+
+    loop: IntArray
+    sample: FloatArray
+    predictions: FloatArray
+    inputs: FloatArray
+    ages: IntArray
+    countdowns: IntArray
+    mask: BoolArray
+    remaining: FloatArray
     surprises: FloatArray = field(default_factory=lambda: np.empty((0, 2)))
-    # (actions,) the chance that the deciding loop's next sample arrives. Empty unless a loop has
-    # loss.by_slot.
     delivery: FloatArray = field(default_factory=lambda: np.empty(0))
 
 
 class ObservationLayout:
-    """The slices of a scenario's flat observation, named as the fields of DecodedObservation.
+    """Says what the flat observation holds, and decodes it.
 
-    `states_of[l]` and `inputs_of[l]` pick loop l's part from the decoded predictions and inputs.
+    It has a slice for each field of `DecodedObservation`, under the same name.
+
+    Args:
+        scenario: The network.
+
+    Attributes:
+        size: The length of an observation.
+        states_of: Per loop, the slice of its part of the decoded `predictions`.
+        inputs_of: The same for the decoded `inputs`.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -59,7 +78,14 @@ class ObservationLayout:
         return Box(low, high, dtype=np.float32)
 
     def decode(self, observation: ArrayLike) -> DecodedObservation:
-        """Decode one observation or a batch."""
+        """Turn an observation into named arrays in the plants' units.
+
+        Args:
+            observation: (size,), or (batch, size).
+
+        Returns:
+            Its parts.
+        """
         flat = self._checked(observation)
         surprises = self.unsquash(flat[..., self.surprises])
         return DecodedObservation(
@@ -76,13 +102,28 @@ class ObservationLayout:
         )
 
     def as_batch(self, observation: ArrayLike) -> Observation:
-        """One observation or a batch, checked, as a (batch, size) array."""
+        """Check an observation, and give it a batch's shape.
+
+        Args:
+            observation: (size,), or (batch, size).
+
+        Returns:
+            (batch, size), in float32.
+        """
         return np.require(
             self._checked(observation).reshape(-1, self.size), requirements=["C", "W", "A", "E"]
         )
 
     def masks(self, observations: Observation, narrowed: ArrayLike | None = None) -> BoolArray:
-        """The feasible actions of a batch, less those that `narrowed` rules out."""
+        """Read the feasible actions.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+            narrowed: (batch, waits), false for further actions to rule out.
+
+        Returns:
+            (batch, waits), true where a wait is feasible.
+        """
         masks = observations[:, self.mask] > 0.5
         if narrowed is not None:
             if np.size(narrowed) != masks.size:
@@ -94,14 +135,28 @@ class ObservationLayout:
 
     @staticmethod
     def squash(values: ArrayLike) -> FloatArray:
-        """The identity up to 2. Beyond that, each doubling adds 1, with straight lines between."""
+        """Compress values as an observation does. Up to 2 they stay, and beyond that each doubling adds 1.
+
+        Args:
+            values: Of any shape.
+
+        Returns:
+            The same shape, within plus or minus 64.
+        """
         x = np.asarray(values, dtype=np.float64)
         fraction, exponent = np.frexp(np.abs(x))
         return np.where(np.abs(x) <= 2, x, np.copysign(np.minimum(exponent - 1 + 2 * fraction, BOUND), x))
 
     @staticmethod
     def unsquash(values: ArrayLike) -> FloatArray:
-        """The inverse of `squash`."""
+        """Undo `squash`.
+
+        Args:
+            values: Squashed values, of any shape.
+
+        Returns:
+            The same shape, in their own units.
+        """
         y = np.asarray(values, dtype=np.float64)
         size = np.abs(y)
         doublings = np.maximum(size.astype(np.int32) - 1, 0)

@@ -33,12 +33,14 @@ def _ignore(slots: int) -> None:
 
 
 class Simulator(Owner):
-    """Runs episodes of a scenario under a control law.
+    """A scenario and its gains, ready to run. The environments and the benchmark are built on this.
 
     Args:
-        shield: also mask the waits that would break the paper's stability proof.
-        advantage: reward minus these, and not minus the cost.
-        scores: a scheduler as one table per loop, for `roll_out` and `choose`.
+        scenario: The network.
+        control: The gains.
+        shield: Also mask the waits that would break the paper's stability proof.
+        advantage: Reward minus these advantages, and not minus the cost.
+        scores: A scheduler as one table per loop, for `roll_out` and `choose`.
     """
 
     def __init__(
@@ -65,9 +67,15 @@ class Simulator(Owner):
             )
 
     def start(self, size: int, *, repairs: bool = True, recorded: int = 0) -> Batch:
-        """Episodes to step.
+        """Make episodes to step.
 
-        `repairs` moves a masked action; the last `recorded` slots are kept as a trace.
+        Args:
+            size: How many.
+            repairs: Whether a masked action is moved, or raises `InputError`.
+            recorded: How many of the last slots are kept as a trace.
+
+        Returns:
+            The episodes, which have yet to be reset.
         """
         size = integer("the number of environments", size, 1, 10**7)
         recorded = integer("recorded", recorded, 0, 10**9)
@@ -86,9 +94,17 @@ class Simulator(Owner):
         recorded: int = 0,
         report: Report = _ignore,
     ) -> Batch:
-        """Each seed's episode, run to its end.
+        """Run episodes to their ends, step by step.
 
-        `predict(observations, running)` gives an action per episode, in any of the three forms.
+        Args:
+            predict: `predict(observations, running)` gives an action per episode, in any of the three forms.
+                `running` is false where an episode has ended.
+            seeds: One seed per episode, as for `env.reset`.
+            recorded: As in `start`.
+            report: Is called now and then with the slots that have passed since, in all episodes together.
+
+        Returns:
+            The ended episodes.
         """
         batch = self.start(len(seeds), recorded=recorded)
         outcome, forms = batch.reset(seeds), cache(partial(Actions, self.scenario))
@@ -101,7 +117,15 @@ class Simulator(Owner):
         return batch
 
     def roll_out(self, seeds: range, report: Report = _ignore) -> Totals:
-        """Each seed's episode under the scores, inside the kernel. `report` hears of the slots that pass."""
+        """Run whole episodes under the scores, in compiled code.
+
+        Args:
+            seeds: One seed per episode, as for `env.reset`.
+            report: Is called now and then with the slots that have passed since, in all episodes together.
+
+        Returns:
+            What each episode came to.
+        """
         self._require_scores()
         integer("the number of seeds", len(seeds), 1, 10**8)
         integer("seed", min(seeds[0], seeds[-1]), 0, 2**64 - 1)
@@ -115,18 +139,29 @@ class Simulator(Owner):
         return episodes.totals()
 
     def choose(self, observations: ArrayLike, masks: ArrayLike | None = None) -> IntArray:
-        """The actions that `roll_out` takes."""
+        """Decide by the scores, as `roll_out` does.
+
+        Args:
+            observations: (size,), or (batch, size).
+            masks: (batch, waits). It narrows the mask that the observation holds.
+
+        Returns:
+            (batch,), the actions.
+        """
         self._require_scores()
         batch = self.layout.as_batch(observations)
         return choose(self._model, batch, self.layout.masks(batch, masks))
 
     def predict(self, loop: int, states: ArrayLike, inputs: ArrayLike) -> FloatArray:
-        """Where a loop's nominal plant, linear or not, is after one slot without noise.
+        """Run a loop's nominal plant, linear or not, through one slot without noise.
 
         Args:
             loop: Its index.
             states: (batch, the states of its design model).
             inputs: (batch, its inputs). They are not clipped.
+
+        Returns:
+            The next states, in the same shape.
         """
         model = self.scenario.loops[loop := integer("loop", loop, 0, len(self.scenario.loops) - 1)].model
         x = checked_numbers("array of states", states, len(np.atleast_1d(states)), model.states)

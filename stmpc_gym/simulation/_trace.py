@@ -20,26 +20,49 @@ FORMAT_VERSION = 1
 
 
 class Decision(NamedTuple):
+    """One decision in a `Trace`.
+
+    Attributes:
+        slot: When it was made.
+        loop: The index of the loop that decided.
+        wait: In slots, as it was applied.
+        feasible: The waits that it could choose from.
+        received: False if the sample was lost.
+        repaired: Whether the action was masked and moved.
+    """
+
     slot: int
     loop: int
-    wait: int  # as applied
-    feasible: tuple[int, ...]  # waits
-    received: bool  # False if the sample was lost
+    wait: int
+    feasible: tuple[int, ...]
+    received: bool
     repaired: bool
 
 
 @dataclass(frozen=True)
 class Trace:
-    """The true states, held inputs and decisions of consecutive slots."""
+    """The record of an episode, as `simulate` returns it.
+
+    Attributes:
+        scenario: What was run.
+        slots: The slots on record.
+        states: Per loop, its true states: (slots, states).
+        inputs: Per loop, its held inputs: (slots, inputs).
+        decisions: In their order.
+        diverged: Whether the episode ended by diverging.
+        rough: Per loop, whether each slot was in a rough spell: (slots,). Empty for linear plants that are
+            sampled exactly.
+        tripped: In the same form, whether each slot ended in a trip.
+    """
 
     scenario: Scenario
     slots: range
-    states: tuple[FloatArray, ...]  # per loop: (slots, states)
-    inputs: tuple[FloatArray, ...]  # per loop: (slots, inputs)
+    states: tuple[FloatArray, ...]
+    inputs: tuple[FloatArray, ...]
     decisions: tuple[Decision, ...]
     diverged: bool
-    rough: tuple[BoolArray, ...] = ()  # per loop: (slots,). Empty for linear plants that are sampled exactly
-    tripped: tuple[BoolArray, ...] = ()  # the same; whether the slot ended in a trip
+    rough: tuple[BoolArray, ...] = ()
+    tripped: tuple[BoolArray, ...] = ()
 
     @property
     def control_costs(self) -> tuple[FloatArray, ...]:
@@ -54,6 +77,7 @@ class Trace:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """The record as dicts, lists and numbers, for JSON."""
         loops = [
             {"name": loop.name, "states": x.tolist(), "inputs": u.tolist()}
             for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
@@ -99,10 +123,16 @@ class Trace:
         figure: "Figure | None" = None,
         span: int = 0,
     ) -> "Figure":
-        """States, inputs and waits of the named loops above the slot calendar.
+        """Draw some loops' states, inputs and waits above the calendar of all.
 
-        By default it shows the dearest loop, and up to three others that are chosen to differ.
-        It is drawn on `figure` if one is given, over at least `span` slots.
+        Args:
+            loops: Their names. By default the dearest loop, and up to three others that are chosen to differ.
+            title: By default the scenario's name.
+            figure: A figure to draw on, in place of a new one.
+            span: The least number of slots on the time axis.
+
+        Returns:
+            The matplotlib figure.
         """
         from stmpc_gym._plots.episode import episode_figure  # matplotlib is slow to import
 

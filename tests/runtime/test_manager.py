@@ -93,6 +93,17 @@ def test_the_filter_is_the_simulators(scenario, seed):
         np.testing.assert_allclose(found, estimates[slot, : loop.states], rtol=1e-5, atol=1e-6)
 
 
+def test_the_filter_is_the_simulators_where_an_angle_wraps():
+    loop = Loop(1, 1, R=1e4, noise_variance=0.5, measurement_variance=0.2, angles=[0], initial_state=3)
+    scenario, seen = Scenario([loop], max_wait=1, horizon=100), []
+    trace = simulate(scenario, lambda observation: seen.append(observation) or 0, control="mpc")
+    (x,), (u,), noise = trace.states, trace.inputs, draws(scenario, 0)[1][0]
+    own = SensorFilter(scenario, 0, x[0])
+    found = [own.update(x[slot] + noise[slot], u[slot - 1]) for slot in range(1, 100)]
+    assert np.abs(np.diff(x[:, 0])).max() > np.pi
+    np.testing.assert_allclose(found, SelfTriggeredMPC(scenario).layout.decode(seen).sample[1:], atol=1e-5)
+
+
 @pytest.mark.filterwarnings("ignore:a file cannot hold")
 def test_samples_and_inputs_are_absolute_and_a_saved_function_keeps_its_equilibrium():
     tank = Loop.from_function(lambda x, u: u - np.sqrt(x), 1, equilibrium=(4, 2), noise_variance=0.01)

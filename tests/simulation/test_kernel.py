@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from stmpc_gym import Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.policies import NoiseAware, SelfTriggeredMPC
+from stmpc_gym.scenario import _scenario
+from stmpc_gym.scenario._loop import digest
 from tests.support import any_action, examples, feasible_waits, make, play, reference_cost, scenarios
 
 seeds = st.integers(0, 10**6)
@@ -100,7 +102,7 @@ def test_rollouts_and_single_steps_give_the_same_costs(scenario, seed):
 def test_packing_does_not_go_through_all_loops_for_each_loop(monkeypatch):
     def hashed(count):
         scenario, calls = Scenario([Loop(1 + i / 997, 1) for i in range(count)], channels=count), []
-        monkeypatch.setattr(Loop, "__hash__", lambda loop: calls.append(loop) or id(loop))
+        monkeypatch.setattr(_scenario, "digest", lambda loop: calls.append(loop) or digest(loop))
         simulate(scenario.override(horizon=2))
         return len(calls)
 
