@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: benchmark test quick lint
+.PHONY: benchmark test quick lint docs
 
 benchmark: $(VENV)/.core
 	@$(BIN)/stmpc-gym benchmark two-loop
@@ -18,6 +18,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

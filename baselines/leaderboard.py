@@ -58,9 +58,10 @@ GIVEN = (
 ABOUT = {
     "hopping": "`noise-aware` and `mpc` are blind to the frequency. `learned` began by imitating "
     "`lookahead`.",
-    "swing-up": "`mpc` and `round-robin` use the linear gains, and `pumping` is the example in "
-    f"docs/own-controller.md. The stock learners see the features and the plain cost, for {STEPS:,} steps, "
-    f"over {SEEDS} training seeds. The script's row is one run, with its defaults.",
+    "swing-up": "`mpc` and `round-robin` use the linear gains, and `pumping` is "
+    "[the manual's example](../../docs/own-controller.md#write-a-control-law). The stock learners see the "
+    f"features and the plain cost, for {STEPS:,} steps, over {SEEDS} training seeds. The script's row is one "
+    "run, with its defaults.",
 }
 
 Results = dict[str, dict[str, Result]]  # by scenario and policy
@@ -224,7 +225,7 @@ def main(folder: Path, work: Path) -> None:
         "for the agent.",
         margins(results).markdown(),
         f"## Long run: {LONG_RUN:,} slots",
-        counts(LONG_EPISODES) + " docs/baselines.md sets the best of these against the bounds.",
+        counts(LONG_EPISODES) + " [Lower bounds](../../docs/bounds.md) says how much is left to win.",
         costs(long).markdown(),
         "## Stock learners",
         "Each row names its observation and its reward. None imitates.",
@@ -246,7 +247,7 @@ def main(folder: Path, work: Path) -> None:
         ]
         page.append(other_task(work, name).markdown())
     write_bytes(folder / "leaderboard.md", ("\n\n".join(page) + "\n").encode())
-    print(what_is_left(long).markdown())  # for docs/baselines.md
+    print(what_is_left(long).markdown())  # for docs/bounds.md
 
 
 if __name__ == "__main__":

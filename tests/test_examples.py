@@ -1,6 +1,6 @@
 """The README's and the docs' examples, and the scripts, run as written but for shorter training."""
 
-import importlib
+import ast
 import re
 import runpy
 import shlex
@@ -9,11 +9,12 @@ from pathlib import Path
 
 import gymnasium as gym
 import joblib
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from stmpc_gym.benchmark import compare
 from stmpc_gym.sb3 import _hyperparameters
-from stmpc_gym.scenario._document import LOOP_KEYS, SCENARIO_KEYS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -49,6 +50,22 @@ def test_the_examples_run(page, cli, monkeypatch):
                 assert status == 0, errors
 
 
+@pytest.mark.slow
+def test_the_tutorial_runs_and_what_it_says_holds(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
+
+    def pictures():
+        return sum("image/png" in out.get("data", {}) for c in notebook.cells for out in c.get("outputs", []))
+
+    saved = pictures()
+    notebook.cells.append(nbformat.v4.new_code_cell("print({r.policy: r.cost for r in report.results})"))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    cost = ast.literal_eval(notebook.cells[-1].outputs[0].text)
+    assert pictures() == saved == 4
+    assert cost["my rule"] < cost["noise-aware"] < cost["best-periodic"] < 0.7 * cost["mpc"]
+    assert [cost["my agent"], cost["my rule"]] == pytest.approx([cost["lookahead"]] * 2, rel=0.01)
+
+
 @pytest.mark.parametrize("env_id", ["stmpc/TwoLoop-v1", "stmpc/Gusty-v1"])
 def test_the_manuals_classes_work_on_other_tasks_and_on_single_observations(env_id):
     namespace, env = {}, gym.make(env_id)
@@ -60,21 +77,6 @@ def test_the_manuals_classes_work_on_other_tasks_and_on_single_observations(env_
         assert namespace[name](env.unwrapped.scenario).predict(observation)[0] in env.action_space
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall("^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-
-
-def test_the_reference_has_every_key():
-    page = PAGES[ROOT / "docs" / "scenarios.md"]
-    assert [key for key in (*SCENARIO_KEYS, *LOOP_KEYS) if not re.search(f"`{key}`|{key} =", page)] == []
-
-
 @pytest.mark.slow
 def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, capsys):
     run_script(monkeypatch, "baselines/paper.py", tmp_path)
@@ -83,25 +85,6 @@ def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, c
     assert {path.name for path in tmp_path.iterdir()} == {
         path.name for path in ROOT.glob("baselines/results/paper/*")
     }
-
-
-def test_the_readme_repeats_the_leaderboard():
-    headline = re.search(r"^\| policy .*?\n\n", PAGES[ROOT / "README.md"], re.MULTILINE | re.DOTALL)[0]
-    leaderboard = (ROOT / "baselines/results/leaderboard.md").read_text(encoding="utf-8")
-    assert set(headline.splitlines()) <= set(leaderboard.splitlines())
-
-
-def test_the_reference_has_every_public_name_and_no_other():
-    sections = [part.partition("\n") for part in PAGES[ROOT / "docs" / "reference.md"].split("\n## ")[1:]]
-    listed = {
-        module: set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\| `[^|]*", text, re.MULTILINE))))
-        for module, _, text in sections
-    }
-    packages = [
-        "stmpc_gym",
-        *(f"stmpc_gym.{p.parent.name}" for p in ROOT.glob("stmpc_gym/[a-z]*/__init__.py")),
-    ]
-    assert listed == {package: set(importlib.import_module(package).__all__) for package in packages}
 
 
 def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):

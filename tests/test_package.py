@@ -68,9 +68,8 @@ def test_what_a_library_prints_in_c_stays_out_of_the_data(tmp_path):
 
 @pytest.mark.slow
 def test_the_wheel_runs_without_torch_any_writable_cache_or_a_known_numba(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
-    )
+    # This builds the sdist, and then the wheel from the sdist. So it shows that both are whole.
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path], cwd=ROOT, check=True)
     site = tmp_path / "site"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)

@@ -55,13 +55,17 @@ class Chart(NamedTuple):
                 pen.dot(x[slot], y[slot], 2.5, colour)
         for y, colour in _scaled(pen, (left, middle + 3, right, bottom - 4), inputs, _INPUT_COLOURS):
             pen.line(np.c_[x[:-1], y, x[1:], y], colour, 1.5)
+
+    def write_legend(self, pen: Pen, box: Box) -> float:
+        """At the top right. Returns its width."""
         keys = [
             *zip(self.state_names, _STATE_COLOURS, strict=False),
             *zip(self.input_names, _INPUT_COLOURS, strict=False),
         ]
-        end = right - 8
+        width = 8.0
         for name, colour in reversed(keys):
-            end -= pen.text(end, top + 12, name[: 44 // len(keys)], colour, align=1) + 8
+            width += pen.text(box[2] - width, box[1] + 12, name, colour, align=1, room=270 / len(keys)) + 8
+        return width
 
 
 def _scaled(pen: Pen, box: Box, values: FloatArray, colours: Sequence[str]) -> list[tuple[FloatArray, str]]:

@@ -22,7 +22,7 @@ def learning_curve(
         for curve in curves:
             label = f"{settings.algo}, one line per seed" if curve is curves[0] else None
             axes.plot(curve.steps, curve.costs, ".-", color=BLUE, linewidth=1, markersize=4, label=label)
-            if curve.margins:
+            if curve.margins and axes is whole:  # the baselines share this error, so the close-up omits it
                 low, high = (np.add(curve.costs, side * np.array(curve.margins)) for side in (-1, 1))
                 band = "its 95 % interval" if label else None
                 axes.fill_between(curve.steps, low, high, color=BLUE, alpha=0.15, linewidth=0, label=band)

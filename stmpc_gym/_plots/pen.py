@@ -31,9 +31,11 @@ class Pen:
         corners = x - radius, y - radius, x + radius, y + radius
         self._draw("ellipse", corners, fill=colour, outline=ring, width=_FINE)
 
-    def text(self, x: float, y: float, text: str, colour: str = "black", align: float = 0) -> float:
+    def text(
+        self, x: float, y: float, text: str, colour: str = "black", align: float = 0, room: float = 780
+    ) -> float:
         """Write a line centred on y, and return its width. `align` is 0 for left, and 1 for right."""
-        mask = _written(text)
+        mask = _written(text, int(room))
         self._texts.append((colour, (round(x - align * mask.width), round(y) - mask.height // 2), mask))
         return mask.width
 
@@ -48,8 +50,13 @@ class Pen:
 
 
 @lru_cache(maxsize=512)
-def _written(text: str) -> Image.Image:
-    text = " ".join(text.splitlines())
+def _written(text: str, room: int) -> Image.Image:
+    """A text that is too wide loses its middle, since names often differ only at their ends."""
+    text = whole = " ".join(text.splitlines())
+    keep = min(len(whole) // 2, room // 6)
+    while keep and _FONT.getlength(text) > room:
+        keep -= 1
+        text = f"{whole[:keep]}..{whole[len(whole) - keep :]}"
     mask = Image.new("L", (int(_FONT.getlength(text)) + 1, 16))
     ImageDraw.Draw(mask).text((0, 8), text, 255, _FONT, "lm")
     return mask

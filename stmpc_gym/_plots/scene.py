@@ -51,7 +51,7 @@ class Scene:
 
     def frame(self, moment: Moment) -> np.ndarray:
         pen = Pen(_WIDTH, self._height)
-        pen.text(_WIDTH / 2, _TITLE / 2, moment.title[:100], align=0.5)
+        pen.text(_WIDTH / 2, _TITLE / 2, moment.title, align=0.5)
         for place, index in enumerate(self._cells):
             self._draw_cell(pen, self._box(place), index, moment)
         for index in range(len(self._names)):
@@ -67,7 +67,7 @@ class Scene:
     def _draw_cell(self, pen: Pen, box: Box, index: int, moment: Moment) -> None:
         cell, colour = self._cells[index], RED if moment.tripped[index, -12:].any() else BLUE
         pen.box(box, ROUGH if moment.rough[index, -1:].any() else "white", outline=PALE)
-        pen.text(box[0] + 6, box[1] + 12, self._names[index][: 28 if isinstance(cell, Rig) else 20])
+        room = box[2] - box[0] - 12
         if isinstance(cell, Rig):
             cell.draw(pen, box, moment.present[index], colour)
         else:
@@ -75,6 +75,8 @@ class Scene:
             first = moment.now + 1 - len(states)
             heard = [d.slot - first for d in moment.decisions if d.loop == index and d.received]
             cell.draw(pen, box, states, moment.inputs[index], heard)
+            room -= cell.write_legend(pen, box)
+        pen.text(box[0] + 6, box[1] + 12, self._names[index], room=room)
 
     def _draw_line(self, pen: Pen, index: int, moment: Moment) -> None:
         y, half, first = self._y(index), self._line * 3 / 7, -moment.rough.shape[1]
@@ -85,7 +87,7 @@ class Scene:
         for start, stop in spells(moment.rough[index]) + first:
             pen.box((self._x(start), y - half, self._x(stop), y + half), ROUGH)
         if self._line == _LINE:
-            pen.text(_MARGIN - 12, y, self._names[index][:18], align=1)
+            pen.text(_MARGIN - 8, y, self._names[index], align=1, room=_MARGIN - 10)
             pen.line((_MARGIN, y, _WIDTH - 20, y), PALE, 0.5)
         for slot in np.flatnonzero(moment.tripped[index]) + first + 1:
             pen.line((self._x(slot), y - half, self._x(slot), y + half), RED, 3)

@@ -10,9 +10,15 @@ from matplotlib.figure import Figure
 from stmpc_gym._plots.picture import Interval
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain `Figure` only once pyplot has been set up."""
+        return png(self, dpi=90)
+
+
 def new_figure(width: float, height: float) -> Figure:
     """A figure outside pyplot, so that it needs no display and leaves no global state."""
-    return Figure(figsize=(width, height), dpi=100, layout="constrained")
+    return _Figure(figsize=(width, height), dpi=100, layout="constrained")
 
 
 def tidy(axes: Axes) -> Axes:
@@ -29,9 +35,9 @@ def plain(text: str, longest: int = 48) -> str:
     )
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, dpi: int = 120) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120)
+    figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 

@@ -38,10 +38,9 @@ def caveat(scenario: Scenario, policy: Any, totals: Totals) -> str:
             reasons.append(
                 f"its exact cost is {format_number(exact) if exact < np.inf else 'beyond any number'}"
             )
-    dearest = np.sort(costs)[-max(1, len(costs) // 100) :]
-    if not reasons and len(costs) >= 20 and not totals.diverged.any() and dearest.sum() > 0.4 * costs.sum():
+    worst = np.sort(costs)[-max(1, len(costs) // 100) :]
+    if not reasons and len(costs) >= 20 and not totals.diverged.any() and worst.sum() > 0.4 * costs.sum():
         reasons.append(
-            f"{len(dearest):,} of its {len(costs):,} episodes carry {dearest.sum() / costs.sum():.0%} of the "
-            "cost"
+            f"{len(worst):,} of its {len(costs):,} episodes carry {worst.sum() / costs.sum():.0%} of the cost"
         )
     return "; ".join(reasons)

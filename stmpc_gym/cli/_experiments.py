@@ -158,7 +158,7 @@ def simulate(
     shield: options.Shield = False,
     loop: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="A loop to draw; repeat for several. Default: the dearest, and 3 more."),
+        Option(metavar="NAME", help="A loop to draw; repeat for several. Default: the costliest and 3 more."),
     ] = None,
     output: Annotated[
         Format,

@@ -20,7 +20,7 @@ _PRICES = 7
 def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | None:
     """Bound the cost of any policy more tightly than `lower_bound` does, by counting that inputs are held.
 
-    The bound is numerical, and docs/method.md has the method. Under gusts it is that of a scheduler which is
+    The bound is numerical, and docs/bounds.md has the method. Under gusts it is that of a scheduler which is
     told the regime.
 
     Args:

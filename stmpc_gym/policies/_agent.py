@@ -27,7 +27,7 @@ _FEATURES: WeakValueDictionary[object, Features] = WeakValueDictionary()  # shar
 _WORK = 2e6  # per candidate for a general agent's gains
 _FAILURE = 0.05  # the share that a baseline must save before a general agent follows it
 _Choice = tuple[tuple[int, ...], str]
-_LEEWAY = 2.0  # by which a general agent's wait may look dearer than the best, in units of the cost scale
+_LEEWAY = 2.0  # by which a general agent's wait may look costlier than the best, in cost scales
 
 
 class Agent(Policy):
@@ -167,8 +167,8 @@ class Agent(Policy):
         their modes change sign, and compete for nearly all slots.
         """
         price, everyone = Advantage.usual_price(scenario), designers(scenario)
-        dear = max(price, sum(min(designer.rates.values()) for designer in everyone) / len(everyone))
-        usual = [tuple(Advantage.usual_periods(scenario, each)) for each in (price, 2 * dear)]
+        high = max(price, sum(min(designer.rates.values()) for designer in everyone) / len(everyone))
+        usual = [tuple(Advantage.usual_periods(scenario, each)) for each in (price, 2 * high)]
         common = (period for period in scenario.common_periods if all(period in d.rates for d in everyone))
         race: Race[_Choice] = Race(scenario, _WORK)
 

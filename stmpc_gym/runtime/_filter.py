@@ -53,9 +53,8 @@ class SensorFilter:
             if reading is not None:
                 innovation = state_vector("reading", reading, len(C), "output") - C @ (x[:n] + rest)
                 # Where an output is an angle itself, it may be off by whole turns.
-                direct = [
-                    row for i in loop.angles or () for row in np.flatnonzero((np.eye(n)[i] == C).all(1))
-                ]
+                angles = np.eye(n)[list(loop.angles or ())]
+                direct = np.flatnonzero((C[:, None] == angles).all(axis=2).any(axis=1)).tolist()
                 x[:n] += np.asarray(model.J) @ wrapped(innovation, direct)
         self._x = wrapped(x, loop.angles)
         return self.estimate

@@ -20,7 +20,7 @@ _SURPRISE_OVERALL, _MOST_PHASES = 6, 32
 
 
 class Features(Owner):
-    """What a trained agent's network sees; docs/training.md lists it. Call it with observations.
+    """What a trained agent's network sees; docs/learning.md lists it. Call it with observations.
 
     Args:
         scenario: The network.

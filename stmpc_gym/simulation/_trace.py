@@ -126,7 +126,7 @@ class Trace:
         """Draw some loops' states, inputs and waits above the calendar of all.
 
         Args:
-            loops: Their names. By default the dearest loop, and up to three others that are chosen to differ.
+            loops: Their names. By default the costliest loop, and up to three others, chosen to differ.
             title: By default the scenario's name.
             figure: A figure to draw on, in place of a new one.
             span: The least number of slots on the time axis.
@@ -158,13 +158,13 @@ class Trace:
         )
 
     def _chosen(self) -> list[int]:
-        """The loops to show. Only a whole episode has a dearest one."""
+        """The loops to show. Only a whole episode has a costliest one."""
         shown, kinds = unlike_loops(self.scenario), self.scenario.kinds
-        dearest = int(np.argmax([costs.sum() for costs in self.control_costs]))
-        if dearest not in shown and (len(self.slots) == self.scenario.horizon or self.diverged):
-            alike = [index for index in shown if kinds[index] == kinds[dearest]]
+        costliest = int(np.argmax([costs.sum() for costs in self.control_costs]))
+        if costliest not in shown and (len(self.slots) == self.scenario.horizon or self.diverged):
+            alike = [index for index in shown if kinds[index] == kinds[costliest]]
             shown.remove(alike[0] if alike else min(shown, key=lambda index: self.control_costs[index].sum()))
-            shown = sorted([*shown, dearest])
+            shown = sorted([*shown, costliest])
         return shown
 
     def _panel(self, index: int) -> Panel:

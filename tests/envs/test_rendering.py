@@ -3,6 +3,7 @@ import pytest
 from gymnasium.wrappers import RecordVideo
 
 from stmpc_gym import Loop, Scenario
+from stmpc_gym._plots.pen import Pen
 from stmpc_gym.benchmark import simulate
 from tests.support import make, play
 
@@ -95,3 +96,13 @@ def test_a_hanging_pendulum_stays_in_its_cell():
     env = make("swing-up", render_mode="rgb_array")
     env.reset(seed=0, options={"initial_states": [[3.1, 0]] * 8})
     assert (env.render()[162:167] == 255).all()
+
+
+@pytest.mark.parametrize("room", [20, 110, 400])
+def test_a_name_is_shortened_to_its_room_and_keeps_its_end(room):
+    frames = []
+    for end in "12":
+        pen = Pen(500, 20)
+        assert pen.text(0, 10, "W" * 300 + end, room=room) <= room + 1
+        frames.append(pen.pixels())
+    assert room == 20 or (frames[0] != frames[1]).any()

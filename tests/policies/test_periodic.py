@@ -85,6 +85,17 @@ def test_the_exact_cost_is_exact_without_noise(horizon):
     )
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_exact_cost_of_many_periods_is_that_of_a_link_that_hardly_ever_loses(seed):
+    """Without loss the periods are summed by doubling, and with it one by one."""
+    horizon, period = 37 + 61 * seed, 1 + seed % 4
+    sound, lossy = (
+        Scenario([random_loop(np.random.default_rng(seed), loss=loss)], horizon=horizon)
+        for loss in (0, 1e-14)
+    )
+    assert periodic_cost(sound, period, [2]) == pytest.approx(periodic_cost(lossy, period, [2]), rel=1e-9)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_best_periodic_agrees_with_exhaustive_search(seed):

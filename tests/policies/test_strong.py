@@ -7,10 +7,10 @@ from hypothesis import given
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import control_law
-from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware
+from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Periodic
 from stmpc_gym.policies._lookahead import _race
 from stmpc_gym.policies._noise_aware import descend
-from stmpc_gym.policies._tuning import tuning_sample
+from stmpc_gym.policies._tuning import Race, is_built_in, tuning_sample
 from tests.support import make, play, random_loop, scenarios
 
 
@@ -57,6 +57,22 @@ def test_tuning_is_deterministic_and_off_the_reports_seeds():
     )
     with pytest.raises(ValueError, match="seed"):
         compare(scenario, "mpc", episodes=1, seed=tuning_sample(scenario, 1e6)[1].start)
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_a_race_finds_the_best_period_whatever_the_order(quick):
+    scenario = Scenario.load("integrator")
+    exact = {period: Periodic(scenario, period, [1]).expected_cost for period in (1, 3, 5, 9, 15)}
+    for order in (list(exact), list(exact)[::-1]):
+        race = Race(scenario, 4e6, quick)
+        race.consider(order, lambda own, period: Periodic(own, period, [1]))
+        assert race.best == min(exact, key=exact.get)
+
+
+def test_only_the_built_in_scenarios_are_tuned_thoroughly():
+    congested = Scenario.load("congested")
+    assert is_built_in(congested.override(horizon=77))
+    assert not is_built_in(congested.override(alpha=2))
 
 
 def test_the_lookahead_leaves_a_slot_to_the_loop_that_needs_it():

@@ -309,7 +309,7 @@ def _reserve(
 
 @inline
 def _insert(work: Workspace, beam: Pointer, kept: int, cost: float, key: int, move: tuple) -> int:
-    """Put a plan into the sorted beam, over its twin or the dearest plan. Returns the beam's size."""
+    """Put a plan into the sorted beam, over its twin or the costliest plan. Returns the beam's size."""
     rank, bucket = kept, key & (_BUCKETS - 1)
     if work.hashed[bucket]:  # otherwise no twin has come by
         rank = 0
