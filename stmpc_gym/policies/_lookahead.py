@@ -16,7 +16,7 @@ from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._costs import WaitCosts
 from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.policies._periodic import BestPeriodic
-from stmpc_gym.policies._tuning import Race, is_built_in
+from stmpc_gym.policies._tuning import Race, is_tuned_quickly
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 6e6  # per candidate
@@ -117,7 +117,7 @@ def _race(scenario: Scenario, fallback: bool = True) -> _Choice:
     are known to live with are tried too. Where the best schedule is a long fixed pattern, no short plan finds
     it. The `fallback` is for those networks: a simpler baseline that beats every plan is followed instead.
     """
-    race: Race[_Choice] = Race(scenario, _WORK, quick=not is_built_in(scenario))
+    race: Race[_Choice] = Race(scenario, _WORK, quick=is_tuned_quickly(scenario))
     usual = usual_periods(scenario)  # first, as it designs the gains that both threads need
     periodic = in_background(partial(BestPeriodic, scenario))  # its solver uses one core
     aware = NoiseAware(scenario)

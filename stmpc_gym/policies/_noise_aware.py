@@ -10,7 +10,7 @@ from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.values import number
 from stmpc_gym.design import ControlLaw, ScoreTable, control_law, designers, slot_price
 from stmpc_gym.policies._lookup import Lookup
-from stmpc_gym.policies._tuning import Race, is_built_in
+from stmpc_gym.policies._tuning import Race, is_tuned_quickly
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 4e7  # per candidate
@@ -88,13 +88,10 @@ def descend(scenario: Scenario, given_periods: tuple[int, ...] | None, given_pri
 
 
 class _Search(Race[_Choice]):
-    """The last steps of a thorough descent gain about as much as its episodes can err by.
-
-    So a quick one serves, except on the built-in scenarios, whose published costs rest on the thorough one.
-    """
+    """A race that stops taking candidates once they have had their share of work."""
 
     def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario, _WORK, quick := not is_built_in(scenario))
+        super().__init__(scenario, _WORK, quick := is_tuned_quickly(scenario))
         work = scenario.slot_work * self.scenario.horizon * len(self.seeds)
         packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario.kinds))  # of the tables, as work
         self._allowed = math.ceil(max(8, _CANDIDATES * self.work / max(self.work, work, packing)))

@@ -15,6 +15,7 @@ from stmpc_gym.scenario import BUILTIN_SCENARIOS, Scenario
 
 K = TypeVar("K")
 _LONGEST = 20_000  # slots; by then the transient no longer matters
+_FEW_KINDS = 4
 _STAGES = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # the shares of the episodes after which a candidate may drop out
 
 
@@ -44,9 +45,15 @@ def tuning_cost(policy: Policy) -> float:
     return float(Runner(policy, scenario).costs(seeds).mean())
 
 
-def is_built_in(scenario: Scenario) -> bool:
-    """Whether this is a built-in scenario, at any horizon."""
-    return any(not Scenario.load(name).difference(scenario, world=True) for name in BUILTIN_SCENARIOS)
+def is_tuned_quickly(scenario: Scenario) -> bool:
+    """Whether a quick race serves. The last steps of a thorough search gain about as much as it can err by.
+
+    Few kinds of loop give few candidates, so there it would save little. And the published costs of the
+    built-in scenarios, at any horizon, rest on the thorough one.
+    """
+    return len(set(scenario.kinds)) > _FEW_KINDS and all(
+        Scenario.load(name).difference(scenario, world=True) for name in BUILTIN_SCENARIOS
+    )
 
 
 class Race(Generic[K]):

@@ -21,7 +21,7 @@ from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.seeds import TRAINING, VALIDATION
 from stmpc_gym._support.storage import atomic, parsing, require_version
 from stmpc_gym._support.threads import one_blas_thread
-from stmpc_gym.design import Advantage, control_law
+from stmpc_gym.design import Advantage, ControlLaw, control_law
 from stmpc_gym.policies import Agent, Policy, Runner, control_of
 from stmpc_gym.sb3._imitation import imitate
 from stmpc_gym.sb3._models import build, standalone, to_agent
@@ -30,6 +30,7 @@ from stmpc_gym.sb3._training_env import Task, TrainingEnv
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Simulator
 
+Gains = ControlLaw | str  # or their name
 _CHECKPOINTS = 20
 _TURN = threading.Lock()
 
@@ -50,7 +51,7 @@ def validation_cost(
 
 
 def train_seed(
-    run: Path, scenarios: Sequence[Scenario], settings: Settings, seed: int, launcher: int
+    run: Path, scenarios: Sequence[Scenario], settings: Settings, control: Gains, seed: int, launcher: int
 ) -> None:
     """Train one seed to its end, from its checkpoint if it has one.
 
@@ -65,7 +66,7 @@ def train_seed(
 
     stop_if_orphaned()
     with alone(), exclusively(folder := seed_folder(run, seed)):
-        Learner(scenarios, settings, seed).run(folder, stop_if_orphaned)
+        Learner(scenarios, settings, control, seed).run(folder, stop_if_orphaned)
 
 
 @contextmanager
@@ -92,15 +93,13 @@ def exclusively(folder: Path) -> Iterator[None]:
 
 
 class Learner:
-    def __init__(self, scenarios: Sequence[Scenario], settings: Settings, seed: int) -> None:
+    def __init__(self, scenarios: Sequence[Scenario], settings: Settings, control: Gains, seed: int) -> None:
         self._scenarios, self._settings, self._seed, own = scenarios, settings, seed, settings.hyperparameters
-        self._extractors, tasks = [_extractor(scenario, settings) for scenario in scenarios], []
+        self._extractors, tasks = [_extractor(scenario, settings, control) for scenario in scenarios], []
         for scenario, extractor in zip(scenarios, self._extractors, strict=True):
-            features, control = Agent.features_for(**extractor), extractor["control"]
-            costs = Advantage(scenario, control, features.periods)
-            tasks.append(
-                Task(Simulator(scenario, control, shield=settings.shield, advantage=costs), features)
-            )
+            features, law = Agent.features_for(**extractor), extractor["control"]
+            costs = Advantage(scenario, law, features.periods)
+            tasks.append(Task(Simulator(scenario, law, shield=settings.shield, advantage=costs), features))
         self._env = TrainingEnv(tasks, own["n_envs"])
         # The model's sizes are those of the scenario with the most waits, so it is the one that is stored.
         self._widest = max(self._extractors, key=lambda extractor: len(extractor["scenario"].waits))
@@ -204,12 +203,12 @@ class Learner:
         write(folder / "curve.json", self._curve)
 
 
-def _extractor(scenario: Scenario, settings: Settings) -> dict[str, Any]:
+def _extractor(scenario: Scenario, settings: Settings, control: Gains) -> dict[str, Any]:
     """The arguments that settle an agent's gains and features."""
     periods = Advantage.usual_periods(scenario, Advantage.usual_price(scenario))
-    control = control_law(scenario, periods) if settings.others else control_of(scenario, settings.control)
+    law = control_law(scenario, periods) if settings.others else control_of(scenario, control)
     general, own = bool(settings.others), periods if settings.features > 1 else None
-    return {"scenario": scenario, "control": control, "periods": own, "general": general}
+    return {"scenario": scenario, "control": law, "periods": own, "general": general}
 
 
 class _BetweenUpdates(BaseCallback):

@@ -4,7 +4,7 @@ import os
 import shutil
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from stmpc_gym._support.tables import format_number
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.benchmark import is_far_from_linear
 from stmpc_gym.policies import Agent, Lookahead
-from stmpc_gym.sb3._learner import Learner, alone, exclusively, train_seed, validation_cost
+from stmpc_gym.sb3._learner import Gains, Learner, alone, exclusively, train_seed, validation_cost
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -98,7 +98,8 @@ def train(
     require_free([run / "run.json"], overwrite=True)
     with showing(progress), stage("designing"), alone():
         # Whatever is wrong with the settings shows before the folder is touched.
-        Learner(scenarios, settings, 0)
+        gains = _stored_gains(run, settings) if resume else settings.control
+        Learner(scenarios, settings, gains, 0)
     for folder in filter(Path.is_dir, _run_files(run)):
         with exclusively(folder):
             pass  # nobody else is at work here
@@ -106,7 +107,8 @@ def train(
         shutil.rmtree(path) if path.is_dir() else path.unlink()
     write(run / "run.json", settings)
     tasks = [
-        partial(train_seed, run.absolute(), scenarios, settings, seed, os.getpid()) for seed in settings.seeds
+        partial(train_seed, run.absolute(), scenarios, settings, gains, seed, os.getpid())
+        for seed in settings.seeds
     ]
     with _watching(run, settings, progress):
         list(run_jobs(tasks, jobs, scheduler))
@@ -116,6 +118,14 @@ def train(
         baselines = _baselines(scenarios, settings)
     write_bytes(run / "learning-curve.png", png(learning_curve(title, settings, curves, baselines)))
     return Agent.load_run(run)
+
+
+def _stored_gains(run: Path, settings: Settings) -> Gains:
+    """Those that the run has learned under. Tuning them again may give others, as in another release."""
+    for seed in settings.seeds:
+        with suppress(InputError):  # this seed has no agent yet
+            return Agent.load(seed_folder(run, seed) / "agent.npz").control
+    return settings.control
 
 
 def _baselines(scenarios: Sequence[Scenario], settings: Settings) -> dict[str, float]:

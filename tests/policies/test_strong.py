@@ -10,7 +10,7 @@ from stmpc_gym.design import control_law
 from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Periodic
 from stmpc_gym.policies._lookahead import _race
 from stmpc_gym.policies._noise_aware import descend
-from stmpc_gym.policies._tuning import Race, is_built_in, tuning_sample
+from stmpc_gym.policies._tuning import Race, is_tuned_quickly, tuning_sample
 from tests.support import make, play, random_loop, scenarios
 
 
@@ -69,10 +69,11 @@ def test_a_race_finds_the_best_period_whatever_the_order(quick):
         assert race.best == min(exact, key=exact.get)
 
 
-def test_only_the_built_in_scenarios_are_tuned_thoroughly():
+def test_small_and_built_in_scenarios_are_tuned_thoroughly():
     congested = Scenario.load("congested")
-    assert is_built_in(congested.override(horizon=77))
-    assert not is_built_in(congested.override(alpha=2))
+    assert is_tuned_quickly(congested.override(alpha=2))
+    assert not is_tuned_quickly(congested.override(horizon=77))
+    assert not is_tuned_quickly(Scenario.load("two-loop").override(alpha=2))
 
 
 def test_the_lookahead_leaves_a_slot_to_the_loop_that_needs_it():

@@ -196,3 +196,13 @@ def test_any_name_of_gains_can_be_trained_under(tmp_path):
     with pytest.raises(InputError, match="unknown control"):
         train(SHORT, tmp_path / "other", control="mcp")
     assert not (tmp_path / "other").exists()
+
+
+@pytest.mark.slow
+def test_a_resumed_run_keeps_its_gains_though_tuning_now_gives_others(tmp_path, monkeypatch):
+    settings = {"control": "noise-aware", "steps": 4096, "seeds": [0, 1]}
+    before = train(SHORT, tmp_path, **settings)[0].control.periods
+    shutil.rmtree(tmp_path / "seed-0")  # as if it had not started
+    monkeypatch.setattr("stmpc_gym.policies._noise_aware.tune", lambda *_: ((5, 5), 0.0))
+    assert [agent.control.periods for agent in train(SHORT, tmp_path, resume=True)] == [before] * 2
+    assert train(SHORT, tmp_path, overwrite=True, **settings)[0].control.periods == (5, 5) != before
