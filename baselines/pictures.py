@@ -30,7 +30,9 @@ def frames(scenario: str, slots: Iterable[int]) -> list[Image.Image]:
 
 def animate(images: list[Image.Image], path: Path) -> None:
     """One palette of few colours keeps the file small."""
-    palette = Image.fromarray(np.vstack(images[::5])).quantize(32, Image.Quantize.MAXCOVERAGE)
+    palette = Image.fromarray(np.vstack(list(map(np.array, images[::5])))).quantize(
+        32, Image.Quantize.MAXCOVERAGE
+    )
     first, *others = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
     first.save(path, save_all=True, append_images=others, duration=40, loop=0, optimize=True)
 

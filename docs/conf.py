@@ -24,7 +24,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebook holds its output, and the tests run it
 highlight_language = "text"
-smartquotes = False  # it would turn the -- of a flag into a dash
+smartquotes_action = "D"  # dashes only: quotes stay straight, as in code
 
 default_role = "code"
 autodoc_member_order = "bysource"
@@ -35,6 +35,8 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = project
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_copy_source = False
 html_show_copyright = False
 copybutton_exclude = ".gp, .go"
@@ -65,7 +67,7 @@ def _with_docstrings(section: re.Match[str]) -> str:
             if bases := [base for base in value.__mro__[1:] if base.__module__.startswith("stmpc_gym")]:
                 # A public parent is described by itself. What a private one gives is described here.
                 public = [base.__name__ for base in bases if base.__name__ in names]
-                lines[-1] += "\n   :show-inheritance:" if public else "\n   :inherited-members: Env"
+                lines[-1] += "\n   :show-inheritance:" if public else "\n   :inherited-members: Env, tuple"
         elif callable(value):
             lines.append(f".. autofunction:: {each}")
     return section[0] + "\n```{eval-rst}\n" + "\n\n".join(lines) + "\n```\n"
@@ -82,7 +84,13 @@ def _format_docstring(
     app: Sphinx, kind: str, name: str, value: object, options: object, lines: list[str]
 ) -> None:
     """As the napoleon extension would, but that takes the words before a property's colon for its type."""
-    lines[:] = GoogleDocstring(lines, Config(napoleon_use_ivar=True)).lines()  # type: ignore[arg-type]
+    linked = [re.sub(r"docs/([\w-]+)\.md", r":doc:`\1`", line) for line in lines]
+    lines[:] = GoogleDocstring(linked, Config(napoleon_use_ivar=True)).lines()  # type: ignore[arg-type]
+
+
+def _is_skipped(app: Sphinx, kind: str, name: str, value: object, *_: object) -> bool | None:
+    """A named tuple's fields are described in its docstring."""
+    return (value.__doc__ or "").startswith("Alias for field") or None
 
 
 def _add_entrance(app: Sphinx, error: Exception | None) -> None:
@@ -94,4 +102,5 @@ def _add_entrance(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _extend)
     app.connect("autodoc-process-docstring", _format_docstring)
+    app.connect("autodoc-skip-member", _is_skipped)
     app.connect("build-finished", _add_entrance)
