@@ -149,10 +149,14 @@ def peak_memory(task: Task) -> int:
 def rows(folder: Path) -> dict[str, Callable[[], float]]:
     imports = python("-c", "import numba, scipy.linalg, gymnasium")
     make = "import gymnasium as g; g.make('stmpc_gym:stmpc/Congested-v1', control='noise-aware').reset()"
+    compile_all = (
+        "import stmpc_gym.benchmark as b, stmpc_gym.policies as p, gymnasium as g; b.compare('congested');"
+        "p.SelfTriggeredMPC('two-loop').predict(g.make('stmpc/TwoLoop-v1').reset()[0])"
+    )
 
     def worst(loops: int, channels: int, seeds: range, rounds: int) -> float:
         tables = [default_table(random_scenario(seed, loops, channels), folder) for seed in seeds]
-        python(*TABLE, "congested", "--episodes=2", cache=folder)()  # compiles all that they need
+        python("-c", compile_all, cache=folder)()
         return max(time_ratio(table, imports, rounds, warm_up=False) for table in tables)
 
     return {
@@ -163,16 +167,16 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
             python(*TABLE), imports, 3
         ),
         "untuned: the table, worst of 6 random networks of 8 loops | time, over the imports": lambda: worst(
-            8, 1, range(3000, 3006), 3
+            8, 1, range(4000, 4006), 3
         ),
         "untuned: the table for `balance` | time, over the imports": lambda: time_ratio(
             untuned(*TABLE, "balance", cache=folder), imports, 3
         ),
         "untuned: the table, worst of 3 of 100 loops on 20 channels | time, over the imports": lambda: worst(
-            100, 20, range(3000, 3003), 1
+            100, 20, range(4000, 4003), 1
         ),
         "untuned: the table for 1,000 loops on 200 channels | time, over the imports": lambda: worst(
-            1000, 200, range(3000, 3001), 1
+            1000, 200, range(4000, 4001), 1
         ),
         "untuned: `Congested-v1`, `control='noise-aware'` | time, over the imports": lambda: time_ratio(
             untuned("-c", make, cache=folder), imports, 3

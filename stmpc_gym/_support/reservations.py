@@ -12,6 +12,8 @@ from stmpc_gym._support.threads import in_own_thread
 from stmpc_gym._support.types import FloatArray, IntArray
 
 MAX_CALENDAR = 100_000  # slots after which the reservations repeat
+_SOLVED, _INFEASIBLE = 0, 2  # the solvers' statuses
+_FAVOURED = 3  # options per owner
 
 
 def cycles(periods: Sequence[int]) -> list[int]:
@@ -53,15 +55,17 @@ def pack(
     exclusive: Sequence[Any] = (),
     nodes: int = 10_000,
     cutoff: float = math.inf,
+    tolerance: float = 0.0,
 ) -> tuple[IntArray | None, bool]:
     """The cheapest choice of copies[owner] options per owner with at most `channels` in any slot.
 
     At most `channels` are taken from each boolean row of `exclusive`, too, and `cutoff` caps the cost.
     Returns how often each option is taken (None if no choice was found) and whether the search ran to its
     end. It is limited in nodes, not in time, so that its result does not depend on the machine's speed.
+    It may end with a choice that costs up to `tolerance` more than the cheapest.
     """
     from scipy import sparse
-    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
     count, frame = len(options.owner), math.lcm(*np.unique(options.period).tolist())
     slots = [np.arange(first % period, frame, period) for period, first in zip(*options[1:3], strict=True)]
@@ -73,17 +77,31 @@ def pack(
         constraints.append(LinearConstraint(np.array(exclusive, dtype=float), 0, channels))
     if cutoff < math.inf:
         constraints.append(LinearConstraint(options.cost, ub=cutoff))
-    bounds, limits = Bounds(0, np.asarray(copies)[options.owner]), {"node_limit": nodes, "mip_rel_gap": 0.0}
+    most = np.asarray(copies)[options.owner]
+
+    def solve(allowed: IntArray, gap: float) -> tuple[IntArray | None, bool]:
+        problem = {"constraints": constraints, "integrality": np.ones(count), "bounds": Bounds(0, allowed)}
+        result = milp(options.cost, **problem, options={"node_limit": nodes, "mip_rel_gap": gap})
+        taken = None if result.x is None else np.rint(result.x).astype(np.int64)
+        return taken, result.status in (_SOLVED, _INFEASIBLE)
+
+    def search() -> tuple[IntArray | None, bool]:
+        # With many owners, the linear relaxation settles most. Its favourite options, and all those of the
+        # owners that it splits, usually come that close to its bound, and in a fraction of the time.
+        if tolerance:
+            relaxed = linprog(options.cost, load, np.full(frame, channels), owned, copies)
+            if relaxed.status == _SOLVED:
+                reduced = relaxed.lower.marginals
+                favoured = reduced <= np.sort(reduced)[: _FAVOURED * len(copies)][-1] + 1e-7
+                favoured |= np.isin(options.owner, options.owner[abs(relaxed.x - relaxed.x.round()) > 1e-6])
+                taken, _ = solve(most * favoured, 0.2 * tolerance / max(relaxed.fun, tolerance))
+                if taken is not None and taken @ options.cost <= relaxed.fun + tolerance:
+                    return taken, True
+        return solve(most, 0.0)
+
     # HiGHS keeps a pool of threads for each thread that calls it, and a forked child would wait for ever for
     # the pool that it has not inherited.
-    result = in_own_thread(
-        lambda: milp(
-            options.cost, constraints=constraints, integrality=np.ones(count), bounds=bounds, options=limits
-        )
-    )
-    solved, infeasible = 0, 2
-    taken = None if result.x is None else np.rint(result.x).astype(np.int64)
-    return taken, result.status in (solved, infeasible)
+    return in_own_thread(search)
 
 
 def first_waits(waits: Sequence[int], period: int) -> list[int]:

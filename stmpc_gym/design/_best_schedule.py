@@ -19,6 +19,8 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 _WHOLE_FRAME = 420  # up to here, one frame that every wait divides is searched
 _LONGEST_FRAME = 120
 _NODES = 300  # per frame
+_MANY, _TOLERANCE = 50, 5e-4  # with more distinct loops, a schedule may cost this share more than the best
+_SCALE = 1e4  # of the costs that the solver gets
 _ENTRIES = 500_000  # of all frames' constraint matrices together
 
 
@@ -59,6 +61,7 @@ def _search(scenario: Scenario) -> BestSchedule:
     leaders, owner_of, copies = np.unique(list(labels), return_inverse=True, return_counts=True)
     options = _options(scenario, [(designers(scenario)[k], scenario.first_slots[k]) for k in leaders])
     frames, limit = _frames(scenario, sorted(set(options.period.tolist())))
+    tolerance = _TOLERANCE if len(copies) > _MANY and frames != [0] else 0.0
 
     periods, offsets = np.array(scenario.periods), np.array(scenario.first_waits)  # always accepted
     best, proven, entries = periodic_cost(scenario, scenario.periods, scenario.first_waits), True, 0
@@ -78,7 +81,9 @@ def _search(scenario: Scenario) -> BestSchedule:
                 proven = False
                 break
             scaled, cutoff = _scaled(candidates, copies, best)
-            found, finished = cheapest(scenario, scaled, copies.tolist(), _NODES, cutoff)
+            found, finished = cheapest(
+                scenario, scaled, copies.tolist(), _NODES, cutoff=cutoff, tolerance=_SCALE * tolerance
+            )
             proven &= finished
             if found is None:
                 continue
@@ -93,6 +98,8 @@ def _search(scenario: Scenario) -> BestSchedule:
         searched += f", repeating within {limit} slots"
     if any(len(d.rates) < len(d.waits) for d in designers(scenario)):
         searched += ", among the periods that were designed"
+    if tolerance:
+        searched += f", to within {100 * tolerance:g} % of the cost"
     return BestSchedule(tuple(periods.tolist()), tuple(offsets.tolist()), best, proven, searched)
 
 
@@ -144,5 +151,5 @@ def _scaled(options: Options, copies: IntArray, best: float) -> tuple[Options, f
     np.minimum.at(least, options.owner, options.cost)
     scale = least.sum() or 1.0
     excess, room = (options.cost - least[options.owner]) / scale, (best - least @ copies) / scale
-    cost = 1e4 * np.where(excess < 1e6, excess, 1e6 * (1 + np.log(np.maximum(excess, 1e6) / 1e6)))
-    return options._replace(cost=cost), 1e4 * room if room < 100 else math.inf
+    cost = _SCALE * np.where(excess < 1e6, excess, 1e6 * (1 + np.log(np.maximum(excess, 1e6) / 1e6)))
+    return options._replace(cost=cost), _SCALE * room if room < 100 else math.inf

@@ -8,7 +8,7 @@ growing.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft2, next_fast_len, rfft2
+import scipy  # which loads its parts when they are first used
 from scipy.linalg import solve_discrete_lyapunov
 
 from stmpc_gym._support.types import FloatArray
@@ -180,7 +180,7 @@ class _Grid:
         self.weights = np.exp(-((cell * cells) ** 2).sum(axis=0) / 2)
         self.weights /= self.weights.sum()
         self._padded = tuple(
-            next_fast_len(3 * size // 2, real=True) if size > 1 else 1 for size in self._shape
+            scipy.fft.next_fast_len(3 * size // 2, real=True) if size > 1 else 1 for size in self._shape
         )
 
     def noise_spectra(self, designer: Designer, waits: np.ndarray, into: int) -> FloatArray:
@@ -215,7 +215,9 @@ class _Grid:
         widths = [
             (b, padded - size - b) for b, padded, size in zip(before, self._padded, self._shape, strict=True)
         ]
-        whole = irfft2(rfft2(np.pad(r.reshape(self._shape), widths, mode="edge")) * spectra, self._padded)
+        whole = scipy.fft.irfft2(
+            scipy.fft.rfft2(np.pad(r.reshape(self._shape), widths, mode="edge")) * spectra, self._padded
+        )
         return np.ascontiguousarray(
             whole[..., before[0] : before[0] + self._shape[0], before[1] : before[1] + self._shape[1]]
         )

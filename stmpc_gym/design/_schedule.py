@@ -126,12 +126,12 @@ def _accepts(scenario: Scenario, periods: Sequence[int], waits: Sequence[int]) -
 
 
 def cheapest(
-    scenario: Scenario, options: Options, copies: Sequence[int], nodes: int = 10_000, cutoff: float = math.inf
+    scenario: Scenario, options: Options, copies: Sequence[int], nodes: int = 10_000, **limits: float
 ) -> tuple[IntArray | None, bool]:
     """`pack`, under the reservation rule. Where that rule is not plain, each owner must be one loop."""
     exclusive: list[BoolArray] = []
     for _ in range(_ROUNDS):
-        taken, finished = pack(options, copies, scenario.channels, exclusive, nodes, cutoff)
+        taken, finished = pack(options, copies, scenario.channels, exclusive, nodes, **limits)
         if taken is None:
             return None, finished
         objections = list(islice(_objections(scenario, options.take(taken > 0), options), 50))

@@ -1,14 +1,14 @@
 """The MPC with noise in its cost: one step of policy improvement on periodic sampling."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 from itertools import islice
 
 from stmpc_gym._support.errors import listed
 from stmpc_gym._support.memo import remembered
 from stmpc_gym._support.values import number
-from stmpc_gym.design import ControlLaw, ScoreTable, control_law, designers, slot_price
+from stmpc_gym.design import ControlLaw, Designer, ScoreTable, control_law, designers, slot_price
 from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.policies._tuning import Race, is_tuned_quickly
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -43,10 +43,15 @@ class NoiseAware(Lookup):
         self.description = f"terminal periods {listed(self.periods)}; slot price {self.price:.3g}"
 
 
-def tables(scenario: Scenario, periods: Sequence[int], price: float) -> tuple[ControlLaw, list[ScoreTable]]:
+def tables(
+    scenario: Scenario,
+    periods: Sequence[int],
+    price: float,
+    score: Callable[[Designer, int, float], ScoreTable] = Designer.scores,
+) -> tuple[ControlLaw, list[ScoreTable]]:
     control = control_law(scenario, periods, name="noise-aware")
     pairs = list(zip(designers(scenario), periods, strict=True))
-    scores = {(designer, period): designer.scores(period, price) for designer, period in set(pairs)}
+    scores = {(designer, period): score(designer, period, price) for designer, period in set(pairs)}
     return control, [scores[pair] for pair in pairs]
 
 
@@ -95,13 +100,15 @@ class _Search(Race[_Choice]):
         work = scenario.slot_work * self.scenario.horizon * len(self.seeds)
         packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario.kinds))  # of the tables, as work
         self._allowed = math.ceil(max(8, _CANDIDATES * self.work / max(self.work, work, packing)))
+        # Most candidates differ from the best in one kind of loop, and share the other tables.
+        self._score = lru_cache(2 * len(scenario.loops) + 16)(Designer.scores)
         self._margin = _MARGIN if quick else 0.0
 
     def attempt(self, choices: Iterable[_Choice]) -> None:
         new = (choice for choice in dict.fromkeys(choices) if choice not in self.tried)
         self.consider(
             islice(new, self._allowed - len(self.tried)),
-            lambda scenario, choice: Lookup(scenario, *tables(scenario, *choice)),
+            lambda scenario, choice: Lookup(scenario, *tables(scenario, *choice, self._score)),
             self._margin,
         )
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.ids import SCENARIO_OF_ID
 from stmpc_gym.policies._agent import Agent
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike, built_in_name
 
 _FOLDER = Path(__file__).with_name("agents")
 
@@ -22,9 +22,9 @@ def learned(scenario: ScenarioLike) -> Agent:
         The agent.
     """
     scenario = Scenario.load(scenario)
-    for name in (names := [name for name in SCENARIO_OF_ID.values() if (_FOLDER / f"{name}.npz").exists()]):
-        if not Scenario.load(name).difference(scenario, world=True):
-            return copy.copy(_fitted(name, scenario))
+    names = [name for name in SCENARIO_OF_ID.values() if (_FOLDER / f"{name}.npz").exists()]
+    if (name := built_in_name(scenario)) in names:
+        return copy.copy(_fitted(name, scenario))
     raise InputError(
         f'no agent ships for this "{scenario.name}". There is one for each of '
         f"{', '.join(names)}, "

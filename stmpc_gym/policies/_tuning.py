@@ -11,7 +11,7 @@ from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._runner import Runner
-from stmpc_gym.scenario import BUILTIN_SCENARIOS, Scenario
+from stmpc_gym.scenario import Scenario, built_in_name
 
 K = TypeVar("K")
 _LONGEST = 20_000  # slots; by then the transient no longer matters
@@ -51,9 +51,7 @@ def is_tuned_quickly(scenario: Scenario) -> bool:
     Few kinds of loop give few candidates, so there it would save little. And the published costs of the
     built-in scenarios, at any horizon, rest on the thorough one.
     """
-    return len(set(scenario.kinds)) > _FEW_KINDS and all(
-        Scenario.load(name).difference(scenario, world=True) for name in BUILTIN_SCENARIOS
-    )
+    return len(set(scenario.kinds)) > _FEW_KINDS and not built_in_name(scenario)
 
 
 class Race(Generic[K]):

@@ -8,6 +8,7 @@ from stmpc_gym.scenario._model import DesignModel
 from stmpc_gym.scenario._plants import PLANTS
 from stmpc_gym.scenario._random import random_scenario
 from stmpc_gym.scenario._scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario._scenario import built_in_name as built_in_name
 
 __all__ = [
     "BUILTIN_SCENARIOS",

@@ -360,10 +360,7 @@ class Loop:
     @property
     def link(self) -> GilbertElliott:
         """The loss as a chain. Independent loss is a link that stays good; `by_slot` is taken at its mean."""
-        if isinstance(self.loss, GilbertElliott):
-            return self.loss
-        mean = float(np.mean(self.loss.by_slot)) if isinstance(self.loss, SlotLoss) else self.loss
-        return GilbertElliott(to_bad=0.0, to_good=1.0, in_good=mean)
+        return self._link
 
     @property
     def by_slot(self) -> FloatArray | None:
@@ -422,6 +419,13 @@ class Loop:
             if self.K is None
             else replace(model, K=np.pad(self.K, ((0, 0), (0, model.states - self.K.shape[1]))))
         )
+
+    @cached_property
+    def _link(self) -> GilbertElliott:
+        if isinstance(self.loss, GilbertElliott):
+            return self.loss
+        mean = float(np.mean(self.loss.by_slot)) if isinstance(self.loss, SlotLoss) else self.loss
+        return GilbertElliott(to_bad=0.0, to_good=1.0, in_good=mean)
 
     @cached_property
     def _modes(self) -> Modes:

@@ -324,6 +324,19 @@ def _read(path: Path, **changes: Any) -> Scenario:
 _built_in = cache(_read)
 
 
+def built_in_name(scenario: Scenario) -> str | None:
+    """The built-in scenario that this one is, at any horizon and under any names."""
+    outline = scenario.channels, scenario.waits[-1], [loop.alpha for loop in scenario.loops]
+    for name in _files.BUILTIN_SCENARIOS:
+        # Reading a file is much faster than building its scenario, and rules out most.
+        keys = _files.read(_files.builtin_path(name))
+        alphas = [loop["alpha"] for loop in keys["loops"] for _ in range(loop.get("count", 1))]
+        alike = (keys.get("channels", 1), keys["max_wait"], alphas) == outline
+        if alike and not Scenario.load(name).difference(scenario, world=True):
+            return name
+    return None
+
+
 def _checked(loops: Iterable[Loop]) -> list[Loop]:
     given = list(loops) if isinstance(loops, Iterable) else []
     if not given or not all(isinstance(loop, Loop) for loop in given):

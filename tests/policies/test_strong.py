@@ -1,4 +1,5 @@
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Periodic
 from stmpc_gym.policies._lookahead import _race
 from stmpc_gym.policies._noise_aware import descend
 from stmpc_gym.policies._tuning import Race, is_tuned_quickly, tuning_sample
+from stmpc_gym.scenario import BUILTIN_SCENARIOS, built_in_name
 from tests.support import make, play, random_loop, scenarios
 
 
@@ -67,6 +69,15 @@ def test_a_race_finds_the_best_period_whatever_the_order(quick):
         race = Race(scenario, 4e6, quick)
         race.consider(order, lambda own, period: Periodic(own, period, [1]))
         assert race.best == min(exact, key=exact.get)
+
+
+@pytest.mark.parametrize("name", BUILTIN_SCENARIOS)
+def test_a_built_in_scenario_is_known_under_other_names(name):
+    scenario = Scenario.load(name)
+    loops = [replace(loop, name=f"mine-{index}") for index, loop in enumerate(scenario.loops)]
+    assert built_in_name(replace(scenario, name="mine", loops=loops, horizon=77)) == name
+    loops[0] = replace(loops[0], R=2 * loops[0].R)
+    assert built_in_name(replace(scenario, loops=loops)) is None
 
 
 def test_small_and_built_in_scenarios_are_tuned_thoroughly():

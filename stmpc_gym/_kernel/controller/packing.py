@@ -64,9 +64,9 @@ def pack_model(
     parts: dict[Any, Any] = {_gains: control.tables, _shield: shield, _scores: scores}
     if advantage:
         parts[partial(_advantages, advantage.last_stage)] = advantage.tables
-    rows, numbers, states, inputs = [], Numbers(), 0, 0
+    rows, numbers, models, states, inputs = [], Numbers(), _design_models(scenario), 0, 0
     for index, (loop, kind) in enumerate(zip(scenario.loops, scenario.kinds, strict=True)):
-        row = numbers.pack(kind, _design_model, scenario, index) | {
+        row = numbers.pack(kind, dict, models[kind]) | {
             "kind": kinds[kind],
             "state_at": states,
             "input_at": inputs,
@@ -128,6 +128,11 @@ def by_action(scenario: Scenario, index: int, values: FloatArray, fill: float = 
     spread = np.full((len(scenario.waits), *values.shape[1:]), fill)
     spread[np.searchsorted(scenario.waits, waits)] = values
     return spread
+
+
+@lru_cache(maxsize=4)
+def _design_models(scenario: Scenario) -> dict[int, dict[str, Any]]:
+    return {kind: _design_model(scenario, kind) for kind in set(scenario.kinds)}
 
 
 def _design_model(scenario: Scenario, index: int) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Packing a scenario's plants for the kernel."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,20 +20,14 @@ class PackedPlants(Owner):
     """`plants`, with the functions whose addresses it holds. Those are compiled anew in each process."""
 
     def __init__(self, scenario: Scenario, control: ControlLaw) -> None:
-        numbers, rows, loops, parameters = Numbers(), [], scenario.loops, 0
-        self._true = scenario.needs_true_plants
-        limits = {kind: state_limits(scenario, kind) for kind in dict.fromkeys(scenario.kinds)}
-        for loop, kind in zip(loops, scenario.kinds, strict=True):
-            rows.append(numbers.pack(kind, _linear, loop, limits[kind]))
-            if self._true:
-                rows[-1] = rows[-1] | numbers.pack(kind, _true, scenario, kind) | {"parameter_at": parameters}
-                parameters += rows[-1]["parameters"]
-        keys = list(zip(scenario.kinds, control.tables, strict=True))
-        worst = {(kind, gains): _worst_cost(loops[kind], gains, limits[kind]) for kind, gains in set(keys)}
-        self.plants = Plants(
-            as_records(rows, PLANT), numbers.joined(), float(sum(worst[key] for key in keys))
+        loops, self._true = scenario.loops, scenario.needs_true_plants
+        records, numbers, worst_cost = _packed(scenario)
+        worst = float(sum(map(worst_cost, scenario.kinds, control.tables)))
+        self.plants = Plants(records.copy(), numbers, worst)
+        self._states, self._parameters = (
+            sum(loop.model.states for loop in loops),
+            int(records["parameters"].sum()),
         )
-        self._states, self._parameters = sum(loop.model.states for loop in loops), parameters
         self._width = max(int(self.plants.loops["outputs"].max()), *(max(x.model.B.shape) for x in loops))
         self._width *= STAGES if self.plants.loops["adaptive"].any() else 1
         self._dynamics = [loop.dynamics for loop in loops]
@@ -91,6 +87,24 @@ class PackedPlants(Owner):
             self._functions[each].address if each else 0 for each in self._dynamics
         ]
         self.can_fail = any(each.token for each in self._functions)
+
+
+@lru_cache(maxsize=4)  # tuning packs one scenario many times
+def _packed(scenario: Scenario) -> tuple[np.ndarray, FloatArray, Callable[[int, GainTable], float]]:
+    """The loops' records, their numbers, and the most that a slot can cost a kind of loop under its gains."""
+    numbers, rows, parameters = Numbers(), [], 0
+    limits = {kind: state_limits(scenario, kind) for kind in dict.fromkeys(scenario.kinds)}
+    for loop, kind in zip(scenario.loops, scenario.kinds, strict=True):
+        rows.append(numbers.pack(kind, _linear, loop, limits[kind]))
+        if scenario.needs_true_plants:
+            rows[-1] = rows[-1] | numbers.pack(kind, _true, scenario, kind) | {"parameter_at": parameters}
+            parameters += rows[-1]["parameters"]
+
+    @lru_cache(maxsize=2 * len(limits) + 16)
+    def worst_cost(kind: int, gains: GainTable) -> float:
+        return _worst_cost(scenario.loops[kind], gains, limits[kind])
+
+    return as_records(rows, PLANT), numbers.joined(), worst_cost
 
 
 def _worst_cost(loop: Loop, gains: GainTable, limits: FloatArray) -> float:
