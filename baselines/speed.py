@@ -167,16 +167,16 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
             python(*TABLE), imports, 3
         ),
         "untuned: the table, worst of 6 random networks of 8 loops | time, over the imports": lambda: worst(
-            8, 1, range(4000, 4006), 3
+            8, 1, range(6000, 6006), 3
         ),
         "untuned: the table for `balance` | time, over the imports": lambda: time_ratio(
             untuned(*TABLE, "balance", cache=folder), imports, 3
         ),
         "untuned: the table, worst of 3 of 100 loops on 20 channels | time, over the imports": lambda: worst(
-            100, 20, range(4000, 4003), 1
+            100, 20, range(6000, 6003), 1
         ),
         "untuned: the table for 1,000 loops on 200 channels | time, over the imports": lambda: worst(
-            1000, 200, range(4000, 4001), 1
+            1000, 200, range(6000, 6001), 1
         ),
         "untuned: `Congested-v1`, `control='noise-aware'` | time, over the imports": lambda: time_ratio(
             untuned("-c", make, cache=folder), imports, 3

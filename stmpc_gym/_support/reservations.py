@@ -94,7 +94,8 @@ def pack(
                 reduced = relaxed.lower.marginals
                 favoured = reduced <= np.sort(reduced)[: _FAVOURED * len(copies)][-1] + 1e-7
                 favoured |= np.isin(options.owner, options.owner[abs(relaxed.x - relaxed.x.round()) > 1e-6])
-                taken, _ = solve(most * favoured, 0.2 * tolerance / max(relaxed.fun, tolerance))
+                # The solver itself aims much closer, which takes it little more time.
+                taken, _ = solve(most * favoured, 0.04 * tolerance / max(relaxed.fun, tolerance))
                 if taken is not None and taken @ options.cost <= relaxed.fun + tolerance:
                     return taken, True
         return solve(most, 0.0)

@@ -19,7 +19,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 _WHOLE_FRAME = 420  # up to here, one frame that every wait divides is searched
 _LONGEST_FRAME = 120
 _NODES = 300  # per frame
-_MANY, _TOLERANCE = 50, 5e-4  # with more distinct loops, a schedule may cost this share more than the best
+_MANY, _TOLERANCE = 50, 0.0025  # with more distinct loops, a schedule may cost this share more than the best
 _SCALE = 1e4  # of the costs that the solver gets
 _ENTRIES = 500_000  # of all frames' constraint matrices together
 

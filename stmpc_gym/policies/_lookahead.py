@@ -117,7 +117,8 @@ def _race(scenario: Scenario, fallback: bool = True) -> _Choice:
     are known to live with are tried too. Where the best schedule is a long fixed pattern, no short plan finds
     it. The `fallback` is for those networks: a simpler baseline that beats every plan is followed instead.
     """
-    race: Race[_Choice] = Race(scenario, _WORK, quick=is_tuned_quickly(scenario))
+    # A large network gets only a few episodes as it is, and stepping fewer would be no faster.
+    race: Race[_Choice] = Race(scenario, _WORK, is_tuned_quickly(scenario) and len(scenario.loops) <= 16)
     usual = usual_periods(scenario)  # first, as it designs the gains that both threads need
     periodic = in_background(partial(BestPeriodic, scenario))  # its solver uses one core
     aware = NoiseAware(scenario)

@@ -19,6 +19,7 @@ from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Batch, ObservationLayout, Simulator, Totals, Trace, mode_of
 
 _LOOP_SLOTS = 5_000_000  # per batch, so that all cores have work to the end
+SMALLEST_BATCH = 8  # for a thread. Stepping fewer episodes is mostly Python, so threads would queue up
 _OBSERVED = 1_000_000  # numbers per step
 
 
@@ -68,7 +69,8 @@ class Runner:
             most = _LOOP_SLOTS // (scenario.horizon * len(scenario.loops))
             return chunks(seeds, max(1, min(-(-len(seeds) // cores()), most)))
         most = max(1, min(256, _OBSERVED // self.simulator.layout.size))
-        return chunks(seeds, min(most, -(-len(seeds) // 2)) if self.thread_safe else most)
+        halves = self.thread_safe and len(seeds) >= 2 * SMALLEST_BATCH
+        return chunks(seeds, min(most, -(-len(seeds) // 2)) if halves else most)
 
     def run(self, seeds: range, report: Callable[[int], object] = int) -> Totals:
         """Run one batch of episodes, on this thread.

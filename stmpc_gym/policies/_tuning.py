@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from stmpc_gym._support.seeds import TUNING
 from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.policies._base import Policy
-from stmpc_gym.policies._runner import Runner
+from stmpc_gym.policies._runner import SMALLEST_BATCH, Runner
 from stmpc_gym.scenario import Scenario, built_in_name
 
 K = TypeVar("K")
@@ -79,8 +79,9 @@ class Race(Generic[K]):
         def run(key: K) -> FloatArray | None:
             return self._costs(build(self.scenario, key), margin)
 
+        each: Any = thread_map if len(self.seeds) >= SMALLEST_BATCH else map
         for heat in (new[:1], new[1:]) if self._least is None else (new,):
-            for key, costs in zip(heat, list(thread_map(run, heat)), strict=True):
+            for key, costs in zip(heat, list(each(run, heat)), strict=True):
                 if self._least is None or (
                     costs is not None and costs.mean() < (1 - margin) * self._least.mean()
                 ):

@@ -127,6 +127,6 @@ def test_on_many_loops_best_periodic_is_as_near_the_best_as_it_says(seed, monkey
     best = _best_schedule._search(scenario)
     monkeypatch.setattr(_best_schedule, "_MANY", 23)
     near = _best_schedule._search(scenario)
-    assert ("within 0.05 %" in near.searched, "within 0.05 %" in best.searched) == (True, False)
-    assert 1 - 1e-9 <= near.cost / best.cost <= 1.0005
+    assert ("within 0.25 %" in near.searched, "within 0.25 %" in best.searched) == (True, False)
+    assert 1 - 1e-9 <= near.cost / best.cost <= 1.0025
     assert_keeps_its_schedule(Periodic(scenario, near.periods, near.offsets))
