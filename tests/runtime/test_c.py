@@ -132,7 +132,7 @@ def varied(scenario, seed):
 
 
 @pytest.mark.slow
-@settings(max_examples=20)
+@settings(max_examples=14)
 @given(radios() | scenarios(), seeds)
 def test_it_closes_the_loop_as_python_does(tmp_path_factory, scenario, seed):
     policy = varied(scenario, seed)

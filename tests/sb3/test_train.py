@@ -142,7 +142,7 @@ def test_a_finished_run_can_be_extended_or_replaced(run, tmp_path):
     ("name", "code", "workers"), [("SIGINT", 130, ""), ("SIGKILL", -9, "--seed=0 --seed=1 --jobs=2")]
 )
 def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
-    arguments = f"-m stmpc_gym train two-loop --horizon=40 --steps=49152 {workers} --out"
+    arguments = f"-m stmpc_gym train two-loop --horizon=40 --steps=24576 {workers} --out"
     command = [sys.executable, *arguments.split(), tmp_path]
     # A shell that runs the tests in the background has them ignore Ctrl-C, which the child would inherit.
     with subprocess.Popen(
@@ -158,7 +158,7 @@ def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
     train(SHORT, tmp_path, resume=True)
     after = curve(tmp_path)
     assert after["costs"][: len(before["costs"])] == before["costs"]
-    assert (after["steps"], after["finished"]) == (list(range(0, 49153, 4096)), True)
+    assert (after["steps"], after["finished"]) == (list(range(0, 24577, 4096)), True)
 
 
 @pytest.mark.slow

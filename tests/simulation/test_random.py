@@ -8,7 +8,7 @@ from scipy import stats
 from stmpc_gym import GilbertElliott, Loop, Scenario
 from stmpc_gym._kernel import random as _random
 from stmpc_gym.benchmark import simulate
-from tests.support import world
+from tests.support import make, play, world
 
 
 def noise(seed=0, horizon=5000, states=200, **keys):
@@ -55,8 +55,9 @@ def test_impulses_have_their_rate_and_variance():
     ],
 )
 def test_losses_follow_the_chain(loss, rate, burst):
-    scenario = Scenario([Loop(0.5, 1, loss=loss)], horizon=80_000)
-    lost = [not received for received in world(scenario, 0)[1].values()]
+    env = make(scenario := Scenario([Loop(0.5, 1, loss=loss)], max_wait=1, horizon=80_000))
+    steps, _ = play(env, lambda *_: 0)
+    lost = env.unwrapped.layout.decode([step[0] for step in steps]).ages[:, 0] > 0
     assert np.mean(lost) == pytest.approx(rate, rel=0.05)
     assert scenario.loops[0].link.rate == pytest.approx(rate)
     if burst:
