@@ -67,6 +67,7 @@ def test_what_a_library_prints_in_c_stays_out_of_the_data(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.first
 def test_the_wheel_runs_without_torch_any_writable_cache_or_a_known_numba(tmp_path):
     # This builds the sdist, and then the wheel from the sdist. So it shows that both are whole.
     subprocess.run([sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path], cwd=ROOT, check=True)
@@ -88,7 +89,8 @@ def test_the_wheel_runs_without_torch_any_writable_cache_or_a_known_numba(tmp_pa
         "import stmpc_gym.cli as c; print(c.__file__)\n"
         "c.main('benchmark --policy learned --episodes 8 --format csv'.split())"
     )
-    result = python(WITHOUT_TORCH + code, cwd=tmp_path, env=os.environ | folders | {"PYTHONPATH": str(site)})
+    own = {"PYTHONPATH": str(site), "NUMBA_OPT": "0"}  # which compiles sooner
+    result = python(WITHOUT_TORCH + code, cwd=tmp_path, env=os.environ | folders | own)
     assert result.returncode == 0, result.stderr
     assert result.stdout.startswith(str(site))
     row = next(csv.DictReader(result.stdout.splitlines()[1:]))

@@ -28,6 +28,7 @@ def test_a_checked_pointer_stops_at_both_ends_and_between_packed_arrays():
 
 
 @pytest.mark.slow
+@pytest.mark.first
 @pytest.mark.skipif("NUMBA_DISABLE_JIT" in os.environ, reason="this is the run that it starts")
 def test_the_property_tests_pass_with_every_access_checked():
     command = [

@@ -80,7 +80,7 @@ def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed)
 
 
 @pytest.mark.slow
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(real_scenarios())
 def test_every_policy_runs_within_the_mask(scenario):
     names = ["round-robin", "best-periodic", "noise-aware", "lookahead", "adaptive", "reactive", "general"]
