@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import pickle
 import re
 import shutil
 import sys
@@ -13,21 +14,25 @@ import gymnasium as gym
 import numpy as np
 import typer.main
 
-from stmpc_gym import GilbertElliott, Loop, Scenario
-from stmpc_gym.benchmark import compare
+from stmpc_gym import GilbertElliott, Loop, Scenario, pettingzoo
+from stmpc_gym.benchmark import compare, suite, sweep
 from stmpc_gym.cli._app import app
+from stmpc_gym.design import control_law
 from stmpc_gym.policies import by_name
+from stmpc_gym.runtime import NetworkManager, SensorFilter, export_c
 from stmpc_gym.sb3 import train
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 PACKAGES = ["", ".scenario", ".design", ".simulation", ".policies", ".envs", ".benchmark", ".sb3", ".cli"]
-SUITE = ("integrator", "two-loop", "congested", "lossy", "factory", "gusty", "balance")
+PACKAGES += [".runtime", ".pettingzoo"]
+SUITE = ("integrator", "two-loop", "congested", "lossy", "factory", "gusty", "balance", "hopping")
 OPTIONS = {
     "plain": {},
     "shielded": {"shield": True},
     "shaped": {"reward": "advantage", "control": "noise-aware"},
     "featured": {"observation": "features"},
     "featured-shaped": {"observation": "features", "reward": "advantage", "control": "noise-aware"},
+    "hybrid": {"action": "hybrid"},
 }
 STORED = Scenario(
     [
@@ -68,6 +73,35 @@ REAL = Scenario(
 )
 
 
+RIG = Scenario(
+    [
+        Loop(
+            plant="servo",
+            K=[0.5, 0.1],
+            noise_variance=[0.01, 0.02],
+            initial_range=[1, 0.5],
+            equilibrium={"x": [3, 0], "u": [0.5]},
+            input_limit={"low": -1, "high": 4},
+        ),
+        Loop(0.9, 1, noise_variance=0.1, loss={"by_slot": [0, 0.5, 0.1]}, first_slot=2, alpha=1),
+        Loop(plant="servo", name="Kühlung", noise_variance=0.01, C=[1, 0], measurement_variance=0.01),
+        Loop(
+            plant="pendulum",
+            angles=[0],
+            noise_variance=0.01,
+            initial_variance=[0.02, 0.01],
+            gusts={"to_rough": 0.05, "to_calm": 0.2, "ratio": 10},
+            trip={"limits": [1, np.inf], "cost": 50},
+        ),
+    ],
+    name="rig",
+    max_wait=6,
+    horizon=40,
+    slot_seconds=0.05,
+)
+EXPORTED = dataclasses.replace(RIG, loops=RIG.loops[:3])  # the C code has no angles
+
+
 def arguments(function):
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -100,16 +134,55 @@ def surface():
     return {"names": names, "flags": flags}
 
 
+def action(space, generator):
+    if isinstance(space, gym.spaces.Tuple):
+        return tuple(action(part, generator) for part in space)
+    return generator.integers(space.n) if space.shape == () else generator.uniform(-1, 1, space.shape)
+
+
 def episode(env, seed):
     """Under seeded actions: about eight of the observations, and the return with the last flags."""
     generator, observations = np.random.default_rng(seed), [env.reset(seed=seed)[0]]
     total, terminated, truncated = 0.0, False, False
     while not (terminated or truncated):
-        observation, reward, terminated, truncated, _ = env.step(generator.integers(env.action_space.n))
+        observation, reward, terminated, truncated, _ = env.step(action(env.action_space, generator))
         observations.append(observation)
         total += reward
     kept = np.array(observations[:: -(len(observations) // 8 + 1)])
     return kept, np.array([total, len(observations), terminated, truncated])
+
+
+def turns(scenario):
+    """Of PettingZoo's first agents to act: the index, the reward and the local observation."""
+    env, generator, rows = pettingzoo.env(scenario), np.random.default_rng(1), []
+    env.reset(seed=1)
+    for agent in env.agent_iter(24):
+        seen, reward, *_ = env.last()
+        rows.append([env.possible_agents.index(agent), reward, *seen["observation"].tolist()])
+        env.step(action(env.action_space(agent), generator))
+    return rows[::3]
+
+
+def commands(policy):
+    """What the runtime answers to seeded samples, some of them lost."""
+    manager, generator, rows = NetworkManager(policy, scenario=RIG), np.random.default_rng(1), []
+    sensor = SensorFilter(RIG, 2)
+    for slot in range(60):
+        samples = {i: generator.normal(RIG.loops[i].operating_point[0], 0.2) for i in manager.due}
+        sensor.update(generator.normal(size=1), [0.1])
+        samples |= {2: sensor.estimate} if 2 in samples else {}
+        answers = manager.step({i: x for i, x in samples.items() if (slot + i) % 5 < 4})
+        rows += [[slot, i, wait, *u.tolist()] for i, (u, wait) in answers.items()]
+    return rows
+
+
+def studies():
+    """Each kind of result but the report."""
+    return {
+        "sweep": sweep(RIG, [0, 5], [6], episodes=4),
+        "sizing": sweep(RIG, [1], [6], episodes=4, channels=[1, 2]),
+        "suite": suite("round-robin", ids=["two-loop", "lossy"], episodes=4),
+    }
 
 
 def cost(scenario, policy):
@@ -131,18 +204,27 @@ def tuned(name):
 def record(folder):
     folder.mkdir()
     for suffix in ("toml", "json", "yaml"):
-        REAL.save(folder / f"scenario.{suffix}")
+        RIG.save(folder / f"scenario.{suffix}")
     own = {"net_arch": [8], "n_envs": 4, "batch_size": 256, "imitation_steps": 4096}
-    train(REAL, folder / "run", steps=4608, control="noise-aware", hyperparameters=own)
+    train(RIG, folder / "run", steps=4608, control="noise-aware", hyperparameters=own)
     shutil.rmtree(folder / "run/seed-0/tensorboard")
-    policies = ["mpc", "random", "periodic:5", "noise-aware", "adaptive", "whittle", "lyapunov"]
-    compare(REAL, policies, episodes=8).save(folder / "report")
+    policies = ["mpc", "random", "periodic:5", "noise-aware", "reactive", "adaptive", "whittle", "lyapunov"]
+    compare(RIG, policies, episodes=8).save(folder / "report")
+    export_c(by_name(EXPORTED, "noise-aware"), folder / "export")
+    for path in (folder / "export").glob("stmpc.[ch]"):  # the self-test is what a later export must pass
+        path.unlink()
+    # A .zip of Stable-Baselines3 holds these, and with them the paths of their modules.
+    scenarios = [STORED, REAL, RIG, Scenario.load("balance")]
+    spaces = [pettingzoo.env("swing-up", action=mode).action_space("short-1") for mode in ("box", "hybrid")]
+    (folder / "objects.pickle").write_bytes(pickle.dumps((scenarios, control_law(RIG), spaces)))
     for path in [*folder.rglob("*.png"), *folder.rglob(".lock")]:
         path.unlink()
 
-    arrays, costs = {}, {"run": cost(REAL, folder / "run")}
+    arrays, costs = {}, {"run": cost(RIG, folder / "run")}
     for env_id in (name for name in gym.registry if re.fullmatch("stmpc/.*-v1", name)):
         for label, options in OPTIONS.items():
+            if "SwingUp" in env_id and options.keys() & {"shield", "reward"}:
+                continue  # those hold for waits alone
             key = f"{env_id.removeprefix('stmpc/')} {label}"
             arrays[f"{key} observations"], arrays[f"{key} end"] = episode(gym.make(env_id, **options), 1)
     for name in SUITE:
@@ -152,6 +234,10 @@ def record(folder):
     for name, content in (
         ("tuned", {name: tuned(name) for name in BUILTIN_SCENARIOS}),
         ("surface", surface()),
+        ("pettingzoo", {name: turns(name) for name in ("two-loop", "balance", "hopping", "swing-up")}),
+        ("runtime", {name: commands(name) for name in ("mpc", "periodic:6", "noise-aware", "reactive")}),
+        ("tables", by_name(RIG, "noise-aware").to_dict()),
+        ("studies", {name: [each.to_dict(), each.to_csv()] for name, each in studies().items()}),
     ):
         (folder / f"{name}.json").write_text(re.sub(r'([]}]), "', r'\1,\n"', json.dumps(content)) + "\n")
 

@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -13,12 +15,15 @@ import pytest
 from stmpc_gym import Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.design import control_law
-from stmpc_gym.policies import Agent, Policy, SelfTriggeredMPC
+from stmpc_gym.policies import Agent, Policy, SelfTriggeredMPC, by_name
+from stmpc_gym.runtime import export_c
 from stmpc_gym.sb3 import train
-from tests.release.record import OPTIONS, REAL, STORED, cost, episode, surface, tuned
+from tests.release import record
+from tests.release.record import EXPORTED, OPTIONS, REAL, RIG, STORED, cost, episode, surface, tuned
+from tests.runtime import test_c
 
 FOLDER = Path(__file__).parent
-RELEASES = {"c73854b": STORED, "b1f2ed0": REAL}  # and the scenario that each has stored
+RELEASES = {"c73854b": STORED, "b1f2ed0": REAL, "78585e5": RIG}  # and the scenario that each has stored
 EPISODES = {release: dict(np.load(FOLDER / release / "episodes.npz")) for release in RELEASES}
 each_release = pytest.mark.parametrize("release", RELEASES)
 
@@ -96,9 +101,54 @@ def test_a_shipped_agent_costs_the_same(release, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", recorded("b1f2ed0", "tuned.json"))
-def test_a_built_in_scenario_keeps_its_tuned_periods_and_prices(name):
-    assert_holds(tuned(name), recorded("b1f2ed0", "tuned.json")[name])
+@pytest.mark.parametrize(
+    ("release", "name"), [(r, name) for r in ("b1f2ed0", "78585e5") for name in recorded(r, "tuned.json")]
+)
+def test_a_built_in_scenario_keeps_its_tuned_periods_and_prices(release, name):
+    assert_holds(tuned(name), recorded(release, "tuned.json")[name])
+
+
+@pytest.mark.parametrize(("name", "rows"), recorded("78585e5", "pettingzoo.json").items())
+def test_pettingzoo_plays_the_same_turns(name, rows):
+    assert_holds(record.turns(name), rows)
+
+
+@pytest.mark.parametrize(("policy", "rows"), recorded("78585e5", "runtime.json").items())
+def test_the_runtime_gives_the_same_commands(policy, rows):
+    assert_holds(record.commands(policy), rows)
+
+
+def test_the_lookup_tables_keep_their_keys():
+    assert_holds(by_name(RIG, "noise-aware").to_dict(), recorded("78585e5", "tables.json"))
+
+
+@test_c.pytestmark
+def test_a_new_export_passes_the_released_self_test(tmp_path):
+    _, source, test = export_c(by_name(EXPORTED, "noise-aware"), tmp_path)
+    shutil.copy(FOLDER / "78585e5/export/stmpc_test.c", test)
+    test_c.run("cc", source, test, "-o", tmp_path / "test")
+    test_c.run(tmp_path / "test")
+
+
+def test_what_a_model_has_pickled_loads():
+    scenarios, law, spaces = pickle.loads((FOLDER / "78585e5/objects.pickle").read_bytes())
+    for loaded, stored in zip(scenarios, [STORED, REAL, RIG, Scenario.load("balance")], strict=True):
+        assert cost(loaded, "mpc") == pytest.approx(cost(stored, "mpc"), rel=1e-6)
+    assert law.has_gains_of(control_law(RIG))
+    assert all(space.sample(np.ones(12, np.int8)) in space for space in spaces)
+
+
+def test_sweeps_and_suites_keep_their_keys_and_columns():
+    for name, study in record.studies().items():
+        document, text = recorded("78585e5", "studies.json")[name]
+        assert_holds(study.to_dict(), document)
+        assert_holds(
+            *(list(csv.DictReader(map(rounded, each.splitlines()))) for each in (study.to_csv(), text))
+        )
+
+
+def rounded(line):
+    return re.sub(r"\d+\.\d+", lambda number: f"{float(number[0]):.4g}", line)
 
 
 def assert_holds(now, before):
@@ -120,7 +170,13 @@ def test_a_report_repeats_with_its_keys_rows_and_order(release):
     before, folder = recorded(release, "report/report.json"), FOLDER / release / "report"
     names = [result["policy"] for result in before["results"]]
     report = compare(folder / "report-scenario.toml", names, episodes=before["episodes"])
-    assert_holds(report.to_dict(), before)
+    now = report.to_dict()
+    if any(loop.link.rate and loop.by_slot is None for loop in report.scenario.loops):
+        for new, old in zip(now["results"], before["results"], strict=True):
+            if new["policy"] in ("lookahead", "reactive", "adaptive"):  # these now plan for that loss
+                assert new.keys() >= old.keys() and new["cost"] < 1.02 * old["cost"]
+                new.update(old)
+    assert_holds(now, before)
     header, *rows = csv.reader(io.StringIO(report.to_csv()))
     released = next(csv.reader(io.StringIO((folder / "report.csv").read_text(encoding="utf-8"))))
     assert (header[: len(released)], [row[0] for row in rows]) == (released, names)
