@@ -18,10 +18,10 @@ from joblib import Parallel, delayed
 from learners import AIDS, BOXED, STOCK, Learner
 
 from stmpc_gym import Scenario
-from stmpc_gym._support.policy_names import POLICIES
+from stmpc_gym._support.catalog import POLICIES
 from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number, percent, with_interval
-from stmpc_gym.benchmark import Result, Suite, compare
+from stmpc_gym.benchmark import Result, Suite, WithEnv, compare
 from stmpc_gym.benchmark._statistics import mean_interval
 from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.design import lower_bound, tight_bound
@@ -36,12 +36,17 @@ ROWS = (
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
-LEARNING = {"two-loop": 1000, "gusty": 200}  # episodes that each learner is scored on
+LEARNING = {name: EPISODES[name] for name in ("two-loop", "gusty")}  # where each learner is scored
 OTHERS = {  # tasks outside the score: their episodes, their first seed and their baselines
     "hopping": (
         500,
         8 * 10**6,
         ["mpc", "round-robin", "noise-aware", "best-periodic", "lookahead", "general", "learned"],
+    ),
+    "fragile": (
+        1000,
+        9 * 10**6,
+        ["mpc", "round-robin", "whittle", *STRONG, "general", "learned"],
     ),
     "swing-up": (1000, 7 * 10**6, ["mpc", "round-robin", "pumping", "value-iteration"]),
 }
@@ -58,6 +63,7 @@ GIVEN = (
 ABOUT = {
     "hopping": "`noise-aware` and `mpc` are blind to the frequency. `learned` began by imitating "
     "`lookahead`.",
+    "fragile": "`learned` imitated nothing. `general` follows `lookahead` here.",
     "swing-up": "`mpc` and `round-robin` use the linear gains, and `pumping` is "
     "[the manual's example](../../docs/own-controller.md#write-a-control-law). The stock learners see the "
     f"features and the plain cost, for {STEPS:,} steps, over {SEEDS} training seeds. The script's row is one "
@@ -86,7 +92,7 @@ def learner_costs(
     def compute() -> np.ndarray:
         return scored(name, learner.trained(name, steps, seed), episodes).episode_costs[0]
 
-    return kept(work, f"{name} {learner.algorithm} {learner.given} {steps} {seed}", compute)  # type: ignore[no-any-return]
+    return kept(work, f"{name} {learner.algorithm} {learner.given} {steps} {seed}", compute)
 
 
 def cost(costs: np.ndarray) -> str:
@@ -154,7 +160,7 @@ def learning(work: Path, learners: list[Learner], results: Results) -> Table:
             [
                 policy,
                 "as above",
-                *(cost(results[n][policy].episode_costs[:, :count]) for n, count in LEARNING.items()),
+                *(cost(results[name][policy].episode_costs) for name in LEARNING),
             ]
         )
     return Table(["policy", "given", *LEARNING], rows, labels=2)
@@ -164,8 +170,8 @@ def other_task(work: Path, name: str) -> Table:
     episodes, _, names = OTHERS[name]
     policies: dict[str, Any] = {each: pumping() if each == "pumping" else each for each in names}
     if name == "swing-up" and SWING_UP_WEIGHTS.exists():
-        learned = runpy.run_path(str(ROOT / "train/swing_up.py"))["Learned"]
-        policies["train/swing_up.py"] = learned(Scenario.load(name), SWING_UP_WEIGHTS)
+        script = runpy.run_path(str(ROOT / "train/swing_up.py"))
+        policies["train/swing_up.py"] = WithEnv(script["Learned"](SWING_UP_WEIGHTS), script["make_env"])
     rows = {
         label: kept(
             work, f"{name} {Path(label).stem} {episodes}", partial(scored, name, policy, episodes)
@@ -230,7 +236,7 @@ def main(folder: Path, work: Path) -> None:
         "## Stock learners",
         "Each row names its observation and its reward. None imitates.",
         f"Cost per slot after {STEPS:,} steps, over {SEEDS} training seeds, under the gains of "
-        f"`noise-aware`. The settings are in baselines/learners.py. {counts(LEARNING)}",
+        "`noise-aware`. The settings are in baselines/learners.py. The episodes are those above.",
         learning(work, STOCK, results).markdown(),
         "## What each aid adds",
         "The same budget. Each row adds one thing: the advantage reward; the features; `train`, which "

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from stmpc_gym import Scenario
 from stmpc_gym._plots.picture import BLUE, COLOURS, ORANGE, Dot
+from stmpc_gym._plots.results import draw_sweep
 from stmpc_gym._plots.style import new_figure, png, tidy
-from stmpc_gym._plots.sweep import draw_sweep
 from stmpc_gym._support.storage import write_folder
 from stmpc_gym._support.tables import Table
 from stmpc_gym.benchmark import Sweep, simulate, sweep
@@ -120,7 +120,7 @@ def numbers(single: Sweep, at_rest: Sweep, five: Sweep, fifteen: Sweep) -> Table
             ", ".join(f"{P:.2f}" for P in short.P.ravel()),
         ],
         ["P for waits 1 and 2, at p = 15", "1.83, 1.74", ", ".join(f"{P:.2f}" for P in long.P.ravel()[:2])],
-        ["period of both examples", "5, 5", f"{certify(SINGLE).period}, {certify(PAIR).period}"],
+        ["reservation period of both examples", "5, 5", f"{certify(SINGLE).period}, {certify(PAIR).period}"],
         ["single loop: waits", "1 first, 5 in the end", ", ".join(str(d.wait) for d in first[:5])],
         ["two loops: first waits", "1, 2", f"{pair[0].wait}, {pair[1].wait}"],
         ["two loops: loop 2's first feasible set", "2, 3, 4, 5", ", ".join(map(str, pair[1].feasible))],

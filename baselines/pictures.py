@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
-from stmpc_gym._support.ids import SCENARIO_OF_ID
+from stmpc_gym._support.catalog import SCENARIO_OF_ID
 from stmpc_gym.policies import by_name
 
 SLOTS = {"gusty": 460, "balance": 200, "swing-up": 16}  # when the picture is taken; otherwise in slot 80

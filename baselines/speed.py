@@ -21,7 +21,7 @@ import torch
 from sb3_contrib import MaskablePPO
 
 from stmpc_gym import Scenario
-from stmpc_gym.benchmark import compare
+from stmpc_gym.benchmark import WithEnv, compare
 from stmpc_gym.policies import by_name
 from stmpc_gym.sb3 import make_vec_env, train
 from stmpc_gym.scenario import random_scenario
@@ -115,6 +115,32 @@ def rollouts(horizon: int = 10_000, size: int = 1) -> Task:
     return lambda: compare(scenario, ["mpc"], episodes=100, jobs=1)
 
 
+def in_own_env(size: int = 256, episodes: int = 2048) -> float:
+    """The whole of `compare`, against stepping the same episodes with a small neural network."""
+    env: Any = gym.wrappers.vector.NormalizeObservation(gym.make_vec("stmpc/Congested-v1", size))
+    generator = np.random.default_rng(0)
+    shapes = (env.single_observation_space.shape[0], 64), (64, env.single_action_space.n)
+    first, second = (generator.normal(size=shape).astype(np.float32) for shape in shapes)
+    env.reset(seed=0)
+    env.update_running_mean = False
+
+    def policy(observations: np.ndarray, infos: dict[str, Any]) -> np.ndarray:
+        return np.where(infos["action_mask"], np.maximum(observations @ first, 0) @ second, -np.inf).argmax(
+            axis=1
+        )
+
+    def by_hand() -> None:
+        for seed in range(0, episodes, size):
+            (observations, infos), running = env.reset(seed=seed), np.ones(size, dtype=bool)
+            while running.any():
+                observations, _, terminated, _, infos = env.step(policy(observations, infos))
+                running &= ~terminated
+
+    return time_ratio(
+        lambda: compare("congested", {"p": WithEnv(policy, lambda: env)}, episodes=episodes), by_hand, 7
+    )
+
+
 def training(folder: Path) -> float:
     settings = {"n_steps": 64, "batch_size": 1024, "n_epochs": 3, "gae_lambda": 0.85, "gamma": 0.9688}
 
@@ -190,6 +216,7 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "`general`, built, on 8 random networks | time, over `lookahead`'s": lambda: time_ratio(
             on_new_networks("general"), on_new_networks("lookahead"), 3
         ),
+        "`WithEnv`, 2,048 episodes in 256 of `Congested-v1` | time, over stepping them by hand": in_own_env,
         "`train` on `congested`, no imitation | time, over bare MaskablePPO's": lambda: training(folder),
         "`TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
             single_steps("CartPole-v1"), single_steps("stmpc/TwoLoop-v1"), 15

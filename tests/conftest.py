@@ -1,4 +1,5 @@
 import os
+from functools import cache
 
 # Before NumPy loads: the tests already run on several processes, and their matrices are tiny.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -31,6 +32,17 @@ def own_cache(tmp_path_factory):
     """What an earlier run tuned is not taken for granted. This run's workers share what they tune."""
     own = tmp_path_factory.getbasetemp()
     os.environ["XDG_CACHE_HOME"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache")
+
+
+@pytest.fixture
+def rough_tuning(monkeypatch):
+    """For tests that hold for any tuned choice: a tenth of the work, and nothing kept for other tests."""
+    from stmpc_gym.policies import _tuning
+
+    usual = _tuning.tuning_sample
+    monkeypatch.setattr(_tuning, "tuning_sample", lambda scenario, work: usual(scenario, work / 10))
+    monkeypatch.setattr("stmpc_gym.scenario._derived._store", cache(lambda identity, horizon: {}))
+    monkeypatch.setattr("stmpc_gym.scenario._derived._folder", lambda: None)
 
 
 @pytest.fixture

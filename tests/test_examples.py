@@ -1,4 +1,4 @@
-"""The README's and the docs' examples, and the scripts, run as written but for shorter training."""
+"""The manual's examples and the scripts run as written, but for shorter training, tuning and scoring."""
 
 import ast
 import re
@@ -13,8 +13,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from stmpc_gym.benchmark import compare
-from stmpc_gym.sb3 import _hyperparameters
+from stmpc_gym.benchmark import WithEnv, compare
+from stmpc_gym.sb3 import _settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -34,8 +34,9 @@ def run_script(monkeypatch, name, *arguments):
     [page for page, text in PAGES.items() if re.search("^(```python|stmpc-gym )", text, re.M)],
     ids=lambda p: p.name,
 )
+@pytest.mark.usefixtures("rough_tuning")
 def test_the_examples_run(page, cli, monkeypatch):
-    monkeypatch.setattr(_hyperparameters, "default_steps", lambda scenarios: 4096)
+    monkeypatch.setattr(_settings, "default_steps", lambda scenarios: 4096)
     namespace = {}
     for language, code in BLOCK.findall(PAGES[page]):
         if language == "python":
@@ -58,6 +59,8 @@ def test_the_tutorial_runs_and_what_it_says_holds(tmp_path):
         return sum("image/png" in out.get("data", {}) for c in notebook.cells for out in c.get("outputs", []))
 
     saved = pictures()
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("episodes=1000", "episodes=200")
     notebook.cells.append(nbformat.v4.new_code_cell("print({r.policy: r.cost for r in report.results})"))
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     cost = ast.literal_eval(notebook.cells[-1].outputs[0].text)
@@ -119,13 +122,15 @@ def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
     ("name", "arguments", "row"),
     [
         ("maskable_ppo", [4096], "maskable-ppo"),
-        ("ppo", [4096], "ppo"),
+        ("torch_ppo", [8192], "torch-ppo"),
+        ("independent", [8], "independent"),
         ("dqn", [4096], "dqn"),
         ("recurrent", [2048], "recurrent"),
         ("general", [4096, 2], "general"),
         ("compare_algorithms", [4096, 1], "dqn"),
     ],
 )
+@pytest.mark.usefixtures("rough_tuning")
 def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("stmpc_gym.benchmark._compare.episode_seeds", lambda *_: range(10))
@@ -140,6 +145,10 @@ def test_the_swing_up_script_learns_and_its_weights_load(tmp_path, monkeypatch):
     script["learn"].__globals__.update(EPISODES=32, BATCH=512)
     untrained, trained = (script["learn"](rounds, 0) for rounds in (0, 12))
     script["torch"].save(trained.actor.state_dict(), tmp_path / "weights.pt")
-    loaded = script["Learned"]("swing-up", tmp_path / "weights.pt")
-    before, after = compare("swing-up", {"a": untrained, "b": loaded}, episodes=30).results
+    loaded = script["Learned"](tmp_path / "weights.pt")
+    before, after = compare(
+        "swing-up",
+        {name: WithEnv(each, script["make_env"]) for name, each in (("a", untrained), ("b", loaded))},
+        episodes=30,
+    ).results
     assert after.cost < 0.85 * before.cost

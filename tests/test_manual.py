@@ -8,10 +8,10 @@ import yaml
 
 import stmpc_gym
 from stmpc_gym import Scenario
-from stmpc_gym._support.ids import SCENARIO_OF_ID
+from stmpc_gym._support.catalog import SCENARIO_OF_ID
 from stmpc_gym.benchmark import compare
 from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
-from stmpc_gym.scenario._document import LOOP_KEYS, SCENARIO_KEYS
+from stmpc_gym.scenario._files import LOOP_KEYS, SCENARIO_KEYS
 
 ROOT = Path(__file__).parents[1]
 

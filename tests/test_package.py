@@ -85,7 +85,7 @@ def test_the_wheel_runs_without_torch_any_writable_cache_or_a_known_numba(tmp_pa
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
     code = (
         "import numba; numba.version_info = numba.version_info._replace(short=(9, 9))\n"
-        "from stmpc_gym._kernel.linking import HELPER_OPTIONS; assert not HELPER_OPTIONS\n"
+        "from stmpc_gym._kernel.compiler import HELPER_OPTIONS; assert not HELPER_OPTIONS\n"
         "import stmpc_gym.cli as c; print(c.__file__)\n"
         "c.main('benchmark --policy learned --episodes 8 --format csv'.split())"
     )

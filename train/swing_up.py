@@ -3,25 +3,20 @@
 One reward for all eight pendulums makes it hard to tell which decision did well. So each loop's decisions
 form a trajectory of their own, rewarded with that loop's cost, and all loops share one small network.
 
-It takes about 9 minutes on one core, and writes runs/swing-up.pt. To score that again:
-
-    stmpc-gym benchmark swing-up --policy train.swing_up:Learned
+It takes about 9 minutes on one core, and writes runs/swing-up.pt.
 """
 
 import sys
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Normal
 
-from stmpc_gym import Scenario
-from stmpc_gym.benchmark import compare
-from stmpc_gym.design import control_law
-from stmpc_gym.policies import Policy
-from stmpc_gym.simulation import Simulator
+from stmpc_gym.benchmark import WithEnv, compare
 
 WEIGHTS = Path("runs/swing-up.pt")
 EPISODES = 128  # per round, each of about 200 decisions
@@ -34,21 +29,25 @@ PRICE = 0.3  # of a sample, for the slot that it takes from the others
 COST_SCALE = 100.0  # a swing-up costs a few hundred
 
 
+def make_env() -> gym.vector.VectorEnv:
+    return gym.make_vec("stmpc/SwingUp-v1", EPISODES, loop_costs=True)
+
+
 def mlp(inputs: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(
         nn.Linear(inputs, 96), nn.SiLU(), nn.Linear(96, 96), nn.SiLU(), nn.Linear(96, outputs)
     )
 
 
-class Learned(Policy):
+class Learned:
     """The actor gives each wait a score, and a torque to hold for it, as a share of the limit."""
 
-    def __init__(self, scenario: Scenario, weights: Path | None = WEIGHTS) -> None:
-        super().__init__(scenario)
-        self.limits = np.array([loop.input_bounds[1, 0] for loop in self.scenario.loops])
-        self.kinds = np.array(self.scenario.kinds)[:, None] == sorted(set(self.scenario.kinds))
+    def __init__(self, weights: Path | None) -> None:
+        env: Any = make_env()
+        self.layout, self.waits, loops = env.layout, env.scenario.waits, env.scenario.kinds
+        self.kinds = np.array(loops)[:, None] == sorted(set(loops))
         self.size = 7 + self.kinds.shape[1]
-        self.actor = mlp(self.size, 3 * len(self.scenario.waits))
+        self.actor = mlp(self.size, 3 * len(self.waits))
         if weights:
             self.actor.load_state_dict(torch.load(weights, weights_only=True))
 
@@ -66,17 +65,16 @@ class Learned(Policy):
         waits = Categorical(logits=scores.masked_fill(~masks, -1e8), validate_args=False)
         return waits, means, 0.03 + torch.sigmoid(spreads)
 
-    @torch.no_grad()
-    def choose(self, observations: np.ndarray, masks: np.ndarray) -> np.ndarray:
-        return (
-            self.distributions(self.features(observations), torch.tensor(masks))[0].logits.argmax(1).numpy()
-        )
+    def boxed(self, wait: Tensor, torque: Tensor) -> np.ndarray:
+        """The environment's action: the middle of the wait's stretch of [-1, 1], and the torque."""
+        return np.column_stack([(2 * wait.numpy() + 1) / len(self.waits) - 1, torque.numpy()])
 
     @torch.no_grad()
-    def inputs(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        means = self.actor(self.features(observations)).chunk(3, dim=1)[1].numpy()
-        limits = self.limits[self.layout.decode(observations).loop]
-        return (means[np.arange(len(actions)), actions] * limits)[:, None]
+    def __call__(self, observations: np.ndarray, infos: dict[str, Any]) -> np.ndarray:
+        waits, means, _ = self.distributions(
+            self.features(observations), torch.tensor(infos["action_mask"]).bool()
+        )
+        return self.boxed(wait := waits.logits.argmax(1), means.gather(1, wait[:, None])[:, 0])
 
 
 def act(policy: Learned, features: Tensor, masks: Tensor, taken: Any = None) -> tuple[Tensor, ...]:
@@ -90,41 +88,42 @@ def act(policy: Learned, features: Tensor, masks: Tensor, taken: Any = None) -> 
 
 
 @torch.no_grad()
-def collect(policy: Learned, critic: nn.Module, batch: Any) -> tuple[list[Tensor], float]:
+def collect(policy: Learned, critic: nn.Module, env: Any, seed: int) -> tuple[list[Tensor], float]:
     """Play an episode in each environment. Returns its decisions with their advantages, and the mean cost."""
-    scenario, rows, steps = policy.scenario, np.arange(EPISODES), []
-    out, spent = batch.reset(), np.zeros((EPISODES, len(scenario.loops)))
-    while (running := ~(out.finished | out.diverged)).any():
-        features, masks = policy.features(out.observations), torch.tensor(out.masks).bool()
+    (observations, infos), rows, steps = env.reset(seed=seed), np.arange(EPISODES), []
+    spent, running = np.zeros_like(infos["loop_costs"]), np.ones(EPISODES, dtype=bool)
+    while running.any():
+        features, masks = policy.features(observations), torch.tensor(infos["action_mask"]).bool()
         wait, torque, log_p, _ = act(policy, features, masks)
         steps.append(
-            ((features, masks, wait, torque, log_p, critic(features)[:, 0]), out.loop, spent, running)
+            ((features, masks, wait, torque, log_p, critic(features)[:, 0]), infos["loop"], spent, running)
         )
-        out = batch.step(wait.numpy(), inputs=(torque.numpy() * policy.limits[out.loop])[:, None])
-        totals = batch.totals()
-        spent = (totals.control_cost + totals.sampling_cost) * scenario.horizon
+        observations, _, terminated, _, infos = env.step(policy.boxed(wait, torque))
+        spent, running = spent + infos["loop_costs"] * running[:, None], running & ~terminated
     # Generalised advantage estimation, backwards along each loop's own decisions.
     later_spent, later_value, later_advantage, kept = spent.copy(), 0 * spent, 0 * spent, []
     for (*decision, value), loop, before, running in reversed(steps):
-        own, discount = (rows[running], loop[running]), GAMMA ** np.take(scenario.waits, decision[2][running])
+        own, discount = (rows[running], loop[running]), GAMMA ** np.take(policy.waits, decision[2][running])
         reward, value = (before[own] - later_spent[own] - PRICE) / COST_SCALE, value[running].numpy()
         advantage = reward - value + discount * (later_value[own] + LAMBDA * later_advantage[own])
         later_spent[own], later_value[own], later_advantage[own] = before[own], value, advantage
         estimates = torch.tensor(np.array([advantage, advantage + value]), dtype=torch.float32)
         kept.append([*(part[running] for part in decision), *estimates])
-    return [torch.cat(column) for column in zip(*kept, strict=True)], float(totals.cost.mean())
+    return [torch.cat(column) for column in zip(*kept, strict=True)], float(
+        spent.sum(axis=1).mean() / env.scenario.horizon
+    )
 
 
 def learn(rounds: int, seed: int) -> Learned:
     torch.manual_seed(seed)
-    policy = Learned(Scenario.load("swing-up"), weights=None)
+    policy = Learned(weights=None)
     critic = mlp(policy.size, 1)
     optimizer = torch.optim.Adam([*policy.actor.parameters(), *critic.parameters()])
-    batch = Simulator(policy.scenario, control_law(policy.scenario)).start(EPISODES)
-    batch.reset([2**56 + (seed << 32) + row for row in range(EPISODES)])  # far from any benchmark's seeds
+    env = make_env()
     for done in range(rounds):
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - done / rounds)
-        decisions, cost = collect(policy, critic, batch)
+        first = 2**56 + (seed << 32) + done * EPISODES  # far from any benchmark's seeds
+        decisions, cost = collect(policy, critic, env, first)
         for _ in range(EPOCHS):
             for part in torch.randperm(len(decisions[0])).split(BATCH):
                 features, masks, wait, torque, old_log_p, advantage, target = (
@@ -149,4 +148,5 @@ if __name__ == "__main__":
     policy = learn(int(sys.argv[1]) if sys.argv[1:] else 600, int(sys.argv[2]) if sys.argv[2:] else 0)
     WEIGHTS.parent.mkdir(exist_ok=True)
     torch.save(policy.actor.state_dict(), WEIGHTS)
-    print(compare("swing-up", {"swing-up": policy, "value-iteration": "value-iteration"}, episodes=1000))
+    rows = {"swing-up": WithEnv(policy, make_env), "value-iteration": "value-iteration"}
+    print(compare("swing-up", rows, episodes=1000))

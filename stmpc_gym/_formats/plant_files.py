@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from stmpc_gym._formats.arrays import check_shape
-from stmpc_gym._formats.mat import MAX_PLANT_FILE_BYTES, read_mat
-from stmpc_gym._formats.npz import open_npz
-from stmpc_gym._formats.systems import read_system
-from stmpc_gym._formats.workspace import CONVERTIBLE, MODELS, SYSTEMS, Other, kind_of
+from stmpc_gym._formats.arrays import check_shape, open_npz
+from stmpc_gym._formats.matlab import CONVERTIBLE, MODELS, SYSTEMS, Other, kind_of
+from stmpc_gym._formats.matlab.mat import MAX_PLANT_FILE_BYTES, read_mat
+from stmpc_gym._formats.matlab.systems import read_system
 from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.storage import parsing, require_file
 from stmpc_gym._support.values import flag, positive, real, text

@@ -7,8 +7,8 @@ import tomllib
 from contextlib import suppress
 from typing import Any
 
-from stmpc_gym._formats.tree import TOO_DEEP, check_depth, unique
 from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.values import TOO_DEEP, check_depth, unique
 
 SUFFIXES = (".toml", ".json", ".yaml", ".yml")
 _BYTE_ORDER_MARKS = (
@@ -106,6 +106,8 @@ def _syntax_message(text: str, suffix: str, complaint: str) -> str:
         return f"{message} This is a duplicate key: keep one of the two."
     if re.search(r"[=:]\s*[-+]?\d+,\d", line):
         return f"{message} If that is a decimal comma, write a point."
+    if re.search(r"(?:[=:]|^)\s*[-+]?[\d.]+[\s;]+[-+]?[\d.]", line):
+        return f'{message} A matrix needs brackets: [[0, 1], [2, 3]], or in quotes "[0 1; 2 3]".'
     if odd := re.search("[\u2018\u2019\u201c\u201d\u00a0]", text):
         number = text[: odd.start()].count("\n") + 1
         return f"{message} Line {number} holds curly quotes or a no-break space: type plain ones."

@@ -28,6 +28,11 @@ def realised(fractions: Fractions, continuous: bool, keys: Mapping[str, Any]) ->
     specific = [key for key in _PER_STATE if not isinstance(keys.get(key, 0), int | float | None)]
     paths = [[_proper(*fraction) for fraction in row] for row in fractions]
     candidates = sorted(_candidates(paths, specific), key=lambda matrices: len(matrices[0]))
+    if "K" in specific and len(candidates[0][0]) > 1:
+        warn(
+            "K acts on the states that we choose for a transfer function, which are not y and its "
+            "derivatives. Design K from this loop's A and B, or give the plant in state-space form."
+        )
     points = _points(paths, continuous)
     with np.errstate(all="ignore"):
         wanted = np.array([[np.polyval(t, points) / np.polyval(b, points) for t, b in row] for row in paths])
@@ -125,7 +130,7 @@ def _points(paths: Fractions, continuous: bool) -> np.ndarray:
     speeds = speeds[speeds > 1e-12 * speeds.max(initial=0)]
     low, high = (speeds.min() / 3, 3 * speeds.max()) if len(speeds) else (0.3, 3)
     s = np.geomspace(low if continuous else min(low, 1), high if continuous else 3, 24) * np.exp(1.4j)
-    return s if continuous else np.exp(s)  # type: ignore[no-any-return]
+    return s if continuous else np.exp(s)
 
 
 def _error(matrices: Matrices, points: np.ndarray, wanted: np.ndarray) -> float:

@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from stmpc_gym._formats.tree import MAX_NESTING, TOO_DEEP, folded_key, unique
 from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.values import MAX_NESTING, TOO_DEEP, folded_key, unique
 
 MAX_YAML_VALUES = 2_000_000  # with every alias expanded
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map")}

@@ -12,7 +12,7 @@ from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.linear import wrap_angles
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.pointers import Array, at, record, split, view
-from stmpc_gym._kernel.prediction import nominal_slot
+from stmpc_gym._kernel.world.integration import nominal_slot
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._kernel.world.structures import Buffers, Plants
 from stmpc_gym._support.types import FloatArray, Observation
@@ -35,11 +35,11 @@ class ControllerAlone(Owner):
         return int(self._state.clock["slot"][0])
 
     def due(self) -> list[int]:
-        return np.flatnonzero(self._state.progress["next"][0] == self.slot).tolist()  # type: ignore[no-any-return]
+        return np.flatnonzero(self._state.progress["next"][0] == self.slot).tolist()
 
     def held(self) -> FloatArray:
         """All loops' inputs, end to end."""
-        return self._state.u[0].copy()  # type: ignore[no-any-return]
+        return self._state.u[0].copy()
 
     def receive(self, loop: int, sample: FloatArray) -> None:
         """A due loop's plant states. The inputs on their way are the controller's own."""

@@ -7,16 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from stmpc_gym._kernel import entries
+from stmpc_gym._kernel import episode
 from stmpc_gym._kernel.compiler import specialised
 from stmpc_gym._kernel.controller.packing import new_controllers
-from stmpc_gym._kernel.controller.structures import DIVERGED, Model
+from stmpc_gym._kernel.controller.structures import DIVERGED, RUNNING, Model
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import EVENTS, Outcome, Recording, Totals, new_outcome
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS, NO_INPUTS = np.empty(0), np.empty((0, 0))
+_STEPS: dict[bool, Any] = {}
 
 
 class Episodes(Owner):
@@ -45,6 +46,18 @@ class Episodes(Owner):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_step_first": None, "_step": None}
 
+    def nbytes(self) -> int:
+        """Its memory, with a step's outcome and the one before, which the caller may still hold."""
+        parts = (
+            self._controllers,
+            self._worlds,
+            self._true or (),
+            self._recordings,
+            self._outcome,
+            self._outcome,
+        )
+        return sum(each.nbytes for part in parts for each in part if isinstance(each, np.ndarray))
+
     def seed(self, which: Any, seeds: Sequence[int]) -> None:
         """Make the next episodes at the index `which` those of these seeds, each below 2 ** 64."""
         self._worlds.key[which, 0] = np.asarray(seeds, dtype=np.uint64)
@@ -55,9 +68,7 @@ class Episodes(Owner):
         """Apply an action, RESET or KEEP to each episode."""
         out = new_outcome(self.size, *self._widths)
         if self._step is None:
-            self._step = partial(
-                specialised(entries.step, *self._arrays(), out[:], actions, inputs, starts), *self._arrays()
-            )
+            self._step = partial(self._compiled_step(), *self._arrays())
         self._step(out[:], actions, inputs, starts)
         if self._plants.can_fail:
             self._plants.report_failures(self._worlds)
@@ -68,7 +79,7 @@ class Episodes(Owner):
         self._action[0] = action
         if self._step_first is None:
             arguments = *self._arrays(), self._outcome[:], self._action, NO_INPUTS, NO_STARTS
-            self._step_first = partial(specialised(entries.step, *arguments), *arguments)
+            self._step_first = partial(self._compiled_step(), *arguments)
         self._step_first()
         if self._plants.can_fail:
             self._plants.report_failures(self._worlds)
@@ -79,23 +90,35 @@ class Episodes(Owner):
 
     def roll_out(self, fresh: bool, until: int) -> None:
         """Run the episodes under the model's scores up to the slot `until`; if `fresh`, the next ones."""
-        entries.roll_out(*self._arrays(), self.size, fresh, until)
+        episode.roll_out(*self._arrays(), self.size, fresh, until)
         if self._plants.can_fail:
             self._plants.report_failures(self._worlds)
 
-    def totals(self) -> Totals:
-        progress, conditions = self._controllers.progress, self._worlds.conditions
+    def totals(self, rows: Any = slice(None)) -> Totals:
+        progress, conditions = self._controllers.progress[rows], self._worlds.conditions[rows]
+        clock = self._controllers.clock[rows]
         return Totals(
             control_cost=conditions["control_cost"] / self._model.network["horizon"],
             sampling_cost=conditions["sampling_cost"] / self._model.network["horizon"],
             decisions=progress["decisions"].copy(),
             waited=progress["next"] - self._model.loops["first_slot"],
             repairs=progress["repairs"].sum(axis=1),
-            diverged=self._controllers.clock["status"] == DIVERGED,
+            diverged=clock["status"] == DIVERGED,
             trips=conditions["trips"].copy(),
-            peaks=self._worlds.peaks.copy(),
-            saturation=conditions["saturated"] / self._controllers.clock["slot"].clip(1)[:, None],
+            peaks=self._worlds.peaks[rows].copy(),
+            saturation=conditions["saturated"] / clock["slot"].clip(1)[:, None],
         )
+
+    def loop_costs(self) -> FloatArray:
+        conditions, horizon = self._worlds.conditions, self._model.network["horizon"]
+        return (conditions["control_cost"] / horizon + conditions["sampling_cost"] / horizon) * horizon
+
+    def ended(self) -> BoolArray:
+        return self._controllers.clock["status"] != RUNNING
+
+    def afresh(self, recorded: int) -> "Episodes":
+        """As many new episodes, with at least so many slots on record."""
+        return Episodes(self._model, self._plants, self.size, max(recorded, self._recordings.rows))
 
     def needs_gains(self) -> str:
         """What, if anything, rests on the inputs being the gains'."""
@@ -126,7 +149,13 @@ class Episodes(Owner):
         x, u, events = (ring[index, np.array(slots, dtype=int) % rows] for ring in rings)
         return slots, Recording(x, u, events, len(slots))
 
+    def _compiled_step(self) -> Any:
+        """All episodes have arguments of the same types, but for the true plants."""
+        if (kind := self._true is None) not in _STEPS:
+            rest = self._outcome[:], self._action, NO_INPUTS, NO_STARTS
+            _STEPS[kind] = specialised(episode.step, *self._arrays(), *rest)
+        return _STEPS[kind]
+
     def _arrays(self) -> tuple[tuple, tuple | None]:
-        episode = self._model, self._controllers, self._plants.plants, self._worlds, self._recordings
-        parts = tuple(map(tuple, episode))
-        return parts, self._true and self._true[:]
+        parts = self._model, self._controllers, self._plants.plants, self._worlds, self._recordings
+        return tuple(map(tuple, parts)), self._true and self._true[:]

@@ -1,20 +1,92 @@
-"""How the kernel's functions are compiled."""
+"""How the kernel's functions are compiled, and kept on disk.
 
+numba optimises each helper together with all that it calls, and makes machine code of it, and then does so
+again for every caller. Python never calls our helpers, so here they are only linked, and the entry that uses
+them does the rest. That halves the time to compile. It relies on numba's internals, so versions that it
+has not been tried with take numba's usual way.
+
+The cache on disk costs only time, whatever state it is in.
+"""
+
+import gc
 import hashlib
+import pickle
+import sys
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
+import numba
 import numpy as np
 from numba import njit, typeof
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.event import Listener, register
+from numba.core.serialize import dumps
 
-from stmpc_gym._kernel.caching import cache_for
-from stmpc_gym._kernel.linking import HELPER_OPTIONS
 from stmpc_gym._kernel.pointers import CHECKED, int64
 from stmpc_gym._support.progress import say, stage, uninterruptible
+from stmpc_gym._support.storage import read_sealed, write_sealed
+
+HELPER_OPTIONS: dict[str, Any] = {}
+
+if (0, 61) <= numba.version_info.short <= (0, 68):
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+
+    class _LinkedLibrary(JITCodeLibrary):
+        @property
+        def codegen(self) -> Any:
+            return SimpleNamespace(set_env=lambda *_: None)
+
+        def finalize(self) -> None:
+            for library in dict.fromkeys(self._linking_libraries):
+                self._final_module.link_in(library._get_module_for_linking(), preserve=True)  # noqa: SLF001
+            self._finalized = True
+
+        def get_pointer_to_function(self, name: str) -> int:
+            self._ensure_finalized()
+            return 0
+
+        def _optimize_functions(self, module: Any) -> None:
+            module.data_layout = self._final_module.data_layout
+
+    class _LinkingCompiler(Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            self.state.library = _LinkedLibrary(self.state.targetctx.codegen(), function.__qualname__)
+            return super().compile_extra(function)
+
+    HELPER_OPTIONS["pipeline_class"] = _LinkingCompiler
+
+
+def cache_for(function: Callable[..., Any]) -> Any:
+    with suppress(RuntimeError, OSError):  # there may be no writable folder
+        return _Cache(function)
+    return NullCache()
+
+
+class _Cache(FunctionCache):
+    """numba's own has an index, which can be damaged or lead to another process's code. This has none."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        path, key = self._place(signature, context.codegen())
+        content = read_sealed(path, key)
+        return self._impl.rebuild(context, pickle.loads(content)) if content else None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if self._impl.check_cachable(compiled):
+            write_sealed(*self._place(signature, compiled.codegen), dumps(self._impl.reduce(compiled)))
+
+    def _place(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
+        """The file, which later versions of the source replace, and all that its content depends on."""
+        kind, code = repr((signature, codegen.magic_tuple())).encode(), self._py_func.__code__
+        name = f"{self._py_func.__module__}.{code.co_name}-{hashlib.sha256(kind).hexdigest()[:12]}.nbc"
+        versions = repr((sys.version, numba.__version__, self._py_func.__qualname__)).encode()
+        return Path(self.cache_path, name), kind + versions + Path(code.co_filename).read_bytes()
+
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,6 +94,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _HELPER = {**_OPTIONS, "no_cpython_wrapper": True, **HELPER_OPTIONS}
 _ENTRIES: set[Callable[..., Any]] = set()
+_BRANCHY: set[Callable[..., Any]] = set()
 
 
 def inline(function: F) -> F:
@@ -70,7 +143,16 @@ def entry(function: F) -> F:
     _ENTRIES.add(function)
     dispatcher = njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = cache_for(function)  # noqa: SLF001
-    return dispatcher  # type: ignore[no-any-return]
+    return dispatcher
+
+
+def branchy_entry(function: F) -> F:
+    """An entry whose long loop tests many switches that never change, such as the shield's.
+
+    LLVM's highest level would compile that loop once for each combination, and it would run no faster.
+    """
+    _BRANCHY.add(function)
+    return entry(function)
 
 
 def specialised(function: Any, *arguments: Any) -> Any:
@@ -84,8 +166,8 @@ def source_digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(folder.rglob("*.py"))))).hexdigest()[:8]
 
 
-class _Announcer(Listener):
-    """Says what the user is waiting for."""
+class _Compilation(Listener):
+    """Around an entry's compilation: says what the user is waiting for, and shortens the wait."""
 
     def __init__(self) -> None:
         self._stack = ExitStack()
@@ -95,10 +177,16 @@ class _Announcer(Listener):
             say("Compiling the simulator. That takes some seconds, and happens once.")
             self._stack.enter_context(stage("compiling"))
             self._stack.enter_context(uninterruptible())
+            if gc.isenabled():  # it would search numba's many new objects again and again
+                gc.disable()
+                self._stack.callback(gc.enable)
+            if event.data["dispatcher"].py_func in _BRANCHY and numba.config.OPT > 2:
+                self._stack.callback(setattr, numba.config, "OPT", usual := numba.config.OPT)
+                numba.config.OPT = type(usual)(2)  # numba's lock keeps other compilations out meanwhile
 
     def on_end(self, event: Any) -> None:
         if event.data["dispatcher"].py_func in _ENTRIES:
             self._stack.close()
 
 
-register("numba:compile", _Announcer())
+register("numba:compile", _Compilation())

@@ -1,6 +1,7 @@
 """Laying arrays out for the kernel, and keeping them sound through any copy or pickle."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -13,6 +14,39 @@ from stmpc_gym._support.types import FloatArray
 
 def fields(integers: Sequence[str], reals: Sequence[str] = ()) -> np.dtype:
     return np.dtype([(name, "i8") for name in integers] + [(name, "f8") for name in reals], align=True)
+
+
+class Field(NamedTuple):
+    """A field of a constant record. `value` is a function of the record's source, or a path of attributes."""
+
+    is_real: bool
+    value: Callable[[Any], Any] | str
+
+    def of(self, source: Any) -> Any:
+        if callable(self.value):
+            return self.value(source)
+        for name in self.value.split("."):
+            source = None if source is None else getattr(source, name)
+        return source
+
+
+integer, real = partial(Field, False), partial(Field, True)
+array = integer  # the record holds where it starts in `Numbers`
+
+
+class Table:
+    """Fields of a constant record: their names, their types and their values. None is packed as 0."""
+
+    def __init__(self, **fields: Field) -> None:
+        self.fields = fields
+
+    def __call__(self, source: Any) -> dict[str, Any]:
+        return {name: value for name, own in self.fields.items() if (value := own.of(source)) is not None}
+
+
+def record_type(*tables: Table) -> np.dtype:
+    declared = [pair for table in tables for pair in table.fields.items()]
+    return fields(*([name for name, own in declared if own.is_real == is_real] for is_real in (False, True)))
 
 
 def as_records(rows: Sequence[Mapping[str, Any]], dtype: np.dtype) -> np.ndarray:

@@ -11,9 +11,9 @@ from stmpc_gym._kernel.controller.costs import advantages, loss_cost, staleness,
 from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.linear import quadratic
 from stmpc_gym._kernel.pointers import at, int64, record
-from stmpc_gym._kernel.schedulers.mismatch import held_cost, rate_change, saturation_cost
+from stmpc_gym._kernel.schedulers.forecast import held_cost, rate_change, saturation_cost
+from stmpc_gym._kernel.world.plants import buffers_of
 from stmpc_gym._kernel.world.structures import Plants, TruePlants, World
-from stmpc_gym._kernel.world.true_plants import buffers_of
 
 
 @inline
@@ -39,7 +39,7 @@ def idle_charge(model: Model, controller: Controller, since: int) -> float:
     if since < slot < network.horizon:
         for index in range(network.loops):
             idle -= record(controller.progress, index).next == slot
-    return idle * network.slot_price  # type: ignore[no-any-return]
+    return idle * network.slot_price
 
 
 @no_inline

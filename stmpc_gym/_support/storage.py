@@ -1,16 +1,21 @@
-"""Writing files whole or not at all, and reading them without trust."""
+"""Writing files and folders whole or not at all, and reading them without trust."""
 
 import hashlib
 import os
 import platform
 import secrets
-from collections.abc import Iterator
+import shutil
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.types import StrPath
+
+_READY = ".ready"  # a whole result that is on its way into the folder
+_OBSOLETE, _OLD = ".obsolete", ".old"  # within that: the names that go, and what has made way
 
 
 @contextmanager
@@ -23,9 +28,21 @@ def atomic(path: StrPath) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(target)
+        _rename(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Windows refuses for as long as a reader has the target open."""
+    for pause in (0.01, 0.05, 0.2, 0.5, 1.0):
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def write_bytes(path: StrPath, content: bytes) -> None:
@@ -66,9 +83,64 @@ def require_free(paths: list[Path], overwrite: bool) -> None:
 
 
 def write_folder(folder: StrPath, files: dict[str, bytes], overwrite: bool) -> None:
-    require_free([Path(folder, name) for name in files], overwrite)
-    for name, content in files.items():
-        write_bytes(Path(folder, name), content)
+    """Write all of the files or none. Other files in the folder stay."""
+    paths, draft = [Path(folder, name) for name in files], Path(folder, ".draft")
+    require_free(paths, overwrite)
+    with exclusively(Path(folder)):
+        require_free(paths, overwrite)  # another writer may have come first
+        shutil.rmtree(draft, ignore_errors=True)
+        try:
+            for name, content in files.items():
+                write_bytes(draft / name, content)
+            publish(draft)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextmanager
+def exclusively(folder: Path, patience: float = 2.0) -> Iterator[None]:
+    """Be the folder's only writer. The system releases the lock of a process that dies."""
+    from filelock import FileLock, Timeout  # which is slow to import
+
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(folder / ".lock").acquire(timeout=patience)
+    except Timeout:
+        raise InputError(f"another process is writing in {folder}. Wait for it, or stop it.") from None
+    with held:
+        try:
+            _move_in(folder)
+            yield
+        finally:
+            with suppress(OSError):  # filelock notices if the file that it waited for is gone
+                (folder / ".lock").unlink()
+
+
+def publish(draft: Path, obsolete: Iterable[str] = ()) -> None:
+    """Move what `draft` holds into its parent, which is held `exclusively`, and delete `obsolete` there.
+
+    One rename settles it. The rest needs no room on the disk, and if a kill cuts it short, the folder's next
+    writer finishes it.
+    """
+    write_bytes(
+        draft / _OBSOLETE, "\n".join(name for name in obsolete if not (draft / name).exists()).encode()
+    )
+    (draft / _OLD).mkdir(exist_ok=True)
+    _rename(draft, draft.with_name(_READY))
+    _move_in(draft.parent)
+
+
+def _move_in(folder: Path) -> None:
+    """All that is old goes before anything new comes, so the two are never seen side by side."""
+    if (listing := (ready := folder / _READY) / _OBSOLETE).exists():
+        new = [path.name for path in ready.iterdir() if not path.name.startswith(".")]
+        for name in (*new, *(Path(line).name for line in listing.read_text("utf-8").splitlines())):
+            if name not in ("", "..") and os.path.lexists(folder / name):
+                _rename(folder / name, ready / _OLD / name)
+        for name in new:
+            _rename(ready / name, folder / name)
+        listing.unlink()
+    shutil.rmtree(ready, ignore_errors=True)
 
 
 def require_file(path: Path, max_bytes: int) -> None:

@@ -93,7 +93,7 @@ def as_html(blocks: Blocks) -> str:
 
 def as_markdown(blocks: Blocks) -> str:
     parts = (
-        b.markdown() if isinstance(b, Table) else "\n\n".join(map(escaped, b.split("\n"))) for b in blocks
+        b.markdown() if isinstance(b, Table) else "\n\n".join(map(_paragraph, b.split("\n"))) for b in blocks
     )
     return "\n\n".join(parts) + "\n"
 
@@ -110,6 +110,11 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[object]], version: int
 def escaped(text: str) -> str:
     text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"[\\`*_\[\]|$~]|^#", r"\\\g<0>", text)
+
+
+def _paragraph(text: str) -> str:
+    """Unlike a cell, it could also start a list or be a rule."""
+    return re.sub(r"^(\d+(?=[.)](?:\s|$))|(?=[-+]))", r"\1\\", escaped(text))
 
 
 def format_number(value: float | None, digits: int = 4, sign: str = "") -> str:
@@ -155,5 +160,7 @@ def _decimals(value: float, digits: int) -> int:
 
 def _cell(value: object) -> object:
     """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    if isinstance(value, float):
+        return float(value)  # NumPy's own would follow its print options
     is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if is_formula else value

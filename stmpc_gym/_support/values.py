@@ -1,9 +1,11 @@
-"""Numbers and names as people write them, turned into checked values."""
+"""Numbers, names and nested tables as people write them, turned into checked values."""
 
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from stmpc_gym._support.errors import InputError, shown
 MAX_MAGNITUDE = 1e15  # of any number in a scenario; keeps every product of a few of them finite
 _DECIMAL_COMMA = re.compile(r"\d,\d")
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
+MAX_NESTING = 16
+TOO_DEEP = f"values are nested deeper than the limit of {MAX_NESTING} levels."
 
 
 def number(field: str, value: object, low: float = 0.0, high: float = MAX_MAGNITUDE) -> float:
@@ -76,3 +80,25 @@ def real(field: str, value: object) -> float:
         except OverflowError:
             return math.inf
     raise InputError(f"{field} is {shown(value)}, but must be a real number.")
+
+
+def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    table = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"duplicate key {shown(key)}: it is given twice. Keep one of them.")
+        table[key] = value
+    return table
+
+
+def check_depth(value: Any, depth: int) -> None:
+    if depth >= MAX_NESTING:
+        raise InputError(TOO_DEEP)
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        if isinstance(item, dict | list):
+            check_depth(item, depth + 1)
+
+
+def folded_key(key: object) -> str:
+    """The same for all spellings of a key."""
+    return re.sub(r"[-\s]", "_", str(key).strip().lower())

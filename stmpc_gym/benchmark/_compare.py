@@ -4,22 +4,18 @@ from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from typing import Any
 
-import numpy as np
-
-from stmpc_gym._support.errors import InputError, shown, warn
-from stmpc_gym._support.jobs import check_workers
+from stmpc_gym._support.catalog import report_seed
+from stmpc_gym._support.errors import InputError, warn
+from stmpc_gym._support.parallel import check_workers, one_blas_thread
 from stmpc_gym._support.progress import showing, stage
-from stmpc_gym._support.seeds import report_seed
-from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.values import integer, text
-from stmpc_gym.benchmark._contenders import Contender, evaluate, unused_arguments
-from stmpc_gym.benchmark._models import Assumed, Function, Model
-from stmpc_gym.benchmark._names import resolve
 from stmpc_gym.benchmark._report import Report
-from stmpc_gym.benchmark._result import is_ours, result
+from stmpc_gym.benchmark._result import result
+from stmpc_gym.benchmark._running import Contender, contenders, evaluate, not_applied
 from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies, is_far_from_linear
-from stmpc_gym.design import designers, lower_bound, tight_bound
-from stmpc_gym.policies import Agent, SelfTriggeredMPC
+from stmpc_gym.benchmark._verdicts import arranging, is_long_run
+from stmpc_gym.design import lower_bound, tight_bound
+from stmpc_gym.policies import Assumed, SelfTriggeredMPC
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 
@@ -72,28 +68,28 @@ def compare(
             scenario, policies, baselines, Assumed.of(scenario, control, shield), len(seeds)
         )
         everyone = [contender for row in rows.values() for contender in row]
-        mpcs = (c for c in everyone if type(c.policy) is SelfTriggeredMPC and c.policy.scenario == scenario)
-        mpc = next(mpcs, None)
+        policy_of = {contender: contender.runner.policy for contender in everyone}
+        mpc = next((c for c, p in policy_of.items() if p._traits.reference and p.scenario == scenario), None)
         if mpc is None:
-            everyone.append(mpc := Contender("mpc", SelfTriggeredMPC(scenario), scenario))
+            everyone.append(mpc := contenders("mpc", "mpc", scenario)[0])
         totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
         bounds = _bounds(scenario)
+        saving = arranging(scenario) if policies is None or baselines else ""
 
-    for contender in everyone:
-        if control is not None and totals[contender].chose_inputs.any():
-            contender.unused.append("control")
-    notes = unused_arguments(everyone)
+    traits = {contender: contender.runner.policy._traits for contender in everyone}
+    unused = {
+        contender: contender.unused(bool(totals[contender].chose_inputs.any())) for contender in everyone
+    }
+    notes = not_applied((contender.name, keys) for contender, keys in unused.items())
     # Where a model or a function follows the arguments, they were meant for it, and a note will do.
-    if not any(isinstance(c.policy, Function | Model) for c in everyone) or any(
-        isinstance(c.policy, Function | Model) and c.unused for c in everyone
-    ):
+    meant_for = [contender for contender in everyone if traits[contender].foreign]
+    if not meant_for or any(map(unused.get, meant_for)):
         for note in notes:
             warn(note)
-    reference = totals[mpc].cost
-    classical = {c.name: totals[c].cost for c in everyone if _is_baseline(c.policy)}
+    classical = {c.name: totals[c].cost for c in everyone if traits[c].baseline}
     best = min(classical.items(), key=lambda item: item[1].mean())
     results = [
-        result(row, [totals[c] for c in row], reference, None if _is_baseline(row[0].policy) else best)
+        result(row, [totals[c] for c in row], totals[mpc].cost, None if traits[row[0]].baseline else best)
         for row in rows.values()
     ]
     if (policies is None or baselines) and is_far_from_linear(scenario):
@@ -111,7 +107,7 @@ def compare(
         tuple(results),
         tight,
         tuple(left_out),
-        tuple(notes),
+        tuple(filter(None, [*notes, saving])),
     )
 
 
@@ -126,21 +122,17 @@ def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
 def _rows(
     scenario: Scenario, policies: Any, baselines: bool, assumed: Assumed, episodes: int
 ) -> tuple[dict[str, list[Contender]], list[str]]:
-    def row(name: str, policy: Any, assumed: Assumed | None) -> list[Contender]:
-        members = resolve(policy, scenario)
-        if not members:
-            raise InputError(f"policy {shown(name)} is an empty list.")
-        return [Contender(name, member, scenario, assumed) for member in members]
-
     rows = {}
     for name, policy in _named(policies).items():
-        announce(scenario, [SelfTriggeredMPC], episodes)
+        announce(scenario, [SelfTriggeredMPC._traits], episodes)
         with stage(f"building {name}"):
-            rows[name] = row(name, policy, assumed)
+            rows[name] = contenders(name, policy, scenario, assumed)
     if policies is None or baselines:
         standard, left_out = default_policies(scenario, episodes)
         beside = None if rows else assumed  # beside named policies, the standard table stays as it is
-        added = {name: row(name, policy, beside) for name, policy in standard.items() if name not in rows}
+        added = {
+            n: contenders(n, policy, scenario, beside) for n, policy in standard.items() if n not in rows
+        }
         return added | rows, [name for name in left_out if name not in rows]
     if not rows:
         raise InputError("there is no policy to compare. Leave `policies` out for the standard table.")
@@ -160,23 +152,8 @@ def _named(policies: Any) -> dict[str, Any]:
     return {text("a policy's name", fspath(name)): name for name in names}
 
 
-def _is_baseline(policy: Any) -> bool:
-    return is_ours(policy) and not isinstance(policy, Agent)
-
-
 def _bounds(scenario: Scenario) -> tuple[float | None, bool, float | None]:
-    """The lower bound if it holds, whether the horizon is long enough for a gap, and then the tight bound.
-
-    It is long enough if an episode's start and end move its cost per slot by less than 2 % of the bound.
-    """
-    bound = lower_bound(scenario)
-    start = sum(
-        np.vdot(designer.free.riccati(1), designer.model.initial_moment) for designer in designers(scenario)
-    )
-    spells = [1 / (loop.gusts.to_calm + loop.gusts.to_rough) for loop in scenario.loops if loop.gusts]
-    long_run = bool((start + max([scenario.waits[-1], *spells]) * bound) / scenario.horizon < 0.02 * bound)
-    return (
-        bound if scenario.lower_bound_holds else None,
-        long_run,
-        tight_bound(scenario) if long_run else None,
-    )
+    """The lower bound if it holds, whether the horizon is long enough for a gap, and then the tight bound."""
+    long_run = is_long_run(scenario)
+    lower = lower_bound(scenario) if scenario.lower_bound_holds else None
+    return lower, long_run, tight_bound(scenario) if long_run else None

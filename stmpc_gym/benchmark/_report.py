@@ -1,7 +1,7 @@
 """The benchmark's report."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +13,15 @@ from stmpc_gym._support.tables import (
     format_number,
     percent,
     terminal_width,
-    with_interval,
 )
-from stmpc_gym.benchmark._result import Comparison, Result, flagged
+from stmpc_gym.benchmark._result import Result
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
-from stmpc_gym.benchmark._study import Study, csv_of, interval_columns
+from stmpc_gym.benchmark._study import Column, Study, constants, csv_of, table_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PARTS = [Column("control", "control_cost"), Column("sampling", "sampling_cost")]
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +37,7 @@ class Report(Study):
         results: One per policy, in the order given.
         tight_bound: The numerical bound. It is worked out only for a long run.
         left_out: The policies of the standard table that would have been too slow.
-        notes: Which policies do not follow `control` or `shield`.
+        notes: Which policies do not follow `control` or `shield`, and what `design.arrange` would save.
     """
 
     lower_bound: float | None
@@ -53,18 +54,36 @@ class Report(Study):
         return results[one_of("policy", policy, results)]
 
     def to_csv(self) -> str:
-        return csv_of(list(map(self._flat, self.results)))
+        scenario, best = self.scenario, "vs_best_baseline"
+        columns = [
+            *map(Column, ("policy", "control", "shield")),
+            Column("cost", ends="cost_ci"),
+            Column("vs_mpc", "vs_mpc.difference", "vs_mpc.difference_ci"),
+            Column(best, f"{best}.difference", f"{best}.difference_ci"),
+            Column("iqm", "training_seeds.iqm", "training_seeds.iqm_ci"),
+            *map(Column, ("control_cost", "sampling_cost", "mean_interval", "repaired", "diverged")),
+            Column("p_beats_mpc", "vs_mpc.probability_of_improvement"),
+            Column("p_beats_best_baseline", f"{best}.probability_of_improvement"),
+            Column("best_baseline", f"{best}.against"),
+            Column("gap", lambda result: self._gap(result, self.lower_bound)),
+            *constants(lower_bound=self.lower_bound, scenario=scenario.name, horizon=scenario.horizon),
+            *constants(episodes=self.episodes, seed=self.seed),
+            Column("trips", optional=not scenario.uses("trip")),
+            *(Column(name, optional=True) for name in ("caveat", "assumption", "follows")),
+        ]
+        return csv_of(columns, self.results)
 
     def plot(self) -> "Figure":
         """A matplotlib figure of each policy's cost, and of how far it lies above the best."""
-        from stmpc_gym._plots.report import report_figure  # matplotlib is slow to import
+        from stmpc_gym._plots.results import report_figure  # matplotlib is slow to import
 
         bars = [
             Bar(r.policy, r.control_cost, r.cost, r.cost_ci, *self._above_best(r), r.diverged, _remark(r))
             for r in self._ranked()
         ]
-        title = f"{self.scenario.name}, {self.episodes:,} episodes of {self.scenario.horizon:,} slots"
-        return report_figure(title, bars, (self.tight_bound or self.lower_bound) if self.long_run else None)
+        return report_figure(
+            self._title(), bars, (self.tight_bound or self.lower_bound) if self.long_run else None
+        )
 
     def _ranked(self) -> list[Result]:
         return sorted(self.results, key=lambda result: result.cost)
@@ -93,39 +112,6 @@ class Report(Study):
             "notes": self.notes,
         }
 
-    def _flat(self, result: Result) -> dict[str, object]:
-        best, seeds = result.vs_best_baseline, result.training_seeds
-        row: dict[str, object] = {"policy": result.policy, "control": result.control, "shield": result.shield}
-        for name, value, ends in (
-            ("cost", result.cost, result.cost_ci),
-            ("vs_mpc", result.vs_mpc.difference, result.vs_mpc.difference_ci),
-            ("vs_best_baseline", best and best.difference, best.difference_ci if best else (None, None)),
-            ("iqm", seeds and seeds.iqm, seeds.iqm_ci if seeds else (None, None)),
-        ):
-            row |= interval_columns(name, value, ends)
-        plain = ("control_cost", "sampling_cost", "mean_interval", "repaired", "diverged")
-        return (
-            row
-            | {name: getattr(result, name) for name in plain}
-            | {
-                "p_beats_mpc": result.vs_mpc.probability_of_improvement,
-                "p_beats_best_baseline": best and best.probability_of_improvement,
-                "best_baseline": best and best.against,
-                "gap": self._gap(result, self.lower_bound),
-                "lower_bound": self.lower_bound,
-                "scenario": self.scenario.name,
-                "horizon": self.scenario.horizon,
-                "episodes": self.episodes,
-                "seed": self.seed,
-            }
-            | ({"trips": result.trips} if self.scenario.uses("trip") else {})
-            | {
-                key: getattr(result, key)
-                for key in ("caveat", "assumption")
-                if any(getattr(r, key) for r in self.results)
-            }
-        )
-
     def _blocks(self, details: bool = False) -> Blocks:
         ranked = self._ranked()
         blocks: list[str | Table] = [
@@ -133,6 +119,15 @@ class Report(Study):
             self._main_table(ranked),
         ]
         notes = [f"Policy {result.policy} is {result.assumption}." for result in ranked if result.assumption]
+        notes += [
+            f"Policy {r.policy} follows {r.follows} here, which was cheaper in tuning."
+            for r in ranked
+            if r.follows
+        ]
+        if blind := [r.policy for r in ranked if r.ignores]:
+            notes.append(
+                f"These ignore loss.by_slot, and take a bad slot as soon as a good one: {', '.join(blind)}."
+            )
         notes += self.notes
         notes += [f"? The mean of {r.policy} cannot be trusted: {r.caveat}." for r in ranked if r.caveat]
         if any(result.diverged for result in ranked):
@@ -151,36 +146,47 @@ class Report(Study):
 
     def _main_table(self, ranked: list[Result]) -> Table:
         """Columns that are all zero or that repeat another are left out, and then those that do not fit."""
-        above = [self._above_best(result) for result in ranked]
-        gaps, tight_gaps = (
-            [self._gap(r, bound) for r in ranked] for bound in (self.lower_bound, self.tight_bound)
-        )
-        split = any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)
-        columns = {
-            "policy": [r.policy for r in ranked],
-            "cost": [flagged(with_interval(r.cost, r.cost_ci), r) for r in ranked],
-            "above the best": any(d for d, _ in above)
-            and ["", *(with_interval(*pair, sign="+") for pair in above[1:])],
-            "gap": any(gaps) and list(map(_share, gaps)),
-            "tight gap": any(tight_gaps) and list(map(_share, tight_gaps)),
-            "control": split and [format_number(r.control_cost) for r in ranked],
-            "sampling": split and [format_number(r.sampling_cost) for r in ranked],
-            "mean wait": [f"{r.mean_interval:.2f}" for r in ranked],
-            "trips": any(r.trips for r in ranked) and [format_number(r.trips, 3) for r in ranked],
-            "repaired": any(r.repaired for r in ranked) and [percent(r.repaired) for r in ranked],
-            "diverged": any(r.diverged for r in ranked) and [percent(r.diverged) for r in ranked],
-        }
-        shown = {name: cells for name, cells in columns.items() if cells}
-        table = Table(list(shown), list(zip(*shown.values(), strict=True)))
-        wrappable = max(0, max(len(result.policy) for result in ranked) - 24)
+        ranked = _without_twins(ranked)
+        above = {result.policy: self._above_best(result) for result in ranked}
+        columns = [
+            Column("policy"),
+            Column("cost", ends="cost_ci", flagged=True),
+            Column(
+                "above the best",
+                lambda r: "" if r is ranked[0] else above[r.policy][0],
+                lambda r: above[r.policy][1],
+                sign="+",
+                optional=True,
+            ),
+            Column("gap", lambda r: self._gap(r, self.lower_bound), show=_share, optional=True),
+            Column("tight gap", lambda r: self._gap(r, self.tight_bound), show=_share, optional=True),
+            *_PARTS * (any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)),
+            Column("mean wait", "mean_interval", show="{:.2f}".format),
+            Column("trips", show=lambda trips: format_number(trips, 3), optional=True),
+            *(Column(name, show=percent, optional=True) for name in ("repaired", "diverged")),
+        ]
+        table = table_of(columns, ranked)
+        unbroken = min(max(len(result.policy) for result in self.results) + 1, 24)
+        wrappable = max(0, max(len(result.policy) for result in ranked) - unbroken)
         for spare in ("control,sampling", "mean wait", "repaired", "gap", "tight gap", "above the best"):
             if table.width() - wrappable > min(terminal_width(), 80):
                 table = table.without(*spare.split(","))
         return table
 
 
+def _without_twins(ranked: list[Result]) -> list[Result]:
+    """Baselines that are alike in every episode share a row."""
+    twins: dict[object, list[Result]] = {}
+    for r in ranked:
+        alike = r.episode_costs.tobytes(), r.control_cost, r.mean_interval, r.repaired, r.caveat
+        twins.setdefault(r.policy if r.vs_best_baseline else alike, []).append(r)
+    return [replace(same[0], policy=", ".join(r.policy for r in same)) for same in twins.values()]
+
+
 def _remark(result: Result) -> str:
     remarks = {"mean not to be trusted": result.caveat, "gains of mpc assumed": result.assumption}
+    remarks[f"follows {result.follows}"] = result.follows
+    remarks[f"ignores {result.ignores}"] = result.ignores
     return ", ".join(remark for remark, holds in remarks.items() if holds)
 
 
@@ -188,30 +194,26 @@ def _share(share: float | None) -> str:
     return "n/a" if share is None else f"{share:+.1%}" if share < 100 else f"{share:+.1e}"
 
 
-def _difference(comparison: Comparison) -> str:
-    return with_interval(comparison.difference, comparison.difference_ci, sign="+")
-
-
 def _details(ranked: list[Result]) -> Iterator[str | Table]:
-    rows = []
-    for r in ranked:
-        parts = map(format_number, (r.control_cost, r.sampling_cost))
-        rows.append([r.policy, r.control, *parts, f"{r.mean_interval:.2f}", _difference(r.vs_mpc)])
-    yield Table(["policy", "gains", "control", "sampling", "wait", "minus mpc"], rows, labels=2)
-    if agents := [(r, r.vs_best_baseline) for r in ranked if r.vs_best_baseline]:
-        yield f"Against the best baseline, {agents[0][1].against}:"
-        rows = [
-            [
-                r.policy,
-                _difference(against),
-                f"{against.probability_of_improvement:.0%}",
-                str(len(r.episode_costs)),
-                with_interval(r.training_seeds.iqm, r.training_seeds.iqm_ci) if r.training_seeds else "",
-            ]
-            for r, against in agents
+    columns = [Column("policy"), Column("gains", "control"), *_PARTS]
+    columns.append(Column("wait", "mean_interval", show="{:.2f}".format))
+    columns.append(Column("minus mpc", "vs_mpc.difference", "vs_mpc.difference_ci", sign="+"))
+    yield table_of(columns, ranked, labels=2)
+    if agents := {r.policy: r.vs_best_baseline for r in ranked if r.vs_best_baseline}:
+        yield f"Against the best baseline, {next(iter(agents.values())).against}:"
+        columns = [
+            Column("policy"),
+            Column("difference", "vs_best_baseline.difference", "vs_best_baseline.difference_ci", sign="+"),
+            Column("episodes won", "vs_best_baseline.probability_of_improvement", show="{:.0%}".format),
+            Column("seeds", lambda r: str(len(r.episode_costs))),
+            Column(
+                "interquartile mean",
+                lambda r: r.training_seeds.iqm if r.training_seeds else "",
+                "training_seeds.iqm_ci",
+            ),
         ]
-        table = Table(["policy", "difference", "episodes won", "seeds", "interquartile mean"], rows)
-        yield table if any(r.training_seeds for r in ranked) else table.without("seeds", "interquartile mean")
+        pooled = any(r.training_seeds for r in ranked)
+        yield table_of(columns if pooled else columns[:3], [r for r in ranked if r.policy in agents])
     yield "Each state's peak over all episodes, and the share of slots with an input at its limit:"
     yield _limits_table(ranked)
     notes = [f"{r.policy}: {r.description}." for r in ranked if r.description and not r.assumption]

@@ -1,16 +1,14 @@
-"""One policy's row in a report."""
+"""One policy's row in a report, and when its mean cannot be trusted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym.benchmark._caveats import caveat
-from stmpc_gym.benchmark._contenders import Contender
+from stmpc_gym.benchmark._running import Contender
 from stmpc_gym.benchmark._statistics import (
     Interval,
     interquartile_interval,
@@ -18,6 +16,7 @@ from stmpc_gym.benchmark._statistics import (
     mean_interval,
     probability_of_improvement,
 )
+from stmpc_gym.benchmark._verdicts import caveat, ignored
 from stmpc_gym.policies import Policy
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Totals
@@ -82,6 +81,8 @@ class Result:
         trips: Per episode, of all loops.
         assumption: What had to be assumed about a model's gains.
         caveat: Why the true mean may lie far outside the interval, if it may.
+        follows: The baseline that decides in its place, if one does.
+        ignores: A key of the scenario that it decides without, such as `loss.by_slot`.
     """
 
     policy: str
@@ -103,22 +104,13 @@ class Result:
     trips: float = 0.0
     assumption: str = field(default="", repr=False, compare=False)
     caveat: str = ""
+    follows: str = ""
+    ignores: str = ""
 
 
-def flagged(cost: str, result: Any) -> str:
-    """A cost as a table shows it. The notes below the table explain the signs."""
-    return ("! " if result.diverged else "? " if result.caveat else "") + cost
-
-
-def is_ours(policy: Any) -> bool:
-    return isinstance(policy, Policy) and type(policy).__module__.startswith("stmpc_gym.")
-
-
-def is_certain(scenario: Scenario, policies: Sequence[Any]) -> bool:
+def is_certain(scenario: Scenario, policies: Sequence[Policy]) -> bool:
     """Whether all episodes are known to be alike, so that one is enough."""
-    return not scenario.is_random and all(
-        is_ours(policy) and not policy.overrides(Policy, "for_episodes") for policy in policies
-    )
+    return not scenario.is_random and all(policy._traits.repeatable for policy in policies)
 
 
 def result(
@@ -126,7 +118,7 @@ def result(
 ) -> Result:
     """A row from each training seed's episodes, against the episodes of the MPC and of the best baseline."""
     costs, totals = np.array([run.cost for run in runs]), Totals.join(runs)
-    simulators, policies = [each.runner.simulator for each in row], [each.policy for each in row]
+    simulators, policies = [each.runner.simulator for each in row], [each.runner.policy for each in row]
     scenario, means = simulators[0].scenario, costs.mean(axis=1)
     certain, own_inputs = is_certain(scenario, policies), totals.chose_inputs.any()
 
@@ -136,11 +128,15 @@ def result(
             against, float(difference.mean()), mean_interval(difference, certain=certain), chance
         )
 
-    def joined(attribute: str) -> str:
-        texts = dict.fromkeys(getattr(policy, attribute, "") for policy in policies)
-        # What was assumed of the gains is void where the actions came with their inputs.
-        void = {getattr(policy, "assumption", "") for policy in policies} if own_inputs else set()
-        return "; ".join(text for text in texts if text and text not in void)
+    def joined(texts: Iterable[str]) -> str:
+        return "; ".join(filter(None, dict.fromkeys(texts)))
+
+    def described(policy: Policy) -> str:
+        if own_inputs and policy.description == policy.assumption:
+            return ""  # what was assumed of the gains is void where the actions came with their inputs
+        if policy.description and policy._traits.baseline and policy.scenario.digest != scenario.digest:
+            return f"built for a variant of this scenario, and there: {policy.description}"
+        return policy.description
 
     seeds = None
     if len(runs) > 1:
@@ -152,7 +148,7 @@ def result(
         if own_inputs
         else ", ".join(dict.fromkeys(simulator.control.name for simulator in simulators)),
         shield=any(simulator.shield for simulator in simulators),
-        description=joined("description"),
+        description=joined(map(described, policies)),
         cost=float(costs.mean()),
         cost_ci=mean_interval(costs, certain=certain),
         control_cost=float(totals.control_cost.sum(axis=1).mean()),
@@ -166,8 +162,10 @@ def result(
         loops=loop_results(scenario, runs, certain),
         episode_costs=costs,
         trips=float(totals.trips.sum(axis=1).mean()),
-        assumption=joined("assumption"),
+        assumption="" if own_inputs else joined(policy.assumption for policy in policies),
         caveat=next(filter(None, map(partial(caveat, scenario), policies, runs)), ""),
+        follows=joined(policy.follows for policy in policies),
+        ignores=joined(ignored(scenario, policy) for policy in policies),
     )
 
 

@@ -1,15 +1,25 @@
-"""What reports, sweeps and suites share: their formats, and a record of how to repeat them."""
+"""What reports, sweeps and suites share: their columns, their formats, and a record of how to repeat them."""
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from stmpc_gym._formats.text import unparse
 from stmpc_gym._support.errors import counted
 from stmpc_gym._support.storage import versions, write_folder
-from stmpc_gym._support.tables import Blocks, as_csv, as_html, as_markdown, as_text
+from stmpc_gym._support.tables import (
+    Blocks,
+    Table,
+    as_csv,
+    as_html,
+    as_markdown,
+    as_text,
+    format_number,
+    with_interval,
+)
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import Scenario
 
@@ -17,6 +27,60 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
+
+
+class Column(NamedTuple):
+    """A column of a printed table or of a CSV file, with a cell for each row of a result."""
+
+    name: str
+    value: str | Callable[[Any], Any] = ""  # a path of attributes or a function of the row; by default `name`
+    ends: str | Callable[[Any], Any] = ""  # the same for its 95 % interval, if it has one
+    show: Callable[[Any], str] = format_number  # how a number without an interval is printed
+    sign: str = ""  # "+" for a difference
+    flagged: bool = False  # whether it is printed with the signs for divergence and for a caveat
+    optional: bool = False  # whether it is left out if it is empty or 0 in every row
+
+    def of(self, row: Any) -> Any:
+        return _get(self.value or self.name, row)
+
+    def text(self, row: Any) -> str:
+        if isinstance(value := self.of(row), str):
+            return value
+        cell = with_interval(value, _get(self.ends, row), self.sign) if self.ends else self.show(value)
+        return ("! " if row.diverged else "? " if row.caveat else "") + cell if self.flagged else cell
+
+    def cells(self, row: Any) -> dict[str, Any]:
+        low, high = (self.ends and _get(self.ends, row)) or (None, None)
+        return {self.name: self.of(row)} | (
+            {f"{self.name}_low": low, f"{self.name}_high": high} if self.ends else {}
+        )
+
+
+def table_of(columns: Sequence[Column], rows: Sequence[Any], labels: int = 1) -> Table:
+    kept = _kept(columns, rows)
+    return Table([column.name for column in kept], [[c.text(row) for c in kept] for row in rows], labels)
+
+
+def csv_of(columns: Sequence[Column], rows: Sequence[Any]) -> str:
+    kept = _kept(columns, rows)
+    cells = [{name: cell for column in kept for name, cell in column.cells(row).items()} for row in rows]
+    return as_csv(list(cells[0]), [list(row.values()) for row in cells], FORMAT_VERSION)
+
+
+def constants(**values: object) -> list[Column]:
+    """Columns that are the same in every row."""
+    return [Column(name, partial(lambda value, _: value, value)) for name, value in values.items()]
+
+
+def _kept(columns: Sequence[Column], rows: Sequence[Any]) -> list[Column]:
+    return [column for column in columns if not column.optional or any(map(column.of, rows))]
+
+
+def _get(path: str | Callable[[Any], Any], row: Any) -> Any:
+    """A path that meets None on its way gives None."""
+    if callable(path):
+        return path(row)
+    return reduce(lambda part, name: None if part is None else getattr(part, name), path.split("."), row)
 
 
 class Findings(ABC):
@@ -42,6 +106,11 @@ class Findings(ABC):
             The text.
         """
         return as_markdown(self._blocks(details))
+
+    def _files(self) -> dict[str, bytes]:
+        """By the ends of their names."""
+        markdown = f"{self.to_markdown()}\n<!-- format_version {FORMAT_VERSION} -->\n"
+        return {".csv": self.to_csv().encode(), ".md": markdown.encode(), ".json": self.to_json().encode()}
 
     def to_json(self) -> str:
         """`to_dict`, as text."""
@@ -77,7 +146,7 @@ class Study(Findings):
     _STEM: ClassVar[str]
 
     def save(self, folder: StrPath, *, overwrite: bool = False) -> None:
-        """Write JSON, CSV, Markdown, a plot and the scenario. Each file appears whole or not at all.
+        """Write JSON, CSV, Markdown, a plot and the scenario. All of them appear, or none.
 
         Args:
             folder: Where they go. It is made if it is missing.
@@ -85,14 +154,9 @@ class Study(Findings):
         """
         from stmpc_gym._plots.style import png
 
-        contents = [
-            unparse(self.scenario.to_dict(), ".toml").encode(),
-            self.to_csv().encode(),
-            f"{self.to_markdown()}\n<!-- format_version {FORMAT_VERSION} -->\n".encode(),
-            png(self.plot()),
-            self.to_json().encode(),
-        ]
-        write_folder(folder, dict(zip(self.files(), contents, strict=True)), overwrite)
+        own = {"-scenario.toml": unparse(self.scenario.to_dict(), ".toml").encode(), ".png": png(self.plot())}
+        contents = {self._STEM + end: content for end, content in (self._files() | own).items()}
+        write_folder(folder, {name: contents[name] for name in self.files()}, overwrite)
 
     @classmethod
     def files(cls) -> Sequence[str]:
@@ -107,6 +171,9 @@ class Study(Findings):
             f"{counted(scenario.horizon, 'slot')} from seed {self.seed}."
         )
 
+    def _title(self) -> str:
+        return f"{self.scenario.name}, {self.episodes:,} episodes of {self.scenario.horizon:,} slots"
+
     def _content(self) -> dict[str, Any]:
         scenario = self.scenario
         return {
@@ -119,11 +186,3 @@ class Study(Findings):
     @abstractmethod
     def plot(self) -> "Figure":
         """The result as a matplotlib figure."""
-
-
-def interval_columns(name: str, value: object, ends: Sequence[float | None]) -> dict[str, object]:
-    return {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}
-
-
-def csv_of(rows: Sequence[dict[str, object]]) -> str:
-    return as_csv(list(rows[0]), [list(row.values()) for row in rows], FORMAT_VERSION)

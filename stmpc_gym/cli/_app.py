@@ -12,12 +12,9 @@ import typer
 from stmpc_gym import __version__
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import allow_abrupt_end
-from stmpc_gym.cli._design import design
-from stmpc_gym.cli._experiments import benchmark, simulate, suite, sweep
-from stmpc_gym.cli._export import export
+from stmpc_gym.cli._design import design, export, scenarios
+from stmpc_gym.cli._experiments import benchmark, simulate, suite, sweep, train
 from stmpc_gym.cli._options import tell
-from stmpc_gym.cli._scenarios import scenarios
-from stmpc_gym.cli._train import train
 
 app = typer.Typer(
     add_completion=False,

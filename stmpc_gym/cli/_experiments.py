@@ -1,16 +1,19 @@
-"""The commands that run episodes: benchmark, suite, sweep and simulate."""
+"""The commands that run episodes: benchmark, suite, sweep, simulate and train."""
 
 import json
+import shlex
+import subprocess
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Exit, Option
 
-from stmpc_gym._support.errors import warn
+from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
+from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import write_folder
-from stmpc_gym._support.tables import Table, format_number
+from stmpc_gym._support.tables import Table, as_csv, format_number
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 
@@ -49,9 +52,10 @@ def benchmark(
     ] = False,
     control: options.Control = None,
     shield: options.Shield = False,
+    arrange: options.Arrange = False,
 ) -> None:
     """Compare policies on the same episodes."""
-    loaded = options.load(scenario, alpha, horizon, max_wait, channels)
+    loaded = options.load(scenario, alpha, horizon, max_wait, channels, arrange)
     from stmpc_gym.benchmark import Report, compare
     from stmpc_gym.policies import NAMES
 
@@ -75,10 +79,11 @@ def benchmark(
 
 def suite(
     policy: Annotated[
-        str,
+        list[str],
         Option(
             metavar="NAME",
-            help="As in benchmark. A class is built for each id, and {scenario} in a path is its name.",
+            help="As in benchmark; repeat for several. A class is built for each id, and {scenario} in a "
+            "path is its name.",
         ),
     ],
     episodes: Annotated[
@@ -92,12 +97,15 @@ def suite(
     ] = None,
     control: options.Control = None,
     shield: options.Shield = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Also write JSON, CSV and Markdown.")] = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
-    """Run a policy on seven ids, for one score."""
+    """Run policies on seven ids, for one score each."""
     from stmpc_gym import benchmark
 
+    options.require_room(out, benchmark.Suite.files(), overwrite)
     result = benchmark.suite(
-        policy,
+        {name: name for name in policy} if policy[1:] else policy[0],
         episodes=episodes,
         jobs=jobs,
         scheduler=scheduler,
@@ -106,7 +114,7 @@ def suite(
         control=control,
         shield=shield or None,
     )
-    print(_text(result, output), end="")
+    _deliver(result, output, out, overwrite)
 
 
 def sweep(
@@ -126,9 +134,13 @@ def sweep(
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
+    arrange: options.Arrange = False,
 ) -> None:
     """Trade control cost against mean sampling interval, or cost against channels."""
-    loaded = options.load(scenario, None, horizon, max_wait, max(channels) if channels else None)
+    several = len(set(channels or ())) > 1  # then each is arranged by itself
+    loaded = options.load(
+        scenario, None, horizon, max_wait, max(channels) if channels else None, arrange and not several
+    )
     from stmpc_gym import benchmark
 
     options.require_room(out, benchmark.Sweep.files(), overwrite)
@@ -138,6 +150,7 @@ def sweep(
         period or None,
         transient=transient,
         channels=channels or None,
+        arrange=arrange and several,
         episodes=episodes,
         seed=seed,
         jobs=jobs,
@@ -175,9 +188,10 @@ def simulate(
     ] = None,
     overwrite: options.Overwrite = False,
     control: options.Control = None,
+    arrange: options.Arrange = False,
 ) -> None:
     """Run one episode, and write its figure and its trace."""
-    loaded = options.load(scenario, alpha, horizon, max_wait, channels)
+    loaded = options.load(scenario, alpha, horizon, max_wait, channels, arrange)
     from stmpc_gym import benchmark
 
     if out is None and output is Format.table:
@@ -237,7 +251,7 @@ def _text(findings: "Report | Sweep | Suite", output: Format, details: bool = Fa
 
 
 def _deliver(
-    study: "Report | Sweep", output: Format, out: Path | None, overwrite: bool, details: bool = False
+    study: "Report | Sweep | Suite", output: Format, out: Path | None, overwrite: bool, details: bool = False
 ) -> None:
     try:
         if out:
@@ -245,3 +259,98 @@ def _deliver(
             options.tell(f"wrote {', '.join(study.files())} in {out}")
     finally:  # a result that cannot be saved is still shown
         print(_text(study, output, details), end="", flush=True)
+
+
+def train(
+    scenario: Annotated[
+        list[str],
+        Argument(metavar="SCENARIO...", help="A name or a file. Several give an agent for any network."),
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
+    algo: Annotated[str | None, Option(help="maskable-ppo (default), ppo or dqn.")] = None,
+    steps: Annotated[
+        int | None, Option(help="Decisions per seed. The default follows the scenario's size.")
+    ] = None,
+    seed: Annotated[list[int] | None, Option(help="A training seed; repeat for several. Default: 0.")] = None,
+    control: Annotated[
+        str | None, Option(help="Whose gains: mpc (default), noise-aware, periodic:T, ...")
+    ] = None,
+    shield: options.Shield = False,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A hyperparameter, as in --set gamma=0.95."),
+    ] = None,
+    horizon: options.Horizon = None,
+    alpha: options.Alpha = None,
+    max_wait: options.MaxWait = None,
+    channels: options.Channels = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the run's last checkpoints.")] = False,
+    overwrite: options.Overwrite = False,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    output: options.OutputFormat = Format.table,
+    arrange: options.Arrange = False,
+) -> None:
+    """Train agents with Stable-Baselines3."""
+    loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
+    hyperparameters = _parsed(settings or [])
+    from stmpc_gym import sb3
+
+    try:
+        sb3.train(
+            loaded,
+            out,
+            algo=algo,
+            steps=steps,
+            seeds=seed or None,
+            control=control,
+            shield=shield or None,
+            hyperparameters=hyperparameters,
+            resume=resume,
+            overwrite=overwrite,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        options.tell("Interrupted. Add --resume to the same command to go on from the last checkpoint.")
+        raise Exit(130) from None
+    print(_run_summary(out, output))
+    overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait, "--channels": channels}
+    flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
+    flags += ["--arrange"] * arrange
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    command = join(["stmpc-gym", "benchmark", scenario[0], *flags, "--policy", str(out)])
+    options.tell(f"The learning curve is {out / 'learning-curve.png'}. To compare, run:")
+    print(f"  {command}", file=sys.stderr)
+
+
+def _parsed(settings: list[str]) -> dict[str, Any]:
+    parsed = {}
+    for setting in settings:
+        key, equals, value = (part.strip() for part in setting.partition("="))
+        if not equals or key in parsed:
+            raise InputError(f"--set {shown(setting)} must read KEY=VALUE, with each key once.")
+        try:
+            parsed[key] = json.loads(value.lower().replace("none", "null"))
+        except ValueError:
+            parsed[key] = value
+    return parsed
+
+
+def _run_summary(run: Path, output: Format) -> str:
+    header, rows = ["seed", "steps", "best_at", "validation_cost"], []
+    for seed in read(run / "run.json", Settings).seeds:
+        curve = read(seed_folder(run, seed) / "curve.json", Curve)
+        cost, best_at = min(zip(curve.costs, curve.steps, strict=True))
+        rows.append([seed, curve.steps[-1], best_at, cost])
+    if output is Format.json:
+        seeds = [dict(zip(header, row, strict=True)) for row in rows]
+        return json.dumps({"format_version": FORMAT_VERSION, "run": str(run), "seeds": seeds}, indent=2)
+    if output is Format.csv:
+        return as_csv(header, rows, FORMAT_VERSION).rstrip()
+    table = Table(
+        [name.replace("_", " ") for name in header],
+        [[*map(str, row[:3]), format_number(row[3])] for row in rows],
+    )
+    return table.text() if output is Format.table else table.markdown()

@@ -8,11 +8,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from stmpc_gym._support.catalog import POLICIES
 from stmpc_gym._support.errors import warn
-from stmpc_gym._support.policy_names import POLICIES
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import require_free
-from stmpc_gym._support.tables import Blocks, as_markdown, as_text
+from stmpc_gym._support.tables import Blocks, Table, as_markdown, as_text
 from stmpc_gym.scenario import Scenario
 
 
@@ -24,7 +24,7 @@ class Format(StrEnum):
 
 
 ScenarioName = Annotated[
-    str, Argument(metavar="SCENARIO", help="A built-in scenario's name, or a TOML, JSON or YAML file.")
+    str, Argument(metavar="SCENARIO", help="A built-in scenario's name, an id, or a TOML, JSON or YAML file.")
 ]
 OutputFormat = Annotated[Format, Option("--format", case_sensitive=False, help="What to print.")]
 Alpha = Annotated[float | None, Option(help="Every loop's sampling cost is alpha / wait.")]
@@ -40,6 +40,9 @@ Control = Annotated[
     Option(metavar="NAME", help="The gains for a .zip, a function, periodic:T, round-robin or random."),
 ]
 Shield = Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")]
+Arrange = Annotated[
+    bool, Option("--arrange", help="Choose the reservation periods and first slots for the least cost.")
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
 
 POLICY_NAMES = (
@@ -49,12 +52,31 @@ POLICY_NAMES = (
 
 
 def load(
-    source: str, alpha: float | None, horizon: int | None, max_wait: int | None, channels: int | None
+    source: str,
+    alpha: float | None,
+    horizon: int | None,
+    max_wait: int | None,
+    channels: int | None,
+    arrange: bool,
 ) -> Scenario:
     with showing():
-        return Scenario.load(source, channels=channels).override(
-            alpha=alpha, horizon=horizon, max_wait=max_wait
-        )
+        scenario = Scenario.load(source, channels=channels)
+        scenario = scenario.override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+        if not arrange:
+            return scenario
+        from stmpc_gym import design
+
+        arranged = design.arrange(scenario)
+    if arranged is scenario:
+        tell("--arrange found nothing cheaper, so the scenario stays as it is.")
+    else:
+        rows = [
+            [loop.name, f"period = {period}", f"first_slot = {slot}"]
+            for loop, period, slot in zip(arranged.loops, arranged.periods, arranged.first_slots, strict=True)
+        ]
+        tell("Arranged. To keep this, give each loop its own [[loops]] entry with these keys:")
+        print(Table(["loop", "keys", ""], rows, labels=3).text(), end="\n\n", file=sys.stderr)
+    return arranged
 
 
 def require_room(out: Path | None, names: Sequence[str], overwrite: bool) -> None:

@@ -4,21 +4,25 @@ Names outside `__all__` are for this package.
 """
 
 from stmpc_gym.design._advantage import Advantage
-from stmpc_gym.design._best_schedule import best_schedule
-from stmpc_gym.design._bound import lower_bound, slot_price
-from stmpc_gym.design._certificates import Certificate, LoopCertificate, certify
+from stmpc_gym.design._advantage import with_retries as with_retries
+from stmpc_gym.design._arrange import arrange
+from stmpc_gym.design._arrange import defaults_may_limit as defaults_may_limit
+from stmpc_gym.design._bounds import lower_bound, slot_price, tight_bound
+from stmpc_gym.design._certificates import Certificate, LoopCertificate, certify, mean_square_stable
 from stmpc_gym.design._certificates import own_gain as own_gain
+from stmpc_gym.design._certificates import verdict as verdict
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._designer import Designer, control_law, designers
-from stmpc_gym.design._interpolation import corners as corners
-from stmpc_gym.design._mean_square import mean_square_stable
-from stmpc_gym.design._mean_square import moment_growth as moment_growth
-from stmpc_gym.design._mean_square import verdict as verdict
+from stmpc_gym.design._designer import state_limits as state_limits
+from stmpc_gym.design._designer import typical_sizes as typical_sizes
+from stmpc_gym.design._held_inputs import corners as corners
+from stmpc_gym.design._loss_costs import RetryCosts as RetryCosts
+from stmpc_gym.design._loss_costs import premium_options as premium_options
+from stmpc_gym.design._periodic_cost import is_stable as is_stable
+from stmpc_gym.design._periodic_cost import moment_growth as moment_growth
 from stmpc_gym.design._periodic_cost import periodic_cost
-from stmpc_gym.design._schedule import periodic_offsets
-from stmpc_gym.design._sizes import state_limits as state_limits
-from stmpc_gym.design._sizes import typical_sizes as typical_sizes
-from stmpc_gym.design._tight_bound import tight_bound
+from stmpc_gym.design._riccati import summed as summed
+from stmpc_gym.design._schedule import best_schedule, periodic_offsets
 
 __all__ = [
     "Advantage",
@@ -28,6 +32,7 @@ __all__ = [
     "GainTable",
     "LoopCertificate",
     "ScoreTable",
+    "arrange",
     "best_schedule",
     "certify",
     "control_law",

@@ -12,14 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.old_names import OldAdvantageNames
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.values import number
-from stmpc_gym.design._bound import slot_price
+from stmpc_gym.design._bounds import slot_price
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, control_law, designers, per_kind
-from stmpc_gym.design._lifting import inner
-from stmpc_gym.design._slot_loss import Demand, SlotCosts, slot_premiums
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.design._loss_costs import Demand, Retries, RetryCosts, SlotCosts, retry_price, slot_premiums
+from stmpc_gym.design._riccati import inner
+from stmpc_gym.scenario import GilbertElliott, Scenario, derived
 
 _STAGES = 256  # with more slots left than this, the end is taken to be out of sight
 _BYTES = 2**26
@@ -43,7 +44,7 @@ class AdvantageTable:
     slots: SlotCosts | None = None  # where any loop's loss depends on the slot
 
 
-class Advantage:
+class Advantage(OldAdvantageNames):
     """The tables behind `WaitCosts` and the advantage reward.
 
     They hold each loop's expected cost of each wait, relative to sampling that loop periodically.
@@ -83,14 +84,18 @@ class Advantage:
             demands = {
                 key: _demand(key[0], tables[key], key[2], copies) for key, copies in Counter(keys).items()
             }
-            self.premiums = slot_premiums(list(demands.values()), scenario.channels, self.price)
+            solved = _solved_premiums(scenario)  # the programme is slow, and policies share it
+            which = self.price, *(np.hstack(demand).tobytes() for demand in demands.values())
+            if which not in solved:
+                solved[which] = slot_premiums(list(demands.values()), scenario.channels, self.price)
+            self.premiums = solved[which]
             tables = {key: replace(tables[key], slots=demands[key].costs(self.premiums)) for key in tables}
         self.tables = [tables[key] for key in keys]  # loops of the same kind, gains and period share theirs
 
         rates = [min(designer.rates.values()) for designer in designers(scenario)]
         transient = sum(float(np.trace(loop.Q @ loop.initial_moment)) for loop in scenario.loops)
         # The cost scale: by how much a good wait and a poor one typically differ.
-        self.stake = max(self.price, sum(rates) / len(rates)) / 4 or transient / scenario.horizon or 1.0
+        self.scale = max(self.price, sum(rates) / len(rates)) / 4 or transient / scenario.horizon or 1.0
 
     def check_fit(self, scenario: Scenario, control: ControlLaw) -> None:
         """Raise `InputError` unless the tables were made for this scenario and these gains.
@@ -146,6 +151,29 @@ class Advantage:
             return best if np.abs(np.linalg.eigvals(closed)).max() < _SAFE_RADIUS else kept
 
         return per_kind(scenario, period)
+
+
+def with_retries(scenario: Scenario, costs: Advantage) -> tuple[float, list[RetryCosts]]:
+    """For plans: the price of a slot once retries are counted, and what loss adds for each loop.
+
+    There is nothing to add unless a loop has independent or bursty loss.
+    """
+    links = [loop.link if loop.by_slot is None else GilbertElliott(0.0, 1.0) for loop in scenario.loops]
+    if not any(link.rate for link in links):
+        return costs.price, []
+    crowd, copies = len(scenario.loops) / scenario.channels, Counter(costs.tables)
+    kinds = {
+        table: Retries(link, designer.waits, table.usual[-1] - costs.price, table.staleness[-1], crowd)
+        for table, link, designer in zip(costs.tables, links, designers(scenario), strict=True)
+    }
+    price = retry_price([*kinds.values()], list(copies.values()), scenario.channels, 4 * costs.scale)
+    own = {table: kind.costs(price) for table, kind in kinds.items()}
+    return price, [own[table]._replace(shift=own[table].shift - costs.price) for table in costs.tables]
+
+
+@derived(by_horizon=False)
+def _solved_premiums(scenario: Scenario) -> dict[object, FloatArray]:
+    return {}
 
 
 def _table(

@@ -1,16 +1,18 @@
-"""What the paper's theorems guarantee for a scenario."""
+"""What is proven: the paper's theorems for a scenario, and mean-square stability under packet loss."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from stmpc_gym._support.errors import counted
-from stmpc_gym.design._bound import lower_bound
+from stmpc_gym.design._bounds import lower_bound
 from stmpc_gym.design._control import GainTable
-from stmpc_gym.design._designer import Designer, designers, per_kind
-from stmpc_gym.design._mean_square import is_stable, verdict
+from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers, per_kind
+from stmpc_gym.design._periodic_cost import is_stable
+from stmpc_gym.design._schedule import periodic_offsets
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 FORMAT_VERSION = 1
@@ -35,7 +37,7 @@ class LoopCertificate:
         value_bounds: V ends up between these.
         state_bound: The norm of the sampled state ends up below this.
         stability: "asymptotic", "practical" or "unproven".
-        verdict: In words, what holds under this loop's loss, noise and true plant.
+        verdict: In words, what holds under its loss, noise and true plant if it is sampled at its period.
         mean_square_stable: Whether it is so in the design model, when it is sampled at its period.
         own_gain: Where it has K: how rarely that may be sampled, and what our gains would save.
     """
@@ -154,6 +156,7 @@ def _out_of_force(scenario: Scenario) -> str:
 
 
 def _certify_loop(scenario: Scenario, designer: Designer) -> LoopCertificate:
+    """By the paper's Theorems 2 and 5 (practical stability) and Corollaries 1 and 2 (asymptotic)."""
     table, alpha, period = designer.table(designer.period), designer.loop.alpha, designer.period
     longest, epsilon = int(table.waits[-1]), _epsilon(designer, table)
     low = alpha / longest
@@ -168,9 +171,9 @@ def _certify_loop(scenario: Scenario, designer: Designer) -> LoopCertificate:
     refused = {int(wait): _refusal(scenario, designer, int(wait)) for wait in table.waits if wait > period}
     proven = LoopCertificate("", alpha, table, refused, epsilon, (low, high), state_bound, stability)  # type: ignore[arg-type]
     stable = is_stable(designer.loop, period)
-    return replace(
-        proven, verdict=verdict(designer, period), mean_square_stable=stable, own_gain=own_gain(designer)
-    )
+    if (text := verdict(designer, period)) and len(table.waits) > 1:
+        text += " The MPC's own waits vary, so this is no verdict on the MPC."
+    return replace(proven, verdict=text, mean_square_stable=stable, own_gain=own_gain(designer))
 
 
 def own_gain(designer: Designer) -> str:
@@ -193,10 +196,10 @@ def own_gain(designer: Designer) -> str:
         return text
     own, ours = designer.rates[period], free.rates[period]
     longest = max(each for each in free.rates if free.rates[each] <= own * (1 + 1e-9))
+    rarer = f" They would match K's cost with a sample every {longest} slots."
     return (
         f"{text} At its best period, {period}, it costs {own:.4g} per slot without loss. Our gains would "
-        f"cost {ours:.4g}, which is {max(1 - ours / own, 0):.1%} less, and no more than K at period "
-        f"{longest}."
+        f"cost {ours:.4g}, which is {max(1 - ours / own, 0):.1%} less.{rarer * (longest > period)}"
     )
 
 
@@ -234,7 +237,7 @@ def _refusal(scenario: Scenario, designer: Designer, wait: int) -> str:
 
 
 def _violation(scenario: Scenario) -> str | None:
-    """Which part of the paper's assumption fails. M channels take M loops per slot."""
+    """Which part of the paper's Assumption 2 fails. M channels take M loops per slot."""
     if len(set(scenario.wait_sets)) > 1:
         return "the loops' waits differ"
     if len(set(scenario.periods)) > 1:
@@ -249,3 +252,58 @@ def _violation(scenario: Scenario) -> str | None:
 
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
+
+
+def mean_square_stable(
+    scenario: ScenarioLike, periods: int | Sequence[int], offsets: int | Sequence[int] | None = None
+) -> tuple[bool, ...]:
+    """Check whether each loop survives its packet loss when it is sampled periodically.
+
+    This is exact for the design model, with each loop under its own period's gain. After a lost sample, that
+    gain acts on the prediction. A controller that holds its input instead may be unstable.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        periods: Slots between samples: one number, or one per loop.
+        offsets: Each loop's first wait. It matters only where the loss depends on the slot. By default the
+            loops are staggered, as `Periodic` staggers them.
+
+    Returns:
+        Per loop, whether its second moments stay bounded.
+    """
+    scenario = Scenario.load(scenario)
+    periods = control_law(scenario, periods).periods  # refuses a period that does not work
+    if offsets is None:
+        offsets = periodic_offsets(scenario, periods) if scenario.loss_depends_on_slot else periods
+    slots = np.add(scenario.first_slots, checked_periods(scenario, offsets, "offset")).tolist()
+    return tuple(map(is_stable, scenario.loops, periods, slots))
+
+
+def verdict(designer: Designer, period: int, slot: int | None = None) -> str:
+    """In words, what holds for a loop that is sampled at this period.
+
+    Empty where its model is all there is.
+    """
+    loop, parts = designer.loop, []
+    if loop.link.rate or loop.model.W.any():
+        under = (
+            f"under its {'loss' if loop.link.rate else 'noise'} when sampled every {counted(period, 'slot')}"
+        )
+        if loop.by_slot is not None and not is_stable(loop, period):
+            under += " in its worst slots" if slot is None else " in these slots"
+        if is_stable(loop, period, slot):
+            proviso = ", if the gain acts on the prediction after a loss" * bool(loop.link.rate)
+            parts.append(f"Mean-square stable {under}{proviso}.")
+        else:
+            sound = [wait for wait in designer.rates if is_stable(loop, wait)]
+            advice = (
+                f"The longest period at which it is stable is {max(sound)}." if sound else "No period is."
+            )
+            parts.append(f"NOT mean-square stable {under}: its expected cost grows without bound. {advice}")
+    if loop.departures:
+        parts.insert(
+            0,
+            f"Nothing is proven for the true plant, with its {', '.join(loop.departures)}. What follows is "
+            "for its design model.",
+        )
+    return " ".join(parts)

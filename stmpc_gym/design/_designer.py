@@ -1,11 +1,14 @@
-"""Gain tables for any terminal period, each computed once per kind of loop."""
+"""Gain tables for any terminal period, each computed once, and how large the states are under them."""
 
+import hashlib
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import chain
 from typing import TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -15,13 +18,48 @@ from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.units import natural_units
 from stmpc_gym._support.values import integer
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
-from stmpc_gym.design._lifting import inner, lift
-from stmpc_gym.design._riccati import NumericalError, closed_form, solve_lyapunov, solve_riccati
-from stmpc_gym.scenario import Loop, Scenario, ScenarioLike
+from stmpc_gym.design._riccati import (
+    NumericalError,
+    closed_form,
+    inner,
+    lift,
+    solve_lyapunov,
+    solve_riccati,
+    summed,
+    symmetric,
+)
+from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike, derived, through_delay
 
 T = TypeVar("T")
 _CACHE_BYTES = 2**24  # per loop
 _MAX_AGE = 255  # an older sample is scored as if it were this old
+
+
+class _Gains:
+    """What has been solved for a design model and its waits. Nothing else of a scenario bears on it."""
+
+    def __init__(self, model: DesignModel, longest: int, delay: int = 0) -> None:
+        self.lifted = lift(model, longest)
+        self.units = x, u = natural_units(model.A, model.B, model.Q)
+        self.balanced = self.lifted if (x == 1).all() and (u == 1).all() else self.lifted.in_units(x, u)
+        self.K = None if model.K is None else model.K / u[:, None] * x  # in those units
+        self.solutions: dict[int, FloatArray] = {}  # by period
+        self.tables: dict[int, GainTable] = {}
+        self._undelayed = None
+        if delay and model.K is None:
+            plain, M, S = through_delay(model, delay)
+            self._undelayed = _Gains(plain, longest), M, S
+
+    def solve(self, period: int) -> FloatArray:
+        if self._undelayed:  # SciPy's solver is slow on a long chain of inputs, and fails on some
+            plain, M, S = self._undelayed
+            with np.errstate(all="ignore"):
+                return symmetric(S + M.T @ plain.solve(period) @ M)
+        solve = solve_riccati if self.K is None else partial(solve_lyapunov, K=self.K)
+        return solve(self.balanced, period) / np.outer(*[self.units[0]] * 2)
+
+
+_GAINS: WeakValueDictionary[object, _Gains] = WeakValueDictionary()  # shared while they are in use
 
 
 class Designer:
@@ -40,12 +78,11 @@ class Designer:
         self.loop, self.model = loop, loop.model
         self.waits = np.array(waits, dtype=np.int64)
         self.period = period
-        self.lifted = lift(self.model, waits[-1])
-        self._units = x, u = natural_units(self.model.A, self.model.B, self.model.Q)
-        self._balanced = self.lifted if (x == 1).all() and (u == 1).all() else self.lifted.in_units(x, u)
-        self._K = None if self.model.K is None else self.model.K / u[:, None] * x  # in those units
-        self._solutions: dict[int, FloatArray] = {}
-        self._tables: dict[int, GainTable] = {}
+        model = self.model
+        parts = model.A, model.B, model.Q, model.R, model.W, model.floor, () if model.K is None else model.K
+        key = tuple(waits), model.B.shape, hashlib.sha256(np.concatenate(parts, axis=None).tobytes()).digest()
+        self._gains = _GAINS.get(key) or _GAINS.setdefault(key, _Gains(model, waits[-1], loop.delay))
+        self.lifted = self._gains.lifted
 
     @cached_property
     def free(self) -> "Designer":
@@ -65,12 +102,12 @@ class Designer:
         Returns:
             P_T, (states, states). x' P_T x is the cost of sampling every T slots for ever, without noise.
         """
-        if period not in self._solutions:
+        own = self._gains
+        if period not in own.solutions:
             if reason := self.loop.obstacle(period):
                 raise NumericalError(f"the plant cannot be stabilised at period {period}: {reason}")
-            solve = solve_riccati if self._K is None else partial(solve_lyapunov, K=self._K)
-            self._solutions[period] = solve(self._balanced, period) / np.outer(*[self._units[0]] * 2)
-        return self._solutions[period]
+            own.solutions[period] = own.solve(period)
+        return own.solutions[period]
 
     def table(self, period: int) -> GainTable:
         """Design the gains for all of the loop's waits.
@@ -81,11 +118,11 @@ class Designer:
         Returns:
             The gain and the cost-to-go of each wait.
         """
-        if table := self._tables.get(period):
+        if table := (tables := self._gains.tables).get(period):
             return table
         table = GainTable(self.waits, *self.gains(self.waits, period), period)
-        if len(self._tables) * table.P.nbytes < _CACHE_BYTES:
-            self._tables[period] = table
+        if len(tables) * table.P.nbytes < _CACHE_BYTES:
+            tables[period] = table
         return table
 
     def gains(self, waits: IntArray, period: int) -> tuple[FloatArray, FloatArray]:
@@ -98,8 +135,8 @@ class Designer:
         Returns:
             L, (waits, inputs, states), and P, (waits, states, states).
         """
-        x, u = self._units
-        L, P = closed_form(self._balanced, waits, self.riccati(period) * np.outer(x, x), self._K)
+        x, u = self._gains.units
+        L, P = closed_form(self._gains.balanced, waits, self.riccati(period) * np.outer(x, x), self._gains.K)
         return L * u[:, None] / x, P / np.outer(x, x)
 
     def rate(self, period: int) -> float:
@@ -211,7 +248,7 @@ def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
     return _designers(Scenario.load(scenario))
 
 
-@lru_cache(maxsize=8)
+@derived(by_horizon=False)
 def _designers(scenario: Scenario) -> tuple[Designer, ...]:
     kinds = {
         kind: Designer(scenario.loops[kind], scenario.wait_sets[kind], scenario.periods[kind])
@@ -316,3 +353,28 @@ def _mend(failed: Designer, everyone: list[Designer]) -> str:
         if not fails(last):
             return f"The longest wait that works is {waits[last]}: set max_wait = {waits[last]} or less."
     return "No wait works. Check that Q weighs every mode on the unit circle, and that B is not tiny."
+
+
+def typical_sizes(scenario: Scenario, index: int) -> FloatArray:
+    """Per state of a loop's design model: roughly the most that it reaches under periodic control."""
+    with suppress(InputError):  # we may have no gains for a loop that runs under the user's own
+        return _sizes(designers(scenario)[index])
+    model = scenario.loops[index].model
+    return np.sqrt((model.initial_moment + model.W).diagonal())
+
+
+def state_limits(scenario: Scenario, index: int) -> FloatArray:
+    """`Loop.limit`, raised for the states that come anywhere near it when all is well."""
+    loop = scenario.loops[index]
+    if loop.state_limit:
+        return np.full(loop.model.states, loop.state_limit)
+    sizes = typical_sizes(scenario, index)
+    return np.where(1e3 * sizes > loop.limit, np.minimum(1e6 * sizes, 1e18), loop.limit)
+
+
+@lru_cache(maxsize=1024)
+def _sizes(designer: Designer) -> FloatArray:
+    lifted, period = designer.lifted, designer.period
+    within = lifted.closed_loop(np.arange(period + 1), designer.table(period).at(period)[0])
+    moment = summed(within[-1], designer.model.initial_moment + lifted.W[period], 6)
+    return np.sqrt(np.abs((within @ moment * within).sum(axis=2)).max(axis=0))

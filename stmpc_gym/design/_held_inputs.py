@@ -11,10 +11,9 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 from scipy.linalg import solve_discrete_lyapunov
 
-from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._designer import Designer
-from stmpc_gym.design._interpolation import corners
-from stmpc_gym.design._lifting import inner
+from stmpc_gym.design._riccati import inner
 
 _REACH = 5.0  # of the grid, in standard deviations of a sample
 _ITERATIONS, _TOLERANCE = 200, 1e-4
@@ -204,10 +203,10 @@ class _Grid:
                 slot = np.exp(-np.einsum("i...,ij,j...->...", omega, model.W, omega) / 2)
             spectra.append(slot * np.tensordot(step, spectra[-1], 1))
             omega = np.tensordot(model.A.T, omega, 1)
-        spectra = np.array(spectra)[waits].swapaxes(0, 1)  # type: ignore[assignment]
+        spectra = np.array(spectra)[waits].swapaxes(0, 1)
         # Interpolation blurs as noise of a sixth of a cell squared would; that is taken off where there is
         # room.
-        return np.minimum(spectra * np.exp((angles**2).sum(axis=0) / 12), spectra[..., :1, :1])  # type: ignore[call-overload, no-any-return]
+        return np.minimum(spectra * np.exp((angles**2).sum(axis=0) / 12), spectra[..., :1, :1])
 
     def smoothed(self, r: FloatArray, spectra: FloatArray) -> FloatArray:
         """The expectation of r at each point plus the noise."""
@@ -226,7 +225,7 @@ class _Grid:
         """Linear interpolation in a table per wait, at (waits, states, points)."""
         cells = np.moveaxis(self.to_cells @ states + (self._shape[0] - 1) / 2, 1, 0)
         places, weights = corners(cells, self._shape)
-        return (tables.ravel()[places + self.size * np.arange(len(tables))[:, None]] * weights).sum(axis=0)  # type: ignore[no-any-return]
+        return (tables.ravel()[places + self.size * np.arange(len(tables))[:, None]] * weights).sum(axis=0)
 
 
 def _covariance(designer: Designer, variance: float | FloatArray) -> FloatArray:
@@ -234,3 +233,18 @@ def _covariance(designer: Designer, variance: float | FloatArray) -> FloatArray:
     return np.pad(
         variance * designer.loop.E @ designer.loop.E.T, (0, designer.model.states - designer.loop.states)
     )
+
+
+def corners(cells: FloatArray, shape: tuple[int, ...]) -> tuple[IntArray, FloatArray]:
+    """The flat indices of the grid points around each position, and their weights: (corners, ...) each.
+
+    `cells`, (axes, ...), counts positions in grid points. Beyond the grid, its edge stands in.
+    """
+    places, weights = np.zeros((1, *cells.shape[1:]), np.intp), np.ones((1, *cells.shape[1:]), cells.dtype)
+    for along, size in zip(cells, shape, strict=False):
+        along = np.clip(along, 0, size - 1)
+        low = np.minimum(along.astype(np.intp), size - 2)
+        share, places = along - low.astype(cells.dtype), places * size + low
+        places = np.concatenate([places, places + 1])
+        weights = np.concatenate([weights * (1 - share), weights * share])
+    return places, weights

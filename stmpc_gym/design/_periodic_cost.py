@@ -1,4 +1,4 @@
-"""The exact expected cost of periodic sampling over a finite horizon."""
+"""Periodic sampling, exactly: its expected cost over a horizon, and how its moments grow under loss."""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from stmpc_gym._support.types import FloatArray, IntArray
+from stmpc_gym._support.units import reach, reachable_basis
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
-from stmpc_gym.design._lifting import Lifted, inner, lift
-from stmpc_gym.scenario import DesignModel, Scenario, ScenarioLike
+from stmpc_gym.design._riccati import Lifted, inner, lift
+from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike
 
 
 def periodic_cost(
@@ -49,13 +50,14 @@ def periodic_cost(
 
 
 def loop_costs(
-    designer: Designer, table: GainTable, period: int, firsts: IntArray, horizon: int, start: int
+    designer: Designer, table: GainTable, period: int, firsts: IntArray, horizon: int, start: int | IntArray
 ) -> FloatArray:
     """One loop's expected cost per slot for each first wait after the slot `start`.
 
-    It is infinite where it grows without bound.
+    Several starts must all be above 0. The cost is infinite where it overflows.
     """
-    moments = (_Moments if designer.model.J is None else _FilterMoments)(designer, len(firsts), start > 0)
+    is_late = bool(np.any(start))
+    moments = (_Moments if designer.model.J is None else _FilterMoments)(designer, len(firsts), is_late)
     left, total, gain = np.full(len(firsts), horizon), np.zeros(len(firsts)), table.at(period)[0]
 
     def decide(waits: int | IntArray, L: FloatArray, alpha: float = designer.loop.alpha) -> FloatArray:
@@ -70,7 +72,7 @@ def loop_costs(
         1 if losses is None else len(losses) // math.gcd(len(losses), period)
     )  # periods until the loss repeats
     with np.errstate(all="ignore"):
-        if start:
+        if is_late:
             total += decide(start, 0 * gain, alpha=0.0)
         total += decide(firsts, table.L[np.searchsorted(table.waits, firsts)])
         if moments.is_plain and (repeats := int(left.min()) // period) > 0:
@@ -199,3 +201,42 @@ def _with_filter(designer: Designer) -> Lifted:
     return lift(
         DesignModel(A, estimate @ model.B, true @ loop.Q @ true.T, model.R, W, 0 * A), int(designer.waits[-1])
     )
+
+
+def is_stable(loop: Loop, period: int, slot: int | None = None) -> bool:
+    """When sampled in the slots `slot` + m `period`; by default, whichever slots those are."""
+    return max(moment_growth(loop, period, slot)) < 1 - 1e-12
+
+
+def moment_growth(loop: Loop, period: int, slot: int | None = None, order: int = 2) -> list[float]:
+    """The factor per period by which the error's moments of this order grow in the long run.
+
+    The controller's prediction is stable, and is driven by the prediction's error. A received sample resets
+    that error, and each lost one lets it grow as the plant does. So all depends on whether long runs of
+    losses become rare faster than the error grows.
+
+    Where the loss depends on the slot and none is given, there is a factor for each choice of slots.
+    """
+    link, losses = loop.link, loop.by_slot
+    if losses is None:
+        chain = np.array([[1 - link.to_bad, link.to_bad], [link.to_good, 1 - link.to_good]])
+        lost = np.linalg.matrix_power(chain, period) * [link.in_good, link.in_bad]
+        rarities = [
+            np.abs(np.linalg.eigvals(lost if link.to_bad else lost[:1, :1])).max() if link.rate else 0
+        ]
+    else:
+        stride = math.gcd(period, len(losses))
+        met = [losses[each::stride] for each in (range(stride) if slot is None else [slot % stride])]
+        rarities = [np.exp(np.log(chances).mean()) if chances.all() else 0 for chances in met]
+    with np.errstate(over="ignore"):
+        return [float(rarity and rarity * _radius(loop.model) ** (order * period)) for rarity in rarities]
+
+
+def _radius(model: DesignModel) -> np.float64:
+    """The spectral radius of A over the modes that noise reaches. The others are predicted without error."""
+    sizes = reach(model.A, np.sqrt(np.abs(model.W.diagonal()))[:, None])
+    kept, sizes = np.ix_(sizes > 0, sizes > 0), sizes[sizes > 0]
+    A, W = model.A[kept] / sizes[:, None] * sizes, model.W[kept] / np.outer(sizes, sizes)
+    values, vectors = np.linalg.eigh(W)
+    basis = reachable_basis(A, vectors[:, values > 1e-13 * values.max(initial=0)], 1e-10)
+    return np.abs(np.linalg.eigvals(basis.T @ A @ basis)).max(initial=0.0)

@@ -54,11 +54,10 @@ class Renderer:
         moment = Moment(
             title, now, batch.true_states(), trace.states, trace.inputs, rough, tripped, trace.decisions
         )
-        return self._drawn["scene"].frame(moment)  # type: ignore[no-any-return]
+        return self._drawn["scene"].frame(moment)
 
     def _new_scene(self) -> Any:
-        from stmpc_gym._plots.cells import Chart, Rig
-        from stmpc_gym._plots.scene import Scene
+        from stmpc_gym._plots.scene import Chart, Rig, Scene
 
         scenario, loops, cells = self._scenario, self._scenario.loops, dict[int, Rig | Chart]()
         past = WINDOW if self.shows_rigs else min(WINDOW, scenario.horizon)

@@ -1,18 +1,22 @@
-"""The arguments and attributes that the single and the vector environment share."""
+"""What the single and the vector environment share: their arguments, their attributes and their spec."""
 
 import copy
 from collections.abc import Mapping
-from typing import Any, Self
+from dataclasses import fields, replace
+from os import PathLike, fspath
+from typing import Any, Self, cast
 
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode
 
+from stmpc_gym._support.catalog import arguments_of_id
 from stmpc_gym._support.errors import InputError, one_of, unknown, warn
 from stmpc_gym._support.values import flag, integer
-from stmpc_gym.design import Advantage
-from stmpc_gym.envs._spec import portable
-from stmpc_gym.policies import control_of
+from stmpc_gym.design import Advantage, ControlLaw
+from stmpc_gym.policies import Setting, control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import Actions, Simulator, features_for
+from stmpc_gym.simulation import Actions, Batch, ScoredBatch, Scores, Simulator, features_for
 
 
 class UnknownArgumentError(InputError, TypeError):
@@ -22,7 +26,15 @@ class UnknownArgumentError(InputError, TypeError):
 class Setup:
     _spec: EnvSpec | None = None
 
-    def _set_up(
+    _batch: Batch
+    _tells_costs = False
+
+    def _set_up(self, scenario: ScenarioLike, **options: Any) -> tuple[Simulator, Any, Any]:
+        """Returns the simulator, and one environment's spaces."""
+        own: dict[str, Any] = {"scenario": scenario}
+        return self._take_arguments(**own | arguments_of_id(scenario) | options)
+
+    def _take_arguments(
         self,
         scenario: ScenarioLike,
         *,
@@ -37,9 +49,9 @@ class Setup:
         version: int = 0,
         observation: str = "raw",
         action: str = "wait",
+        loop_costs: bool = False,
         **others: Any,
     ) -> tuple[Simulator, Any, Any]:
-        """Returns the simulator, and one environment's spaces."""
         for name in others:
             raise UnknownArgumentError(
                 f"got an unexpected keyword argument {name!r}: {unknown('argument', name, ARGUMENTS)}"
@@ -47,6 +59,7 @@ class Setup:
         self._repairs = one_of("on_infeasible", on_infeasible, ("repair", "raise")) == "repair"
         shaped = one_of("reward", reward, ("cost", "advantage")) == "advantage"
         self.version, self.shield = integer("version", version, 0, 1), flag("shield", shield)
+        self._reward, self._tells_costs = reward, flag("loop_costs", loop_costs)
         self.scenario = Scenario.load(scenario, channels=channels).override(
             alpha=alpha, horizon=horizon, max_wait=max_wait
         )
@@ -78,12 +91,44 @@ class Setup:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and portable(spec, self.control)
 
+    # `WithEnv` calls the next four by their names, through any wrappers and in any process.
+
+    def _stmpc_setting(self) -> Setting:
+        return Setting(self.scenario, self.control, self.shield, self.action, self._features is not None)
+
+    def _stmpc_lend(self, setting: Setting, traced: bool) -> None:
+        """Run other episodes, in this setting, until `_stmpc_return`."""
+        before, own = dict(vars(self)), self._stmpc_setting()
+        same = own.scenario.digest == setting.scenario.digest and own.shield == setting.shield
+        if not (same and own.control.has_gains_of(setting.control)):
+            observation, gains = (
+                "features" if own.features else "raw",
+                setting.control if own.action == "wait" else "mpc",
+            )
+            options = {"reward": self._reward, "version": self.version, "loop_costs": self._tells_costs}
+            options |= {
+                "control": gains,
+                "shield": setting.shield,
+                "observation": observation,
+                "action": own.action,
+            }
+            self._batch = self._set_up(setting.scenario, **options)[0].start(self._batch.size)
+        self._batch, self._before = ScoredBatch(self._batch, traced), before
+
+    def _stmpc_scores(self) -> Scores:
+        return cast(ScoredBatch, self._batch).scores()
+
+    def _stmpc_return(self) -> None:
+        if before := vars(self).get("_before"):
+            vars(self).clear()
+            vars(self).update(before)
+
     def __copy__(self) -> Self:
         """Two environments cannot share an episode."""
         return copy.deepcopy(self)
 
 
-_DEFAULTS = Setup._set_up.__kwdefaults__ or {}  # noqa: SLF001
+_DEFAULTS = Setup._take_arguments.__kwdefaults__ or {}  # noqa: SLF001
 ARGUMENTS = ("scenario", *_DEFAULTS, "render_mode")
 
 
@@ -91,3 +136,29 @@ def initial_states(options: Mapping[str, Any] | None) -> Any:
     for key in options or ():
         one_of("reset option", key, ("initial_states",))
     return (options or {}).get("initial_states")
+
+
+class PortableSpec(EnvSpec):
+    def to_json(self) -> str:
+        return EnvSpec.to_json(
+            replace(self, kwargs={key: _plain(value) for key, value in self.kwargs.items()})
+        )
+
+
+def portable(spec: EnvSpec, control: ControlLaw) -> EnvSpec:
+    if all(value is None or type(value) in (str, int, float, bool, dict) for value in spec.kwargs.values()):
+        return spec
+    given = {field.name: getattr(spec, field.name) for field in fields(spec) if field.init}
+    if not isinstance(spec.kwargs.get("control", ""), str | dict):  # of a policy, only the gains count
+        given["kwargs"] = spec.kwargs | {"control": control}
+    return PortableSpec(**given)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Scenario | ControlLaw):
+        return value.to_dict()
+    if isinstance(value, AutoresetMode):
+        return value.value
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return value.item() if isinstance(value, np.generic) else value

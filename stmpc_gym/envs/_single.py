@@ -27,7 +27,8 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
             (default) or "advantage". `observation` is "raw" (default) or "features". `action` is "wait"
             (default), or else "hybrid" or "box" to choose the input too. `shield=True` also masks the waits
             that would break the stability proof. `on_infeasible` is "repair" (default) or "raise". `version`
-            is 1 as in the -v1 ids, or 0 (default) as in the -v0 ids.
+            is 1 as in the -v1 ids, or 0 (default) as in the -v0 ids. `loop_costs=True` puts each loop's
+            cost in the step into `info`.
 
     Example:
         >>> import gymnasium as gym
@@ -76,6 +77,8 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
         out = self._batch.reset(None if seed is None else [seed], initial_states=starts)
         self._seeded_from = self.np_random
         observation, _, _, _, info = self._deliver(out)
+        if self._tells_costs:
+            self._told, info["loop_costs"] = (np.zeros(len(self.scenario.loops)) for _ in range(2))
         keys = info if self.version else ("loop", "time", "action_mask")
         return observation, {key: info[key] for key in keys}
 
@@ -93,9 +96,14 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
             when = "before reset" if self._seeded_from is None else "after the episode ended"
             raise ResetNeeded(f"step was called {when}. Call reset first.")
         if self.action == "wait":
-            return self._deliver(self._batch.step_first(action))
-        wait, inputs = self._actions.decode_one(action, self._batch.deciding())
-        return self._deliver(self._batch.step([wait], inputs=inputs))
+            result = self._deliver(self._batch.step_first(action))
+        else:
+            wait, inputs = self._actions.decode_one(action, self._batch.deciding())
+            result = self._deliver(self._batch.step([wait], inputs=inputs))
+        if self._tells_costs:
+            before, self._told = self._told, self.loop_costs()
+            result[4]["loop_costs"] = self._told - before
+        return result
 
     def action_masks(self) -> BoolArray:
         """The feasible actions, as MaskablePPO asks for them."""
@@ -107,8 +115,7 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
 
     def loop_costs(self) -> FloatArray:
         """(loops,): what each loop has cost so far in this episode. Their sum is minus the return."""
-        totals = self._batch.totals()
-        return (totals.control_cost + totals.sampling_cost)[0] * self.scenario.horizon
+        return self._batch.loop_costs()[0]
 
     def render(self) -> Any:
         """An image of shape (height, width, 3) for "rgb_array", a text for "ansi", and None for "human"."""

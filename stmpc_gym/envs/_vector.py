@@ -1,7 +1,8 @@
-"""The native vector environment."""
+"""The native vector environment, and a view of each of its sub-environments."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -11,10 +12,62 @@ from gymnasium.vector.utils import batch_space
 from stmpc_gym._support.errors import InputError, one_of
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym._support.values import integer
-from stmpc_gym.envs._members import Member
-from stmpc_gym.envs._setup import Setup, initial_states
+from stmpc_gym.envs._setup import ARGUMENTS, Setup, initial_states
 from stmpc_gym.scenario import ScenarioLike
-from stmpc_gym.simulation import Outcome
+from stmpc_gym.simulation import Batch, Outcome
+
+_SHARED = ("scenario", "control", "shield", "layout", "version", "action", "metadata", "render_mode")
+_OF_THE_VECTOR = ("num_envs", "vectorization_mode", "autoreset_mode")
+
+
+class FixedAttributeError(InputError, AttributeError):
+    """An attribute cannot be set."""
+
+
+class Member:
+    def __init__(self, vector: Any, batch: Batch, notes: dict[str, dict[int, Any]], index: int) -> None:
+        self._vector, self._batch, self._notes, self._index = vector, batch, notes, index
+        self.observation_space = vector.single_observation_space
+        self.action_space = vector.single_action_space
+        vars(self).update({name: getattr(vector, name) for name in _SHARED})
+
+    @property
+    def spec(self) -> Any:
+        spec = self._vector.spec
+        return spec and replace(
+            spec, kwargs={k: v for k, v in spec.kwargs.items() if k not in _OF_THE_VECTOR}
+        )
+
+    @property
+    def unwrapped(self) -> Self:
+        return self
+
+    def action_masks(self) -> BoolArray:
+        return self._batch.masks()[self._index]
+
+    def true_states(self) -> list[FloatArray]:
+        return self._batch.true_states(self._index)
+
+    def loop_costs(self) -> FloatArray:
+        return self._batch.loop_costs()[self._index]
+
+    def render(self) -> None:
+        """There is no render mode."""
+
+    def has_wrapper_attr(self, name: str) -> bool:
+        return hasattr(self, name) or self._index in self._notes.get(name, {})
+
+    def get_wrapper_attr(self, name: str) -> Any:
+        if not self.has_wrapper_attr(name):
+            raise AttributeError(f"the native vector environment's sub-environments have no {name}.")
+        return getattr(self, name) if hasattr(self, name) else self._notes[name][self._index]
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        if name in ARGUMENTS or hasattr(self, name) or hasattr(self._vector.scenario, name):
+            raise FixedAttributeError(f"{name} is fixed when the environment is made. Make a new one.")
+        if allowed := force or self.has_wrapper_attr(name):
+            self._notes.setdefault(name, {})[self._index] = value
+        return allowed
 
 
 class NetworkVectorEnv(Setup, VectorEnv):
@@ -62,6 +115,8 @@ class NetworkVectorEnv(Setup, VectorEnv):
         self._step_limit = 0 if unlimited else integer("max_episode_steps", max_episode_steps, 1, 2**62)
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
+        # Each loop's cost, as `info` has told it. It has no columns unless that was asked for.
+        self._told = np.zeros((self.num_envs, len(self.scenario.loops) if self._tells_costs else 0))
         self._notes: dict[str, dict[int, Any]] = {}  # what set_attr was given, by name and sub-environment
 
     def reset(
@@ -88,6 +143,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
             )
             super().reset(seed=first)
         self._ended, self._steps = self._ended & ~which, self._steps * ~which
+        self._told, self._step_costs = self._told * ~which[:, None], np.zeros_like(self._told)
         infos = self._infos(out, which, which) if self.version else _decision_infos(out, which)
         return out.observations, infos
 
@@ -111,6 +167,9 @@ class NetworkVectorEnv(Setup, VectorEnv):
         if self.action != "wait":
             actions, inputs = self._actions.decode(actions, self._batch.deciding_loops())
         out = self._seen(self._batch.step(actions, restarted, inputs))
+        if self._tells_costs:
+            now = self.loop_costs() * ~restarted[:, None]
+            self._step_costs, self._told = now - self._told * ~restarted[:, None], now
         rewards, terminated, truncated = out.reward, out.diverged, out.finished
         if self.version:
             terminated, truncated = terminated | truncated, np.zeros(self.num_envs, dtype=bool)
@@ -128,6 +187,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
         for index in np.flatnonzero(ended):
             final_observations[index] = out.observations[index]
         after, self._steps = self._seen(self._batch.reset(which=ended)), self._steps * ~ended
+        self._told = self._told * ~ended[:, None]
         infos = _only(self._infos(out, True), ~ended) | _decision_infos(after, True)
         if self.version:
             infos |= {key: np.ones(self.num_envs, dtype=bool) for key in infos if key.startswith("_")}
@@ -138,6 +198,10 @@ class NetworkVectorEnv(Setup, VectorEnv):
     def action_masks(self) -> BoolArray:
         """(num_envs, waits): the feasible actions of each sub-environment."""
         return self._batch.masks()
+
+    def loop_costs(self) -> FloatArray:
+        """(num_envs, loops): what each loop has cost so far in each sub-environment's episode."""
+        return self._batch.loop_costs()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Call a method of each sub-environment, or get an attribute.
@@ -150,8 +214,8 @@ class NetworkVectorEnv(Setup, VectorEnv):
         Returns:
             One result per sub-environment.
         """
-        if name == "action_masks":  # asked for at every step
-            return tuple(self.action_masks(*args, **kwargs))
+        if name in ("action_masks", "loop_costs"):  # asked for at every step
+            return tuple(getattr(self, name)(*args, **kwargs))
         found = [member.get_wrapper_attr(name) for member in self.envs]
         return tuple(value(*args, **kwargs) if callable(value) else value for value in found)
 
@@ -198,6 +262,8 @@ class NetworkVectorEnv(Setup, VectorEnv):
         infos["sampling_cost"], infos["_sampling_cost"] = out.sampling_cost, has[4]
         if self.version:
             infos["diverged"], infos["_diverged"] = out.diverged, has[5]
+        if self._tells_costs:
+            infos["loop_costs"], infos["_loop_costs"] = self._step_costs, has[0].copy()
         return infos
 
 

@@ -8,9 +8,10 @@ from gymnasium.spaces import Box, Dict
 from pettingzoo import AECEnv
 from pettingzoo.utils import OrderEnforcingWrapper
 
-from stmpc_gym._support.errors import one_of
-from stmpc_gym._support.ids import ARGUMENTS_OF_SCENARIO
+from stmpc_gym._support.catalog import ARGUMENTS_OF_SCENARIO, arguments_of_id
+from stmpc_gym._support.errors import InputError, one_of
 from stmpc_gym._support.types import Observation
+from stmpc_gym._support.values import integer
 from stmpc_gym.envs import NetworkEnv
 from stmpc_gym.pettingzoo._spaces import masked
 from stmpc_gym.scenario import ScenarioLike
@@ -23,21 +24,28 @@ def env(scenario: ScenarioLike = "two-loop", observation: str = "local", **argum
     the agent that acts gets the step's whole reward.
 
     Args:
-        scenario: A built-in name, a path or a `Scenario`.
+        scenario: A built-in name, an id, a path or a `Scenario`.
         observation: "local" shows an agent its own sample, held input and age, the mask and the time left.
             "raw" and "features" are as in Gymnasium, and the same for all agents.
-        **arguments: Those of `gym.make`, such as `action` and `horizon`.
+        **arguments: Those of `gym.make`, such as `action`, `horizon` and `max_episode_steps`.
 
     Returns:
         The environment.
     """
-    usual = ARGUMENTS_OF_SCENARIO.get(scenario, {}) if isinstance(scenario, str) else {}
-    return OrderEnforcingWrapper(NetworkAEC(scenario, observation, **usual | arguments))
+    usual: dict[str, Any] = {"scenario": scenario}
+    usual |= ARGUMENTS_OF_SCENARIO.get(scenario, {}) if isinstance(scenario, str) else {}
+    if of_id := arguments_of_id(scenario):
+        usual = {"version": 0} | of_id
+    return OrderEnforcingWrapper(NetworkAEC(observation=observation, **usual | arguments))
 
 
 class NetworkAEC(AECEnv):
-    def __init__(self, scenario: ScenarioLike, observation: str, **arguments: Any) -> None:
+    def __init__(
+        self, scenario: ScenarioLike, observation: str, max_episode_steps: int | None = None, **arguments: Any
+    ) -> None:
         super().__init__()
+        unlimited = max_episode_steps in (None, -1)
+        self._step_limit = 0 if unlimited else integer("max_episode_steps", max_episode_steps, 1, 2**62)
         is_local = one_of("observation", observation, ("local", "raw", "features")) == "local"
         usual: dict[str, Any] = {"version": 1, "observation": "raw" if is_local else observation}
         self._env = inner = NetworkEnv(scenario, **usual | arguments)
@@ -48,6 +56,7 @@ class NetworkAEC(AECEnv):
         self._shaped = arguments.get("reward") == "advantage"
         self._local = [self._local_entries(index) for index in self._index.values()] if is_local else None
         whole: Any = inner.observation_space
+        self.state_space = copy.deepcopy(whole)
         self.observation_spaces, self.action_spaces = {}, {}
         for name in self.possible_agents:
             seen = Box(-64, 64, self._local[0].shape, np.float32) if self._local else copy.deepcopy(whole)
@@ -67,6 +76,7 @@ class NetworkAEC(AECEnv):
         observation, info = self._env.reset(seed=seed, options=known)
         self.agents, self._costs = list(self.possible_agents), np.zeros(len(self.possible_agents))
         self.rewards, self._cumulative_rewards = (dict.fromkeys(self.agents, 0.0) for _ in range(2))
+        self._steps = 0
         self._deliver(observation, info, False, False)
 
     def step(self, action: Any) -> None:
@@ -74,7 +84,17 @@ class NetworkAEC(AECEnv):
         if self.terminations[agent] or self.truncations[agent]:
             self._was_dead_step(action)
             return
+        if self._env.action != "wait" and isinstance(action, int | np.integer):
+            raise InputError(
+                f'the action is a wait\'s index, but action="{self._env.action}" needs the input too. '
+                "PettingZoo's "
+                'random_demo, average_total_reward and TerminateIllegalWrapper need action="wait". '
+                "Elsewhere, "
+                "draw an action by action_space(agent).sample(mask)."
+            )
         observation, reward, terminated, truncated, info = self._env.step(action)
+        self._steps += 1
+        truncated |= self._steps == self._step_limit
         before, self._costs = self._costs, self._env.loop_costs()
         self.rewards = dict(zip(self.agents, (before - self._costs).tolist(), strict=True))
         if self._shaped:
@@ -92,6 +112,10 @@ class NetworkAEC(AECEnv):
             seen = np.append(seen, np.float32(0))[self._local[self._index[agent]]]
         return {"observation": seen, "action_mask": mask}
 
+    def state(self) -> Observation:
+        """What the Gymnasium environment shows: all that the controller knows."""
+        return self._observation.copy()
+
     def render(self) -> Any:
         return self._env.render()
 
@@ -105,9 +129,9 @@ class NetworkAEC(AECEnv):
         self.agent_selection = self.possible_agents[info["loop"]]
         self.terminations = dict.fromkeys(self.agents, terminated)
         self.truncations = dict.fromkeys(self.agents, truncated)
-        self.infos = {
-            name: {"time": info["time"], "diverged": info.get("diverged", terminated)} for name in self.agents
-        }
+        told = {"time": info["time"], "diverged": info.get("diverged", terminated)}
+        told |= {"loop_costs": info["loop_costs"]} if "loop_costs" in info else {}
+        self.infos = {name: dict(told) for name in self.agents}
 
     def _local_entries(self, index: int) -> np.ndarray:
         """Where a loop's own numbers lie in the observation.

@@ -9,28 +9,29 @@ from pathlib import Path
 from typing import Any, Self
 from weakref import WeakValueDictionary
 
+import numpy as np
+from numpy.typing import NDArray
+
 from stmpc_gym._formats.runs import agent_files
-from stmpc_gym._support.errors import within
-from stmpc_gym._support.memo import remembered
+from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.types import BoolArray, IntArray, Observation, StrPath
 from stmpc_gym.design import Advantage, ControlLaw, control_law, designers
 from stmpc_gym.policies._agent_file import Stored, read_agent, write_agent
-from stmpc_gym.policies._base import Policy
-from stmpc_gym.policies._lookahead import LARGEST_TUNED, Lookahead
-from stmpc_gym.policies._network import Layer, Network
+from stmpc_gym.policies._base import Choice, Designed, Policy, Traits
+from stmpc_gym.policies._lookahead import LARGEST_TUNED
 from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.policies._tuning import Race
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike, remembered
 from stmpc_gym.simulation import Features
 
 _FEATURES: WeakValueDictionary[object, Features] = WeakValueDictionary()  # shared while they are in use
 _WORK = 2e6  # per candidate for a general agent's gains
 _FAILURE = 0.05  # the share that a baseline must save before a general agent follows it
-_Choice = tuple[tuple[int, ...], str]
 _LEEWAY = 2.0  # by which a general agent's wait may look costlier than the best, in cost scales
+Layer = tuple[NDArray[np.float32], NDArray[np.float32]]  # weight (outputs, inputs), bias (outputs,)
 
 
-class Agent(Policy):
+class Agent(Designed):
     """A trained neural network that schedules, and needs no torch. Get one from `train` or `Agent.load`.
 
     It gives its Stable-Baselines3 model's deterministic actions.
@@ -50,7 +51,7 @@ class Agent(Policy):
     """
 
     thread_safe = True
-    _fallback: Policy | None = None  # see `_trial`
+    _traits = Traits(repeatable=True)
 
     def __init__(
         self,
@@ -70,8 +71,7 @@ class Agent(Policy):
         self._stored = Stored(
             scenario, control, tuple(layers), masked, shield, description, periods, per_wait, general
         )
-        self.features = self.features_for(scenario, control, periods, general)
-        self._network = Network(layers, self.features, len(scenario.waits), per_wait)
+        self._work_out()
 
     @staticmethod
     def features_for(
@@ -108,7 +108,8 @@ class Agent(Policy):
             The agent.
         """
         with within(str(path)):
-            agent = cls(**vars(read_agent(Path(path))))
+            stored, choice = read_agent(Path(path))
+            agent = cls(**vars(stored))._fitted(stored.scenario, choice) if choice else cls(**vars(stored))  # noqa: SLF001
             return agent if scenario is None else agent.for_scenario(Scenario.load(scenario))
 
     @classmethod
@@ -133,11 +134,13 @@ class Agent(Policy):
         Args:
             path: An .npz file.
         """
-        write_agent(Path(path), replace(self._stored, shield=self.shield, description=self.description))
+        own = replace(self._stored, scenario=self.scenario, shield=self.shield)
+        own = own if self.follows else replace(own, description=self.description)
+        write_agent(Path(path), own, self._stored_choice)
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        if self._fallback:
-            return self._fallback.choose(observations, masks)
+        if self._leader:
+            return self._leader.choose(observations, masks)
         features = self.features(observations)
         if self._stored.general:
             # The veto. On a network unlike those that it was trained on, a neural network's scores can be far
@@ -147,20 +150,20 @@ class Agent(Policy):
 
     def for_scenario(self, scenario: Scenario) -> Self:
         if self._stored.general and scenario != self.scenario:
-            periods, fallback = remembered(
-                f"general {self._digest()}", scenario, _Choice, partial(self._trial, scenario)
-            )
-            return self._under(scenario, periods, fallback)
-        super().for_scenario(scenario)
-        if scenario.horizon == self.scenario.horizon:
-            return self
-        return self._with(scenario=self.scenario.override(horizon=scenario.horizon))
+            trial = partial(self._trial, scenario)
+            return self._fitted(scenario, remembered(f"general {self._digest()}", scenario, Choice, trial))
+        return super().for_scenario(scenario)
+
+    def _work_out(self) -> None:
+        own = self._stored
+        self.features = self.features_for(self.scenario, own.control, own.periods, own.general)
+        self._network = Network(own.layers, self.features, len(self.scenario.waits), own.per_wait)
 
     def _difference(self, scenario: Scenario) -> str | None:
         """The plants and the network must be the same. Noise, loss, alpha and the horizon may differ."""
         return super()._difference(scenario) or self.scenario.difference(scenario)
 
-    def _trial(self, scenario: Scenario) -> _Choice:
+    def _trial(self, scenario: Scenario) -> Choice:
         """Terminal periods for a new network, and the baseline to follow if the neural network fails on it.
 
         It sees one decision ahead. That is not enough where unstable loops need particular waits, as when
@@ -170,30 +173,33 @@ class Agent(Policy):
         high = max(price, sum(min(designer.rates.values()) for designer in everyone) / len(everyone))
         usual = [tuple(Advantage.usual_periods(scenario, each)) for each in (price, 2 * high)]
         common = (period for period in scenario.common_periods if all(period in d.rates for d in everyone))
-        race: Race[_Choice] = Race(scenario, _WORK)
+        race: Race[Choice] = Race(scenario, _WORK)
 
-        def consider(periods: tuple[int, ...], fallback: str, margin: float) -> None:
-            race.consider([(periods, fallback)], lambda own, choice: self._under(own, *choice), margin)
+        def build(own: Scenario, choice: Choice) -> Policy:
+            return choice.leader(own) if choice.follows else self._fitted(own, choice)
 
         for periods in (*usual, *((period,) * len(everyone) for period in islice(common, 1))):
-            consider(periods, "", 0.01)
+            race.consider([Choice(periods)], build, 0.01)
         if len(everyone) <= LARGEST_TUNED:
-            tuned = NoiseAware(scenario).periods
-            consider(tuned, "", 0.03)
-            best, race = race.best[0], Race(scenario, 4 * _WORK)  # a close call needs more episodes
-            consider(best, "", 0.0)
-            plans = [(periods, "lookahead") for periods in (best, usual[0], tuned)]
-            for periods, fallback in (*plans, (tuned, "noise-aware")):
-                consider(periods, fallback, 0.0 if race.best[1] else _FAILURE)
+            aware = NoiseAware(scenario)
+            race.consider([Choice(aware.periods)], build, 0.03)
+            best, race = race.best, Race(scenario, 4 * _WORK)  # a close call needs more episodes
+            race.consider([best], build)
+            plans = [Choice(each, follows="lookahead") for each in (best.periods, usual[0], aware.periods)]
+            for choice in (*plans, Choice(aware.periods, aware.price, follows="noise-aware")):
+                race.consider([choice], build, 0.0 if race.best.follows else _FAILURE)
         return race.best
 
-    def _under(self, scenario: Scenario, periods: tuple[int, ...], fallback: str = "") -> Self:
-        agent = self._with(scenario=scenario, control=control_law(scenario, periods), periods=periods)
-        if fallback:
-            build = partial(Lookahead, periods=periods) if fallback == "lookahead" else NoiseAware
-            agent._fallback = build(scenario)  # noqa: SLF001
+    def _fitted(self, scenario: Scenario, choice: Choice) -> Self:
+        """A general agent's weights on any network, under the gains of this choice."""
+        own = self.description if not self.follows else self._stored.description
+        changes: dict[str, Any] = {"scenario": scenario, "shield": self.shield, "description": own}
+        changes |= {"control": control_law(scenario, choice.periods), "periods": choice.periods}
+        agent = type(self)(**vars(self._stored) | changes)
+        agent._store_choice(choice)  # noqa: SLF001
+        if choice.follows:
             agent.description = (
-                f"follows {fallback} here, since its neural network costs over {_FAILURE:.0%} more"
+                f"follows {choice.follows} here, since its neural network costs over {_FAILURE:.0%} more"
             )
         return agent
 
@@ -202,15 +208,54 @@ class Agent(Policy):
             b"".join(part.tobytes() for layer in self._stored.layers for part in layer)
         ).hexdigest()
 
-    def _with(self, **changes: Any) -> Self:
-        stored = replace(self._stored, shield=self.shield, description=self.description)
-        return type(self)(**vars(stored) | changes)
-
 
 def _periods_of_version_1(scenario: Scenario) -> list[int]:
-    """The first release took each loop's best period, whether or not the network could give it.
+    """Features of version 1 take each loop's best period, whether or not the network can give it.
 
-    Its agents' weights fit the features that follow from those, so files without `periods` still get them.
+    Older agents' weights fit the features that follow from those, so files without `periods` still get them.
     """
     price = Advantage.usual_price(scenario)
     return [designer.best_period(price) for designer in designers(scenario)]
+
+
+class Network:
+    """Layers with ReLU between them, from all features to a score per wait.
+
+    If `per_wait`, they map one wait's features and the rest to that wait's score.
+    """
+
+    def __init__(self, layers: Sequence[Layer], features: Features, actions: int, per_wait: bool) -> None:
+        self._actions, self._blocks = actions, features.per_wait if per_wait else 0
+        width, outputs = features.size - self._blocks * (actions - 1), 1 if per_wait else actions
+        for weight, bias in layers:
+            if bias.ndim != 1 or weight.shape != (len(bias), width):
+                raise InputError(
+                    f"a layer's weights have shape {weight.shape}, but must take {width} inputs."
+                )
+            if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
+                raise InputError("a layer's weights hold NaN or infinity.")
+            width = len(bias)
+        if not layers or width != outputs:
+            raise InputError(f"the network must end in a layer of {outputs} outputs.")
+        self._layers = [(np.ascontiguousarray(weight.T), bias) for weight, bias in layers]
+
+    def __call__(self, features: Observation, masks: BoolArray | None) -> NDArray[np.float32]:
+        """The scores, with minus infinity where a mask is given and rules the wait out."""
+        (weight, bias), *others = self._layers
+        if not self._blocks:
+            scores = _forward(features @ weight + bias, others)
+            return scores if masks is None else np.where(masks, scores, -np.inf)
+        scores = np.full((len(features), self._actions), -np.inf, np.float32)
+        split = self._blocks * self._actions
+        rows, actions = np.nonzero(np.ones_like(scores) if masks is None else masks)
+        own = features[:, :split].reshape(len(features), self._blocks, -1)[rows, :, actions]
+        rest = features[:, split:] @ weight[self._blocks :] + bias
+        scores[rows, actions] = _forward(own @ weight[: self._blocks] + rest[rows], others)[:, 0]
+        return scores
+
+
+def _forward(values: NDArray[np.float32], layers: Sequence[Layer]) -> NDArray[np.float32]:
+    for weight, bias in layers:
+        values = np.maximum(values, 0, out=values) @ weight
+        values += bias
+    return values

@@ -1,22 +1,24 @@
 """The exported agent's .npz format; docs/formats.md describes it. It holds no pickle."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
 
-from stmpc_gym._formats.npz import open_npz
+from stmpc_gym._formats.arrays import open_npz
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import atomic, require_version
 from stmpc_gym.design import ControlLaw, GainTable
+from stmpc_gym.policies._base import Choice
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import ObservationLayout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # for an agent that follows a baseline. All others are written as version 1
 _MAX_BYTES = 2**30
 _AS_THEY_ARE = ("masked", "shield", "description", "per_wait", "general")  # in Stored and in the header
 
@@ -48,9 +50,12 @@ class _Header(msgspec.Struct):
     periods: list[int] | None = None
     per_wait: bool = False
     general: bool = False
+    follows: Literal["", "lookahead", "noise-aware"] = ""
+    price: float | None = None  # of the baseline that it follows
 
 
-def write_agent(path: Path, agent: Stored) -> None:
+def write_agent(path: Path, agent: Stored, choice: Choice | None) -> None:
+    followed = choice if choice and choice.follows else None
     tables = {table: index for index, table in enumerate(dict.fromkeys(agent.control.tables))}
     header = _Header(
         scenario=agent.scenario.to_dict(),
@@ -63,10 +68,11 @@ def write_agent(path: Path, agent: Stored) -> None:
         layers=len(agent.layers),
         **{name: getattr(agent, name) for name in _AS_THEY_ARE},
     )
-    arrays: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "header": json.dumps(msgspec.to_builtins(header)),
-    }
+    keys = msgspec.to_builtins(header)
+    del keys["follows"], keys["price"]
+    if followed:
+        keys |= {"follows": followed.follows, "price": followed.price}
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION if followed else 1, "header": json.dumps(keys)}
     for table, index in tables.items():
         arrays |= {f"waits_{index}": table.waits, f"L_{index}": table.L, f"P_{index}": table.P}
     for index, (weight, bias) in enumerate(agent.layers):
@@ -75,7 +81,8 @@ def write_agent(path: Path, agent: Stored) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def read_agent(path: Path) -> Stored:
+def read_agent(path: Path) -> tuple[Stored, Choice | None]:
+    """The agent, and its choice if it follows a baseline."""
     with open_npz(path, _MAX_BYTES) as arrays:
         if not {"format_version", "header"} <= set(arrays.files):
             raise InputError(f"this is not an exported agent. It holds: {', '.join(arrays.files[:20])}.")
@@ -94,8 +101,14 @@ def read_agent(path: Path) -> Stored:
             for index in range(header.layers)
         ]
         control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
+    # Version 1 kept only the description of such an agent.
+    if header.general and (
+        told := re.match("follows (lookahead|noise-aware) here, since", header.description)
+    ):
+        header = msgspec.structs.replace(header, follows=told[1], description="")
+    choice = Choice(control.periods, header.price, follows=header.follows) if header.follows else None
     as_they_are = {name: getattr(header, name) for name in _AS_THEY_ARE}
-    return Stored(scenario, control, layers, periods=header.periods, **as_they_are)
+    return Stored(scenario, control, layers, periods=header.periods, **as_they_are), choice
 
 
 def _layout(scenario: Scenario) -> dict[str, tuple[int, int]]:

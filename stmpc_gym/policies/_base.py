@@ -1,23 +1,42 @@
 """What all policies share."""
 
-from typing import Any, Self, TypeAlias
+import copy
+import inspect
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._support.errors import InputError, shown
-from stmpc_gym._support.policy_names import builder
+from stmpc_gym._support.catalog import builder
+from stmpc_gym._support.errors import InputError, one_of, shown
+from stmpc_gym._support.old_names import OldPolicyNames
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import ControlLaw, GainTable, control_law
 from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import ObservationLayout
+from stmpc_gym.simulation import ObservationLayout, features_for
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
-_HOOKS = ("predict", "choose", "_choose", "inputs")
+_HOOKS = ("predict", "choose", "inputs")
 
 
-class Policy:
+class Traits(NamedTuple):
+    """What the benchmark may rely on. Each of our classes states its own, and a subclass inherits none."""
+
+    baseline: bool = False  # agents are measured against the cheapest of these
+    repeatable: bool = False  # it draws no random numbers
+    any_gains: bool = False  # its decisions do not rest on its gains, so `control=` replaces them
+    reference: bool = False  # it is the paper's MPC
+    foreign: bool = False  # it stands for a model or a function, for which `control=` and `shield=` are meant
+    ignores_slots: bool = False  # it decides as if the loss were the same in every slot
+    # For estimates of time:
+    decides_by: Literal["table", "plan", "other"] = "other"
+    designs: Literal["one period", "every period", "a schedule"] = "one period"
+
+
+class Policy(OldPolicyNames):
     """The base class of a scheduler, which sees the observation and nothing else.
 
     Override `choose`, or `predict` to keep a memory. Override `inputs` to choose the inputs as well. To step
@@ -32,6 +51,9 @@ class Policy:
         layout: It decodes observations.
         shield: Whether it is meant for an environment with `shield=True`.
         description: What was tuned or found, for reports.
+        observation: "raw", or "features" to be given those in `choose` and `predict`.
+        follows: The name of the baseline that decides in its place, if one does.
+        assumption: What had to be assumed about it, for reports.
         thread_safe: Whether several batches may run at once, in threads.
 
     Example:
@@ -44,19 +66,24 @@ class Policy:
         [1, 2, 2, 2]
     """
 
-    shield = False  # whether it is meant for an environment with shield=True
-    description = ""  # what was tuned or found, for reports
-    thread_safe = False  # whether several batches may run at once, in threads
+    shield = False
+    description = ""
+    observation: Any = "raw"
+    follows = ""
+    assumption = ""
+    thread_safe = False
+    _traits = Traits()
 
     def __init__(self, scenario: ScenarioLike, control: ControlLike = "mpc") -> None:
         self.scenario = Scenario.load(scenario)
         self.control = control_of(self.scenario, control)
-        self.layout = self._layout = ObservationLayout(self.scenario)  # _layout is the first release's name
+        self.layout = ObservationLayout(self.scenario)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "thread_safe" not in vars(cls) and vars(cls).keys() & set(_HOOKS):
             cls.thread_safe = False  # what the parent promised does not cover new code
+        cls._traits = vars(cls).get("_traits", Traits())
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         """Decide for a batch of episodes.
@@ -68,9 +95,7 @@ class Policy:
         Returns:
             (batch,), an index into `scenario.waits` for each row.
         """
-        if not self.overrides(Policy, "_choose"):
-            raise InputError(f"{type(self).__name__} must define choose(self, observations, masks).")
-        return self._choose(observations, masks)
+        raise InputError(f"{type(self).__name__} must define choose(self, observations, masks).")
 
     def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
         """Give the input to hold. Unless it is overridden, that is the input of `control`.
@@ -113,8 +138,16 @@ class Policy:
         Returns:
             The action, or one per row, and the next `state`.
         """
-        batch = self._layout.as_batch(observation)
-        actions = np.asarray(self._choose(batch, self._layout.masks(batch, action_masks)))
+        if wants_features(self):
+            batch = np.atleast_2d(observation)
+            masks = batch[:, self._own_features.mask] > 0.5
+            masks &= (
+                True if action_masks is None else np.asarray(action_masks, dtype=bool).reshape(masks.shape)
+            )
+        else:
+            batch = self.layout.as_batch(observation)
+            masks = self.layout.masks(batch, action_masks)
+        actions = np.asarray(self.choose(batch, masks))
         if actions.size != len(batch):
             raise InputError(
                 f"choose returned shape {actions.shape}, but must give ({len(batch)},): one action per row."
@@ -162,9 +195,18 @@ class Policy:
         names = methods or _HOOKS
         return any(getattr(getattr(self, n), "__func__", None) is not getattr(parent, n) for n in names)
 
-    def _choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        """The first release's name for `choose`. Subclasses written for it override this."""
-        return self.choose(observations, masks)
+    def _as_lookup(self) -> Any:
+        """The policy itself if its table alone makes the decisions, and otherwise None."""
+
+    def _as_periodic(self) -> Any:
+        """The policy itself if it keeps to its periods and offsets, and otherwise None."""
+
+    def _as_own_env(self) -> Any:
+        """The policy itself if it runs in an environment of the user's, and otherwise None."""
+
+    @cached_property
+    def _own_features(self) -> Any:
+        return features_for(self.scenario, control_of(self.scenario, self), "wait")
 
     def _difference(self, scenario: Scenario) -> str | None:
         own, other = (
@@ -179,6 +221,49 @@ class Policy:
         if self.scenario.first_slots != scenario.first_slots:
             return "the first slots differ"
         return "the waits differ" if self.scenario.wait_sets != scenario.wait_sets else None
+
+
+def wants_features(policy: Any) -> bool:
+    """Whether it says so. An `observation` that is no text is the object's own affair."""
+    named = getattr(policy, "observation", None)
+    return isinstance(named, str) and one_of("observation", named, ("raw", "features")) == "features"
+
+
+class Asker:
+    """Calls `predict` with the arguments that it takes. docs/benchmark.md has that contract."""
+
+    def __init__(self, model: Any) -> None:
+        parameters = inspect.signature(model.predict).parameters
+        self.model, self.takes, self._unsure = model, set(parameters), False
+        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            self._unsure = "action_masks" not in self.takes
+            self.takes |= {"state", "episode_start", "deterministic", "action_masks"}
+
+    def __call__(self, observations: Any, masks: Callable[[], Any] | None, **offered: Any) -> tuple[Any, Any]:
+        """The actions and the next state."""
+        taken = {
+            name: value for name, value in (offered | {"deterministic": True}).items() if name in self.takes
+        }
+        if masks and "action_masks" in self.takes:
+            taken["action_masks"] = masks()
+        try:
+            result = self.model.predict(observations, **taken)
+        except TypeError as error:
+            if not (self._unsure and "action_masks" in taken and "'action_masks'" in str(error)):
+                raise
+            self.takes.remove("action_masks")  # it passes its **kwargs on to something that takes no masks
+            return self(observations, masks, **offered)
+        return result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+
+
+def require_pair(actions: Any) -> None:
+    """Of what a `predict` in the hybrid mode has returned as its actions."""
+    is_pair = isinstance(actions, tuple | list) and (len(actions) == 2 or isinstance(actions[0], tuple))
+    if not is_pair:
+        raise InputError(
+            "its actions are hybrid, so predict must return ((waits, inputs), state). The second of a bare "
+            "pair counts as its recurrent state."
+        )
 
 
 def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
@@ -217,3 +302,47 @@ def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
 def periods_in(name: str) -> int | list[int]:
     periods = [integer("the T of periodic:T", part, 1, 10**9) for part in name.partition(":")[2].split(",")]
     return periods if len(periods) > 1 else periods[0]
+
+
+class Choice(NamedTuple):
+    """What tuning settles."""
+
+    periods: tuple[int, ...]  # the terminal period of each loop
+    price: float | None = None  # of a slot; None is the usual one
+    offsets: tuple[int, ...] = ()  # of a periodic schedule
+    follows: str = ""  # the baseline that decides by this choice, if the policy does not do so itself
+
+    def leader(self, scenario: Scenario) -> Policy:
+        """The baseline that is followed."""
+        return builder(self.follows)._from_choice(scenario, self)  # type: ignore[attr-defined]
+
+
+class Designed(Policy):
+    """A built-in policy, which is its scenario and a stored choice. All else is worked out from those two.
+
+    On a variant of its scenario, it keeps its choice and the plants that it was designed for. But it adopts
+    the horizon, without which it could not read the slot off the time that is left.
+    """
+
+    _stored_choice: Choice | None = None
+    _leader: Policy | None = None
+
+    def for_scenario(self, scenario: Scenario) -> Self:
+        super().for_scenario(scenario)
+        if scenario.horizon == self.scenario.horizon:
+            return self
+        return self._rebuilt(self.scenario.override(horizon=scenario.horizon), self._stored_choice)
+
+    def _rebuilt(self, scenario: Scenario, choice: Choice | None) -> Self:
+        other = copy.copy(self)
+        other.scenario = scenario
+        other._store_choice(choice)  # noqa: SLF001
+        other._work_out()  # noqa: SLF001
+        return other
+
+    def _store_choice(self, choice: Choice | None) -> None:
+        self._stored_choice, self.follows = choice, choice.follows if choice else ""
+        self._leader = choice.leader(self.scenario) if choice and self.follows else None
+
+    def _work_out(self) -> None:
+        """Make anew whatever depends on the scenario or the choice."""

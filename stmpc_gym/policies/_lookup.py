@@ -1,16 +1,14 @@
 """Schedulers that are a lookup table, the paper's MPC first."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym.design import ScoreTable, control_law
-from stmpc_gym.policies._base import ControlLike, Policy, control_of
+from stmpc_gym.policies._base import ControlLike, Designed, Traits, control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Simulator
 
@@ -30,7 +28,7 @@ _FILTER = (
 )
 
 
-class Lookup(Policy):
+class Lookup(Designed):
     """A scheduler that is a table: it picks the feasible wait of least score, the shortest of equals.
 
     The benchmark runs its episodes wholly in compiled code, and `export_c` writes it as C.
@@ -42,23 +40,18 @@ class Lookup(Policy):
     """
 
     thread_safe = True
+    _traits = Traits(baseline=True, repeatable=True, decides_by="table")
+    _packed_tables: Simulator | None = None  # made on first use
 
     def __init__(self, scenario: ScenarioLike, control: ControlLike, scores: Sequence[ScoreTable]) -> None:
         super().__init__(scenario, control)
         self.scores = tuple(scores)
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        return self._simulator.choose(observations, masks)
-
-    def for_scenario(self, scenario: Scenario) -> Self:
-        # A late loop's first decision is told by the time left, so the horizon must be right.
-        super().for_scenario(scenario)
-        if scenario.horizon == self.scenario.horizon or not any(scenario.first_slots):
-            return self
-        other = copy.copy(self)
-        vars(other).pop("_simulator", None)
-        other.scenario = self.scenario.override(horizon=scenario.horizon)
-        return other
+        if self._packed_tables is None:
+            gains = replace(self.control, inputs=None)
+            self._packed_tables = Simulator(self.scenario, gains, scores=self.scores)
+        return self._packed_tables.choose(observations, masks)
 
     def to_dict(self) -> dict[str, Any]:
         """All that a real controller needs to decide as this policy does; docs/formats.md describes it."""
@@ -108,17 +101,23 @@ class Lookup(Policy):
             "loops": loops,
         }
 
-    @cached_property
-    def _simulator(self) -> Simulator:
-        return Simulator(self.scenario, replace(self.control, inputs=None), scores=self.scores)
+    def _as_lookup(self) -> Self | None:
+        return None if self.overrides(Lookup) or self.control.inputs else self
+
+    def _work_out(self) -> None:
+        self._packed_tables = None
 
 
 class SelfTriggeredMPC(Lookup):
     """The MPC of Henriksson et al.: the feasible wait i that minimises alpha / i + x' P_i x.
 
+    That is the paper's Algorithm 1 for one loop, and its Algorithm 2 for several.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
     """
+
+    _traits = Traits(baseline=True, repeatable=True, reference=True, ignores_slots=True, decides_by="table")
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)

@@ -1,7 +1,5 @@
 """Lyapunov self-triggering. It uses public names alone: copy it to start your own."""
 
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -45,7 +43,6 @@ class Lyapunov(Policy):
         return np.where(safe.any(axis=1), longest, masks.argmax(axis=1))
 
 
-@lru_cache(maxsize=4)
 def tuned(scenario: Scenario) -> Lyapunov:
     rates, price = (0, 0.3, 0.6, 1, 1.5, 2.5, 4, 8), slot_price(scenario)
     prices = sorted({0, price / 3, price, 3 * price})

@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 from itertools import islice
 
-from stmpc_gym._support.errors import listed
-from stmpc_gym._support.memo import remembered
+from stmpc_gym._support.errors import listed, warn
 from stmpc_gym._support.values import number
 from stmpc_gym.design import ControlLaw, Designer, ScoreTable, control_law, designers, slot_price
+from stmpc_gym.policies._base import Choice, Traits
 from stmpc_gym.policies._lookup import Lookup
-from stmpc_gym.policies._tuning import Race, is_tuned_quickly
+from stmpc_gym.policies._tuning import Race, tuned
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
 _WORK = 4e7  # per candidate
 _CANDIDATES = 300
 _MARGIN = 0.001  # the share of the cost that a step of a quick descent must save
-_Choice = tuple[tuple[int, ...], float]  # the periods and the price
+_Candidate = tuple[tuple[int, ...], float]  # the periods and the price
 
 
 class NoiseAware(Lookup):
@@ -28,19 +28,38 @@ class NoiseAware(Lookup):
         scenario: A built-in name, a path or a `Scenario`.
         periods: The terminal period, in slots: one number, or one per loop.
         price: What each sample is charged for its slot.
+        effort: Of the tuning: "quick" or "thorough". By default it is quick for more than four kinds of loop,
+            and the built-in tasks need none, since their results ship.
     """
 
+    _traits = Traits(
+        baseline=True, repeatable=True, ignores_slots=True, decides_by="table", designs="every period"
+    )
+
     def __init__(
-        self, scenario: ScenarioLike, periods: int | Sequence[int] | None = None, price: float | None = None
+        self,
+        scenario: ScenarioLike,
+        periods: int | Sequence[int] | None = None,
+        price: float | None = None,
+        *,
+        effort: str | None = None,
     ) -> None:
         scenario = Scenario.load(scenario)
-        self.periods, self.price = tune(
-            scenario,
-            None if periods is None else control_law(scenario, periods).periods,
-            None if price is None else number("price", price, high=1e150),
-        )
+        periods = None if periods is None else control_law(scenario, periods).periods
+        price = None if price is None else number("price", price, high=1e150)
+        if periods is None or price is None:
+            name = "noise-aware" if (periods, price) == (None, None) else f"noise-aware {periods} {price}"
+            periods, price, *_ = tuned(name, scenario, effort, partial(descend, scenario, periods, price))
+        elif effort is not None:
+            warn("effort has no effect, since both periods and price are given.")
+        self.periods, self.price = periods, price or 0.0
         super().__init__(scenario, *tables(scenario, self.periods, self.price))
+        self._store_choice(Choice(self.periods, self.price))
         self.description = f"terminal periods {listed(self.periods)}; slot price {self.price:.3g}"
+
+    @staticmethod
+    def _from_choice(scenario: Scenario, choice: Choice) -> "NoiseAware":
+        return NoiseAware(scenario, choice.periods, choice.price)
 
 
 def tables(
@@ -55,19 +74,11 @@ def tables(
     return control, [scores[pair] for pair in pairs]
 
 
-@lru_cache(maxsize=16)
-def tune(
-    scenario: Scenario, given_periods: tuple[int, ...] | None = None, given_price: float | None = None
-) -> _Choice:
-    if given_periods is not None and given_price is not None:
-        return given_periods, given_price
-    search = partial(descend, scenario, given_periods, given_price)
-    return remembered(f"noise-aware {given_periods} {given_price}", scenario, _Choice, search)
-
-
-def descend(scenario: Scenario, given_periods: tuple[int, ...] | None, given_price: float | None) -> _Choice:
+def descend(
+    scenario: Scenario, given_periods: tuple[int, ...] | None, given_price: float | None, quick: bool
+) -> Choice:
     """Coordinate descent on simulated cost, with the same episodes for every candidate."""
-    search = _Search(scenario)
+    search = _Search(scenario, quick)
     clearing, natural = slot_price(scenario), _natural_price(scenario)
     prices = [0.0] + [natural * factor for factor in (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2)]
     if given_price is not None or len(scenario.loops) <= scenario.channels:
@@ -89,14 +100,14 @@ def descend(scenario: Scenario, given_periods: tuple[int, ...] | None, given_pri
         if len(prices) > 1:
             periods, price = search.best
             search.attempt((periods, (price or prices[1] / 2) * factor) for factor in (0.7, 0.85, 1.2, 1.4))
-    return search.best
+    return Choice(*search.best)
 
 
-class _Search(Race[_Choice]):
+class _Search(Race[_Candidate]):
     """A race that stops taking candidates once they have had their share of work."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario, _WORK, quick := is_tuned_quickly(scenario))
+    def __init__(self, scenario: Scenario, quick: bool) -> None:
+        super().__init__(scenario, _WORK, quick)
         work = scenario.slot_work * self.scenario.horizon * len(self.seeds)
         packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario.kinds))  # of the tables, as work
         self._allowed = math.ceil(max(8, _CANDIDATES * self.work / max(self.work, work, packing)))
@@ -104,7 +115,7 @@ class _Search(Race[_Choice]):
         self._score = lru_cache(2 * len(scenario.loops) + 16)(Designer.scores)
         self._margin = _MARGIN if quick else 0.0
 
-    def attempt(self, choices: Iterable[_Choice]) -> None:
+    def attempt(self, choices: Iterable[_Candidate]) -> None:
         new = (choice for choice in dict.fromkeys(choices) if choice not in self.tried)
         self.consider(
             islice(new, self._allowed - len(self.tried)),

@@ -1,22 +1,20 @@
-"""Running a policy, a model or a function on given seeds, in the fastest way that suits it."""
+"""Running a policy on given seeds, in the fastest way that suits it."""
 
 import copy
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.catalog import chunks
+from stmpc_gym._support.parallel import cores, thread_map
 from stmpc_gym._support.progress import stage
-from stmpc_gym._support.seeds import chunks
-from stmpc_gym._support.threads import cores, thread_map
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
-from stmpc_gym.policies._base import Policy, control_of
-from stmpc_gym.policies._lookup import Lookup
+from stmpc_gym.policies._base import Asker, Policy, control_of, wants_features
+from stmpc_gym.policies._entrance import as_policy
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import Batch, ObservationLayout, Simulator, Totals, Trace, mode_of
+from stmpc_gym.simulation import Batch, Simulator, Totals, Trace, mode_of
 
 _LOOP_SLOTS = 5_000_000  # per batch, so that all cores have work to the end
 SMALLEST_BATCH = 8  # for a thread. Stepping fewer episodes is mostly Python, so threads would queue up
@@ -33,24 +31,16 @@ class Runner:
     """
 
     def __init__(self, policy: Any, scenario: Scenario, shield: bool = False) -> None:
-        if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-            raise InputError(
-                f"{shown(policy)} is not a policy. Give an object with predict, or a function of the "
-                "observation."
-            )
-        if isinstance(policy, Policy):
-            policy = policy.for_scenario(scenario)
-        self.policy: Any = policy
-        self._compiled = isinstance(policy, Lookup) and not (
-            policy.overrides(Lookup) or policy.control.inputs
-        )
-        self.thread_safe = isinstance(policy, Policy) and policy.thread_safe
+        self.policy = policy = as_policy(policy, scenario)
+        table = policy._as_lookup()
+        self._compiled = table is not None
+        self.thread_safe = policy.thread_safe
         self.chose_inputs = False  # whether an action has come with its input so far
         self.simulator = Simulator(
             scenario,
-            control_of(scenario, policy if getattr(policy, "control", None) else "mpc"),
-            shield=shield or bool(getattr(policy, "shield", False)),
-            scores=policy.scores if self._compiled else None,
+            control_of(scenario, policy),
+            shield=shield or bool(policy.shield),
+            scores=table.scores if self._compiled else None,
         )
 
     def parts(self, seeds: range) -> list[range]:
@@ -65,6 +55,8 @@ class Runner:
             The batches, in order.
         """
         scenario = self.simulator.scenario
+        if own := self.policy._as_own_env():
+            return chunks(seeds, own.part_size)
         if self._compiled:
             most = _LOOP_SLOTS // (scenario.horizon * len(scenario.loops))
             return chunks(seeds, max(1, min(-(-len(seeds) // cores()), most)))
@@ -84,7 +76,10 @@ class Runner:
         """
         if self._compiled:
             return self.simulator.roll_out(seeds, report)
-        totals = self._play(seeds, 0, report).totals()
+        if own := self.policy._as_own_env():
+            totals, self.chose_inputs = own.play(seeds, False, report).totals, own.setting.action != "wait"
+        else:
+            totals = self._play(seeds, 0, report).totals()
         return replace(totals, chose_inputs=np.full(len(seeds), self.chose_inputs))
 
     def costs(self, seeds: range) -> FloatArray:
@@ -110,6 +105,9 @@ class Runner:
         """
         seeds = range(seed, seed + 1)
         with stage("running the episode", horizon := self.simulator.scenario.horizon) as running:
+            if own := self.policy._as_own_env():
+                self.chose_inputs = own.setting.action != "wait"
+                return own.play(seeds, True, running.advance).trace
             return self._play(seeds, horizon, running.advance).trace()
 
     def predictor(self, first_seed: int) -> tuple[Simulator, "_Predictor"]:
@@ -121,12 +119,11 @@ class Runner:
         Returns:
             The simulator, and the function for its `play`.
         """
-        policy: Any = self.policy.for_episodes(first_seed) if isinstance(self.policy, Policy) else self.policy
-        simulator = self.simulator
+        policy, simulator = self.policy.for_episodes(first_seed), self.simulator
         if policy is not self.policy and simulator.control.inputs:  # the seeded copy supplies the inputs too
             simulator = copy.copy(simulator)
             simulator.control = control_of(simulator.scenario, policy)
-        return simulator, _Predictor(policy, simulator.layout)
+        return simulator, _Predictor(policy)
 
     def _play(self, seeds: range, recorded: int, report: Callable[[int], object]) -> Batch:
         simulator, predict = self.predictor(seeds.start)
@@ -136,63 +133,16 @@ class Runner:
 
 
 class _Predictor:
-    """Calls a function on each observation, or `predict` on the batch with the arguments that it takes."""
+    """Carries a policy's memory through one batch of episodes."""
 
-    def __init__(self, policy: Any, layout: ObservationLayout) -> None:
-        self._policy, self._layout, self._state, self._first = policy, layout, None, True
-        self.chose_inputs, self._takes = False, set[str]()
-        if hasattr(policy, "predict"):
-            parameters = inspect.signature(policy.predict).parameters
-            self._takes = set(parameters) - ({"action_masks"} if isinstance(policy, Policy) else set())
-            if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-                self._takes |= {"state", "episode_start", "deterministic"}
+    def __init__(self, policy: Policy) -> None:
+        self._ask, self._features = Asker(policy), policy._own_features if wants_features(policy) else None
+        self._state, self._first, self.chose_inputs = None, True, False
 
     def __call__(self, observations: Observation, running: BoolArray) -> Any:
-        if hasattr(self._policy, "predict"):
-            offered = {"state": self._state, "episode_start": running & self._first, "deterministic": True}
-            if "action_masks" in self._takes:
-                offered["action_masks"] = self._layout.masks(observations)
-            result = self._policy.predict(
-                observations, **{k: v for k, v in offered.items() if k in self._takes}
-            )
-            actions, self._state = (
-                result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-            )
-        else:
-            actions = _call(self._policy, observations, running)
+        seen = self._features(observations) if self._features else observations
+        offered = {"state": self._state, "episode_start": running & self._first}
+        offered |= {"running": running} if "running" in self._ask.takes else {}
+        actions, self._state = self._ask(seen, None, **offered)
         self._first, self.chose_inputs = False, self.chose_inputs or mode_of(actions) != "wait"
         return actions
-
-
-def _call(function: Callable[..., Any], observations: Observation, running: BoolArray) -> Any:
-    """A batch of a function's actions. The episodes that have ended get any of them."""
-    results = [_action_in(function(observation)) for observation in observations[running]]
-    actions = [results[place] for place in np.maximum(np.cumsum(running) - 1, 0)]
-    if (
-        len(
-            {
-                (type(action) is tuple, np.shape(action[1] if type(action) is tuple else action))
-                for action in actions
-            }
-        )
-        > 1
-    ):
-        raise InputError("its actions differ in form. Pad inputs with 0 to the most that any loop has.")
-    if type(actions[0]) is tuple:
-        return [wait for wait, _ in actions], np.array([inputs for _, inputs in actions])
-    if np.ndim(actions[0]) and mode_of(actions) != "box":
-        raise InputError("it returned an array. A function gets one observation and returns one action.")
-    return actions
-
-
-def _action_in(result: Any) -> Any:
-    """A pair is a wait with its input, or else an action with a state, as `predict` returns it."""
-    if not isinstance(result, tuple):
-        return result
-    if (
-        len(result) == 2
-        and isinstance(result[1], float | np.floating | list | np.ndarray)
-        and np.ndim(result[0]) == 0
-    ):
-        return result[0], np.atleast_1d(result[1])
-    return _action_in(result[0])

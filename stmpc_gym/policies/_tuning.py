@@ -1,19 +1,24 @@
-"""What the tuned policies share: a sample of episodes that no report uses."""
+"""What the tuned policies share: episodes that no report uses, a race on them, and the results that ship."""
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cache
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import msgspec
 import numpy as np
 
-from stmpc_gym._support.seeds import TUNING
-from stmpc_gym._support.threads import thread_map
+from stmpc_gym._support.catalog import TUNING
+from stmpc_gym._support.errors import one_of
+from stmpc_gym._support.parallel import thread_map
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._base import Choice, Policy
 from stmpc_gym.policies._runner import SMALLEST_BATCH, Runner
-from stmpc_gym.scenario import Scenario, built_in_name
+from stmpc_gym.scenario import Scenario, built_in_name, remembered
 
 K = TypeVar("K")
+SHIPPED = Path(__file__).with_name("tuned.json")  # baselines/tune.py writes it
 _LONGEST = 20_000  # slots; by then the transient no longer matters
 _FEW_KINDS = 4
 _STAGES = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # the shares of the episodes after which a candidate may drop out
@@ -45,13 +50,24 @@ def tuning_cost(policy: Policy) -> float:
     return float(Runner(policy, scenario).costs(seeds).mean())
 
 
-def is_tuned_quickly(scenario: Scenario) -> bool:
-    """Whether a quick race serves. The last steps of a thorough search gain about as much as it can err by.
+def tuned(name: str, scenario: Scenario, effort: str | None, search: Callable[[bool], Choice]) -> Choice:
+    """The choice that ships for this scenario, unless an `effort` is given. Or else `search(quick)`.
 
-    Few kinds of loop give few candidates, so there it would save little. And the published costs of the
-    built-in scenarios, at any horizon, rest on the thorough one.
+    The last steps of a thorough search gain about as much as it can err by, so a quick one is the default.
+    Few kinds of loop give few candidates, and there it would save little.
     """
-    return len(set(scenario.kinds)) > _FEW_KINDS and not built_in_name(scenario)
+    if effort is None:
+        if choice := _shipped().get(f"{built_in_name(scenario, exactly=True)} {scenario.horizon} {name}"):
+            return choice
+        effort = "quick" if len(set(scenario.kinds)) > _FEW_KINDS else "thorough"
+    quick = one_of("effort", effort, ("quick", "thorough")) == "quick"
+    return remembered(f"{name} {effort}", scenario, Choice, lambda: search(quick))
+
+
+@cache
+def _shipped() -> dict[str, Choice]:
+    """By scenario, horizon and policy."""
+    return msgspec.convert(msgspec.json.decode(SHIPPED.read_bytes())["choices"], dict[str, Choice])
 
 
 class Race(Generic[K]):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +13,8 @@ from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observatio
 from stmpc_gym._support.units import wrapped
 from stmpc_gym._support.values import number
 from stmpc_gym.design import Advantage, control_law, corners, designers, typical_sizes
-from stmpc_gym.policies._base import Policy
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.policies._base import Policy, Traits
+from stmpc_gym.scenario import Scenario, ScenarioLike, derived
 from stmpc_gym.simulation import Simulator
 
 _POINTS, _LEVELS = 61, 25  # per axis of the states, and of the input
@@ -35,6 +35,7 @@ class ValueIteration(Policy):
     """
 
     thread_safe = True
+    _traits = Traits(baseline=True, repeatable=True, ignores_slots=True)
 
     def __init__(self, scenario: ScenarioLike, price: float | None = None) -> None:
         super().__init__(scenario)
@@ -71,7 +72,7 @@ class ValueIteration(Policy):
         return result
 
 
-@lru_cache(maxsize=2)
+@derived(by_horizon=False)
 def _solve(scenario: Scenario, price: float) -> dict[int, "_Solution"]:
     simulator, kinds = Simulator(scenario, control_law(scenario)), dict.fromkeys(scenario.kinds)
     return {
@@ -209,7 +210,7 @@ class _Solution:
         """
 
         def quadratic(x: FloatArray) -> FloatArray:
-            return (x @ P * x).sum(axis=-1)  # type: ignore[no-any-return]
+            return (x @ P * x).sum(axis=-1)
 
         if self._loop.angles:
             return (quadratic(states) - quadratic(states.clip(-self._reach, self._reach))).clip(0)

@@ -1,7 +1,5 @@
 """The Whittle index scheduler. It uses public names alone: copy it to start your own."""
 
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -46,7 +44,6 @@ class Whittle(Policy):
         return np.where(wins.any(axis=1), wins.argmax(axis=1), longest)
 
 
-@lru_cache(maxsize=4)
 def tuned(scenario: Scenario) -> Whittle:
     prices = sorted({slot_price(scenario) * factor for factor in (0.5, 1, 2)})
     return min(

@@ -1,18 +1,21 @@
-"""The simulator's controller, on samples from outside."""
+"""The simulator's controller and a sensor's Kalman filter, on samples from outside."""
 
 import copy
 import math
 from collections.abc import Mapping
+from itertools import product
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._formats.matrices import state_vector
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.units import wrapped
 from stmpc_gym._support.values import integer
 from stmpc_gym.benchmark import runner_of
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike
 from stmpc_gym.simulation import Decider
 
 
@@ -61,13 +64,13 @@ class NetworkManager:
             raise InputError(f"{shown(policy)} does not say which network it is for. Pass scenario=.")
         network = Scenario.load(scenario)
         # To run for ever, time is shown as going round in the middle of an episode, in step with any hopping.
-        self._cycle = math.lcm(*(len(loop.by_slot) for loop in network.loops if loop.by_slot is not None))
-        endless = max(network.horizon, 4 * (network.waits[-1] + self._cycle))
+        self._cycles = _cycles(network)
+        endless = max(network.horizon, 4 * (network.waits[-1] + max(self._cycles)))
         self.scenario = network.override(horizon=endless if horizon is None else horizon)
         self.horizon = None if horizon is None else self.scenario.horizon
         runner = runner_of(policy, self.scenario, control)
-        if assumption := getattr(runner.policy, "assumption", ""):
-            warn(f"the policy is {assumption}.")
+        if runner.policy.assumption:
+            warn(f"the policy is {runner.policy.assumption}.")
         self._decider = Decider(*runner.predictor(0))
 
     @property
@@ -102,11 +105,7 @@ class NetworkManager:
                 deviations[index] = (
                     state_vector("its sample", sample, loops[index].states) - loops[index].operating_point[0]
                 )
-        middle = self.scenario.horizon // 2
-        time = (
-            self.slot if self.horizon or self.slot < middle else middle + (self.slot - middle) % self._cycle
-        )
-        decisions = self._decider.step(deviations, time).items()
+        decisions = self._decider.step(deviations, self._time).items()
         return {index: Command(u + loops[index].operating_point[1], wait) for index, (u, wait) in decisions}
 
     def restart(self, loop: int) -> None:
@@ -120,5 +119,69 @@ class NetworkManager:
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
 
+    def _time(self, loop: int) -> int:
+        if self.horizon or self.slot < (middle := self.scenario.horizon // 2):
+            return self.slot
+        return middle + (self.slot - middle) % self._cycles[loop]
+
     def _index(self, loop: Any) -> int:
         return integer("a loop's index", loop, 0, len(self.scenario.loops) - 1)
+
+
+def _cycles(network: Scenario) -> list[int]:
+    """Per loop, the slots after which its `by_slot` repeats, and as many of the others' as time can show."""
+    lengths = [1 if loop.by_slot is None else len(loop.by_slot) for loop in network.loops]
+    longest, cycles = MAX_TIMED_HORIZON // 4 - network.waits[-1], {own: own for own in lengths}
+    for own, other in product(cycles, repeat=2):
+        if (both := math.lcm(cycles[own], other)) <= longest:
+            cycles[own] = both
+    return [cycles[own] for own in lengths]
+
+
+class SensorFilter:
+    """A loop's steady-state Kalman filter. Update it in every slot, and send its `estimate` as the sample.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        loop: The index of a loop that has a `measurement_variance`.
+        state: The plant's state in slot 0, in absolute units; by default its equilibrium. After a trip, make
+            a new filter.
+    """
+
+    def __init__(self, scenario: ScenarioLike, loop: int, state: ArrayLike | None = None) -> None:
+        loops = Scenario.load(scenario).loops
+        self._loop = own = loops[integer("loop", loop, 0, len(loops) - 1)]
+        self._x = np.zeros(own.model.states)  # from the equilibrium, and then the inputs on their way
+        with within(f'loop "{own.name}"'):
+            if own.C is None:
+                raise InputError("it has no filter. Give it a measurement_variance.")
+            if state is not None:
+                self._x[: own.states] = state_vector("state", state, own.states) - own.operating_point[0]
+
+    @property
+    def estimate(self) -> FloatArray:
+        """(states,): of the plant's state, in absolute units."""
+        return self._x[: self._loop.states] + self._loop.operating_point[0]
+
+    def update(self, reading: ArrayLike | None, held: ArrayLike) -> FloatArray:
+        """Move on one slot.
+
+        Args:
+            reading: (outputs,), C x in the new slot, with x in absolute units. None if there is none.
+            held: (inputs,), the input that was commanded for the slot that has passed, in absolute units.
+
+        Returns:
+            (states,), the new estimate.
+        """
+        loop, model, (rest, steady) = self._loop, self._loop.model, self._loop.operating_point
+        C, n = np.asarray(loop.C), loop.states
+        with within(f'loop "{loop.name}"'):
+            x = model.A @ self._x + model.B @ (state_vector("held", held, loop.inputs, "input") - steady)
+            if reading is not None:
+                innovation = state_vector("reading", reading, len(C), "output") - C @ (x[:n] + rest)
+                # Where an output is an angle itself, it may be off by whole turns.
+                angles = np.eye(n)[list(loop.angles or ())]
+                direct = np.flatnonzero((C[:, None] == angles).all(axis=2).any(axis=1)).tolist()
+                x[:n] += np.asarray(model.J) @ wrapped(innovation, direct)
+        self._x = wrapped(x, loop.angles)
+        return self.estimate

@@ -14,8 +14,8 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies import Agent
-from stmpc_gym.sb3._hyperparameters import ALGORITHMS, OWN
 from stmpc_gym.sb3._per_wait import PerWaitPolicy
+from stmpc_gym.sb3._settings import ALGORITHMS, OWN
 from stmpc_gym.sb3._vec_env import NetworkVecEnv
 from stmpc_gym.scenario import Scenario
 

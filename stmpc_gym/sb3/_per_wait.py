@@ -47,4 +47,4 @@ class _Extractor(nn.Module):
         return torch.full_like(own[:, 0], -1e8).index_put((rows, actions), scores[:, 0])
 
     def forward_critic(self, features: torch.Tensor) -> torch.Tensor:
-        return self.value_net(features)  # type: ignore[no-any-return]
+        return self.value_net(features)

@@ -1,31 +1,57 @@
 """A training run: its folder and its seeds."""
 
+import copy
 import os
 import shutil
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from multiprocessing import current_process
 from pathlib import Path
 from typing import Any
 
-from stmpc_gym._formats.runs import Curve, Settings, read, seed_folder, write
-from stmpc_gym._plots.learning import learning_curve
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+
+from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder, write
+from stmpc_gym._plots.results import learning_curve
 from stmpc_gym._plots.style import png
-from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.jobs import check_workers, run_jobs
-from stmpc_gym._support.policy_names import POLICIES, builder
+from stmpc_gym._support.catalog import POLICIES, TRAINING, VALIDATION, builder
+from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.parallel import check_workers, one_blas_thread, run_jobs
 from stmpc_gym._support.progress import Stage, showing, stage
-from stmpc_gym._support.storage import require_free, write_bytes
+from stmpc_gym._support.storage import (
+    atomic,
+    exclusively,
+    parsing,
+    publish,
+    require_free,
+    require_version,
+    write_bytes,
+)
 from stmpc_gym._support.tables import format_number
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.benchmark import is_far_from_linear
-from stmpc_gym.policies import Agent, Lookahead
-from stmpc_gym.sb3._learner import Gains, Learner, alone, exclusively, train_seed, validation_cost
-from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings
+from stmpc_gym.design import Advantage, ControlLaw, control_law
+from stmpc_gym.policies import Agent, Lookahead, Policy, Runner, control_of
+from stmpc_gym.sb3._models import build, standalone, to_agent
+from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings, rollout_steps
+from stmpc_gym.sb3._training_env import Task, TrainingEnv, imitate
 from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import Simulator
 
 _LONG_RUN = 1_000_000  # steps, from which tuning the baselines for the learning curve is in proportion
+Gains = ControlLaw | str  # or their name
+_CHECKPOINTS = 20
+_ORPHANS = 10.0  # seconds, within which the workers of a killed run let go of their seeds
+_NEXT_STEP = (
+    "Its agent.npz can still be used. To train this seed anew, move its folder away and resume again."
+)
+_TURN = threading.Lock()
 
 
 def train(
@@ -57,7 +83,8 @@ def train(
         hyperparameters: They replace the defaults that docs/training.md lists.
         resume: Go on from the last checkpoints. Settings that are left out are the run's, and `steps` may be
             raised.
-        overwrite: Replace the run in `out`.
+        overwrite: Replace the run in `out`, once the new one is finished. With `resume`, go on with such a
+            replacement.
         jobs: The number of processes to spread the seeds over.
         scheduler: The address of a Dask scheduler to spread them over.
         progress: Report progress on stderr.
@@ -81,31 +108,66 @@ def train(
             "learn "
             "the inputs too, run or copy the script train/swing_up.py."
         )
-    run = Path(out)
     check_workers(jobs, scheduler)
-    if resume and overwrite:
-        raise InputError("resume and overwrite contradict each other. Keep one.")
-    given = given_settings(algo, steps, seeds, control, shield)
-    if resume:
-        settings = resumed_settings(run, scenarios, given, hyperparameters or {})
-    else:
-        settings = fresh_settings(scenarios, given, hyperparameters or {})
-        if not overwrite and _run_files(run):
-            raise InputError(
-                f"{run} holds a training run. Go on with it by --resume (resume=True), replace it by "
-                "--overwrite (overwrite=True), or choose another folder."
-            )
-    require_free([run / "run.json"], overwrite=True)
-    with showing(progress), stage("designing"), alone():
-        # Whatever is wrong with the settings shows before the folder is touched.
-        gains = _stored_gains(run, settings) if resume else settings.control
-        Learner(scenarios, settings, gains, 0)
-    for folder in filter(Path.is_dir, _run_files(run)):
-        with exclusively(folder):
-            pass  # nobody else is at work here
-    for path in _run_files(run) if overwrite else ():
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
-    write(run / "run.json", settings)
+    given, own = given_settings(algo, steps, seeds, control, shield), hyperparameters or {}
+    require_free([(home := Path(out)) / "run.json"], overwrite=True)
+    with ExitStack() as locks:
+        if is_held := home.is_dir():
+            locks.enter_context(exclusively(home))
+        run = _working_folder(home, resume, overwrite)
+        settings = (
+            resumed_settings(run, scenarios, given, own) if resume else fresh_settings(scenarios, given, own)
+        )
+        for seed in settings.seeds if resume else ():
+            _require_checkpoint(seed_folder(run, seed))
+        with showing(progress), stage("designing"), alone():
+            # Whatever is wrong with the settings shows before the folder is touched.
+            gains = _stored_gains(run, settings) if resume else settings.control
+            Learner(scenarios, settings, gains, 0)
+        if not is_held:
+            locks.enter_context(exclusively(home))
+            run = _working_folder(home, resume, overwrite)  # another writer may have come first
+        for folder in filter(Path.is_dir, _run_files(run)):
+            with exclusively(folder, _ORPHANS):
+                pass
+        if run != home and not resume:
+            shutil.rmtree(run, ignore_errors=True)
+        write(run / "run.json", settings)
+        _train_seeds(run, scenarios, settings, gains, jobs, scheduler, progress)
+        if run != home:
+            publish(run, [path.name for path in _run_files(home)])
+        return Agent.load_run(home)
+
+
+def _working_folder(home: Path, resume: bool, overwrite: bool) -> Path:
+    """A run that replaces another is trained beside it, so that the old one is whole until the new one is."""
+    beside = home / ".new-run"
+    if resume and overwrite and not (beside / "run.json").exists():
+        raise InputError(f"no run that would replace {home} is under way. Leave out resume or overwrite.")
+    if not (resume or overwrite) and _run_files(home):
+        raise InputError(
+            f"{home} holds a training run. Go on with it by --resume (resume=True), replace it by "
+            "--overwrite (overwrite=True), or choose another folder."
+        )
+    return beside if overwrite and (resume or _run_files(home)) else home
+
+
+def _require_checkpoint(folder: Path) -> None:
+    """The checkpoint is written first, so these files without it mean that it was deleted."""
+    trained = any((folder / name).exists() for name in ("agent.npz", "curve.json", "model.zip"))
+    if trained and not (folder / "checkpoint.pt").exists():
+        raise InputError(f"{folder} holds an agent, but no checkpoint.pt to go on from. {_NEXT_STEP}")
+
+
+def _train_seeds(
+    run: Path,
+    scenarios: Sequence[Scenario],
+    settings: Settings,
+    gains: Gains,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: bool,
+) -> None:
     tasks = [
         partial(train_seed, run.absolute(), scenarios, settings, gains, seed, os.getpid())
         for seed in settings.seeds
@@ -117,7 +179,6 @@ def train(
     with showing(progress), stage("scoring the baselines"):
         baselines = _baselines(scenarios, settings)
     write_bytes(run / "learning-curve.png", png(learning_curve(title, settings, curves, baselines)))
-    return Agent.load_run(run)
 
 
 def _stored_gains(run: Path, settings: Settings) -> Gains:
@@ -161,10 +222,11 @@ def _watching(run: Path, settings: Settings, show: bool) -> Iterator[None]:
     def watch(training: Stage) -> None:
         while not stop.wait(0.5):
             paths = [seed_folder(run, seed) / "curve.json" for seed in settings.seeds]
-            if curves := [read(path, Curve) for path in paths if path.is_file()]:
-                training.done = sum(curve.steps[-1] for curve in curves)
-                best = min(min(curve.costs) for curve in curves)
-                training.description = f"training; best validation cost {format_number(best)}"
+            with suppress(InputError):  # on Windows, a file cannot be opened while it is replaced
+                if curves := [read(path, Curve) for path in paths if path.is_file()]:
+                    training.done = sum(curve.steps[-1] for curve in curves)
+                    best = min(min(curve.costs) for curve in curves)
+                    training.description = f"training; best validation cost {format_number(best)}"
 
     with showing(show), stage("training", settings.steps * len(settings.seeds)) as training:
         if show:
@@ -173,3 +235,184 @@ def _watching(run: Path, settings: Settings, show: bool) -> Iterator[None]:
             yield
         finally:
             stop.set()
+
+
+def validation_cost(
+    policies: Sequence[Policy], scenarios: Sequence[Scenario], settings: Settings
+) -> tuple[float, float]:
+    """The true cost on the validation episodes, and half its 95 % interval.
+
+    Over several scenarios it is the geometric mean.
+    """
+    seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
+    costs = np.array([Runner(*pair).costs(seeds) for pair in zip(policies, scenarios, strict=True)])
+    means = np.maximum(costs.mean(axis=1, keepdims=True), 1e-300)
+    cost = float(costs.mean() if len(costs) == 1 else np.exp(np.log(means).mean()))
+    error = (costs / means).mean(axis=0).std(ddof=1) / np.sqrt(len(seeds))
+    return cost, float(cost * stdtrit(len(seeds) - 1, 0.975) * error)
+
+
+def train_seed(
+    run: Path, scenarios: Sequence[Scenario], settings: Settings, control: Gains, seed: int, launcher: int
+) -> None:
+    """Train one seed to its end, from its checkpoint if it has one.
+
+    A worker process stops when the process `launcher` is killed, and so makes way for a resumed run.
+    """
+
+    is_our_worker = os.name == "posix" and current_process().name.startswith("LokyProcess")
+
+    def stop_if_orphaned() -> None:
+        if is_our_worker and launcher not in (os.getpid(), os.getppid()):
+            os._exit(1)
+
+    stop_if_orphaned()
+    with alone(), exclusively(folder := seed_folder(run, seed), _ORPHANS):
+        Learner(scenarios, settings, control, seed).run(folder, stop_if_orphaned)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Stable-Baselines3 draws from the process's random numbers, so its threads take turns to train."""
+    with _TURN, one_blas_thread():
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)  # faster for small networks, and the same result with any number of jobs
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
+
+class Learner:
+    def __init__(self, scenarios: Sequence[Scenario], settings: Settings, control: Gains, seed: int) -> None:
+        self._scenarios, self._settings, self._seed, own = scenarios, settings, seed, settings.hyperparameters
+        self._extractors, tasks = [_extractor(scenario, settings, control) for scenario in scenarios], []
+        for scenario, extractor in zip(scenarios, self._extractors, strict=True):
+            features, law = Agent.features_for(**extractor), extractor["control"]
+            costs = Advantage(scenario, law, features.periods)
+            tasks.append(Task(Simulator(scenario, law, shield=settings.shield, advantage=costs), features))
+        self._env = TrainingEnv(tasks, own["n_envs"])
+        # The model's sizes are those of the scenario with the most waits, so it is the one that is stored.
+        self._widest = max(self._extractors, key=lambda extractor: len(extractor["scenario"].waits))
+        # The learning rate falls in a straight line, to a twentieth.
+        schedule = {"learning_rate": lambda left: own["learning_rate"] * max(left, 0.05)}
+        self._model = build(settings.algo, self._env, own | schedule, tasks[0].features.per_wait, seed)
+        self._curve = Curve(steps=[], costs=[], finished=False)
+        self._best: dict[str, torch.Tensor] = {}
+
+    def run(self, folder: Path, between_updates: Callable[[], None]) -> None:
+        model, settings, unit = self._model, self._settings, rollout_steps(self._settings)
+        if (folder / "checkpoint.pt").exists():
+            try:
+                self._restore(folder / "checkpoint.pt")
+            except InputError as error:
+                raise InputError(f"{error} {_NEXT_STEP}") from None
+        model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
+        self._seed_episodes()
+        total = settings.steps // unit * unit
+        try:
+            if not self._curve.steps:
+                self._checkpoint(folder)
+            if not model.num_timesteps and (steps := settings.hyperparameters.get("imitation_steps", 0)):
+                imitate(model, self._env, steps)
+                model.num_timesteps = -(-steps // unit) * unit
+                self._checkpoint(folder)
+
+            def when_due() -> None:
+                between_updates()
+                if model.num_timesteps - self._curve.steps[-1] >= max(total / _CHECKPOINTS, 4096):
+                    self._checkpoint(folder)
+
+            if model.num_timesteps < total:
+                model.learn(total - model.num_timesteps, _BetweenUpdates(when_due), reset_num_timesteps=False)
+                self._checkpoint(folder)
+        finally:
+            model.logger.close()
+        self._finish(folder)
+
+    def _seed_episodes(self) -> None:
+        """Seeds far from any report's, and new ones after a resume."""
+        self._env.seed(TRAINING + (self._seed << 32) + self._model.num_timesteps)
+
+    def _agent(self, extractor: dict[str, Any]) -> Agent:
+        settings = self._settings
+        description = f"{settings.algo}, {settings.steps:,} steps"
+        if imitated := settings.hyperparameters.get("imitation_steps"):
+            description += f", the first {imitated:,} imitating the lookahead"
+        if settings.others:
+            description += f", on {len(self._scenarios)} scenarios"
+        return to_agent(self._model, extractor, settings.shield, description)
+
+    def _checkpoint(self, folder: Path) -> None:
+        model, curve, agent = self._model, self._curve, self._agent(self._widest)
+        agents = [self._agent(extractor) for extractor in self._extractors]
+        cost, margin = validation_cost(agents, self._scenarios, self._settings)
+        if is_best := cost < min(curve.costs, default=np.inf):
+            self._best = copy.deepcopy(model.policy.state_dict())
+        curve.steps.append(model.num_timesteps)
+        curve.costs.append(cost)
+        curve.margins.append(margin)
+        model.logger.record("validation/cost", cost)
+        model.logger.dump(model.num_timesteps)
+        state = {
+            "format_version": FORMAT_VERSION,
+            "steps": curve.steps,
+            "costs": curve.costs,
+            "margins": curve.margins,
+            "policy": model.policy.state_dict(),
+            "optimizer": model.policy.optimizer.state_dict(),
+            "best": self._best,
+        }
+        with atomic(folder / "checkpoint.pt") as draft, draft.open("wb") as file:
+            torch.save(state, file)
+        if is_best:
+            agent.save(folder / "agent.npz")
+        write(folder / "curve.json", curve)
+
+    def _restore(self, path: Path) -> None:
+        model = self._model
+        with within(str(path)), parsing("a checkpoint of this run"):
+            state = torch.load(path, weights_only=True)  # tensors and plain data: no code runs
+            require_version(state["format_version"], FORMAT_VERSION)
+            model.policy.load_state_dict(state["policy"])
+            model.policy.optimizer.load_state_dict(state["optimizer"])
+            margins = state.get("margins", [0.0] * len(state["costs"]))
+            self._curve = Curve(steps=state["steps"], costs=state["costs"], finished=False, margins=margins)
+            self._best = state["best"]
+        model.num_timesteps = self._curve.steps[-1]
+        model.set_random_seed((self._seed + model.num_timesteps) % 2**32)
+        if self._settings.algo == "dqn":  # the replay buffer is not stored, so it has to fill again
+            model.learning_starts += model.num_timesteps
+        for leftover in path.parent.glob(".*.partial"):
+            leftover.unlink()
+
+    def _finish(self, folder: Path) -> None:
+        self._model.policy.load_state_dict(self._best)
+        agent = self._agent(self._widest)
+        agent.save(folder / "agent.npz")
+        with atomic(folder / "model.zip") as draft, draft.open("wb") as file:
+            standalone(
+                self._settings.algo, self._settings.hyperparameters, agent, self._widest, self._best
+            ).save(file)
+        self._curve.finished = True
+        write(folder / "curve.json", self._curve)
+
+
+def _extractor(scenario: Scenario, settings: Settings, control: Gains) -> dict[str, Any]:
+    """The arguments that settle an agent's gains and features."""
+    periods = Advantage.usual_periods(scenario, Advantage.usual_price(scenario))
+    law = control_law(scenario, periods) if settings.others else control_of(scenario, control)
+    general, own = bool(settings.others), periods if settings.features > 1 else None
+    return {"scenario": scenario, "control": law, "periods": own, "general": general}
+
+
+class _BetweenUpdates(BaseCallback):
+    def __init__(self, action: Callable[[], None]) -> None:
+        super().__init__()
+        self._action = action
+
+    def _on_rollout_start(self) -> None:
+        self._action()
+
+    def _on_step(self) -> bool:
+        return True

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from stmpc_gym._support.ids import ARGUMENTS_OF_SCENARIO
-from stmpc_gym._support.types import BoolArray, Observation
+from stmpc_gym._support.catalog import ARGUMENTS_OF_SCENARIO
+from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym.scenario import ScenarioLike
 
 _LARGEST_REWARD = float(np.finfo(np.float32).max)
@@ -82,11 +82,14 @@ class NetworkVecEnv(VecEnv):
     def action_masks(self) -> BoolArray:
         return self._envs.action_masks()
 
+    def loop_costs(self) -> FloatArray:
+        return self._envs.loop_costs()
+
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        if method_name == "action_masks" and indices is None:  # asked for at every step
-            return list(self.action_masks())
+        if method_name in ("action_masks", "loop_costs") and indices is None:  # asked for at every step
+            return list(getattr(self._envs, method_name)())
         return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:

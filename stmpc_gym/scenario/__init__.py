@@ -1,14 +1,20 @@
 """What is simulated: loops, the network that they share, and the files that describe them."""
 
+from stmpc_gym.scenario._derived import derived as derived
+from stmpc_gym.scenario._derived import remembered as remembered
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._files import BUILTIN_SCENARIOS
+from stmpc_gym.scenario._limits import MAX_TIMED_HORIZON as MAX_TIMED_HORIZON
 from stmpc_gym.scenario._loop import Loop
+from stmpc_gym.scenario._loop import changed as changed
 from stmpc_gym.scenario._loss import GilbertElliott
 from stmpc_gym.scenario._model import DesignModel
+from stmpc_gym.scenario._model import through_delay as through_delay
 from stmpc_gym.scenario._plants import PLANTS
 from stmpc_gym.scenario._random import random_scenario
 from stmpc_gym.scenario._scenario import Scenario, ScenarioLike
 from stmpc_gym.scenario._scenario import built_in_name as built_in_name
+from stmpc_gym.scenario._scenario import other_episodes as other_episodes
 
 __all__ = [
     "BUILTIN_SCENARIOS",

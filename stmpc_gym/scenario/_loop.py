@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, InitVar, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -15,25 +15,41 @@ from stmpc_gym._formats.plant_files import read_plant
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.types import FloatArray, StrPath
-from stmpc_gym.scenario import _arguments, _true_plant
+from stmpc_gym.scenario import _keys
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._dynamics import Dynamics
-from stmpc_gym.scenario._functions import of_function
-from stmpc_gym.scenario._keys import KEYS, Effect, keys_in_use, keys_with
+from stmpc_gym.scenario._functions import of_function, system_keys
+from stmpc_gym.scenario._keys import Checked, Effect, Key, by_states, key, plain, wait_set
 from stmpc_gym.scenario._limits import MAX_LOOPS, MAX_WAIT
 from stmpc_gym.scenario._loss import GilbertElliott, SlotLoss
 from stmpc_gym.scenario._mechanics import MECHANICS
-from stmpc_gym.scenario._model import DesignModel, delayed, filtered
+from stmpc_gym.scenario._model import (
+    DesignModel,
+    Modes,
+    delayed,
+    filtered,
+    gain_obstacle,
+    obstacle,
+    unstable_modes,
+)
 from stmpc_gym.scenario._plants import LABELS, PLANTS
-from stmpc_gym.scenario._stabilisability import Modes, gain_obstacle, obstacle, unstable_modes
-from stmpc_gym.scenario._systems import system_keys
-from stmpc_gym.scenario._waits import wait_set
 
 L = TypeVar("L", bound="Loop")
-_LABELS = set(keys_with(Effect.LABEL))
+_Optional = Checked[ArrayLike | None, FloatArray | None]
+_Names = Checked[Sequence[str] | None, tuple[str, ...] | None]
+_Loss = float | GilbertElliott | SlotLoss  # a number is the probability of an independent loss
+_STARTS = "initial_state", "initial_variance", "initial_range"
+_MATCHED = Effect.AGENT | Effect.SHIPPED
+_NOISE = Effect.RANDOM | Effect.SHIPPED
+_WORLD = Effect.TRUE_PLANT | Effect.SHIPPED
+_UNMODELLED = _WORLD | Effect.NO_LOWER_BOUND | Effect.NO_TIGHT_BOUND | Effect.NO_EXACT_COST
 
 
-@dataclass(frozen=True, init=False, eq=False)
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list)
+
+
+@dataclass(frozen=True, eq=False)
 class Loop:
     """One control loop: a plant, its cost, its noise and its link to the controller.
 
@@ -88,155 +104,143 @@ class Loop:
         (2, 1)
     """
 
-    name: str
-    A: FloatArray  # (states, states)
-    B: FloatArray  # (states, inputs)
-    Q: FloatArray  # (states, states)
-    R: FloatArray  # (inputs, inputs)
-    E: FloatArray  # (states, disturbances); per slot, also where A and B are continuous
-    alpha: float
-    noise_variance: Any  # of the entries of w: a number, or (disturbances,) where they differ
-    impulse_probability: float  # per slot
-    impulse_variance: float  # added to the variance of each entry of w when an impulse strikes
-    initial_variance: Any  # the same for x(0); None where initial_state or initial_range is given
-    initial_state: FloatArray | None  # (states,)
-    loss: float | GilbertElliott | SlotLoss  # a number is the probability of an independent loss
-    waits: tuple[int, ...] | None  # None: the network's
-    period: int | None  # None: the network's
-    state_limit: float | None  # None: see `limit`
-    continuous: bool
-    sample_seconds: float | None  # of a discrete model, to be checked against the slot
-    count: int
-    state_names: tuple[str, ...] | None = None  # for figures
-    input_names: tuple[str, ...] | None = None
-    input_limit: Any = None  # (inputs,), or a table of `low` and `high`; see `input_bounds`
-    delay: int = 0  # slots until an input acts
-    C: FloatArray | None = None  # (outputs, states); None: the whole state is sampled exactly
-    measurement_variance: FloatArray | None = None  # (outputs, outputs)
-    gusts: Gusts | None = None
-    trip: Trip | None = None
-    uncertainty: Mapping[str, float] | None = None  # by parameter, a share of its nominal value
-    dynamics: Dynamics | None = None  # of a nonlinear plant, whose linearisation A and B are
-    function: str | None = None  # the name of a user's function, which is all that a file keeps of it
-    K: FloatArray | None = None  # (inputs, states); its own controller u = -K x. See DesignModel.K
-    angles: tuple[int, ...] | None = None  # the states that wrap to [-pi, pi)
-    initial_range: FloatArray | None = None  # (states,); x(0) is uniform within plus or minus this
-    first_slot: int = 0  # as given; Scenario.first_slots holds those in force
-    equilibrium: Mapping[str, tuple[float, ...]] | None = None  # `x` and `u`; see `operating_point`
+    # Each key is declared here and nowhere else: its default, its check, its effects and its format version.
+    # The constructor, the files, the caches and the reports all follow from that.
+    A: Checked[ArrayLike | None, FloatArray] = key(None, plain(matrices.square), _MATCHED)
+    B: Checked[ArrayLike | None, FloatArray] = key(None, by_states(matrices.per_state), _MATCHED)
+    _: KW_ONLY
+    name: str = key("", effects=Effect.LABEL)
+    plant: InitVar[str | None] = None
+    Q: Checked[ArrayLike, FloatArray] = key(1.0, _keys.state_weight, _MATCHED)
+    R: Checked[ArrayLike, FloatArray] = key(1.0, _keys.input_weight, _MATCHED)
+    E: Checked[ArrayLike | None, FloatArray] = key(
+        None,
+        by_states(matrices.per_state),
+        Effect.SHIPPED,
+        compared_by="W",
+        missing=lambda x: np.eye(x.states),
+    )
+    alpha: float = key(0.0, plain(values.number), Effect.SHIPPED)
+    noise_variance: Any = key(0.0, _keys.noise_variance, _NOISE, compared_by="W", newer=_is_list)
+    impulse_probability: float = key(0.0, plain(values.number, 0.0, 1.0), _NOISE, compared_by="W")
+    impulse_variance: float = key(0.0, plain(values.number), Effect.SHIPPED, compared_by="W")
+    initial_variance: Any = key(
+        None,
+        by_states(_keys.variance, "state"),
+        Effect.RANDOM | Effect.START,
+        newer=_is_list,
+        missing=lambda loop: 1.0 if loop.initial_state is None and loop.initial_range is None else None,
+    )
+    initial_state: _Optional = key(None, by_states(matrices.state_vector), Effect.START)
+    loss: Checked[_Loss | Mapping[str, Any], _Loss] = key(
+        0.0, _keys.loss, _NOISE, newer=lambda value: isinstance(value, dict) and "by_slot" in value
+    )
+    # The waits, the period and the first slot are compared as the network has settled them.
+    waits: Checked[Sequence[int] | None, tuple[int, ...] | None] = key(None)
+    max_wait: InitVar[int | None] = None
+    period: int | None = key(None, plain(values.integer, 1, MAX_WAIT))
+    state_limit: float | None = key(None, plain(values.positive), Effect.START)
+    continuous: Checked[bool | None, bool] = key(None)  # the scenario works this and `count` into its loops
+    sample_seconds: float | None = key(None, plain(values.positive), Effect.LABEL)  # it is only checked
+    count: int = key(1, plain(values.integer, 1, MAX_LOOPS))
+    state_names: _Names = key(None, _keys.labels, Effect.LABEL, since=2)
+    input_names: _Names = key(None, _keys.labels, Effect.LABEL, since=2)
+    input_limit: Any = key(
+        None,
+        _keys.input_limit,
+        _WORLD | Effect.NO_EXACT_COST,  # limits only add cost, so the bounds hold
+        since=2,
+        newer=lambda value: "low" in value,
+        mismatch="input limits",
+        compared_by="input_bounds",
+    )
+    delay: int = key(0, _keys.delay, _WORLD | _MATCHED, since=2)
+    C: _Optional = key(
+        None,
+        by_states(matrices.per_output),
+        _WORLD,
+        since=2,
+        missing=lambda loop: None if loop.measurement_variance is None else np.eye(loop.states),
+    )
+    measurement_variance: _Optional = key(None, _keys.output_weight, _WORLD | Effect.RANDOM, since=2)
+    gusts: Checked[Gusts | Mapping[str, float] | None, Gusts | None] = key(
+        None, _keys.gusts, _WORLD | Effect.RANDOM | Effect.NO_LOWER_BOUND, since=2, mismatch="gusts"
+    )
+    trip: Checked[Trip | Mapping[str, Any] | None, Trip | None] = key(
+        None, _keys.trip, _UNMODELLED, since=2, mismatch="trips"
+    )
+    parameters: InitVar[Mapping[str, float] | None] = None
+    uncertainty: Mapping[str, float] | None = key(
+        None, _keys.uncertainty, _UNMODELLED | Effect.RANDOM, since=2, mismatch="uncertainty"
+    )
+    dynamics: Dynamics | None = key(None, None, _UNMODELLED, since=2, mismatch="nonlinear dynamics")
+    function: str | None = key(None, plain(values.text), _UNMODELLED, since=2, mismatch="nonlinear dynamics")
+    K: _Optional = key(None, _keys.gain, _MATCHED, since=3)
+    angles: Checked[Sequence[int] | int | None, tuple[int, ...] | None] = key(
+        None, _keys.angles, _UNMODELLED | _MATCHED, since=3, mismatch="angles"
+    )
+    initial_range: _Optional = key(
+        None, by_states(matrices.sizes, "state"), Effect.RANDOM | Effect.START, since=3
+    )
+    first_slot: int = key(0, plain(values.integer, 0, MAX_WAIT), since=3)
+    equilibrium: Any = key(None, _keys.equilibrium, since=3)  # only the runtime uses it
 
-    def __init__(
-        self,
-        A: ArrayLike | None = None,
-        B: ArrayLike | None = None,
-        *,
-        name: str = "",
-        plant: str | None = None,
-        Q: ArrayLike = 1.0,
-        R: ArrayLike = 1.0,
-        E: ArrayLike | None = None,
-        alpha: float = 0.0,
-        noise_variance: ArrayLike = 0.0,
-        impulse_probability: float = 0.0,
-        impulse_variance: float = 0.0,
-        initial_variance: ArrayLike | None = None,
-        initial_state: ArrayLike | None = None,
-        loss: float | GilbertElliott | SlotLoss | Mapping[str, Any] = 0.0,
-        waits: Sequence[int] | None = None,
-        max_wait: int | None = None,
-        period: int | None = None,
-        state_limit: float | None = None,
-        continuous: bool | None = None,
-        sample_seconds: float | None = None,
-        count: int = 1,
-        state_names: Sequence[str] | None = None,
-        input_names: Sequence[str] | None = None,
-        input_limit: ArrayLike | Mapping[str, ArrayLike] | None = None,
-        delay: int = 0,
-        C: ArrayLike | None = None,
-        measurement_variance: ArrayLike | None = None,
-        gusts: Gusts | Mapping[str, float] | None = None,
-        trip: Trip | Mapping[str, Any] | None = None,
-        parameters: Mapping[str, float] | None = None,
-        uncertainty: Mapping[str, float] | None = None,
-        dynamics: Dynamics | None = None,
-        function: str | None = None,
-        K: ArrayLike | None = None,
-        angles: Sequence[int] | int | None = None,
-        initial_range: ArrayLike | None = None,
-        first_slot: int = 0,
-        equilibrium: Any = None,
+    def __post_init__(
+        self, plant: str | None, max_wait: int | None, parameters: Mapping[str, float] | None
     ) -> None:
-        name = values.text("name", name) or (values.text("plant", plant) if plant else "")
+        name = values.text("name", self.name) or (values.text("plant", plant) if plant else "")
         with within(f'loop "{name}"' if name else "loop"):
-            continuous = plant is not None if continuous is None else values.flag("continuous", continuous)
-            if plant is not None:
-                if A is not None or B is not None or not continuous:
-                    raise InputError("plant names a continuous library model. Leave out A, B and continuous.")
-                plant = one_of("plant", values.text("plant", plant).lower(), PLANTS)
-                (A, B, _), (states, inputs) = PLANTS[plant], LABELS.get(plant, (None, None))
-                state_names, input_names = state_names or states, input_names or inputs
-                if plant in MECHANICS:
-                    dynamics = Dynamics.of_library(plant, _true_plant.numbers("parameters", parameters))
-                    A = B = None
-            if parameters is not None and plant not in MECHANICS:
-                raise InputError(f"parameters belong to the nonlinear plants: {', '.join(MECHANICS)}.")
-            if dynamics and A is None and B is None:
-                (A, B), continuous = dynamics.linearised(), dynamics.continuous
-            if A is None or B is None:
-                raise InputError(f"{'A' if A is None else 'B'} is missing. Give A and B, a plant or a file.")
-            if continuous and sample_seconds is not None:
-                raise InputError("a continuous model has no sample_seconds. Leave out one of the two.")
-
-            A = matrices.square("A", A)
-            B = matrices.per_state("B", B, len(A))
-            E = np.eye(len(A)) if E is None else matrices.per_state("E", E, len(A))
-            _store(
-                self,
-                name=name,
-                A=A,
-                B=B,
-                Q=matrices.weight("Q", Q, len(A), "state", definite=False),
-                R=matrices.weight("R", R, B.shape[1], "input", definite=True),
-                E=E,
-                alpha=values.number("alpha", alpha),
-                noise_variance=_arguments.variance(
-                    "noise_variance", noise_variance, E.shape[1], "disturbance"
-                ),
-                impulse_probability=values.number("impulse_probability", impulse_probability, high=1.0),
-                impulse_variance=values.number("impulse_variance", impulse_variance),
-                **_arguments.start(
-                    len(A),
-                    initial_state=initial_state,
-                    initial_variance=initial_variance,
-                    initial_range=initial_range,
-                ),
-                loss=_arguments.loss(loss),
-                first_slot=values.integer("first_slot", first_slot, 0, MAX_WAIT),
-                waits=wait_set(waits, max_wait),
-                period=None if period is None else values.integer("period", period, 1, MAX_WAIT),
-                state_limit=None if state_limit is None else values.positive("state_limit", state_limit),
-                continuous=continuous,
-                sample_seconds=(
-                    None if sample_seconds is None else values.positive("sample_seconds", sample_seconds)
-                ),
-                count=values.integer("count", count, 1, MAX_LOOPS),
-                state_names=_arguments.labels("state_names", state_names, len(A), "state"),
-                input_names=_arguments.labels("input_names", input_names, B.shape[1], "input"),
-            )
-            sensor = {"C": C, "measurement_variance": measurement_variance}
-            world = {"input_limit": input_limit, "gusts": gusts, "trip": trip, "uncertainty": uncertainty}
-            world |= {"K": K, "angles": angles, "equilibrium": equilibrium}
-            _store(self, **_true_plant.checked(len(A), B.shape[1], dynamics, delay=delay, **sensor, **world))
-            if function := dynamics.name if dynamics and dynamics.token else function:
-                _store(self, function=values.text("function", function))
-            if dynamics and (dynamics.states, len(dynamics.point)) != (len(A), sum(B.shape)):
+            _store(self, name=name, waits=wait_set(self.waits, max_wait))
+            self._take_plant(plant, parameters)
+            starts = [each for each in _STARTS if getattr(self, each) is not None]
+            if len(starts) > 1:
+                raise InputError(f"both {starts[0]} and {starts[1]} are given. Keep one of them.")
+            if self.C is not None and self.measurement_variance is None:
+                raise InputError(
+                    "C is given without measurement_variance, which switches the sensor's filter on. "
+                    "Give both."
+                )
+            for each in fields(self):
+                own, given = KEYS[each.name], getattr(self, each.name)
+                if given is None and each.default is None:
+                    _store(self, **{each.name: own.missing(self)})
+                elif own.check:
+                    _store(self, **{each.name: own.check(each.name, given, self)})
+            if self.dynamics and (self.dynamics.states, len(self.dynamics.point)) != (
+                self.states,
+                sum(self.B.shape),
+            ):
                 raise InputError("A and B have other sizes than its nonlinear plant.")
-            if self.gusts and not np.any(self.noise_variance):
-                raise InputError("gusts scale noise_variance, which is 0. Give the loop one.")
+            if self.loss == 1:
+                warn(f'loop "{name}": loss = 1 loses every sample. It is a probability, so 1 % is 0.01.')
             if self.impulse_variance and not self.impulse_probability:
                 warn(f'loop "{name}": impulse_variance has no effect, since impulse_probability is 0.')
             if self.impulse_probability and not self.impulse_variance:
                 raise InputError("impulse_probability is given without impulse_variance. Give both.")
+
+    def _take_plant(self, plant: str | None, parameters: Mapping[str, float] | None) -> None:
+        """A and B come from the arguments, from the library or from a nonlinear plant."""
+        A, B, continuous, dynamics = (vars(self)[each] for each in ("A", "B", "continuous", "dynamics"))
+        continuous = plant is not None if continuous is None else values.flag("continuous", continuous)
+        if plant is not None:
+            if A is not None or B is not None or not continuous:
+                raise InputError("plant names a continuous library model. Leave out A, B and continuous.")
+            plant = one_of("plant", values.text("plant", plant).lower(), PLANTS)
+            (A, B, _), (states, inputs) = PLANTS[plant], LABELS.get(plant, (None, None))
+            _store(self, state_names=self.state_names or states, input_names=self.input_names or inputs)
+            if plant in MECHANICS:
+                dynamics = Dynamics.of_library(plant, _keys.numbers("parameters", parameters))
+                A = B = None
+        if parameters is not None and plant not in MECHANICS:
+            raise InputError(f"parameters belong to the nonlinear plants: {', '.join(MECHANICS)}.")
+        if dynamics and A is None and B is None:
+            (A, B), continuous = dynamics.linearised(), dynamics.continuous
+        if A is None or B is None:
+            raise InputError(f"{'A' if A is None else 'B'} is missing. Give A and B, a plant or a file.")
+        if continuous and self.sample_seconds is not None:
+            raise InputError("a continuous model has no sample_seconds. Leave out one of the two.")
+        function = dynamics.name if dynamics and dynamics.token else self.function or None
+        vars(self).update(A=A, B=B, continuous=continuous, dynamics=dynamics, function=function)
 
     @classmethod
     def from_file(cls, file: StrPath, variables: Mapping[str, str] | None = None, **keys: Any) -> Self:
@@ -403,8 +407,8 @@ class Loop:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may come from an earlier release, and its arrays may be mapped from a file."""
-        own = {key: value for key, value in state.items() if not key.startswith("_")}
-        _store(self, **{key: np.array(v) if isinstance(v, np.ndarray) else v for key, v in own.items()})
+        own = {name: value for name, value in state.items() if not name.startswith("_")}
+        _store(self, **{name: np.array(v) if isinstance(v, np.ndarray) else v for name, v in own.items()})
 
     @cached_property
     def _model(self) -> DesignModel:
@@ -432,11 +436,35 @@ class Loop:
         return unstable_modes(self.A, self.B)
 
 
+KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Loop)}
+_LABELS = {name for name, own in KEYS.items() if Effect.LABEL in own.effects}
+
+
+def keys_in_use(loop: Loop) -> list[str]:
+    """Those that are neither left out nor 0."""
+    return [name for name in KEYS if isinstance(value := getattr(loop, name), np.ndarray) or value]
+
+
+def difference(first: Loop, second: Loop, effect: Effect, literally: bool = False) -> str | None:
+    """The first key with this effect in which two loops differ by more than another machine's rounding."""
+    for name in (name for name, own in KEYS.items() if effect & own.effects):
+        a, b = (
+            getattr(loop, name if literally else KEYS[name].compared_by or name) for loop in (first, second)
+        )
+        if isinstance(a, np.ndarray | float) and isinstance(b, np.ndarray | float):
+            slack = 1e-8 * np.abs(a).max(where=np.isfinite(a), initial=0)
+            if np.shape(a) != np.shape(b) or not np.allclose(a, b, rtol=0, atol=slack):
+                return name
+        elif type(a) is not type(b) or a != b:
+            return name
+    return None
+
+
 def digest(loop: Loop) -> bytes:
     """Equal for loops that differ in their labels alone."""
     if "_digest" not in vars(loop):
         running = hashlib.sha256()
-        for value in (getattr(loop, field.name) for field in fields(loop) if field.name not in _LABELS):
+        for value in (getattr(loop, name) for name in KEYS if name not in _LABELS):
             is_array = isinstance(value, np.ndarray)
             running.update(repr(value.shape).encode() + value.tobytes() if is_array else repr(value).encode())
         vars(loop)["_digest"] = running.digest()

@@ -1,14 +1,17 @@
-"""Each loop's reservation period, and a start that proves the network schedulable."""
+"""Each loop's reservation period and first slot, and a start that proves the network schedulable."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
+from typing import Any
 
-from stmpc_gym._support.errors import InputError, counted, shown
+from stmpc_gym._support.errors import InputError, counted, shown, warn
 from stmpc_gym._support.reservations import earliest_slots, find_start
+from stmpc_gym.scenario._limits import MAX_TIMED_HORIZON
 from stmpc_gym.scenario._loop import Loop, digest
 
 Waits = tuple[int, ...]
+_GAIN_SLIPS = ", or check that K has the sign of u = -K x, and is not too fast for one slot"
 
 
 def settle_periods(
@@ -82,7 +85,7 @@ def _with_own_gains(
 
 
 def _longest_period(loops: Iterable[Loop], waits: Sequence[int]) -> int | None:
-    """p*: the longest of the waits at which every loop can be stabilised."""
+    """The p* of the paper's Theorems 2 and 5: the longest wait at which every loop can be stabilised."""
     loops = list(loops)
     return next((wait for wait in reversed(waits) if not any(loop.obstacle(wait) for loop in loops)), None)
 
@@ -92,10 +95,16 @@ def _require_period(loops: Iterable[Loop], waits: Waits) -> int:
     if period := _longest_period(loops, waits):
         return period
     loop = next(loop for loop in loops if loop.obstacle(waits[-1]))
+    if loop.K is not None and (sound := [wait for wait in range(1, waits[0]) if not loop.obstacle(wait)]):
+        raise InputError(
+            f'loop "{loop.name}": its own gain K is too fast for its waits. It needs a sample at least every '
+            f"{counted(sound[-1], 'slot')}, and the shortest wait is {waits[0]}. Add such a wait, or design "
+            "K for slower sampling."
+        )
     raise InputError(
         f'loop "{loop.name}": none of the waits can serve as the period. At {waits[-1]}, the plant cannot '
         f"be stabilised: {loop.obstacle(waits[-1])}. Add another "
-        f"wait{'' if loop.K is None else ', or check that K has the sign of u = -K x'}."
+        f"wait{'' if loop.K is None else _GAIN_SLIPS}."
     )
 
 
@@ -145,3 +154,24 @@ def _no_start(loops: Sequence[Loop], periods: tuple[int, ...], channels: int) ->
         "greatest common divisor of their periods. Use periods with a common factor, or "
         "more channels."
     )
+
+
+def check_timing(scenario: Any) -> None:
+    if (any(scenario.first_slots) or scenario.loss_depends_on_slot) and scenario.horizon > MAX_TIMED_HORIZON:
+        raise InputError(
+            f"horizon is {scenario.horizon:,}, but with first slots or loss.by_slot the limit is "
+            f"{MAX_TIMED_HORIZON:,}, since the observation must tell the slot."
+        )
+    if min(scenario.first_slots) >= scenario.horizon:
+        raise InputError(f"no loop is sampled within the horizon of {scenario.horizon}. Lower a first_slot.")
+    unheard = []
+    for loop, waits, first in zip(scenario.loops, scenario.wait_sets, scenario.first_slots, strict=True):
+        if (losses := loop.by_slot) is not None:
+            stride = math.gcd(len(losses), *waits)  # no wait leads off these slots
+            unheard += [f'"{loop.name}"'] * bool(losses[first % stride :: stride].min() == 1)
+    if unheard:
+        warn(
+            f"loop {', '.join(unheard[:8])} can never be heard: every slot that its waits reach loses its "
+            "sample. Check loss.by_slot, which holds the chances of a loss, or change its waits or "
+            "first_slot."
+        )

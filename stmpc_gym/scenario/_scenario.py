@@ -1,24 +1,30 @@
-"""A network of loops."""
+"""A network of loops, and how loops as written become loops as simulated."""
 
 import hashlib
+import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
+import numpy as np
+
+from stmpc_gym._formats.arrays import array
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, one_of, shown, warn, within
+from stmpc_gym._support.old_names import SCENARIO_ATTRIBUTES
 from stmpc_gym._support.progress import track, uninterruptible
 from stmpc_gym._support.types import StrPath
-from stmpc_gym.scenario import _files, _preparation
-from stmpc_gym.scenario._document import SAVED_KEYS, from_document, to_document
-from stmpc_gym.scenario._keys import KEYS, Effect, difference, keys_in_use
+from stmpc_gym._support.units import natural_units
+from stmpc_gym.scenario import _files
+from stmpc_gym.scenario._files import SAVED_KEYS, from_document, to_document
+from stmpc_gym.scenario._keys import Effect, wait_set
 from stmpc_gym.scenario._limits import MAX_HORIZON, MAX_LOOPS, MAX_WAIT, check_table_memory
-from stmpc_gym.scenario._loop import Loop, changed, digest
-from stmpc_gym.scenario._periods import settle_periods
-from stmpc_gym.scenario._timing import check_timing
-from stmpc_gym.scenario._waits import wait_set
+from stmpc_gym.scenario._loop import KEYS, Loop, changed, difference, digest, keys_in_use
+from stmpc_gym.scenario._model import through_delay
+from stmpc_gym.scenario._periods import check_timing, settle_periods
 
 _DEFAULT_WAITS = (1, 2, 3, 4, 5)
 
@@ -103,7 +109,7 @@ class Scenario:
         sizes = [loop.states + (1 + loop.delay) * loop.inputs for loop in given for _ in range(loop.count)]
         check_table_memory(sizes, self.waits[-1])
         normalize = values.flag("normalize", normalize)
-        ready = _preparation.expanded(
+        ready = _expanded(
             [self._prepared(loop, shared, normalize) for loop in track(given, "checking the loops")]
         )
         wait_sets = tuple(loop.waits or self.waits for loop in ready)
@@ -116,19 +122,20 @@ class Scenario:
 
     def _prepared(self, loop: Loop, shared: tuple[int, ...], normalize: bool) -> Loop:
         with within(f'loop "{loop.name}"'), uninterruptible(loop.states > 100):
-            loop = _preparation.discretised(loop, self.slot_seconds)
+            loop = _discretised(loop, self.slot_seconds)
             if reason := (loop if loop.K is None else changed(loop, K=None)).obstacle(1):
                 raise InputError(f"the plant cannot be stabilised: {reason}. Check A and B.")
             if loop.waits is None and shared != self.waits:
                 loop = changed(loop, waits=shared)
-            return _preparation.normalised(loop) if normalize else loop
+            return _normalised(loop) if normalize else loop
 
     @classmethod
     def load(cls, source: "ScenarioLike", *, channels: int | None = None) -> "Scenario":
         """Get a scenario by its name, or read it from a file.
 
         Args:
-            source: A built-in name, a TOML, JSON or YAML file, what `to_dict` returned, or a `Scenario`.
+            source: A built-in name, an id, a TOML, JSON or YAML file, what `to_dict` returned, or a
+                `Scenario`.
             channels: Replaces the source's channels, which then need not be enough for its loops.
 
         Returns:
@@ -291,15 +298,18 @@ class Scenario:
         return replace(self, loops=tuple(changed(loop, **own) for loop in self.loops), **shared)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scenario) and self._identity == other._identity
+        return isinstance(other, Scenario) and (self._identity, self.horizon) == (
+            other._identity,
+            other.horizon,
+        )
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash((self._identity, self.horizon))
 
     @cached_property
     def _identity(self) -> bytes:
-        """Caches compare scenarios once per loop, so that must not go through all loops each time."""
-        given = [getattr(self, each.name) for each in fields(self) if each.compare and each.name != "loops"]
+        """Of all but the horizon. Caches ask for it once per loop, so it is worked out once."""
+        given = [getattr(self, key) for key in SAVED_KEYS if key != "horizon"]
         loops = [(loop.name, digest(loop)) for loop in self.loops]
         return hashlib.sha256(repr((given, loops)).encode()).digest()
 
@@ -307,8 +317,7 @@ class Scenario:
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        renamed = {"_start": "first_waits", "_kinds": "kinds"}  # as the first release pickled them
-        vars(self).update({renamed.get(key, key): value for key, value in state.items()})
+        vars(self).update({SCENARIO_ATTRIBUTES.get(key, key): value for key, value in state.items()})
         vars(self).pop("_identity", None)  # another release may work it out differently
         vars(self).setdefault("first_slots", (0,) * len(self.loops))
 
@@ -324,17 +333,42 @@ def _read(path: Path, **changes: Any) -> Scenario:
 _built_in = cache(_read)
 
 
-def built_in_name(scenario: Scenario) -> str | None:
-    """The built-in scenario that this one is, at any horizon and under any names."""
-    outline = scenario.channels, scenario.waits[-1], [loop.alpha for loop in scenario.loops]
-    for name in _files.BUILTIN_SCENARIOS:
-        # Reading a file is much faster than building its scenario, and rules out most.
-        keys = _files.read(_files.builtin_path(name))
-        alphas = [loop["alpha"] for loop in keys["loops"] for _ in range(loop.get("count", 1))]
-        alike = (keys.get("channels", 1), keys["max_wait"], alphas) == outline
-        if alike and not Scenario.load(name).difference(scenario, world=True):
-            return name
+def other_episodes(first: Scenario, second: Scenario) -> str | None:
+    """Why the same decisions give other episodes or costs in the two, horizons and rounding apart."""
+    if len(first.loops) != len(second.loops):
+        return "the number of loops differs"
+    for own, loop in zip(first.loops, second.loops, strict=True):
+        if key := difference(own, loop, Effect.SHIPPED | Effect.START, literally=True):
+            return f'{key} of loop "{loop.name}" differs'
+    return first.difference(second)
+
+
+def built_in_name(scenario: Scenario, exactly: bool = False) -> str | None:
+    """The built-in scenario that this one is, at any horizon, under any names and up to rounding.
+
+    Unless it is asked `exactly`, its episodes may also start elsewhere.
+    """
+    for name, outline in _outlines().items():
+        if outline == (scenario.channels, scenario.waits[-1], _rounded(x.alpha for x in scenario.loops)):
+            own = Scenario.load(name)
+            if not (other_episodes(own, scenario) if exactly else own.difference(scenario, world=True)):
+                return name
     return None
+
+
+@cache
+def _outlines() -> dict[str, tuple[int, int, list[float]]]:
+    """Reading a file is much faster than building its scenario, and this much of it rules out most."""
+    outlines = {}
+    for name in _files.BUILTIN_SCENARIOS:
+        keys = _files.read(_files.builtin_path(name))
+        alphas = _rounded(loop["alpha"] for loop in keys["loops"] for _ in range(loop.get("count", 1)))
+        outlines[name] = keys.get("channels", 1), keys["max_wait"], alphas
+    return outlines
+
+
+def _rounded(numbers: Iterable[float]) -> list[float]:
+    return [round(number, 6) for number in numbers]
 
 
 def _checked(loops: Iterable[Loop]) -> list[Loop]:
@@ -343,4 +377,101 @@ def _checked(loops: Iterable[Loop]) -> list[Loop]:
         raise InputError(f"loops is {shown(loops)}, but must be a list of at least one Loop.")
     if (total := sum(loop.count for loop in given)) > MAX_LOOPS:
         raise InputError(f"there are {total:,} loops, with their counts; the limit is {MAX_LOOPS:,}.")
-    return _preparation.named(given)
+    return _named(given)
+
+
+def _discretised(loop: Loop, slot_seconds: float | None) -> Loop:
+    """The loop in discrete time, by zero-order hold."""
+
+    def differs(seconds: float) -> bool:
+        return bool(slot_seconds and not math.isclose(seconds, slot_seconds, rel_tol=1e-6))
+
+    dynamics = loop.dynamics
+    if dynamics and dynamics.continuous and slot_seconds and dynamics.seconds != slot_seconds:
+        (A, B), widest = dynamics.linearised(), max((loop.uncertainty or {"": 0.0}).values())
+        dynamics = dynamics.over(slot_seconds, widest)
+        loop = changed(loop, A=A, B=B, continuous=True, sample_seconds=None, dynamics=dynamics)
+    if loop.sample_seconds and differs(loop.sample_seconds):
+        raise InputError(
+            f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
+            "Match slot_seconds to it, or give the continuous model, which a saved scenario does not keep."
+        )
+    if beside := vars(loop).get("time_beside"):  # what Loop.from_file found beside a discrete A
+        name, seconds = beside
+        if seconds == 0 or (seconds > 0 and differs(seconds)):
+            slot = f", but a slot lasts {slot_seconds:g} s" if slot_seconds else ""
+            warn(
+                f'loop "{loop.name}": its file has {name} = {seconds:g} beside A and B{slot}. They '
+                "are taken as the "
+                "discrete model of one slot. If they are not, match slot_seconds, or set continuous = true."
+            )
+        return changed(loop, time_beside=None)
+    if not loop.continuous:
+        return loop
+    if slot_seconds is None:
+        raise InputError("it is continuous, so the scenario needs slot_seconds, the length of a slot.")
+    if (seconds := vars(loop).get("delay_seconds")) and abs(seconds / slot_seconds - loop.delay) > 0.5 + 1e-9:
+        warn(
+            f'loop "{loop.name}": delay = {loop.delay} replaces the {seconds:g} s that its file has, which '
+            "are "
+            f"{seconds / slot_seconds:.3g} slots. Give the whole delay."
+        )
+    from scipy.linalg import expm
+
+    n = loop.states
+    generator = np.zeros((n + loop.inputs,) * 2)
+    generator[:n] = np.hstack([loop.A, loop.B])
+    with np.errstate(all="ignore"):
+        held = expm(generator * slot_seconds)
+    try:
+        A, B = array("A", held[:n, :n]), array("B", held[:n, n:])
+        return changed(loop, A=A, B=B, continuous=False, sample_seconds=slot_seconds, delay_seconds=None)
+    except InputError:
+        raise InputError(
+            f"the plant overflows within a slot of {slot_seconds:g} s. Shorten slot_seconds."
+        ) from None
+
+
+def _normalised(loop: Loop) -> Loop:
+    """The loop with Q and R scaled so that LQR with a sample in every slot costs 1 per slot."""
+    from scipy.linalg import solve_discrete_are
+
+    model, M, S = through_delay(loop.model, loop.delay)
+    x, u = natural_units(model.A, model.B, model.Q)
+    try:
+        xx = np.outer(x, x)
+        P = solve_discrete_are(
+            model.A / x[:, None] * x, model.B / x[:, None] * u, model.Q * xx, model.R * np.outer(u, u)
+        )
+        cost = float(np.trace((S + M.T @ (P / xx) @ M) @ loop.model.W)) + model.floor
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise InputError(f"normalize needs its LQR cost, but the Riccati equation failed: {error}") from None
+    if not cost > 0:
+        raise InputError("normalize divides by its LQR cost, which is 0. Give the loop a noise_variance.")
+    return changed(
+        loop, Q=array("the normalised Q", loop.Q / cost), R=array("the normalised R", loop.R / cost)
+    )
+
+
+def _named(loops: list[Loop]) -> list[Loop]:
+    return [loop if loop.name else changed(loop, name=f"loop-{index}") for index, loop in enumerate(loops)]
+
+
+def _expanded(loops: list[Loop]) -> tuple[Loop, ...]:
+    """One loop per copy. Loops that share a name get -1, -2, ... after it."""
+    uses: Counter[str] = Counter()
+    for loop in loops:
+        uses[loop.name] += loop.count
+    numbers: Counter[str] = Counter()
+    result = []
+    for loop in loops:
+        single = changed(loop, count=1)
+        with within(f'loop "{loop.name}"'):
+            _ = hash(single), single.model, single.obstacle(1)  # worked out once; the copies inherit them
+        for _ in range(loop.count):
+            name = loop.name
+            while uses[loop.name] > 1 and name in uses:
+                numbers[loop.name] += 1
+                name = f"{loop.name}-{numbers[loop.name]}"
+            result.append(changed(single, name=name))
+    return tuple(result)

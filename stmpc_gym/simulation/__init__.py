@@ -4,15 +4,18 @@ from stmpc_gym._kernel.controller.packing import calendar_of as calendar_of
 from stmpc_gym._kernel.outputs import Outcome, Totals
 from stmpc_gym._kernel.outputs import single_reader as single_reader
 from stmpc_gym._kernel.schedulers.features import FEASIBLE as FEASIBLE
+from stmpc_gym.simulation._actions import MODES as MODES
 from stmpc_gym.simulation._actions import Actions as Actions
 from stmpc_gym.simulation._actions import mode_of as mode_of
 from stmpc_gym.simulation._batch import Batch
-from stmpc_gym.simulation._decider import Decider as Decider
+from stmpc_gym.simulation._batch import ScoredBatch as ScoredBatch
+from stmpc_gym.simulation._batch import Scores as Scores
 from stmpc_gym.simulation._features import Features
+from stmpc_gym.simulation._features import features_for as features_for
 from stmpc_gym.simulation._forecast import Forecast
 from stmpc_gym.simulation._layout import DecodedObservation, ObservationLayout
+from stmpc_gym.simulation._simulator import Decider as Decider
 from stmpc_gym.simulation._simulator import Simulator
-from stmpc_gym.simulation._state_features import features_for as features_for
 from stmpc_gym.simulation._trace import Decision, Trace
 from stmpc_gym.simulation._trace import unlike_loops as unlike_loops
 

@@ -6,20 +6,27 @@ from collections import deque
 from collections.abc import Sequence
 from functools import cached_property
 from operator import index
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from stmpc_gym._kernel.batch import NO_INPUTS, NO_STARTS, Episodes
-from stmpc_gym._kernel.entries import KEEP, RESET
+from stmpc_gym._kernel.episode import KEEP, RESET
 from stmpc_gym._kernel.outputs import Outcome, Totals
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym._support.values import integer
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation._actions import checked_numbers, most_inputs, nearest_feasible
-from stmpc_gym.simulation._checks import checked_actions, checked_starts, masked, outside_space
+from stmpc_gym.simulation._actions import (
+    checked_actions,
+    checked_numbers,
+    checked_starts,
+    masked,
+    most_inputs,
+    nearest_feasible,
+    outside_space,
+)
 from stmpc_gym.simulation._layout import ObservationLayout
 from stmpc_gym.simulation._trace import Decision, Trace
 
@@ -166,6 +173,10 @@ class Batch:
         """What each episode has come to so far."""
         return self._episodes.totals()
 
+    def loop_costs(self) -> FloatArray:
+        """(episodes, loops): what each loop has cost so far."""
+        return self._episodes.loop_costs()
+
     def trace(self) -> Trace:
         """The slots of the first episode that were recorded."""
         self._require_reset("render")
@@ -222,3 +233,55 @@ class Batch:
     def _require_reset(self, what: str) -> None:
         if not self._started:
             raise ResetNeeded(f"{what} came before reset. Call reset first.")
+
+
+class Scores(NamedTuple):
+    """What the last seeded episode in each row of a batch came to."""
+
+    seeds: IntArray  # -1 where there was none, or it did not run from that seed's start to its end
+    totals: Totals
+    trace: Trace | None  # of the first row, if it was asked for
+
+
+class ScoredBatch(Batch):
+    """Stands in for an environment's batch. It keeps what a seeded episode came to when the next starts."""
+
+    def __init__(self, usual: Batch, traced: bool) -> None:
+        scenario, episodes = usual._scenario, usual._episodes
+        recorded = scenario.horizon if traced or usual._decisions is not None else 0
+        super().__init__(scenario, episodes.afresh(recorded), usual._repairs, recorded, usual._law)
+        self._traced, self._kept = traced, Scores(np.full(self.size, -1), self.totals(), None)
+        self._open = np.full(self.size, -1)  # the seeds of the episodes that are not yet kept
+
+    def reset(
+        self,
+        seeds: Sequence[int | None] | None = None,
+        which: BoolArray | None = None,
+        initial_states: Any = None,
+    ) -> Outcome:
+        self._keep(rows := np.ones(self.size, dtype=bool) if which is None else which)
+        out = super().reset(seeds, which, initial_states)
+        if seeds is not None and initial_states is None:
+            self._open[rows] = np.array([-1 if s is None or s >= 2**63 else s for s in seeds])[rows]
+        return out
+
+    def step(self, actions: Any, restart: BoolArray | None = None, inputs: Any = None) -> Outcome:
+        if restart is not None and restart.any():
+            self._keep(restart)
+        return super().step(actions, restart, inputs)
+
+    def scores(self) -> Scores:
+        self._keep(np.ones(self.size, dtype=bool))
+        return copy.deepcopy(self._kept._replace(trace=None))._replace(trace=self._kept.trace)
+
+    def _keep(self, rows: BoolArray) -> None:
+        """Of these rows, which are about to be left."""
+        ended = np.flatnonzero(rows & (self._open >= 0) & self._episodes.ended())
+        if len(ended):
+            self._kept.seeds[ended] = self._open[ended]
+            for name, values in vars(self._episodes.totals(ended)).items():
+                if values.size:
+                    getattr(self._kept.totals, name)[ended] = values
+            if self._traced and ended[0] == 0:
+                self._kept = self._kept._replace(trace=self.trace())
+        self._open[rows] = -1

@@ -11,9 +11,9 @@ from stmpc_gym._kernel.schedulers import beam
 from stmpc_gym._kernel.schedulers.forecast import wait_costs
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.values import integer
-from stmpc_gym.design import Advantage, ControlLaw, designers, slot_price
+from stmpc_gym.design import Advantage, ControlLaw, RetryCosts, designers, slot_price, with_retries
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation._checks import checked_levels
+from stmpc_gym.simulation._actions import checked_levels
 from stmpc_gym.simulation._layout import ObservationLayout
 
 _MARGIN = 1.25  # by which a plan may lie behind the best, in units of the cost scale
@@ -42,11 +42,20 @@ class Forecast(Owner):
         self._model = pack_model(scenario, control, advantage=costs)
         self._loops = len(scenario.loops)
         cells = 0 if set(scenario.periods) == {scenario.waits[-1]} else int(self._model.network["cells"])
+        price, retries = with_retries(scenario, costs)
         # On several channels a plan covers few slots. A charge for full ones stands in for later conflicts.
-        charge = costs.price / scenario.channels if scenario.channels > 1 else 0.0
-        premiums = scenario.channels * np.cumsum(costs.premiums), len(costs.premiums)
+        charge = price / scenario.channels if scenario.channels > 1 else 0.0
+        premiums = scenario.channels * np.cumsum(costs.premiums)
+        margin = _MARGIN * max(costs.scale, price / 4)
         self._terms = beam.Terms(
-            float(charge), _usual_load(scenario), _MARGIN * costs.stake, cells, *premiums
+            float(price),
+            float(charge),
+            _usual_load(scenario),
+            margin,
+            cells,
+            premiums,
+            len(premiums),
+            *_packed(scenario, retries),
         )
 
     def __call__(self, observations: ArrayLike, levels: ArrayLike | None = None) -> FloatArray:
@@ -96,3 +105,13 @@ def _usual_load(scenario: Scenario) -> FloatArray:
     periods = np.array([designer.best_period(price) for designer in designers(scenario)])
     ahead = np.arange(scenario.waits[-1] + 1)[:, None]
     return (np.clip((periods - ahead + 1) / 2, 0, 1) / periods).sum(axis=1)
+
+
+def _packed(scenario: Scenario, retries: list[RetryCosts]) -> tuple[int, FloatArray, FloatArray]:
+    """The last three of `beam.Terms`."""
+    ages = min(max((len(each.lost) for each in retries), default=0), 6 * scenario.waits[-1])
+    by_action, by_age = np.zeros((len(retries), 3, len(scenario.waits))), np.zeros((len(retries), 2, ages))
+    for index, (own, waits) in enumerate(zip(retries, scenario.wait_sets, strict=False)):
+        by_action[index][:, np.searchsorted(scenario.waits, waits)] = *own.chances, own.shift
+        by_age[index] = np.array([own.lost, own.stale])[:, np.arange(ages).clip(max=len(own.lost) - 1)]
+    return ages, by_action, by_age

@@ -1,31 +1,41 @@
-"""A scenario and its gains, packed for the kernel."""
+"""A scenario and its gains, packed for the kernel: to run episodes, or the controller alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stmpc_gym._kernel.alone import ControllerAlone
 from stmpc_gym._kernel.batch import Episodes
 from stmpc_gym._kernel.controller.packing import pack_model
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import Totals
-from stmpc_gym._kernel.prediction import nominal_slots
 from stmpc_gym._kernel.schedulers.forecast import choose
+from stmpc_gym._kernel.world.integration import nominal_slots
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.errors import InputError, warn
-from stmpc_gym._support.threads import stop_if_abandoned
+from stmpc_gym._support.parallel import stop_if_abandoned
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, designers
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation._actions import Actions, checked_numbers, mode_of
+from stmpc_gym.simulation._actions import (
+    Actions,
+    checked_actions,
+    checked_numbers,
+    mode_of,
+    most_inputs,
+    nearest_feasible,
+)
 from stmpc_gym.simulation._batch import Batch
 from stmpc_gym.simulation._layout import ObservationLayout
 
 Report = Callable[[int], object]
 _WORK = 1e8  # per call into the kernel, so that Ctrl-C is heard and progress is seen
+_SURELY_FEW = 256  # environments
+_BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
 
 
 def _ignore(slots: int) -> None:
@@ -79,13 +89,10 @@ class Simulator(Owner):
         """
         size = integer("the number of environments", size, 1, 10**7)
         recorded = integer("recorded", recorded, 0, 10**9)
-        return Batch(
-            self.scenario,
-            Episodes(self._model, self._plants, size, recorded),
-            repairs,
-            recorded,
-            self.control.inputs,
-        )
+        if size > _SURELY_FEW:
+            _require_memory(size, Episodes(self._model, self._plants, 1, recorded).nbytes())
+        episodes = Episodes(self._model, self._plants, size, recorded)
+        return Batch(self.scenario, episodes, repairs, recorded, self.control.inputs)
 
     def play(
         self,
@@ -186,3 +193,74 @@ def _shield_tables(scenario: Scenario, control: ControlLaw) -> list[GainTable]:
                 'for the gains with that terminal period. Use control="mpc".'
             )
     return [designer.table(designer.period) for designer in designers(scenario)]
+
+
+def _require_memory(size: int, each: int) -> None:
+    """Ask for all of it at once. Memory that is never written is free, so this takes no time."""
+    try:
+        np.empty(size * each, np.uint8)
+    except MemoryError:
+        raise InputError(
+            f"{size:,} environments of this scenario need {size * each / 2**30:,.1f} GiB, which is more than "
+            "this process can get. Use fewer."
+        ) from None
+
+
+class Decider:
+    """Loops' indices and samples are trusted; the policy's answers are not.
+
+    `predict` is as in `Simulator.play`.
+    """
+
+    def __init__(self, simulator: Simulator, predict: Callable[[Observation, BoolArray], Any]) -> None:
+        self._scenario = simulator.scenario
+        self._layout = simulator.layout
+        self._law = simulator.control.inputs
+        self._controller = ControllerAlone(simulator._model, simulator._plants)  # noqa: SLF001
+        self._predict, self._shield, self._forms = predict, simulator.shield, dict[str, Actions]()
+
+    @property
+    def slot(self) -> int:
+        return self._controller.slot
+
+    def due(self) -> list[int]:
+        return self._controller.due()
+
+    def restart(self, loop: int) -> None:
+        self._controller.restart(loop)
+
+    def step(
+        self, samples: Mapping[int, FloatArray], time: Callable[[int], int]
+    ) -> dict[int, tuple[FloatArray, int]]:
+        """Each due loop's input and wait. The policy is shown `time(loop)` as the slot."""
+        controller, saved = self._controller, self._controller.saved()
+        try:
+            for loop, sample in samples.items():
+                controller.receive(loop, sample)
+            waits = {loop: self._decide(loop, time(loop)) for loop in controller.due()}
+        except BaseException:
+            controller.restore(saved)
+            raise
+        held = controller.held()
+        controller.tick()
+        return {loop: (held[self._layout.inputs_of[loop]], wait) for loop, wait in waits.items()}
+
+    def _decide(self, loop: int, time: int) -> int:
+        scenario, observation = self._scenario, self._controller.offer(loop)
+        if time != self.slot:
+            observation[0, self._layout.remaining] = min(1 - time / scenario.horizon, _BELOW_ONE)
+        answer = self._predict(observation.copy(), np.ones(1, dtype=bool))
+        if (mode := mode_of(answer)) not in self._forms:
+            self._forms[mode] = Actions(scenario, mode)
+        chosen, inputs = self._forms[mode].decode(answer, np.array([loop]))
+        action = nearest_feasible(
+            scenario, checked_actions(chosen, 1, len(scenario.waits)), self._layout.masks(observation)
+        )
+        if inputs is None and self._law:
+            inputs = self._law(observation, action)
+        if inputs is not None:
+            if self._shield:
+                raise InputError("the shield holds only for inputs u = -L x, so no input can be given.")
+            inputs = checked_numbers("input", inputs, 1, most_inputs(scenario))[0]
+        self._controller.decide(loop, int(action[0]), inputs)
+        return scenario.waits[action[0]]

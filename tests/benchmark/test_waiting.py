@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from stmpc_gym import Loop, Scenario
-from stmpc_gym._support import memo
 from stmpc_gym.benchmark import _standard, compare
+from stmpc_gym.scenario import _derived
 
 
 def test_the_standard_table_leaves_out_what_would_take_long(monkeypatch):
@@ -41,11 +41,12 @@ def test_an_endless_run_says_how_long_it_takes_and_stops_at_ctrl_c():
 
 def test_what_is_tuned_is_kept_for_the_next_process(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(memo, "_WORTHWHILE", -1)
+    monkeypatch.setattr(_derived, "_WORTHWHILE", -1)
     scenario, results = Scenario.load("two-loop"), itertools.count()
 
     def ask(scenario):
-        return memo.remembered("test", scenario, tuple[int, float], lambda: (next(results), 0.1 + 0.2))
+        _derived._store.cache_clear()  # as in a new process
+        return _derived.remembered("test", scenario, tuple[int, float], lambda: (next(results), 0.1 + 0.2))
 
     assert ask(scenario) == ask(scenario) == (0, 0.1 + 0.2)
     (path,) = tmp_path.rglob("*.txt")

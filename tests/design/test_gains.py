@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import control
 import numpy as np
@@ -8,8 +9,7 @@ from hypothesis import strategies as st
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.design import control_law
-from stmpc_gym.design._lifting import lift
-from stmpc_gym.design._riccati import NumericalError, solve_riccati
+from stmpc_gym.design._riccati import NumericalError, lift, solve_riccati
 from tests.support import ALIASED, random_loop
 
 
@@ -77,3 +77,14 @@ def test_overflow_names_the_longest_wait_that_works(plant):
     assert np.isfinite(control_law(scenario.override(max_wait=longest)).tables[0].P).all()
     with pytest.raises(InputError):
         control_law(scenario.override(max_wait=longest + 1))
+
+
+def test_variants_that_have_the_same_gains_design_them_once():
+    scenario = Scenario([random_loop(np.random.default_rng(77))], horizon=50)
+    (table,) = control_law(scenario).tables
+    for variant in ({"horizon": 51}, {"alpha": 7}, {"channels": 2}):
+        assert control_law(scenario.override(**variant)).tables[0] is table
+    loop = scenario.loops[0]
+    for keys in ({"R": 2 * loop.R}, {"Q": 2 * loop.Q}, {"B": 2 * loop.B}, {"K": table.L[-1]}, {"delay": 1}):
+        (other,) = control_law(Scenario([replace(loop, **keys)])).tables
+        assert not np.array_equal(other.P, table.P)

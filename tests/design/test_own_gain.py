@@ -79,6 +79,7 @@ def test_the_shield_keeps_any_agent_stable_under_it(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 def test_every_baseline_and_train_keep_it_and_fit_the_others_around_it(tmp_path):
     scenario = network(Loop(plant="servo", noise_variance=0.01, count=3), max_wait=9)
     assert scenario.periods == (2, 8, 8, 8)

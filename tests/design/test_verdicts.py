@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, sweep
 from stmpc_gym.design import certify, designers, mean_square_stable, periodic_cost, tight_bound
+from stmpc_gym.policies import Periodic
+from stmpc_gym.runtime import export_c
+from tests.design.test_arrange import maglev
 from tests.support import random_loop
 
 seeds = st.integers(0, 10**6)
@@ -78,15 +81,17 @@ def test_only_modes_that_noise_reaches_and_states_that_the_link_reaches_count():
 def test_design_leads_with_the_verdict_under_loss(cli):
     FALLING.save("falling.toml")
     text = " ".join(cli("design", "falling.toml")[1].split())
-    assert text.index("NOT mean-square stable") < text.index("Without noise and loss: Asymptotically stable")
-    assert "The longest period at which it is stable is 4." in text
-    assert "NOT mean-square stable" in cli("design", "falling.toml", "--control", "round-robin")[1]
+    assert text.index("not be mean-square stable") < text.index(
+        "Without noise and loss: Asymptotically stable"
+    )
+    text = plain(cli("design", "falling.toml", "--control", "round-robin")[1])
+    assert "NOT mean-square stable" in text and "The longest period at which it is stable is 4." in text
     assert not certify(FALLING).to_dict()["loops"][0]["mean_square_stable"]
 
 
 def test_a_report_marks_a_mean_that_rare_episodes_carry():
     report = compare(FALLING, ["round-robin", "mpc"], episodes=200)
-    assert "not mean-square stable" in report["mpc"].caveat
+    assert "may not be mean-square stable" in report["mpc"].caveat
     exact = float(report["round-robin"].caveat.rpartition("exact cost is ")[2])
     assert exact == pytest.approx(1.7e4, rel=0.05)
     assert all(
@@ -101,3 +106,46 @@ def test_a_stable_plant_does_not_diverge_however_it_is_realised(convert):
     system = convert(control.tf(1, [5, 1]) * control.tf(*control.pade(0.1, 5)))
     scenario = Scenario([Loop.from_system(system, noise_variance=0.01)], slot_seconds=0.02)
     assert not compare(scenario, "mpc", episodes=20)["mpc"].diverged
+
+
+def plain(text):
+    return " ".join(text.split())
+
+
+@pytest.mark.parametrize("policy", ["mpc", "noise-aware", "round-robin"])
+def test_design_benchmark_and_export_give_one_verdict(cli, rough_tuning, policy):
+    Scenario([maglev(20, loss=0.3, count=4)], slot_seconds=0.01, max_wait=6, horizon=100).save("four.toml")
+    verdict = compare("four.toml", policy)[policy].caveat.split(";")[0]
+    design = plain(cli("design", "four.toml", "--control", policy)[1])
+    assert "mean-square stable" in verdict and verdict in design and "Mean-square stable" not in design
+    code, _, err = cli("export", "four.toml", "--policy", policy, "--out", "c")
+    assert code == 0 and verdict in err
+
+
+def test_an_export_whose_episodes_diverge_names_a_better_policy(tmp_path, rough_tuning):
+    scenario = Scenario(
+        [Loop(1.3, 1, noise_variance=0.01, initial_variance=0.01, input_limit=0.6)], max_wait=9
+    )
+    with pytest.warns(UserWarning, match="episodes of 200 slots diverge. (noise-aware|best-periodic) costs"):
+        export_c(Periodic(scenario, 9), tmp_path)
+
+
+def test_a_stable_verdict_says_what_it_assumes_after_a_loss(cli):
+    Scenario([maglev(20, loss=0.2)], slot_seconds=0.01).save("one.toml")
+    text = plain(cli("design", "one.toml", "--control", "periodic:4")[1])
+    assert "every 4 slots, if the gain acts on the prediction after a loss" in text
+    assert "offset" not in text and "WARNING" not in text
+
+
+def test_there_is_no_gap_until_a_slow_plant_has_settled():
+    tank = Scenario([Loop(plant="quadruple-tank", noise_variance=0.1)], slot_seconds=0.05, horizon=1000)
+    short, long = (compare(tank.override(horizon=slots), "mpc", episodes=20) for slots in (1000, 100_000))
+    assert not short.long_run and short["mpc"].cost < 0.8 * short.lower_bound
+    assert long.long_run and long["mpc"].cost > 0.95 * long.lower_bound
+
+
+def test_a_row_says_that_it_ignores_the_slots():
+    report = compare("hopping", ["mpc", "noise-aware", "round-robin"], episodes=2)
+    assert [result.ignores for result in report.results] == ["loss.by_slot", "loss.by_slot", ""]
+    assert "These ignore loss.by_slot" in str(report)
+    assert not compare("lossy", "mpc", episodes=2)["mpc"].ignores

@@ -81,8 +81,8 @@ FORKING = """
 import multiprocessing, threading, scipy.optimize as o
 from stmpc_gym import Scenario
 from stmpc_gym.design import best_schedule
-from stmpc_gym._support import memo
-usual, memo._folder = o.milp, lambda: None  # nothing is taken from the cache
+from stmpc_gym.scenario import _derived
+usual, _derived._folder = o.milp, lambda: None  # nothing is taken from the cache
 def milp(*arguments, options, **others):
     printer = threading.Thread(target=print, args=["meanwhile"], kwargs={"flush": True})
     printer.start(), printer.join()

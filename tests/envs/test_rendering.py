@@ -3,7 +3,7 @@ import pytest
 from gymnasium.wrappers import RecordVideo
 
 from stmpc_gym import Loop, Scenario
-from stmpc_gym._plots.pen import Pen
+from stmpc_gym._plots.scene import Pen
 from stmpc_gym.benchmark import simulate
 from tests.support import make, play
 

@@ -76,7 +76,7 @@ def header_with(**changes):
     [
         (lambda arrays: arrays.pop("header"), "not an exported agent"),
         (lambda arrays: arrays.pop("bias_1"), "damaged"),
-        (lambda arrays: arrays.update(format_version=2), "Upgrade"),
+        (lambda arrays: arrays.update(format_version=3), "Upgrade"),
         (lambda arrays: arrays.update(weight_0=arrays["weight_0"][:, 1:]), "weights have shape"),
         (lambda arrays: arrays.update(bias_0=arrays["bias_0"] * np.nan), "NaN"),
         (lambda arrays: arrays.update(L_0=arrays["L_0"][1:]), "does not fit"),
@@ -111,6 +111,7 @@ def test_the_general_agent_keeps_up_with_the_lookahead_on_new_networks(seed):
     agent, planned = compare(
         scenario, {"general": "general", "plan": Lookahead(scenario, width=16)}, episodes=30
     ).results
+    assert not agent.follows  # so this is the neural network's own cost
     assert agent.cost <= 1.08 * planned.cost
 
 

@@ -92,6 +92,7 @@ def test_control_takes_a_policy_and_every_name_in_a_report():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 @settings(max_examples=8)
 @given(scenario=scenarios())
 @pytest.mark.parametrize("name", ["mpc", "noise-aware", "best-periodic"])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym._support.reservations import first_waits
 from stmpc_gym.benchmark import compare, simulate
-from stmpc_gym.design import _best_schedule, periodic_cost
+from stmpc_gym.design import _schedule, periodic_cost
 from stmpc_gym.policies import BestPeriodic, Periodic, RoundRobin
 from stmpc_gym.scenario import random_scenario
 from tests.support import ALIASED, fits, make, play, random_loop, scenarios
@@ -124,9 +124,9 @@ def test_best_periodic_agrees_with_exhaustive_search(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_on_many_loops_best_periodic_is_as_near_the_best_as_it_says(seed, monkeypatch):
     scenario = random_scenario(seed, loops=24, channels=6).override(max_wait=8)
-    best = _best_schedule._search(scenario)
-    monkeypatch.setattr(_best_schedule, "_MANY", 23)
-    near = _best_schedule._search(scenario)
+    best = _schedule._search(scenario)
+    monkeypatch.setattr(_schedule, "_MANY", 23)
+    near = _schedule._search(scenario)
     assert ("within 0.25 %" in near.searched, "within 0.25 %" in best.searched) == (True, False)
     assert 1 - 1e-9 <= near.cost / best.cost <= 1.0025
     assert_keeps_its_schedule(Periodic(scenario, near.periods, near.offsets))

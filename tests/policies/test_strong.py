@@ -1,19 +1,22 @@
-from contextlib import suppress
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 
-from stmpc_gym import InputError, Loop, Scenario
+from stmpc_gym import GilbertElliott, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
-from stmpc_gym.design import control_law
-from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Periodic
-from stmpc_gym.policies._lookahead import _race
+from stmpc_gym.design._loss_costs import Retries
+from stmpc_gym.policies import Adaptive, BestPeriodic, Lookahead, NoiseAware, Periodic, tuning_cost
+from stmpc_gym.policies._lookahead import usual_periods
 from stmpc_gym.policies._noise_aware import descend
-from stmpc_gym.policies._tuning import Race, is_tuned_quickly, tuning_sample
+from stmpc_gym.policies._tuning import Race, tuning_sample
 from stmpc_gym.scenario import BUILTIN_SCENARIOS, built_in_name
 from tests.support import make, play, random_loop, scenarios
+
+NETWORKS = runpy.run_path(str(Path(__file__).parents[2] / "baselines/networks.py"))["FAMILIES"]
 
 
 def costs(name, policies, horizon, episodes):
@@ -52,7 +55,7 @@ def test_on_one_loop_noise_aware_is_no_worse_than_the_best_period(seed):
 def test_tuning_is_deterministic_and_off_the_reports_seeds():
     scenario = Scenario.load("two-loop")
     policy = NoiseAware(scenario)
-    assert descend(scenario, None, None) == (policy.periods, policy.price)
+    assert descend(scenario, None, None, False)[:2] == (policy.periods, pytest.approx(policy.price))
     assert (
         tuple(table.period for table in make(scenario, control="noise-aware").unwrapped.control.tables)
         == policy.periods
@@ -80,13 +83,6 @@ def test_a_built_in_scenario_is_known_under_other_names(name):
     assert built_in_name(replace(scenario, loops=loops)) is None
 
 
-def test_small_and_built_in_scenarios_are_tuned_thoroughly():
-    congested = Scenario.load("congested")
-    assert is_tuned_quickly(congested.override(alpha=2))
-    assert not is_tuned_quickly(congested.override(horizon=77))
-    assert not is_tuned_quickly(Scenario.load("two-loop").override(alpha=2))
-
-
 def test_the_lookahead_leaves_a_slot_to_the_loop_that_needs_it():
     calm, urgent = Loop(1, 1, R=0.1, initial_state=1), Loop(1.5, 1, R=1, initial_state=100)
     scenario = Scenario([calm, urgent], max_wait=3, horizon=20)
@@ -111,42 +107,19 @@ SIGN_CHANGING = [
 ]
 
 
-def restless(seed):
-    """A small network of plants whose modes oscillate or change sign."""
-    generator = np.random.default_rng(seed)
-    while True:
-        matrices = [
-            generator.normal(size=(n, n + 1)) for n in generator.integers(1, 4, generator.integers(2, 5))
-        ]
-        loops = [
-            Loop(
-                M[:, 1:] * generator.uniform(0.8, 1.25) / np.abs(np.linalg.eigvals(M[:, 1:])).max(),
-                M[:, 0],
-                **NOISY,
-            )
-            for M in matrices
-        ]
-        with suppress(InputError):
-            scenario = Scenario(loops, max_wait=generator.integers(4, 9), horizon=100, normalize=True)
-            control_law(scenario)
-            return scenario
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(restless, range(8))])
-def test_the_lookahead_is_never_much_dearer_than_the_simpler_baselines(scenario):
-    planned, *simpler = compare(scenario, ["lookahead", "best-periodic", "noise-aware"], episodes=200).results
-    assert planned.cost <= 1.05 * min(result.cost for result in simpler)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(restless, range(8))])
-def test_its_plans_are_sound_without_the_fallback(scenario):
-    periods, fallback = _race(scenario, fallback=False)
-    policies = {"plans": Lookahead(scenario, periods=periods), "a": "best-periodic", "b": "noise-aware"}
-    planned, *simpler = compare(scenario, policies, episodes=200).results
-    assert not fallback
-    assert planned.cost <= 1.05 * min(result.cost for result in simpler)
+@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(NETWORKS["restless"], range(8))])
+def test_the_planners_are_sound_on_networks_whose_modes_change_sign(scenario):
+    """The lookahead is sound by its own plans too, and the general agent never trained on such networks."""
+    periods = {usual_periods(scenario), BestPeriodic(scenario).periods, NoiseAware(scenario).periods}
+    plans = Lookahead(scenario)
+    if plans.follows:
+        plans = min((Lookahead(scenario, periods=each) for each in sorted(periods)), key=tuning_cost)
+    policies = {name: name for name in ("lookahead", "general", "best-periodic", "noise-aware")}
+    planned, agent, *simpler, alone = compare(scenario, policies | {"plans": plans}, episodes=200).results
+    assert not alone.follows
+    assert max(planned.cost, alone.cost) <= 1.05 * min(result.cost for result in simpler)
+    assert agent.cost <= 1.1 * planned.cost
 
 
 @pytest.mark.parametrize("scenario", SIGN_CHANGING)
@@ -183,7 +156,33 @@ def test_the_belief_follows_the_regime():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(restless, range(8))])
-def test_the_general_agent_is_sound_on_networks_unlike_its_own(scenario):
-    agent, planned = compare(scenario, ["general", "lookahead"], episodes=200).results
-    assert agent.cost <= 1.1 * planned.cost
+def test_on_fragile_the_plans_beat_the_agent_and_both_beat_the_table():
+    report = compare("fragile", ["noise-aware", "lookahead", "learned"], episodes=100)
+    aware, plans, agent = report.results
+    assert not plans.follows and plans.cost < agent.cost < 0.95 * aware.cost
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_plans_for_loss_beat_the_table_on_random_lossy_networks(seed, rough_tuning):
+    scenario = NETWORKS["lossy"](seed).override(horizon=200)
+    policies = {"table": "noise-aware", "plans": Lookahead(scenario, periods=usual_periods(scenario))}
+    table, plans = compare(scenario, policies, episodes=60).results
+    assert plans.cost < 0.96 * table.cost
+
+
+def test_a_loss_that_never_happens_changes_no_decision():
+    scenario, never = Scenario.load("two-loop"), GilbertElliott(0.5, 0.5, 0, 0)
+    clear = replace(scenario, loops=[replace(loop, loss=never) for loop in scenario.loops])
+    first, second = (simulate(each, Lookahead(each, periods=2)).decisions for each in (scenario, clear))
+    assert [decision.wait for decision in first] == [decision.wait for decision in second]
+
+
+def test_the_chance_of_a_loss_follows_the_last_samples_fate():
+    link, waits = GilbertElliott(0.1, 0.3, 0.05, 0.9), np.arange(1, 5)
+    chain, losses = np.array([[0.9, 0.1], [0.3, 0.7]]), np.array([0.05, 0.9])
+    beliefs = np.array([0.75, 0.25]) * [1 - losses, losses]
+    expected = [
+        [b / b.sum() @ np.linalg.matrix_power(chain, wait) @ losses for wait in waits] for b in beliefs
+    ]
+    np.testing.assert_allclose(Retries(link, waits, 0 * waits, np.zeros(9), 1).chances(), expected)

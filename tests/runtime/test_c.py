@@ -31,6 +31,12 @@ pytestmark = pytest.mark.skipif(
 seeds = st.integers(0, 10**6)
 
 
+@pytest.fixture(autouse=True)
+def no_verdict(monkeypatch):
+    """These networks are odd on purpose. The warning about them is tested with the other verdicts."""
+    monkeypatch.setattr("stmpc_gym.runtime._export.trouble", lambda policy: "")
+
+
 def run(*command):
     environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}  # no heap, and that check needs ptrace
     result = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment)
@@ -273,3 +279,38 @@ def test_the_manuals_program_holds_the_arm(cli):
     assert (status, said.splitlines()[-1]) == (0, "wrote rig.h, rig.c, rig_test.c in c")
     passed, held = (run("sh", "-c", command) for command in commands)
     assert (passed.split(":")[0], held) == ("passed", "the angle after 10 s: 0.000 rad\n")
+
+
+NOT_A_NUMBER = r"""
+#include <string.h>
+#include "stmpc.h"
+int main(void) {
+    static stmpc_state s;
+    stmpc_real x[STMPC_MOST_STATES], u[STMPC_MOST_INPUTS];
+    memset(x, 0xFF, sizeof x);
+    stmpc_init(&s);
+    stmpc_decide(&s, x, u);
+    return memcmp(&s.predicted[0], &s.predicted[1], sizeof *x) != 0 || u[0] > 1 || u[0] < -1;
+}
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("single", [False, True])
+def test_it_works_with_the_compilers_and_flags_of_firmware(tmp_path, single):
+    loops = [Loop(0.999, 1, alpha=1e9, noise_variance=1, count=2)]
+    _, source, test = export_c(SelfTriggeredMPC(Scenario(loops, waits=[1, 1024])), tmp_path, single=single)
+    (tmp_path / "nan.c").write_text(NOT_A_NUMBER)
+    (tmp_path / "short.c").write_text(re.sub(r"\bint\b(?! main)", "short", test.read_text()))  # 16 bits
+    builds = [("c++", "-Wall", "-Werror", "-x", "c++", test), ("cc", "-w", tmp_path / "short.c")]
+    builds += [(cc, "-w", "-Ofast", tmp_path / "nan.c") for cc in ("cc", "clang") if shutil.which(cc)]
+    for build in builds:
+        run(*build, source, "-o", tmp_path / "program")
+        run(tmp_path / "program")
+
+
+def test_numpys_print_options_change_no_digit(tmp_path):
+    policy = SelfTriggeredMPC("two-loop")
+    with np.printoptions(legacy="1.13"):
+        legacy = export_c(policy, tmp_path / "legacy")
+    assert [path.read_text() for path in legacy] == [path.read_text() for path in export_c(policy, tmp_path)]

@@ -49,9 +49,11 @@ def test_vec_normalize_is_applied_or_asked_for(tmp_path):
     model.save(tmp_path / "model.zip")
     with pytest.raises(InputError, match=r"VecNormalize\.load"):
         row(tmp_path / "model.zip")
-    wrapped = gym.wrappers.NormalizeObservation(gym.make("stmpc/TwoLoop-v1"))
-    with pytest.raises(InputError, match="a wrapper had changed"):
-        row(PPO("MlpPolicy", wrapped))
+    PPO("MlpPolicy", gym.wrappers.NormalizeObservation(gym.make("stmpc/TwoLoop-v1"))).save(
+        tmp_path / "model.zip"
+    )
+    with pytest.raises(InputError, match=r"a wrapper had changed(.|\n)*WithEnv"):
+        row(tmp_path / "model.zip")
 
 
 class OwnPolicy(ActorCriticPolicy):

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -116,10 +117,10 @@ def test_workers_train_the_same_agents(run, tmp_path, cluster):
     ],
 )
 def test_a_refused_command_leaves_the_run_as_it_was(run, options, message):
-    before = {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+    before = files(run)
     with pytest.raises(InputError, match=message):
         train(SHORT, run, **options)
-    assert before == {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+    assert before == files(run)
 
 
 def test_a_finished_run_can_be_extended_or_replaced(run, tmp_path):
@@ -142,7 +143,7 @@ def test_a_finished_run_can_be_extended_or_replaced(run, tmp_path):
     ("name", "code", "workers"), [("SIGINT", 130, ""), ("SIGKILL", -9, "--seed=0 --seed=1 --jobs=2")]
 )
 def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
-    arguments = f"-m stmpc_gym train two-loop --horizon=40 --steps=24576 {workers} --out"
+    arguments = f"-m stmpc_gym train two-loop --horizon=40 --steps=16384 {workers} --out"
     command = [sys.executable, *arguments.split(), tmp_path]
     # A shell that runs the tests in the background has them ignore Ctrl-C, which the child would inherit.
     with subprocess.Popen(
@@ -158,7 +159,7 @@ def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
     train(SHORT, tmp_path, resume=True)
     after = curve(tmp_path)
     assert after["costs"][: len(before["costs"])] == before["costs"]
-    assert (after["steps"], after["finished"]) == (list(range(0, 24577, 4096)), True)
+    assert (after["steps"], after["finished"]) == (list(range(0, 16385, 4096)), True)
 
 
 @pytest.mark.slow
@@ -203,6 +204,37 @@ def test_a_resumed_run_keeps_its_gains_though_tuning_now_gives_others(tmp_path, 
     settings = {"control": "noise-aware", "steps": 4096, "seeds": [0, 1]}
     before = train(SHORT, tmp_path, **settings)[0].control.periods
     shutil.rmtree(tmp_path / "seed-0")  # as if it had not started
-    monkeypatch.setattr("stmpc_gym.policies._noise_aware.tune", lambda *_: ((5, 5), 0.0))
+    monkeypatch.setattr("stmpc_gym.policies._noise_aware.tuned", lambda *_: ((5, 5), 0.0))
     assert [agent.control.periods for agent in train(SHORT, tmp_path, resume=True)] == [before] * 2
     assert train(SHORT, tmp_path, overwrite=True, **settings)[0].control.periods == (5, 5) != before
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"torn")])
+def test_resume_without_a_sound_checkpoint_touches_nothing(run, tmp_path, damage):
+    shutil.copytree(run, tmp_path, dirs_exist_ok=True)
+    damage(tmp_path / "seed-0/checkpoint.pt")
+    before = files(tmp_path)
+    with pytest.raises(InputError, match="move its folder away and resume again"):
+        train(SHORT, tmp_path, resume=True)
+    assert files(tmp_path) == before
+
+
+def test_a_run_stays_whole_until_its_replacement_is(run, tmp_path, monkeypatch):
+    shutil.copytree(run, tmp_path, dirs_exist_ok=True)
+    before = files(tmp_path)
+
+    def interrupt(*_):
+        with pytest.raises(InputError, match="another process is writing"):
+            train(SHORT, tmp_path, seeds=5, steps=256, overwrite=True)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr("stmpc_gym.sb3._train._baselines", interrupt)
+        train(SHORT, tmp_path, seeds=3, steps=256, overwrite=True)
+    assert before.items() <= files(tmp_path).items() and len(Agent.load_run(tmp_path)) == 2
+    train(SHORT, tmp_path, overwrite=True, resume=True)
+    assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == ["seed-3"]

@@ -98,7 +98,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" 
         ("toml", TOML + "R = 2", "R = 2.*duplicate key"),
         ("toml", TOML + "r = 2", "duplicate key R"),
         ("toml", TOML + "loss = { to_bad = 0.1 }", "needs to_bad and to_good"),
-        ("toml", "format_version = 4\nnew_key = 1\n" + TOML, "Upgrade"),
+        ("toml", "format_version = 99\nnew_key = 1\n" + TOML, "Upgrade"),
         ("toml", "name = 'a'", "at least one loop"),
         ("toml", " \n", "empty"),
         ("toml", "a = " + "[" * 5000, "nested deeper"),

@@ -11,8 +11,8 @@ from matio.utils.matclass import MatlabOpaque
 from scipy import io, sparse
 
 from stmpc_gym import InputError, Loop, Scenario
-from stmpc_gym._formats.octave import parse_octave
-from stmpc_gym._formats.systems import read_system
+from stmpc_gym._formats.matlab.octave import parse_octave
+from stmpc_gym._formats.matlab.systems import read_system
 from tests.scenario.test_files import CLEAN, A, B
 
 

@@ -1,7 +1,6 @@
 import dataclasses
 import itertools
 import pickle
-from dataclasses import fields
 
 import control
 import numpy as np
@@ -13,7 +12,6 @@ from scipy import signal
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.design import control_law
 from stmpc_gym.scenario import PLANTS
-from stmpc_gym.scenario._keys import KEYS
 from tests.support import ALIASED, fits, make, wait_sets
 
 DOUBLE = {"A": [[1, 0], [1, 1]], "B": [1, 0.5]}
@@ -201,10 +199,6 @@ def test_the_stated_sizes_run(build):
     env = make(scenario)
     env.reset(seed=0)
     assert sum(env.step(0)[1] for _ in scenario.loops) < 0
-
-
-def test_every_field_of_a_loop_has_its_row_in_the_table_of_keys():
-    assert set(KEYS) == {field.name for field in fields(Loop)}
 
 
 @pytest.mark.parametrize(

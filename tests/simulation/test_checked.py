@@ -13,8 +13,7 @@ from numba import njit
 
 from stmpc_gym import _kernel
 from stmpc_gym._kernel import checked
-from stmpc_gym._kernel.caching import cache_for
-from stmpc_gym._kernel.compiler import source_digest
+from stmpc_gym._kernel.compiler import cache_for, source_digest
 
 KERNEL = Path(_kernel.__file__).parent
 

@@ -193,6 +193,7 @@ def test_each_entry_has_its_own_variance():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 def test_sizing_a_network_from_the_command_line(cli):
     Scenario([Loop(**NOISY, count=6, input_limit=0.5)], max_wait=3, channels=3).save("rig.toml")
     text = (path := Path("rig.toml")).read_text().replace("channels = 3", "channels = 1")

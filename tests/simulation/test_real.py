@@ -80,6 +80,7 @@ def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 @settings(max_examples=4)
 @given(real_scenarios())
 def test_every_policy_runs_within_the_mask(scenario):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stmpc_gym.design import Advantage, control_law, designers
+from stmpc_gym.design import Advantage, control_law, designers, with_retries
 from stmpc_gym.policies import WaitCosts
 from stmpc_gym.simulation import Features, ObservationLayout
 from tests.real import real_scenarios
@@ -40,15 +40,45 @@ class Plain:
         noise = table.staleness[left - slots, age + slots] - table.staleness[left, age]
         return self.by_wait(loop, table.offset[left] + noise + (table.P[left] * moment).sum(axis=(1, 2)))
 
+    def with_loss(self, loop, own, costs, free, left, is_next):
+        """The planned wait holds if this decision's sample arrives. Otherwise the best free one is taken."""
+        waits, longest, ahead = np.array(list(costs)), self.scenario.waits[-1], self.seen.countdowns[loop]
+        ages = np.arange(6 * longest).clip(max=len(own.lost) - 1)
+        lost, stale, lossless = own.lost[ages], own.stale[ages], np.array(list(costs.values()))
+        arrives = own.shift + own.chances[0] * lost[waits]
+        best = (self.advantage.tables[loop].usual[self.left] + arrives).argmin()
+        age, is_known = self.seen.ages[loop] + ahead if is_next else waits[best], is_next and not ahead
+        risk = own.chances[0, best]
+        if is_next:
+            since = max(np.searchsorted(waits, age, "right") - 1, 0)
+            risk = (
+                float(age > 0)
+                if is_known
+                else own.chances[0, since]
+                if age <= longest
+                else own.chances[1, best]
+            )
+        age = min(age, 5 * longest - 1)
+        retry = own.shift + own.chances[1] * lost[age + waits] - lost[age]
+        retry += 0 if is_known else np.maximum(stale[age + waits] - stale[age] - stale[waits], 0)
+        recourse = (lossless + retry)[np.isin(waits, free)].min(initial=1e300) - lossless
+        added = retry if risk == 1 else (1 - risk) * arrives + risk * recourse
+        return self.by_wait(loop, lossless + np.clip((left - waits) / longest, 0, 1) * added)
+
     def plan_costs(self, depth, charge, usual_load):
         """The least cost of `depth` decisions after each first wait, by trying every plan."""
-        scenario, seen, price = self.scenario, self.seen, self.advantage.price
+        scenario, seen = self.scenario, self.seen
+        price, retries = with_retries(scenario, self.advantage)
 
         def options(slots, undecided, loop):
             now, left = slots[loop], self.left - slots[loop]
             others = [slot - now for other, slot in enumerate(slots) if other != loop]
             usual = self.by_wait(loop, self.advantage.tables[loop].usual[left])
-            for wait, cost in (self.expected(loop) if now == seen.countdowns[loop] else usual).items():
+            costs = self.expected(loop) if (is_next := now == seen.countdowns[loop]) else usual
+            if retries:
+                free = [wait for wait in costs if others.count(wait) < scenario.channels]
+                costs = self.with_loss(loop, retries[loop], costs, free, left, is_next)
+            for wait, cost in costs.items():
                 booked = [
                     (slots[q], scenario.periods[q]) for q in range(len(slots)) if q not in {loop, *undecided}
                 ]

@@ -1,4 +1,7 @@
-"""The reservation rule: which waits leave every slot, now and ever after, with at most M transmissions."""
+"""The reservation rule: which waits leave every slot, now and ever after, with at most M transmissions.
+
+On one channel it is the paper's Lemma 5, and with one period for all loops its Theorem 4.
+"""
 
 from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.structures import Controller, Model

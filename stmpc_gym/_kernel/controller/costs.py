@@ -1,10 +1,16 @@
-"""What a wait is expected to cost. Lookup schedulers, the advantage reward and the planners all ask here."""
+"""What a wait is expected to cost, and deciding by that: the lookup table's choice, and the shield."""
 
 from typing import NamedTuple
 
-from stmpc_gym._kernel.compiler import inline
-from stmpc_gym._kernel.controller.structures import Model
-from stmpc_gym._kernel.pointers import Pointer, Record, at, int64
+import numpy as np
+
+from stmpc_gym._kernel.compiler import inline, unrolled
+from stmpc_gym._kernel.controller.observation import as_observed
+from stmpc_gym._kernel.controller.structures import Controller, Model
+from stmpc_gym._kernel.linear import quadratic
+from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, record
+
+_BARRED = np.array([np.inf, 0.0])  # looked up by the mask, where a branch would be mispredicted
 
 
 class CostTable(NamedTuple):
@@ -54,12 +60,12 @@ def wait_cost(table: CostTable, action: int, wait: int, level: float, state_cost
     """With `level` times the usual noise. `state_cost` is x'Px for this action's P, or its expectation."""
     slots = min(wait, table.left)
     before, after = staleness(table, int64(0))[0], staleness(table, slots)[slots]
-    return table.offset[action] + level * after - level * before + state_cost  # type: ignore[no-any-return]
+    return table.offset[action] + level * after - level * before + state_cost
 
 
 @inline
 def loss_cost(model: Model, loop: Record, age: int, left: int, wait: int) -> float:
-    """What a wait's advantage gains where loss depends on the slot; see design/_slot_loss.py."""
+    """What a wait's advantage gains where loss depends on the slot; see SlotCosts."""
     lost = at(model.numbers, loop.lost_cost)
     values = at(model.numbers, loop.slot_values)
     age = min(age, loop.oldest)
@@ -68,4 +74,54 @@ def loss_cost(model: Model, loop: Record, age: int, left: int, wait: int) -> flo
     if wait < left:
         chance = model.numbers[loop.losses + (slot + wait) % loop.loss_cycle]
         cost += chance * lost[age + wait] + values[(slot + wait) % loop.value_cycle]
-    return cost  # type: ignore[no-any-return]
+    return cost
+
+
+@unrolled
+def best_action(n: int, model: Model, table: CostTable, x: Pointer, mask: Pointer) -> int:
+    """The feasible action of least score; of equals, the shortest wait.
+
+    Under the MPC's scores, this is the choice in the paper's Algorithms 1 and 2.
+    """
+    best, least = 0, np.inf
+    for action in range(model.network.actions):
+        state_cost = quadratic(n, at(table.P, action * n * n), x)
+        value = wait_cost(table, action, model.waits[action], 1.0, state_cost) + _BARRED[mask[action] & 1]
+        best, least = (action if value < least else best), value if value < least else least
+    while least == np.inf and not mask[best] and best + 1 < model.network.actions:  # all scores overflow
+        best += 1
+    return best
+
+
+@inline
+def look_up(model: Model, controller: Controller) -> int:
+    """The deciding loop's action under the model's scores."""
+    clock, x = controller.clock, controller.scratch
+    loop, age = record(model.loops, clock.loop), clock.slot - record(controller.progress, clock.loop).heard
+    i = 0
+    while i < loop.states:
+        x[i] = as_observed(controller.predicted[loop.state_at + i])
+        i += 1
+    return best_action(
+        loop.states, model, scores(model, loop, age, clock.slot == loop.first_slot), x, controller.mask
+    )
+
+
+@inline
+def apply_shield(model: Model, controller: Controller) -> None:
+    """Keep the waits with x' P_i x <= x' P_p x.
+
+    At slot 0 wait p may be taken. The next shorter free wait (else the shortest) then stays as well, with
+    all that score no worse, which keeps the MPC's choice.
+    """
+    loop, mask, fallback = record(model.loops, controller.clock.loop), controller.mask, -1
+    n, x, P = loop.states, at(controller.predicted, loop.state_at), at(model.numbers, loop.shield_P)
+    for action in range(model.network.actions):
+        if mask[action] and (action <= loop.period_action or fallback < 0):
+            fallback = action
+    ceiling = max(
+        quadratic(n, at(P, loop.period_action * n * n), x), quadratic(n, at(P, fallback * n * n), x)
+    )
+    for action in range(model.network.actions):
+        if mask[action] and action != fallback:
+            mask[action] = quadratic(n, at(P, action * n * n), x) <= ceiling

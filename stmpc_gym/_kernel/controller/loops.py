@@ -2,7 +2,7 @@
 
 from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
 from stmpc_gym._kernel.controller.calendar import book, offer_waits, reserve
-from stmpc_gym._kernel.controller.lookup import apply_shield
+from stmpc_gym._kernel.controller.costs import apply_shield
 from stmpc_gym._kernel.controller.structures import RUNNING, Controller, Model
 from stmpc_gym._kernel.linear import dot, propagate, quadratic, wrap_angles
 from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, no_vectorize, record
@@ -33,7 +33,7 @@ def start(model: Model, controller: Controller, states: Pointer) -> int:
             due = index
             for i in range(loop.state_at, loop.state_at + loop.states):
                 controller.predicted[i] = states[i]
-    return due  # type: ignore[no-any-return]
+    return due
 
 
 @inline

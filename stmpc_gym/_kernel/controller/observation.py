@@ -1,9 +1,11 @@
 """The observation: where its slices lie, and how it is written."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stmpc_gym._kernel.compiler import inline
-from stmpc_gym._kernel.controller.structures import OBSERVED, Controller, Model
+from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.memory import end_to_end
 from stmpc_gym._kernel.pointers import Pointer, at, no_vectorize, record
 from stmpc_gym.scenario import Scenario
@@ -12,23 +14,22 @@ BOUND = 64.0  # of a squashed value; it stands for 2 ** 63
 _ONE = int(np.float64(1).view(np.int64))
 _BELOW_ONE = float(np.nextafter(np.float32(1), np.float32(0)))
 
+SLICES: dict[str, Callable[[Scenario], int]] = {  # the one definition of the layout: each slice's length
+    "loop": lambda s: len(s.loops),
+    "sample": lambda s: max(loop.model.states for loop in s.loops),
+    "predictions": lambda s: sum(loop.model.states for loop in s.loops),
+    "inputs": lambda s: sum(loop.inputs for loop in s.loops),
+    "ages": lambda s: len(s.loops),
+    "countdowns": lambda s: len(s.loops),
+    "mask": lambda s: len(s.waits),
+    "remaining": lambda _: 1,
+    "surprises": lambda s: 2 * len(s.loops) if s.is_mismatched else 0,
+    "delivery": lambda s: len(s.waits) if s.loss_depends_on_slot else 0,
+}
+
 
 def observation_slices(scenario: Scenario) -> dict[str, slice]:
-    """The one definition of the layout. The kernel reads each slice's start from NETWORK."""
-    loops, states = len(scenario.loops), [loop.model.states for loop in scenario.loops]
-    sizes = {
-        "loop": loops,
-        "sample": max(states),
-        "predictions": sum(states),
-        "inputs": sum(loop.inputs for loop in scenario.loops),
-        "ages": loops,
-        "countdowns": loops,
-        "mask": len(scenario.waits),
-        "remaining": 1,
-        "surprises": 2 * loops if scenario.is_mismatched else 0,
-        "delivery": len(scenario.waits) if scenario.loss_depends_on_slot else 0,
-    }
-    return dict(zip(OBSERVED, end_to_end([sizes[name] for name in OBSERVED]), strict=True))
+    return dict(zip(SLICES, end_to_end([length(scenario) for length in SLICES.values()]), strict=True))
 
 
 @inline

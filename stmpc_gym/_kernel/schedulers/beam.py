@@ -14,9 +14,16 @@ from stmpc_gym._kernel.controller.costs import loss_cost, usual_advantages
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.pointers import Array, Pointer, Record, at, int64, no_vectorize, record, shift, view
 from stmpc_gym._kernel.random import derive
-from stmpc_gym._kernel.schedulers.forecast import expect, new_scratch
-from stmpc_gym._kernel.schedulers.mismatch import rate_change
-from stmpc_gym._kernel.schedulers.seen import Seen, countdown_of, queue_up, read
+from stmpc_gym._kernel.schedulers.forecast import (
+    Seen,
+    age_of,
+    countdown_of,
+    expect,
+    new_scratch,
+    queue_up,
+    rate_change,
+    read,
+)
 from stmpc_gym._support.types import FloatArray, IntArray
 
 # A plan extends its parent by giving the loop at `place` the `slot`. Plans with one calendar have one `key`.
@@ -28,12 +35,16 @@ _ALWAYS_KEPT = 12  # plans, however far they lie behind the best
 
 
 class Terms(NamedTuple):
+    price: float  # of an idle transmission
     charge: float  # per transmission by which a slot is fuller than usual
     usual_load: Array  # (longest wait + 1,) how full a slot usually is, that far ahead
     margin: float  # a plan that costs this much more than the best is given up
     cells: int  # of the calendar; 0 where the reservation rule masks just the full slots
     premiums: Array  # (premium_cycle,) Advantage.premiums of all channels, summed up to each slot
     premium_cycle: int
+    ages: int  # that the last two cover; 0 where no loop has independent or bursty loss
+    by_action: Array  # (loops, 3, actions) the chances and the shift of RetryCosts
+    by_age: Array  # (loops, 2, ages) its costs of a loss and of staleness
 
 
 class Workspace(NamedTuple):
@@ -48,6 +59,9 @@ class Workspace(NamedTuple):
     hashed: Array  # (_BUCKETS,) whether a child's key has ended in these bits
     expected: Array  # (places, actions) the advantages of each loop's coming decision
     later: Array  # (places, actions) what its level of noise adds to those of later ones
+    risks: Array  # (places, 2) the chance that the sample of its coming decision, or of a later one, is lost
+    retries: Array  # (places, 2, actions) what each wait then adds to the lossless advantage
+    arrivals: Array  # (places, actions) and what it adds if the sample arrives
     ready: Array  # (places,) whether those rows have been worked out
     costs: Array  # (actions,) of one parent's children
     hopeful: Array  # (actions,) the actions of those that may enter the beam
@@ -74,6 +88,9 @@ def plan(
         hashed=np.empty(_BUCKETS, np.int8),
         expected=np.empty((places, network["actions"])),
         later=np.zeros((places, network["actions"])),
+        risks=np.zeros((places, 2)),
+        retries=np.zeros((places, 2, network["actions"])),
+        arrivals=np.zeros((places, network["actions"])),
         ready=np.empty(places, np.int64),
         costs=np.empty(network["actions"]),
         hopeful=np.empty(network["actions"], np.int64),
@@ -192,9 +209,9 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     network, loop, now = model.network, record(model.loops, work.queue[place]), slots[place]
     advantages, later = at(work.expected, place * network.actions), at(work.later, place * network.actions)
     if not work.ready[place]:
-        _prepare(model, work, seen, place)
+        _prepare(model, terms, work, seen, place)
     left = seen.left - now
-    load, costs, channels, price = work.load, work.costs, network.channels, network.slot_price
+    load, costs, channels, price = work.load, work.costs, network.channels, terms.price
     is_later = now != work.countdowns[place]
     if is_later:
         advantages = usual_advantages(model, loop, left)
@@ -203,6 +220,8 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
     for action in range(network.actions):
         no_vectorize()
         costs[action] = advantages[action] + passing + _FULL[int64(load[model.waits[action]] >= channels)]
+    if terms.ages:
+        _heed_loss(model, terms, work, place, left, is_later, advantages)
     action = 0
     while action < network.actions and model.waits[action] <= to_next:
         costs[action] += (
@@ -242,10 +261,12 @@ def _idle(slots: int, left: int, channels: int, booked: int) -> int:
 
 
 @no_inline
-def _prepare(model: Model, work: Workspace, seen: Seen, place: int) -> None:
+def _prepare(model: Model, terms: Terms, work: Workspace, seen: Seen, place: int) -> None:
     actions, index = model.network.actions, work.queue[place]
     expect(model, seen, index, work.countdowns[place], at(work.expected, place * actions), work.scratch)
     work.ready[place] = 1
+    if terms.ages:
+        _prepare_retries(model, terms, work, seen, place)
     if seen.has_levels:
         loop, level = record(model.loops, index), seen.levels[index]
         noisy, change = at(model.numbers, loop.noisy), rate_change(model, loop, level)
@@ -254,6 +275,57 @@ def _prepare(model: Model, work: Workspace, seen: Seen, place: int) -> None:
             work.later[place * actions + action] = (
                 (level - 1) * noisy[action] - model.waits[action] * change if own else 0.0
             )
+
+
+@no_inline
+def _prepare_retries(model: Model, terms: Terms, work: Workspace, seen: Seen, place: int) -> None:
+    """A later decision is taken to follow the loop's best wait."""
+    network, index, countdown = model.network, work.queue[place], work.countdowns[place]
+    actions, longest = network.actions, network.longest_wait
+    chances = at(terms.by_action, 3 * index * actions)
+    after_loss, shift = at(chances, actions), at(chances, 2 * actions)
+    lost, stale = at(terms.by_age, 2 * index * terms.ages), at(terms.by_age, (2 * index + 1) * terms.ages)
+    usual = usual_advantages(model, record(model.loops, index), seen.left)
+    arrivals, age = at(work.arrivals, place * actions), age_of(network, seen, index) + countdown
+    best, last = 0, 0
+    for action in range(actions):
+        wait = model.waits[action]
+        arrivals[action] = shift[action] + chances[action] * lost[wait]
+        best = action if usual[action] + arrivals[action] < usual[best] + arrivals[best] else best
+        last = action if wait <= age and usual[action] < np.inf else last
+    work.risks[2 * place + 1] = chances[best]
+    if countdown:
+        work.risks[2 * place] = chances[last] if age <= longest else after_loss[best]
+    else:  # its sample has come or not
+        work.risks[2 * place] = 1.0 if age else 0.0
+    for later in range(2):
+        old = min(model.waits[best] if later else age, terms.ages - 1 - longest)
+        retries = at(work.retries, (2 * place + later) * actions)
+        for action in range(actions):
+            wait = model.waits[action]
+            retries[action] = shift[action] + after_loss[action] * lost[old + wait] - lost[old]
+            if later or countdown:  # otherwise the age is in its advantage already
+                retries[action] += max(stale[old + wait] - stale[old] - stale[wait], 0.0)
+
+
+@no_inline
+def _heed_loss(
+    model: Model, terms: Terms, work: Workspace, place: int, left: int, is_later: bool, advantages: Pointer
+) -> None:
+    """A planned wait holds if the sample arrives. If it is lost, the loop takes its best free wait."""
+    actions, costs = model.network.actions, work.costs
+    risk, retries = work.risks[2 * place + is_later], at(work.retries, (2 * place + is_later) * actions)
+    arrivals, retry = at(work.arrivals, place * actions), np.inf
+    for action in range(actions):
+        if costs[action] < np.inf:
+            retry = min(retry, advantages[action] + retries[action])
+    for action in range(actions):
+        if costs[action] < np.inf:
+            fade = min(max(left - model.waits[action], 0) / model.network.longest_wait, 1.0)
+            if risk == 1.0:
+                costs[action] += fade * retries[action]
+            else:
+                costs[action] += fade * ((1 - risk) * arrivals[action] + risk * (retry - advantages[action]))
 
 
 @inline

@@ -12,8 +12,15 @@ import numpy as np
 from stmpc_gym._kernel.compiler import entry, inline
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, record, view
-from stmpc_gym._kernel.schedulers.forecast import expect, new_scratch
-from stmpc_gym._kernel.schedulers.seen import Seen, age_of, countdown_of, queue_up, read
+from stmpc_gym._kernel.schedulers.forecast import (
+    Seen,
+    age_of,
+    countdown_of,
+    expect,
+    new_scratch,
+    queue_up,
+    read,
+)
 
 # The features come as blocks with an entry per action, then one per kind of loop, then the overall ones.
 (
@@ -129,7 +136,7 @@ def _compress(actions: int, result: Pointer) -> None:
 @inline
 def _grown(x: float) -> float:
     """exp |asinh x|"""
-    return abs(x) + np.sqrt(x * x + np.float32(1))  # type: ignore[no-any-return]
+    return abs(x) + np.sqrt(x * x + np.float32(1))
 
 
 @inline

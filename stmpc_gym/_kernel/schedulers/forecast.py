@@ -1,21 +1,145 @@
-"""A lookup table's choice, and the expected cost of each wait at a loop's coming decision."""
+"""From an observation: a table's choice, and each wait's expected cost, also beyond the design model."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from stmpc_gym._kernel.compiler import entry, no_inline, unrolled
-from stmpc_gym._kernel.controller.costs import CostTable, advantages, loss_cost, scores, wait_cost
-from stmpc_gym._kernel.controller.lookup import best_action
+from stmpc_gym._kernel.compiler import entry, inline, no_inline, unrolled
+from stmpc_gym._kernel.controller.costs import (
+    CostTable,
+    advantages,
+    best_action,
+    loss_cost,
+    scores,
+    wait_cost,
+)
+from stmpc_gym._kernel.controller.loops import clip, feedback
 from stmpc_gym._kernel.controller.observation import unsquash
 from stmpc_gym._kernel.controller.structures import Model
-from stmpc_gym._kernel.linear import quick_dot
-from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, record, split, view
-from stmpc_gym._kernel.schedulers.mismatch import rate_change, saturation_cost, state_after
-from stmpc_gym._kernel.schedulers.seen import Seen, age_of, read
+from stmpc_gym._kernel.linear import dot, quadratic, quick_dot
+from stmpc_gym._kernel.pointers import Array, Pointer, Record, at, int64, record, split, view
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 
 NO_LEVELS = np.empty((0, 0))
+
+
+class Seen(NamedTuple):
+    """One observation of a batch, and what the caller believes about its noise."""
+
+    values: Pointer  # still squashed
+    loop: int  # who decides
+    remaining: float  # share of the episode; exactly 1 at slot 0 only
+    left: int  # slots to the horizon
+    levels: Pointer  # (loops,) of each loop's noise, as a multiple of its mean
+    has_levels: bool
+
+
+@inline
+def read(network: Record, observations: Array, levels: Array, row: int) -> Seen:
+    """`levels` may be empty."""
+    values, deciding = at(observations, row * network.observation_size), 0
+    while deciding < network.loops - 1 and values[network.loop_at + deciding] < 0.5:
+        deciding += 1
+    remaining = np.float64(values[network.remaining_at])
+    left = min(max(int(remaining * network.horizon + 0.5), 1), network.horizon)
+    return Seen(values, deciding, remaining, left, at(levels, row * network.loops), levels.size > 0)
+
+
+@inline
+def age_of(network: Record, seen: Seen, loop: int) -> int:
+    return int(min(max(unsquash(seen.values[network.ages_at + loop]) * network.longest_wait + 0.5, 0), 1e9))
+
+
+@inline
+def countdown_of(network: Record, seen: Seen, loop: int) -> int:
+    slots = int(seen.values[network.countdowns_at + loop] * network.longest_wait + 0.5)
+    return min(max(slots, 0), network.longest_wait)
+
+
+@no_inline
+def queue_up(network: Record, seen: Seen, places: int, order: Pointer, due: Pointer, load: Pointer) -> None:
+    """Fill `order` with the `places` loops that decide next, and `due` with their countdowns.
+
+    load[w] becomes the number of all loops' transmissions that are booked w slots ahead.
+    """
+    for slot in range(network.longest_wait + 1):
+        load[slot] = 0
+    count = 0
+    for loop in range(network.loops):
+        countdown = countdown_of(network, seen, loop)
+        load[countdown] += 1
+        if loop == seen.loop:
+            countdown = -1
+        if count < places or countdown < due[count - 1]:
+            count = min(count + 1, places)
+            place = count - 1
+            while place > 0 and due[place - 1] > countdown:
+                order[place], due[place] = order[place - 1], due[place - 1]
+                place -= 1
+            order[place], due[place] = loop, countdown
+    due[0] = countdown_of(network, seen, seen.loop)
+
+
+@no_inline
+def rate_change(model: Model, loop: Record, level: float) -> float:
+    """How much more the loop's best period costs per slot with `level` times its mean noise."""
+    noisy, usual, now = at(model.numbers, loop.noisy), math.inf, math.inf
+    for action in range(model.network.actions):
+        wait = model.waits[action]
+        if noisy[action] < math.inf:
+            fixed = loop.alpha / wait + model.network.slot_price
+            usual = min(usual, (fixed + noisy[action]) / wait)
+            now = min(now, (fixed + level * noisy[action]) / wait)
+    return now - usual
+
+
+@inline
+def state_after(model: Model, loop: Record, x: Pointer, u: Pointer, slots: int, after: Pointer) -> None:
+    """Where holding u for some slots leads from x, without noise."""
+    n, m = loop.states, loop.inputs
+    A, B = at(model.numbers, loop.lifted_A + slots * n * n), at(model.numbers, loop.lifted_B + slots * n * m)
+    for i in range(n):
+        after[i] = dot(n, at(A, i * n), x) + dot(m, at(B, i * m), u)
+
+
+@no_inline
+def held_cost(
+    model: Model, loop: Record, x: Pointer, u: Pointer, wait: int, left: int, after: Pointer
+) -> float:
+    """What holding u for `wait` slots from x costs without noise, with the potential of the state `after`."""
+    n, m, slots, numbers = loop.states, loop.inputs, min(wait, left), model.numbers
+    total = quadratic(n, at(numbers, loop.lifted_Q + slots * n * n), x)
+    total += quadratic(m, at(numbers, loop.lifted_R + slots * m * m), u)
+    for i in range(n):
+        total += 2 * x[i] * dot(m, at(numbers, loop.lifted_N + (slots * n + i) * m), u)
+    state_after(model, loop, x, u, slots, after)
+    return total + quadratic(
+        n, at(numbers, loop.potential + min(left - slots, model.network.last_stage) * n * n), after
+    )
+
+
+@inline
+def saturation_cost(
+    model: Model,
+    loop: Record,
+    x: Pointer,
+    action: int,
+    left: int,
+    wanted: Pointer,
+    u: Pointer,
+    after: Pointer,
+) -> float:
+    """What clipping adds to this action's cost. The last three are buffers, for two inputs and a state."""
+    if not loop.limited:
+        return 0.0
+    feedback(loop.states, model, loop, action, x, wanted)
+    if not clip(model, loop, wanted, u):
+        return 0.0
+    wait = model.waits[action]
+    return held_cost(model, loop, x, u, wait, left, after) - held_cost(
+        model, loop, x, wanted, wait, left, after
+    )
 
 
 class _Scratch(NamedTuple):

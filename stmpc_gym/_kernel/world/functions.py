@@ -9,10 +9,10 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numba import carray, cfunc, njit, types
+from numba import carray, cfunc, njit, threading_layer, types
 from numba.core.ccallback import CFunc
 
-from stmpc_gym._kernel.caching import cache_for
+from stmpc_gym._kernel.compiler import cache_for
 from stmpc_gym._support.errors import warn
 
 _SIGNATURE = types.void(*[types.CPointer(types.float64)] * 4)
@@ -49,6 +49,12 @@ def _of_user(dynamics: Any) -> Function:
     try:
         with warnings.catch_warnings(action="ignore"):
             result = _by_numba(dynamics.function, n, m)
+        if "numba_parallel_for" in result.inspect_llvm() and threading_layer() == "workqueue":
+            warn(
+                f"{dynamics.name} runs in Python, one call at a time, since numba's workqueue threads abort "
+                "if two threads start them. Leave out parallel=True for speed."
+            )
+            return _by_python(dynamics, n, m)
         expected, call = dynamics.probed(), _CALLBACK(result.address)
         found = np.zeros_like(expected)
         for point, out in zip(dynamics.probe_points(), found, strict=True):

@@ -2,18 +2,106 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stmpc_gym._kernel.memory import Numbers, Owner, as_records
+from stmpc_gym._kernel.memory import Numbers, Owner, Table, array, as_records, integer, real, record_type
 from stmpc_gym._kernel.world.functions import compiled
 from stmpc_gym._kernel.world.integration import MOST_STEPS, STAGES, TOO_MANY_STEPS
-from stmpc_gym._kernel.world.structures import CONDITION, PLANT, STREAMS, Buffers, Plants, TruePlants, World
+from stmpc_gym._kernel.world.structures import CONDITION, STREAMS, Buffers, Plants, TruePlants, World
 from stmpc_gym._support.errors import warn
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.design import ControlLaw, GainTable, state_limits, typical_sizes
-from stmpc_gym.scenario import Loop, Scenario
+from stmpc_gym.scenario import Loop, Scenario, derived
+
+
+class _Source(NamedTuple):
+    scenario: Scenario
+    kind: int
+    loop: Loop
+    limits: FloatArray
+    parameters_before: int
+
+    @property
+    def nominal(self) -> dict[str, float]:
+        """The input's gain, then the function's parameters."""
+        return {"gain": 1.0} | dict(self.loop.dynamics.parameters if self.loop.dynamics else ())
+
+    @property
+    def adaptive(self) -> bool:
+        return bool((dynamics := self.loop.dynamics) and dynamics.substeps and dynamics.token)
+
+
+def _initial_sizes(s: _Source) -> FloatArray:
+    if s.loop.initial_range is not None:
+        return s.loop.initial_range
+    return np.full(
+        s.loop.states, np.sqrt(0.0 if s.loop.initial_variance is None else s.loop.initial_variance)
+    )
+
+
+def _deviations(loop: Loop, impulse: float) -> FloatArray:
+    return np.full(loop.E.shape[1], np.sqrt(loop.noise_variance + impulse))
+
+
+def _sensor_root(s: _Source) -> FloatArray | None:
+    """The symmetric root is the same on any machine."""
+    if s.loop.measurement_variance is None:
+        return None
+    values, vectors = np.linalg.eigh(s.loop.measurement_variance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def _error_sizes(s: _Source) -> FloatArray | None:
+    return np.maximum(1e-2 * typical_sizes(s.scenario, s.kind), 1e-18) if s.adaptive else None
+
+
+# The arrays lie in Plants.numbers. The plant has n states and m inputs.
+_LINEAR = Table(
+    initial_state=array(
+        lambda s: np.zeros(s.loop.states) if s.loop.initial_state is None else s.loop.initial_state
+    ),
+    initial_sizes=array(_initial_sizes),  # (n,) the standard deviations, or the ranges if `initial_uniform`
+    initial_uniform=integer(lambda s: s.loop.initial_range is not None),
+    disturbances=integer(
+        lambda s: s.loop.E.shape[1] if np.any(s.loop.noise_variance) or s.loop.impulse_probability else 0
+    ),
+    # (disturbances, the design model's states)
+    E=array(lambda s: np.pad(s.loop.E.T, ((0, 0), (0, s.loop.model.states - s.loop.states)))),
+    noise_deviations=array(lambda s: _deviations(s.loop, 0.0)),  # (disturbances,)
+    impulse_deviations=array(lambda s: _deviations(s.loop, s.loop.impulse_variance)),  # with the noise
+    lossy=integer(lambda s: s.loop.link.rate > 0),
+    limits=array("limits"),  # (n,) of divergence
+    impulse_probability=real("loop.impulse_probability"),
+    impulse_variance=real("loop.impulse_variance"),
+    **{name: real(f"loop.link.{name}") for name in ("bad_share", "to_bad", "to_good", "in_good", "in_bad")},
+)
+_TRUE = Table(
+    B=array("loop.B"),  # (n, m), without the delay
+    trip_limits=array(lambda s: np.full(s.loop.states, s.loop.trip.limits if s.loop.trip else np.inf)),
+    trip_cost=real("loop.trip.cost"),
+    outputs=integer(lambda s: 0 if s.loop.C is None else len(s.loop.C)),
+    C=array("loop.C"),  # (outputs, n)
+    J=array("loop.model.J"),  # (n, outputs) the filter's gain
+    V=array(_sensor_root),  # (outputs, outputs) of the measurement's covariance
+    point=array(lambda s: np.array(s.loop.dynamics.point if s.loop.dynamics else ())),  # (n + m,) equilibrium
+    substeps=integer("loop.dynamics.substeps"),  # 0 for a discrete function
+    seconds=real("loop.dynamics.seconds"),  # of a slot
+    adaptive=integer("adaptive"),  # whether its steps have error control
+    sizes=array(_error_sizes),  # (n,) below which a state's error counts as if it were this large
+    parameters=integer(lambda s: len(s.nominal)),
+    nominal=array(lambda s: np.array(list(s.nominal.values()))),  # (parameters,)
+    uncertainty=array(lambda s: np.array([(s.loop.uncertainty or {}).get(name, 0.0) for name in s.nominal])),
+    **{name: real(f"loop.gusts.{name}") for name in ("rough_share", "to_rough", "to_calm")},
+    calm_level=real(lambda s: s.loop.gusts.levels[0] if s.loop.gusts else 1.0),
+    rough_level=real(lambda s: s.loop.gusts.levels[1] if s.loop.gusts else 1.0),
+)
+_OWN = Table(  # what differs between the copies of a loop, or between processes
+    parameter_at=integer("parameters_before"),  # where its entries start among all plants' parameters
+    function=integer(lambda _: 0),  # the address of a nonlinear plant's, which `PackedPlants` fills in
+)
+PLANT = record_type(_LINEAR, _TRUE, _OWN)
 
 
 class PackedPlants(Owner):
@@ -89,15 +177,16 @@ class PackedPlants(Owner):
         self.can_fail = any(each.token for each in self._functions)
 
 
-@lru_cache(maxsize=4)  # tuning packs one scenario many times
+@derived(by_horizon=False)
 def _packed(scenario: Scenario) -> tuple[np.ndarray, FloatArray, Callable[[int, GainTable], float]]:
     """The loops' records, their numbers, and the most that a slot can cost a kind of loop under its gains."""
     numbers, rows, parameters = Numbers(), [], 0
     limits = {kind: state_limits(scenario, kind) for kind in dict.fromkeys(scenario.kinds)}
     for loop, kind in zip(scenario.loops, scenario.kinds, strict=True):
-        rows.append(numbers.pack(kind, _linear, loop, limits[kind]))
+        source = _Source(scenario, kind, loop, limits[kind], parameters)
+        rows.append(numbers.pack(kind, _LINEAR, source))
         if scenario.needs_true_plants:
-            rows[-1] = rows[-1] | numbers.pack(kind, _true, scenario, kind) | {"parameter_at": parameters}
+            rows[-1] = rows[-1] | numbers.pack(kind, _TRUE, source) | _OWN(source)
             parameters += rows[-1]["parameters"]
 
     @lru_cache(maxsize=2 * len(limits) + 16)
@@ -113,53 +202,3 @@ def _worst_cost(loop: Loop, gains: GainTable, limits: FloatArray) -> float:
     of_inputs = (np.abs(gains.L.mT @ loop.R @ gains.L) * shares).sum(axis=(1, 2)).max()
     weight = (np.abs(loop.Q) * shares[: loop.states, : loop.states]).sum() + of_inputs
     return float(weight * limits.max() ** 2 + loop.alpha + (loop.trip.cost if loop.trip else 0.0))
-
-
-def _linear(loop: Loop, limits: FloatArray) -> dict[str, Any]:
-    return {
-        "initial_state": np.zeros(loop.states) if loop.initial_state is None else loop.initial_state,
-        "initial_uniform": loop.initial_range is not None,
-        "initial_sizes": np.full(
-            loop.states, np.sqrt(0.0 if loop.initial_variance is None else loop.initial_variance)
-        )
-        if loop.initial_range is None
-        else loop.initial_range,
-        "disturbances": loop.E.shape[1] if np.any(loop.noise_variance) or loop.impulse_probability else 0,
-        "E": np.vstack([loop.E, np.zeros((loop.model.states - loop.states, loop.E.shape[1]))]).T,
-        "noise_deviations": np.full(loop.E.shape[1], np.sqrt(loop.noise_variance)),
-        "impulse_deviations": np.full(loop.E.shape[1], np.sqrt(loop.noise_variance + loop.impulse_variance)),
-        "impulse_probability": loop.impulse_probability,
-        "impulse_variance": loop.impulse_variance,
-        "limits": limits,
-        "lossy": loop.link.rate > 0,
-        "bad_share": loop.link.bad_share,
-        **vars(loop.link),
-    }
-
-
-def _true(scenario: Scenario, index: int) -> dict[str, Any]:
-    loop = scenario.loops[index]
-    dynamics, gusts, shares = loop.dynamics, loop.gusts, loop.uncertainty or {}
-    nominal = {"gain": 1.0} | dict(dynamics.parameters if dynamics else ())
-    row: dict[str, Any] = {
-        "B": loop.B,
-        "trip_limits": np.array(loop.trip.limits) if loop.trip else np.full(loop.states, np.inf),
-        "trip_cost": loop.trip.cost if loop.trip else 0.0,
-        "point": np.array(dynamics.point if dynamics else ()),
-        "parameters": len(nominal),
-        "nominal": np.array(list(nominal.values())),
-        "uncertainty": np.array([shares.get(name, 0.0) for name in nominal]),
-    }
-    row["calm_level"], row["rough_level"] = gusts.levels if gusts else (1.0, 1.0)
-    if gusts:
-        row |= {"to_rough": gusts.to_rough, "to_calm": gusts.to_calm, "rough_share": gusts.rough_share}
-    if dynamics and dynamics.substeps:
-        row |= {"substeps": dynamics.substeps, "seconds": dynamics.seconds}
-    if dynamics and dynamics.substeps and dynamics.token:
-        row |= {"adaptive": True, "sizes": np.maximum(1e-2 * typical_sizes(scenario, index), 1e-18)}
-    if loop.C is not None and loop.measurement_variance is not None:
-        values, vectors = np.linalg.eigh(loop.measurement_variance)
-        # The symmetric root is the same on any machine.
-        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        row |= {"C": loop.C, "J": loop.model.J, "V": root, "outputs": len(loop.C)}
-    return row

@@ -1,13 +1,28 @@
-"""Linear plants, their noise, their links and their cost."""
+"""The plants, their noise and their links: first as designed, then as they truly are."""
 
 import math
 
+import numpy as np
+
 from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.structures import Model
-from stmpc_gym._kernel.linear import quadratic
-from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, record
+from stmpc_gym._kernel.linear import dot, propagate, quadratic, wrap_angles
+from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, record, split
 from stmpc_gym._kernel.random import derive, normal, uniform
-from stmpc_gym._kernel.world.structures import IMPULSE, LINK, NOISE, STREAMS, Plants, World
+from stmpc_gym._kernel.world.integration import integrate
+from stmpc_gym._kernel.world.structures import (
+    IMPULSE,
+    LINK,
+    NOISE,
+    STREAMS,
+    Buffers,
+    Plants,
+    TruePlants,
+    World,
+)
+
+GUST, SENSOR, PARAMETERS = range(STREAMS)  # each true plant's further random streams
+_FIRST_STREAM, _HUGE = 2**40, 1e30
 
 
 @no_inline
@@ -36,7 +51,7 @@ def start_world(model: Model, plants: Plants, world: World) -> None:
 @inline
 def input_cost(model: Model, loop: Record, u: Pointer) -> float:
     if loop.inputs == 1:  # the usual case, spared the loops
-        return u[0] * u[0] * model.numbers[loop.R]  # type: ignore[no-any-return]
+        return u[0] * u[0] * model.numbers[loop.R]
     return quadratic(loop.inputs, at(model.numbers, loop.R), u)
 
 
@@ -72,7 +87,115 @@ def link_delivers(
 ) -> bool:
     """Move a lossy link on to this slot. Returns whether a sample in it would arrive."""
     if loop.by_slot:
-        return uniform(at(streams, LINK)) >= model.numbers[loop.losses + slot % loop.loss_cycle]  # type: ignore[no-any-return]
+        return uniform(at(streams, LINK)) >= model.numbers[loop.losses + slot % loop.loss_cycle]
     if uniform(at(streams, LINK)) < (plant.to_good if condition.bad else plant.to_bad):
         condition.bad ^= 1
-    return uniform(at(streams, LINK)) >= (plant.in_bad if condition.bad else plant.in_good)  # type: ignore[no-any-return]
+    return uniform(at(streams, LINK)) >= (plant.in_bad if condition.bad else plant.in_good)
+
+
+@inline
+def buffers_of(true: TruePlants) -> Buffers:
+    return split(Buffers, true.buffers, true.width)
+
+
+@no_inline
+def start_true_plants(model: Model, plants: Plants, world: World, true: TruePlants) -> None:
+    """Draw each loop's regime and true parameters. Its filter starts at the true state."""
+    for index in range(model.network.loops):
+        plant, condition = record(plants.loops, index), record(world.conditions, index)
+        loop, streams = record(model.loops, index), at(true.streams, STREAMS * index)
+        wrap_angles(loop.angle_count, at(model.numbers, loop.angles), at(world.x, loop.state_at))
+        for i in range(loop.state_at, loop.state_at + loop.states):
+            true.estimates[i] = world.x[i]
+        for stream in range(STREAMS):
+            streams[stream] = derive(world.key[0], _FIRST_STREAM + STREAMS * index + stream)
+        for i in range(plant.parameters):
+            off = plants.numbers[plant.uncertainty + i] * (2 * uniform(at(streams, PARAMETERS)) - 1)
+            true.parameters[plant.parameter_at + i] = plants.numbers[plant.nominal + i] * (1 + off)
+        condition.rough = uniform(at(streams, GUST)) < plant.rough_share
+        condition.trips, condition.correction = 0, 0.0
+
+
+@no_inline
+def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index: int, u: Pointer) -> float:
+    """Before the slot: work out the buffer `deviation`. Returns the level of the slot's noise."""
+    loop, plant = record(model.loops, index), record(plants.loops, index)
+    condition = record(world.conditions, index)
+    n = loop.plant_states
+    m = loop.inputs
+    x = at(world.x, loop.state_at)
+    deviation = buffers_of(true).deviation
+    acting = at(x, n) if loop.states > n else u
+    gain, B = true.parameters[plant.parameter_at], at(plants.numbers, plant.B)
+    if plant.function:
+        buffers, parameters = buffers_of(true), at(true.parameters, plant.parameter_at + 1)
+        for i in range(n):
+            deviation[i] = x[i]
+        for i in range(m):
+            buffers.u[i] = plants.numbers[plant.point + n + i] + gain * acting[i]
+        condition.failure |= integrate(plants, plant, buffers, n, parameters, deviation)
+        for i in range(n):
+            deviation[i] -= dot(n, at(model.numbers, loop.A + i * loop.states), x) + dot(
+                m, at(B, i * m), acting
+            )
+    else:
+        for i in range(n):
+            deviation[i] = (gain - 1) * dot(m, at(B, i * m), acting)
+    condition.level = plant.rough_level if condition.rough else plant.calm_level
+    if uniform(at(true.streams, STREAMS * index + GUST)) < (
+        plant.to_calm if condition.rough else plant.to_rough
+    ):
+        condition.rough ^= 1
+    return condition.level
+
+
+@inline
+def settle(
+    model: Model, plants: Plants, world: World, true: TruePlants, index: int, drive: Pointer
+) -> Pointer:
+    """After the design model's slot: add the deviation, filter, and trip. Returns the sensor's sample."""
+    loop, plant = record(model.loops, index), record(plants.loops, index)
+    condition = record(world.conditions, index)
+    x, estimate, buffers = at(world.x, loop.state_at), at(true.estimates, loop.state_at), buffers_of(true)
+    beyond = failed = False
+    for i in range(loop.states):
+        buffers.expected[i] = x[i]
+    for i in range(loop.plant_states):
+        x[i] += buffers.deviation[i]
+        failed |= math.isnan(x[i])  # a function has failed, which ends the episode as a divergence
+    angles = at(model.numbers, loop.angles)
+    if not failed:
+        wrap_angles(loop.angle_count, angles, x)
+    for i in range(loop.plant_states):
+        beyond |= abs(x[i]) > plants.numbers[plant.trip_limits + i]
+        x[i] = x[i] if abs(x[i]) < _HUGE else _HUGE
+    if plant.outputs:
+        propagate(loop.states, at(model.numbers, loop.A), estimate, drive, buffers.trial)
+        stream = at(true.streams, STREAMS * index + SENSOR)
+        for place in range(loop.angle_count):  # count the estimate's angles by the same turn as the plant's
+            i = int(angles[place])
+            estimate[i] += 2 * math.pi * np.rint((x[i] - estimate[i]) / (2 * math.pi))
+        _filter(plants, plant, buffers, stream, loop.plant_states, x, estimate)
+        wrap_angles(loop.angle_count, angles, estimate)
+    condition.tripped = beyond and not failed
+    if condition.tripped:
+        for i in range(loop.states):
+            x[i] = estimate[i] = 0.0
+        condition.input_cost, condition.trips = 0.0, condition.trips + 1
+    return estimate if plant.outputs else x
+
+
+@inline
+def _filter(
+    plants: Plants, plant: Record, buffers: Buffers, stream: Pointer, n: int, x: Pointer, estimate: Pointer
+) -> None:
+    p, noise, innovation = plant.outputs, buffers.noise, buffers.innovation
+    for j in range(p):
+        noise[j] = normal(stream)
+    for j in range(p):
+        C = at(plants.numbers, plant.C + j * n)
+        innovation[j] = (
+            dot(n, C, x) - dot(n, C, estimate) + dot(p, at(plants.numbers, plant.V + j * p), noise)
+        )
+    for i in range(n):
+        estimate[i] += dot(p, at(plants.numbers, plant.J + i * p), innovation)

@@ -1,48 +1,9 @@
-"""The world's data."""
+"""The world's data. The constant record of each plant, PLANT, is declared where it is packed."""
 
 from typing import NamedTuple
 
 from stmpc_gym._kernel.memory import fields
 from stmpc_gym._kernel.pointers import Array, Pointer
-
-# A field with a shape holds where that array starts in Plants.numbers. The plant has n states and m inputs.
-PLANT = fields(
-    [
-        "initial_state",  # (n,)
-        "initial_sizes",  # (n,) the standard deviations, or the ranges if `initial_uniform`
-        "initial_uniform",
-        "disturbances",  # 0 without noise
-        "E",  # (disturbances, the design model's states)
-        "noise_deviations",  # (disturbances,)
-        "impulse_deviations",  # the same, of noise and impulse together
-        "lossy",
-        "limits",  # (n,) of divergence
-        # The rest is for true plants.
-        "B",  # (n, m), without the delay
-        "trip_limits",  # (n,)
-        "outputs",  # 0 without a sensor
-        "C",  # (outputs, n)
-        "J",  # (n, outputs) the filter's gain
-        "V",  # (outputs, outputs) a root of the measurement's covariance
-        "function",  # the address of a nonlinear plant's, or 0
-        "point",  # (n + m,) its equilibrium
-        "substeps",  # 0 for a discrete function
-        "adaptive",  # whether its steps have error control
-        "sizes",  # (n,) below which a state's error counts as if it were this large
-        "parameters",  # how many: the input's gain, then the function's
-        "nominal",  # (parameters,)
-        "uncertainty",  # (parameters,) the share by which each may be off
-        "parameter_at",  # where its entries start among all plants' parameters
-    ],
-    [
-        "impulse_probability",
-        "impulse_variance",
-        *("bad_share", "to_bad", "to_good", "in_good", "in_bad"),  # as in GilbertElliott
-        *("rough_share", "to_rough", "to_calm", "calm_level", "rough_level"),  # as in Gusts
-        "trip_cost",
-        "seconds",  # of a slot
-    ],
-)
 
 CONDITION = fields(
     [

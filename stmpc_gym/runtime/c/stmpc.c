@@ -2,6 +2,7 @@
 #include "stmpc.h"
 
 #include <stddef.h>
+#include <string.h>
 
 typedef stmpc_real real;
 
@@ -38,10 +39,19 @@ static real clipped(real value, real low, real high) {
     return value >= high ? high : value > low ? value : low;
 }
 
+static uint64_t bits_of(const real *value) {
+    uint64_t bits = 0;
+    memcpy(&bits, value, sizeof *value);
+    return bits;
+}
+
+/* Sizes are compared as bits, since under -Ofast or -ffast-math a compiler assumes that no number is NaN. */
 static int is_sound(int32_t n, const real *values) {
+    const real high = LARGEST, low = -LARGEST;
+    const uint64_t sign = bits_of(&high) ^ bits_of(&low);
     int32_t i;
     for (i = 0; values != NULL && i < n; i++) {
-        if (!(values[i] > -LARGEST && values[i] < LARGEST)) return 0; /* NaN fails too */
+        if ((bits_of(&values[i]) & ~sign) >= bits_of(&high)) return 0;
     }
     return values != NULL;
 }

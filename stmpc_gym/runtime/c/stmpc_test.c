@@ -8,7 +8,8 @@
 #include "stmpc.h"
 
 typedef struct {
-    int slot, loop, received, wait, inputs;
+    long slot;
+    int loop, received, wait, inputs;
     stmpc_real sample[STMPC_MOST_STATES], input[STMPC_MOST_INPUTS], tolerance[STMPC_MOST_INPUTS];
 } decision;
 
@@ -17,7 +18,8 @@ typedef struct {
 int main(void) {
     static stmpc_state s;
     stmpc_real input[STMPC_MOST_INPUTS];
-    int slot = 0, k, i, count = (int)(sizeof decisions / sizeof decisions[0]);
+    long slot = 0;
+    int k, i, count = (int)(sizeof decisions / sizeof decisions[0]);
     stmpc_init(&s);
     for (k = 0; k < count; k++) {
         const decision *d = &decisions[k];
@@ -28,7 +30,7 @@ int main(void) {
             agrees = input[i] <= d->input[i] + d->tolerance[i] && input[i] >= d->input[i] - d->tolerance[i];
         }
         if (!agrees) {
-            printf("FAILED: decision %d, of %s in slot %d\n", k, stmpc_name(d->loop), slot);
+            printf("FAILED: decision %d, of %s in slot %ld\n", k, stmpc_name(d->loop), slot);
             return 1;
         }
     }

@@ -1,0 +1,161 @@
+"""The schedules that ignore the states: periodic ones, each loop under its period's LQR gain, and chance."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from stmpc_gym._support.errors import InputError, listed
+from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym._support.values import integer
+from stmpc_gym.design import (
+    ControlLaw,
+    ScoreTable,
+    best_schedule,
+    control_law,
+    periodic_cost,
+    periodic_offsets,
+)
+from stmpc_gym.policies._base import Choice, Policy, Traits, control_of
+from stmpc_gym.policies._lookup import Lookup
+from stmpc_gym.scenario import Scenario, ScenarioLike
+
+
+class Periodic(Lookup):
+    """Samples each loop at a fixed period, under the LQR gain of that period.
+
+    Loop l is sampled in its first slot, and from there in the slots offsets[l] + m periods[l].
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        period: Slots between samples: one number, or one per loop.
+        offsets: Each loop's first wait. By default the loops are staggered.
+    """
+
+    _traits = Traits(baseline=True, repeatable=True, any_gains=True, decides_by="table")
+
+    def __init__(
+        self, scenario: ScenarioLike, period: int | Sequence[int], offsets: Sequence[int] | None = None
+    ) -> None:
+        scenario = Scenario.load(scenario)
+        control = control_law(scenario, period)
+        self.periods, self.offsets = control.periods, periodic_offsets(scenario, period, offsets)
+        scores = [
+            ScoreTable(
+                offset=np.abs(np.subtract(waits, own_period, dtype=float)),
+                P=np.zeros((len(waits), loop.model.states, loop.model.states)),
+                first_offset=np.abs(np.subtract(waits, offset, dtype=float)),
+            )
+            for loop, waits, own_period, offset in zip(
+                scenario.loops, scenario.wait_sets, self.periods, self.offsets, strict=True
+            )
+        ]
+        super().__init__(scenario, control, scores)
+
+    @property
+    def expected_cost(self) -> float:
+        """The expected cost per slot over the scenario's horizon; exact for the design model."""
+        return periodic_cost(self.scenario, self.periods, self.offsets, control_of(self.scenario, self))
+
+    def _as_periodic(self) -> Self | None:
+        return self._as_lookup()
+
+    def _difference(self, scenario: Scenario) -> str | None:
+        if (difference := super()._difference(scenario)) or scenario is self.scenario:
+            return difference
+        try:
+            periodic_offsets(scenario, self.periods, self.offsets)
+        except InputError:
+            return "the channels or the reservation periods leave no room for its schedule"
+        return None
+
+
+class RoundRobin(Periodic):
+    """The loops take turns, at the shortest common period that fits the network.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+    """
+
+    _traits = Periodic._traits
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        scenario = Scenario.load(scenario)
+        control_law(scenario)  # a fault in the scenario is no reason to try the next period
+        refusals = []
+        for period in scenario.common_periods:
+            try:
+                super().__init__(scenario, period)
+            except InputError as error:
+                refusals.append(f"At the shortest period that has room, {error}")
+            else:
+                return
+        shortest = math.ceil(len(scenario.loops) / scenario.channels)
+        reason = refusals[0] if refusals else f"The loops share no wait of {shortest} or more."
+        raise InputError(
+            f"round-robin cannot fit the network. {reason} Or use best-periodic, which gives each loop its "
+            "own period."
+        )
+
+
+class BestPeriodic(Periodic):
+    """The conflict-free periodic schedule of least exact expected cost over the horizon.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Attributes:
+        searched: The class of schedules, in words.
+        proven: Whether this schedule is proven best in that class.
+    """
+
+    _traits = Traits(baseline=True, repeatable=True, decides_by="table", designs="a schedule")
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        scenario = Scenario.load(scenario)
+        best = best_schedule(scenario)
+        super().__init__(scenario, best.periods, best.offsets)
+        if len(self.control.name) > 16:
+            self.control = ControlLaw("periodic", self.control.tables)
+        scope = "" if scenario.periodic_cost_is_exact else " in the design model"
+        self.proven, self.searched = best.proven, best.searched
+        found = "proven best" if best.proven else "best found, not proven best,"
+        outcome = f"expected cost {best.cost:.4g} and {found}{scope}"
+        if best.cost == math.inf:
+            outcome = f"none is mean-square stable{scope}, and this one's cost grows slowest"
+        self.description = f"periods {listed(best.periods)}; {outcome} among schedules with {best.searched}"
+
+    @staticmethod
+    def _from_choice(scenario: Scenario, choice: Choice) -> Periodic:
+        return Periodic(scenario, choice.periods, choice.offsets)
+
+    def _work_out(self) -> None:
+        super()._work_out()
+        self.proven, self.description = False, f"periods {listed(self.periods)}, found for another horizon"
+
+
+class Random(Policy):
+    """Picks a feasible wait uniformly at random, under the paper's gains.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        seed: Of its choices.
+    """
+
+    _traits = Traits(baseline=True, any_gains=True)
+
+    def __init__(self, scenario: ScenarioLike, seed: int = 0) -> None:
+        super().__init__(scenario)
+        self._seed = integer("seed", seed, 0, 2**64)
+        self._generator = np.random.default_rng(self._seed)
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        return (masks + self._generator.random(masks.shape)).argmax(axis=1)
+
+    def for_episodes(self, first_seed: int) -> Self:
+        # With a stream of its own, a job's result does not depend on other jobs.
+        other = copy.copy(self)
+        vars(other).update(_generator=np.random.default_rng([self._seed, first_seed]))
+        return other
