@@ -1,6 +1,6 @@
 """The manual as a site: `make docs`.
 
-The pages are plain Markdown. The sidebar and the docstrings are added to them here, as they are read.
+The pages are plain Markdown. The sidebar, the docstrings and shown scripts are added here, as they are read.
 """
 
 import importlib
@@ -76,6 +76,12 @@ def _with_docstrings(section: re.Match[str]) -> str:
 def _extend(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
         source[0] += _sidebar(source[0])
+    source[0] = re.sub(
+        r"^<!-- show (\S+) -->$",
+        r"```{literalinclude} \1\n:language: python\n```",
+        source[0],
+        flags=re.MULTILINE,
+    )
     if page == "docs/reference":
         source[0] = re.sub(r"^## (\S+)\n(?:(?!## ).*\n)+", _with_docstrings, source[0], flags=re.MULTILINE)
 
