@@ -35,10 +35,30 @@ VALIDATION = 2**49
 TRAINING = 2**56
 
 
+class Task(NamedTuple):
+    """One id of the challenge. None of this ever changes."""
+
+    scenario: str
+    periods: tuple[int, ...]  # the terminal periods of its gains
+    episodes: int  # these two give its standard episodes
+    first_seed: int
+
+
+CHALLENGE = {  # the gains are those that `learned` has on each task
+    "stmpc/ChallengeGusty-v1": Task("gusty", (5,), 500, 5 * 10**6),
+    "stmpc/ChallengeBalance-v1": Task("balance", (7, 7, 7, 8, 9, 10, 10, 10), 500, 6 * 10**6),
+    "stmpc/ChallengeHopping-v1": Task("hopping", (5, 7, 7, 5, 13, 16, 15, 12), 500, 8 * 10**6),
+    "stmpc/ChallengeFragile-v1": Task("fragile", (6, 6, 8, 8, 6, 5), 1000, 9 * 10**6),
+}
+
+
 def _ids() -> dict[str, dict[str, Any]]:
     ids: dict[str, dict[str, Any]] = {
         f"stmpc/{name}-v0": {"scenario": s} for name, s in (_FIRST | {"Network": "two-loop"}).items()
     }
+    for env_id, task in CHALLENGE.items():
+        gains = "periodic:" + ",".join(map(str, task.periods))
+        ids[env_id] = {"scenario": task.scenario, "version": 1, "control": gains}
     return ids | {
         env_id: {"scenario": scenario, "version": 1} | ARGUMENTS_OF_SCENARIO.get(scenario, {})
         for env_id, scenario in (SCENARIO_OF_ID | {"stmpc/Network-v1": "two-loop"}).items()
