@@ -1,39 +1,34 @@
-"""DQN on the raw observation, with nothing but Stable-Baselines3. Copy it and edit it.
+"""An entry of the challenge: DQN, as Stable-Baselines3 has it. Copy it and edit it.
 
-python train/dqn.py [STEPS]
+stmpc-gym challenge train/dqn.py
+
+DQN ignores the mask. The environment moves a masked wait to the nearest free one.
 """
 
-import sys
-
+import torch
 from stable_baselines3 import DQN
-from stable_baselines3.common.vec_env import VecMonitor
+from stable_baselines3.common.vec_env import VecNormalize
 
-from stmpc_gym.benchmark import compare
 from stmpc_gym.sb3 import make_vec_env
 
-SCENARIO = "two-loop"  # or the path of your own scenario file
-STEPS = int(sys.argv[1]) if sys.argv[1:] else 300_000
+TRACK = "model-free"
 
-env = make_vec_env(
-    SCENARIO,
-    n_envs=16,
-    reward="advantage",  # ranks policies as the cost does, and is not biased by discounting per step
-)
-model = DQN(
-    "MlpPolicy",
-    VecMonitor(env),
-    learning_rate=5e-4,
-    batch_size=256,
-    buffer_size=100_000,
-    learning_starts=2000,  # steps of random play first
-    train_freq=2,  # one update per two steps of all environments
-    target_update_interval=2000,
-    exploration_fraction=0.3,  # of the run, over which random actions fade out
-    gamma=0.8,  # a decision matters for a few more; raise it with the number of loops
-    seed=1_000_000,  # also seeds the episodes, so keep it clear of the benchmark's, which start at 0
-    device="cpu",  # faster than a GPU for a network this small
-)
-model.learn(STEPS)
 
-# DQN ignores the mask. The environment moves a masked wait to the nearest free one: see "repaired".
-print(compare(SCENARIO, {"dqn": model}, baselines=True))
+def train(env_id: str, steps: int, seed: int) -> DQN:
+    torch.set_num_threads(1)  # faster for a network this small
+    envs, gamma = 64, 0.9  # a decision matters for about one round of all loops
+    model = DQN(
+        "MlpPolicy",
+        VecNormalize(make_vec_env(env_id, envs), norm_obs=False, gamma=gamma),  # it scales the rewards
+        learning_rate=lambda left: 1e-3 * left,
+        batch_size=256,
+        buffer_size=200_000,
+        learning_starts=2000,  # steps of random play first
+        train_freq=1,  # one update per step of all environments
+        target_update_interval=4000,
+        exploration_fraction=0.3,  # of the run, over which random actions fade out
+        gamma=gamma,
+        seed=seed,  # which also seeds the episodes
+        device="cpu",
+    )
+    return model.learn(steps - steps % envs)

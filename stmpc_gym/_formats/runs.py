@@ -39,7 +39,7 @@ class Curve(_Versioned, kw_only=True):
     """seed-N/curve.json: the true cost on the validation episodes at each checkpoint."""
 
     steps: list[int]
-    costs: list[float]
+    costs: list[float]  # empty in a run without validation
     finished: bool
     margins: list[float] = []  # half of each cost's 95 % interval; 0 where it is not known
 

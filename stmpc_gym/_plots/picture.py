@@ -63,6 +63,17 @@ class Dot(NamedTuple):
     interval: Interval
 
 
+class Standing(NamedTuple):
+    """One policy in the challenge."""
+
+    name: str
+    track: str
+    ratios: Sequence[tuple[float, Interval]]  # per task, its cost over best-periodic's
+    seeds: Sequence[Sequence[float]]  # the same for each training seed
+    score: float
+    score_interval: Interval
+
+
 def spells(flags: BoolArray) -> IntArray:
     """(runs, 2): where each run of True starts and stops."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

@@ -5,7 +5,7 @@ from whatever was fitted.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any, Literal, NamedTuple
 
@@ -39,17 +39,22 @@ class Task(NamedTuple):
     """One id of the challenge. None of this ever changes."""
 
     scenario: str
-    periods: tuple[int, ...]  # the terminal periods of its gains
+    periods: tuple[int, ...]  # each loop's terminal period, which settles its gains
     episodes: int  # these two give its standard episodes
     first_seed: int
 
 
 CHALLENGE = {  # the gains are those that `learned` has on each task
-    "stmpc/ChallengeGusty-v1": Task("gusty", (5,), 500, 5 * 10**6),
+    "stmpc/ChallengeGusty-v1": Task("gusty", (5,) * 8, 500, 5 * 10**6),
     "stmpc/ChallengeBalance-v1": Task("balance", (7, 7, 7, 8, 9, 10, 10, 10), 500, 6 * 10**6),
     "stmpc/ChallengeHopping-v1": Task("hopping", (5, 7, 7, 5, 13, 16, 15, 12), 500, 8 * 10**6),
     "stmpc/ChallengeFragile-v1": Task("fragile", (6, 6, 8, 8, 6, 5), 1000, 9 * 10**6),
 }
+STEPS, SEEDS = 1_000_000, 5  # an entry's decisions in each run, and its runs on each id
+
+
+def periodic_name(periods: Sequence[int]) -> str:
+    return "periodic:" + ",".join(map(str, periods if len(set(periods)) > 1 else periods[:1]))
 
 
 def _ids() -> dict[str, dict[str, Any]]:
@@ -57,7 +62,7 @@ def _ids() -> dict[str, dict[str, Any]]:
         f"stmpc/{name}-v0": {"scenario": s} for name, s in (_FIRST | {"Network": "two-loop"}).items()
     }
     for env_id, task in CHALLENGE.items():
-        gains = "periodic:" + ",".join(map(str, task.periods))
+        gains = periodic_name(task.periods)
         ids[env_id] = {"scenario": task.scenario, "version": 1, "control": gains}
     return ids | {
         env_id: {"scenario": scenario, "version": 1} | ARGUMENTS_OF_SCENARIO.get(scenario, {})
@@ -70,6 +75,16 @@ def arguments_of_id(source: object) -> dict[str, Any]:
     if not isinstance(source, str) or not re.fullmatch(r"(stmpc_gym:)?stmpc/\w+-v\d+", source):
         return {}
     return _ids()[one_of("id", source.removeprefix("stmpc_gym:"), _ids())]
+
+
+class UsualGains(str):
+    """The name of an id's gains. Unlike `control=`, it is only for the policies that name none."""
+
+
+def gains_of(source: object) -> UsualGains | None:
+    """Those that an id brings, if it brings any."""
+    name = arguments_of_id(source).get("control")
+    return name and UsualGains(name)
 
 
 def scenario_of(source: Any) -> Any:

@@ -3,10 +3,12 @@
 import os
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, lru_cache
+from multiprocessing import current_process
 from threading import Event, Thread, current_thread, local
 from typing import Any, TypeVar
 
@@ -100,9 +102,14 @@ def check_workers(jobs: int | None, scheduler: str | None) -> None:
 
 
 def run_jobs(
-    tasks: Sequence[Callable[[], T]], jobs: int | None, scheduler: str | None, *, threads: bool = False
+    tasks: Sequence[Callable[[], T]],
+    jobs: int | None,
+    scheduler: str | None,
+    *,
+    threads: bool = False,
+    ordered: bool = True,
 ) -> Iterator[T]:
-    """The tasks' results, in order. With neither `jobs` nor `scheduler` they run in this process."""
+    """The tasks' results, in order or as they come. With neither `jobs` nor `scheduler` they run here."""
     check_workers(jobs, scheduler)
     if not tasks:
         return
@@ -110,14 +117,39 @@ def run_jobs(
         with _cluster(scheduler) as client:
             # Dask would look for futures among a task's arguments, and share one copy between its threads.
             futures = [client.submit(_run_pickled, cloudpickle.dumps(task), pure=False) for task in tasks]
-            yield from (future.result() for future in futures)
+            yield from (future.result() for future in (futures if ordered else _as_completed(futures)))
     elif jobs is not None:
         workers = min(cores() if jobs == -1 else jobs, max(len(tasks), 2))  # with 1, joblib runs them here
-        yield from Parallel(n_jobs=workers, return_as="generator")(delayed(task)() for task in tasks)
+        parallel = Parallel(n_jobs=workers, return_as="generator" if ordered else "generator_unordered")
+        yield from parallel(delayed(_run_for)(os.getpid(), task) for task in tasks)
     elif threads:
         yield from thread_map(lambda task: task(), tasks)
     else:
         yield from (task() for task in tasks)
+
+
+def _run_for(launcher: int, task: Callable[[], T]) -> T:
+    if os.name == "posix" and current_process().name.startswith("LokyProcess") and launcher != os.getpid():
+        _end_with(launcher)
+    return task()
+
+
+@cache
+def _end_with(launcher: int) -> None:
+    """A worker whose launcher was killed stops, and so makes way for a resumed run."""
+
+    def watch() -> None:
+        while os.getppid() == launcher:
+            time.sleep(0.5)
+        os._exit(1)
+
+    Thread(target=watch, daemon=True).start()
+
+
+def _as_completed(futures: Sequence[Any]) -> Any:
+    from distributed import as_completed
+
+    return as_completed(futures, loop=futures[0].client.loop)
 
 
 def _run_pickled(task: bytes) -> Any:

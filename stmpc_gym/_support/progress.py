@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -82,6 +82,24 @@ def stage(description: str, total: float | None = None) -> Iterator[Stage]:
         yield own
     finally:
         stages.remove(own)
+
+
+@contextmanager
+def following(look: Callable[[], tuple[float, str]], total: float) -> Iterator[None]:
+    """A stage whose work is done elsewhere. `look` says how much of it is done, and describes it."""
+    stop = threading.Event()
+
+    def follow(own: Stage) -> None:
+        while not stop.wait(0.5):
+            own.done, own.description = look()
+
+    with stage(look()[1], total) as own:
+        if _shown:
+            threading.Thread(target=follow, args=(own,), daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
 
 
 def track(items: Collection[T], description: str) -> Iterator[T]:

@@ -84,17 +84,22 @@ def require_free(paths: list[Path], overwrite: bool) -> None:
 
 def write_folder(folder: StrPath, files: dict[str, bytes], overwrite: bool) -> None:
     """Write all of the files or none. Other files in the folder stay."""
-    paths, draft = [Path(folder, name) for name in files], Path(folder, ".draft")
+    paths = [Path(folder, name) for name in files]
     require_free(paths, overwrite)
     with exclusively(Path(folder)):
         require_free(paths, overwrite)  # another writer may have come first
+        replace_files(Path(folder), files)
+
+
+def replace_files(folder: Path, files: dict[str, bytes], obsolete: Iterable[str] = ()) -> None:
+    """`write_folder`, in a folder that is held `exclusively`."""
+    shutil.rmtree(draft := folder / ".draft", ignore_errors=True)
+    try:
+        for name, content in files.items():
+            write_bytes(draft / name, content)
+        publish(draft, obsolete)
+    finally:
         shutil.rmtree(draft, ignore_errors=True)
-        try:
-            for name, content in files.items():
-                write_bytes(draft / name, content)
-            publish(draft)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from typing import Any
 
-from stmpc_gym._support.catalog import report_seed
+from stmpc_gym._support.catalog import gains_of, report_seed
 from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym._support.parallel import check_workers, one_blas_thread
 from stmpc_gym._support.progress import showing, stage
@@ -44,7 +44,8 @@ def compare(
         seed: Of the first episode.
         baselines: Add the standard table to `policies`.
         control: The gains for models and functions that do not name theirs, and for `periodic:T`,
-            `round-robin` and `random`. Other policies keep their own, and the report says so.
+            `round-robin` and `random`. Other policies keep their own, and the report says so. By default
+            those models and functions get the gains of the id, if `scenario` is one of the challenge.
         shield: Run those models and functions, and all policies with the MPC's gains, behind the shield.
         jobs: The number of worker processes; -1 is one per core. By default the built-in policies use a
             thread per core.
@@ -60,7 +61,7 @@ def compare(
         >>> [round(result.cost, 1) for result in report.results]
         [3.8, 2.5]
     """
-    scenario = Scenario.load(scenario)
+    scenario, control = Scenario.load(scenario), gains_of(scenario) if control is None else control
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)
     with showing(progress), one_blas_thread():

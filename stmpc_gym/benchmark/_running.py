@@ -5,7 +5,7 @@ from functools import partial
 from os import PathLike, fspath
 from typing import Any, NamedTuple
 
-from stmpc_gym._support.catalog import report_seed
+from stmpc_gym._support.catalog import gains_of, report_seed
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.parallel import run_jobs
 from stmpc_gym._support.progress import Stage, stage
@@ -31,7 +31,7 @@ class Contender(NamedTuple):
 
     def unused(self, chose_inputs: bool = False) -> list[str]:
         """Those of the caller's arguments that it does not follow."""
-        (control, shield), simulator = self.assumed, self.runner.simulator
+        (control, shield, _), simulator = self.assumed, self.runner.simulator
         other_gains = control is not None and (chose_inputs or not simulator.control.has_gains_of(control))
         return ["control"] * other_gains + ["shield"] * (shield not in (None, simulator.shield))
 
@@ -110,6 +110,7 @@ def simulate(
         >>> [decision.wait for decision in simulate("paper-single", "mpc").decisions[:4]]
         [1, 2, 5, 5]
     """
+    control = gains_of(scenario) if control is None else control
     scenario, seed = Scenario.load(scenario), report_seed(seed, 1)
     longest = _MAX_VALUES // sum(loop.states + loop.inputs + 10 for loop in scenario.loops)
     if scenario.horizon > longest:

@@ -1,6 +1,7 @@
 """Intervals over episodes, and over training seeds."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import stdtrit
@@ -22,6 +23,26 @@ def mean_interval(costs: FloatArray, other: FloatArray | None = None, *, certain
     return _around(
         float(by_episode.mean()), by_episode, [_half_width(side.mean(axis=1)) for side in sides], certain
     )
+
+
+def ratio_of(costs: FloatArray, other: FloatArray) -> tuple[float, Interval]:
+    """Of two means in the same episodes. To first order, its logarithm errs as the shares' difference."""
+    low, high = mean_interval(costs / costs.mean(), other / other.mean())
+    return _scaled(
+        float(costs.mean() / other.mean()), None if low is None or high is None else (high - low) / 2
+    )
+
+
+def geometric_mean(ratios: Sequence[tuple[float, Interval]], independent: bool) -> tuple[float, Interval]:
+    """Errors that are not `independent` are taken to add up in full."""
+    errors = [math.log(high / ratio) for ratio, (_, high) in ratios if high is not None]
+    error = (math.hypot(*errors) if independent else sum(errors)) / len(ratios)
+    mean = math.exp(np.mean([math.log(ratio) for ratio, _ in ratios]))
+    return _scaled(mean, error if len(errors) == len(ratios) else None)
+
+
+def _scaled(ratio: float, error: float | None) -> tuple[float, Interval]:
+    return ratio, (None, None) if error is None else (ratio * math.exp(-error), ratio * math.exp(error))
 
 
 def interquartile_mean(values: FloatArray) -> float:

@@ -1,13 +1,10 @@
 """One score: policies on seven ids."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from os import PathLike, fspath
 from types import SimpleNamespace
 from typing import Any
-
-import numpy as np
 
 from stmpc_gym._support.catalog import SCENARIO_OF_ID, scenario_of
 from stmpc_gym._support.errors import InputError, one_of, warn, within
@@ -21,7 +18,7 @@ from stmpc_gym._support.types import StrPath
 from stmpc_gym._support.values import text
 from stmpc_gym.benchmark._compare import compare
 from stmpc_gym.benchmark._result import Result
-from stmpc_gym.benchmark._statistics import Interval, mean_interval
+from stmpc_gym.benchmark._statistics import Interval, geometric_mean, ratio_of
 from stmpc_gym.benchmark._study import Column, Findings, constants, csv_of, table_of
 from stmpc_gym.policies import NAMES, is_stored
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
@@ -102,13 +99,9 @@ class Suite(_Saved):
         Returns:
             The score, with its parts.
         """
-        scores, errors = [], []
+        scores = []
         for env_id, (own, periodic) in results.items():
-            # To first order, this is the error of the ratio's logarithm.
-            low, high = mean_interval(own.episode_costs / own.cost, periodic.episode_costs / periodic.cost)
-            errors.append(None if low is None or high is None else (high - low) / 2)
-            ratio, episodes = own.cost / periodic.cost, own.episode_costs.shape[1]
-            ratios: Any = ratio, _around(ratio, errors[-1])
+            episodes, ratios = own.episode_costs.shape[1], ratio_of(own.episode_costs, periodic.episode_costs)
             remarks: Any = (
                 own.diverged,
                 own.control,
@@ -118,12 +111,11 @@ class Suite(_Saved):
                 len(own.episode_costs),
             )
             scores.append(Score(env_id, episodes, own.cost, own.cost_ci, periodic.cost, *ratios, *remarks))
-        score = math.exp(np.mean([math.log(each.ratio) for each in scores]))
-        known = [e for e in errors if e is not None]
         # One training seed may serve several ids, and their errors are then not independent.
-        total = sum(known) if any(own.training_seeds for own, _ in results.values()) else math.hypot(*known)
-        error = total / len(errors) if len(known) == len(errors) else None
-        return cls(policy, score, _around(score, error), tuple(scores))
+        independent = not any(own.training_seeds for own, _ in results.values())
+        return cls(
+            policy, *geometric_mean([(s.ratio, s.ratio_ci) for s in scores], independent), tuple(scores)
+        )
 
     def _content(self) -> dict[str, Any]:
         return asdict(self)
@@ -334,7 +326,3 @@ def _filled(policy: Any, name: str) -> Any:
     if isinstance(policy, list | tuple):
         return [_filled(each, name) for each in policy]
     return fspath(policy).replace("{scenario}", name) if isinstance(policy, str | PathLike) else policy
-
-
-def _around(ratio: float, error: float | None) -> Interval:
-    return (None, None) if error is None else (ratio * math.exp(-error), ratio * math.exp(error))

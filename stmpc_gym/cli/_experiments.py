@@ -1,19 +1,17 @@
-"""The commands that run episodes: benchmark, suite, sweep, simulate and train."""
+"""The commands that run episodes: benchmark, suite, sweep and simulate."""
 
 import json
-import shlex
-import subprocess
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Option
 
-from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
-from stmpc_gym._support.errors import InputError, shown, warn
+from stmpc_gym._support.catalog import gains_of
+from stmpc_gym._support.errors import warn
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import write_folder
-from stmpc_gym._support.tables import Table, as_csv, format_number
+from stmpc_gym._support.tables import Table, format_number
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 
@@ -68,7 +66,7 @@ def benchmark(
         episodes=episodes,
         seed=seed,
         baselines=all(name not in NAMES and Path(name).exists() for name in policy or ()),
-        control=control,
+        control=gains_of(scenario) if control is None else control,
         shield=shield or None,
         jobs=jobs,
         scheduler=scheduler,
@@ -202,7 +200,8 @@ def simulate(
     if loop and not out:
         warn("--loop chooses what the figure shows, and none is drawn without --out.")
     with showing():
-        trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
+        gains = gains_of(scenario) if control is None else control
+        trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=gains)
     title = f"{loaded.name}, {policy}, seed {seed}"
     if out:
         from stmpc_gym._plots.style import png
@@ -242,14 +241,6 @@ def _summary(trace: "Trace") -> Table:
     )
 
 
-def _text(findings: "Report | Sweep | Suite", output: Format, details: bool = False) -> str:
-    if output is Format.table:
-        return findings.details() if details else str(findings)
-    if output is Format.markdown:
-        return findings.to_markdown(details)
-    return findings.to_json() if output is Format.json else findings.to_csv()
-
-
 def _deliver(
     study: "Report | Sweep | Suite", output: Format, out: Path | None, overwrite: bool, details: bool = False
 ) -> None:
@@ -258,99 +249,4 @@ def _deliver(
             study.save(out, overwrite=overwrite)
             options.tell(f"wrote {', '.join(study.files())} in {out}")
     finally:  # a result that cannot be saved is still shown
-        print(_text(study, output, details), end="", flush=True)
-
-
-def train(
-    scenario: Annotated[
-        list[str],
-        Argument(metavar="SCENARIO...", help="A name or a file. Several give an agent for any network."),
-    ],
-    out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
-    algo: Annotated[str | None, Option(help="maskable-ppo (default), ppo or dqn.")] = None,
-    steps: Annotated[
-        int | None, Option(help="Decisions per seed. The default follows the scenario's size.")
-    ] = None,
-    seed: Annotated[list[int] | None, Option(help="A training seed; repeat for several. Default: 0.")] = None,
-    control: Annotated[
-        str | None, Option(help="Whose gains: mpc (default), noise-aware, periodic:T, ...")
-    ] = None,
-    shield: options.Shield = False,
-    settings: Annotated[
-        list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="A hyperparameter, as in --set gamma=0.95."),
-    ] = None,
-    horizon: options.Horizon = None,
-    alpha: options.Alpha = None,
-    max_wait: options.MaxWait = None,
-    channels: options.Channels = None,
-    resume: Annotated[bool, Option("--resume", help="Go on from the run's last checkpoints.")] = False,
-    overwrite: options.Overwrite = False,
-    jobs: options.Jobs = None,
-    scheduler: options.Scheduler = None,
-    output: options.OutputFormat = Format.table,
-    arrange: options.Arrange = False,
-) -> None:
-    """Train agents with Stable-Baselines3."""
-    loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
-    hyperparameters = _parsed(settings or [])
-    from stmpc_gym import sb3
-
-    try:
-        sb3.train(
-            loaded,
-            out,
-            algo=algo,
-            steps=steps,
-            seeds=seed or None,
-            control=control,
-            shield=shield or None,
-            hyperparameters=hyperparameters,
-            resume=resume,
-            overwrite=overwrite,
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=True,
-        )
-    except KeyboardInterrupt:
-        options.tell("Interrupted. Add --resume to the same command to go on from the last checkpoint.")
-        raise Exit(130) from None
-    print(_run_summary(out, output))
-    overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait, "--channels": channels}
-    flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
-    flags += ["--arrange"] * arrange
-    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
-    command = join(["stmpc-gym", "benchmark", scenario[0], *flags, "--policy", str(out)])
-    options.tell(f"The learning curve is {out / 'learning-curve.png'}. To compare, run:")
-    print(f"  {command}", file=sys.stderr)
-
-
-def _parsed(settings: list[str]) -> dict[str, Any]:
-    parsed = {}
-    for setting in settings:
-        key, equals, value = (part.strip() for part in setting.partition("="))
-        if not equals or key in parsed:
-            raise InputError(f"--set {shown(setting)} must read KEY=VALUE, with each key once.")
-        try:
-            parsed[key] = json.loads(value.lower().replace("none", "null"))
-        except ValueError:
-            parsed[key] = value
-    return parsed
-
-
-def _run_summary(run: Path, output: Format) -> str:
-    header, rows = ["seed", "steps", "best_at", "validation_cost"], []
-    for seed in read(run / "run.json", Settings).seeds:
-        curve = read(seed_folder(run, seed) / "curve.json", Curve)
-        cost, best_at = min(zip(curve.costs, curve.steps, strict=True))
-        rows.append([seed, curve.steps[-1], best_at, cost])
-    if output is Format.json:
-        seeds = [dict(zip(header, row, strict=True)) for row in rows]
-        return json.dumps({"format_version": FORMAT_VERSION, "run": str(run), "seeds": seeds}, indent=2)
-    if output is Format.csv:
-        return as_csv(header, rows, FORMAT_VERSION).rstrip()
-    table = Table(
-        [name.replace("_", " ") for name in header],
-        [[*map(str, row[:3]), format_number(row[3])] for row in rows],
-    )
-    return table.text() if output is Format.table else table.markdown()
+        options.show_findings(study, output, details)

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -93,3 +93,14 @@ def tell(message: str) -> None:
 
 def show(blocks: Blocks, output: Format) -> None:
     print((as_text if output is Format.table else as_markdown)(blocks), end="")
+
+
+def show_findings(findings: Any, output: Format, details: bool = False) -> None:
+    """Of a benchmark, a sweep, a suite or a challenge."""
+    texts = {
+        Format.table: findings.details if details else findings.__repr__,
+        Format.markdown: lambda: findings.to_markdown(details),
+        Format.json: findings.to_json,
+        Format.csv: findings.to_csv,
+    }
+    print(texts[output](), end="", flush=True)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stmpc_gym._support import referee
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.old_names import OldAdvantageNames
 from stmpc_gym._support.types import FloatArray, IntArray
@@ -64,6 +65,7 @@ class Advantage(OldAdvantageNames):
         periods: Sequence[int] | None = None,
         price: float | None = None,
     ) -> None:
+        referee.aid("the advantage reward")
         control.check_fit(scenario)
         control.require_gains("the advantage")
         self._scenario, self._control = scenario, control

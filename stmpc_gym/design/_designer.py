@@ -12,6 +12,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from stmpc_gym._support import referee
+from stmpc_gym._support.catalog import periodic_name
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import FloatArray, IntArray
@@ -245,6 +247,7 @@ def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
     Returns:
         A `Designer` per loop. Loops of one kind share theirs.
     """
+    referee.aid("the package's design tables or baselines, which compare and train use too")
     return _designers(Scenario.load(scenario))
 
 
@@ -321,10 +324,6 @@ def checked_periods(
                 "Choose one of them, or raise max_wait."
             )
     return result
-
-
-def periodic_name(periods: Sequence[int]) -> str:
-    return "periodic:" + ",".join(map(str, periods if len(set(periods)) > 1 else periods[:1]))
 
 
 def _mend(failed: Designer, everyone: list[Designer]) -> str:

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stmpc_gym._support import referee
 from stmpc_gym._support.catalog import builder
 from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym._support.old_names import OldPolicyNames
@@ -291,10 +292,9 @@ def control_of(scenario: ScenarioLike, control: ControlLike) -> ControlLaw:
             f'control is {shown(control)}, but must be a name such as "mpc", a policy or a ControlLaw.'
         )
     scenario = Scenario.load(scenario)
-    if found == "mpc":
-        return control_law(scenario)
-    if found.startswith("periodic:"):
-        return control_law(scenario, periods_in(found))
+    if found == "mpc" or found.startswith("periodic:"):
+        with referee.excused():  # it looks at the gains when they are put to use
+            return control_law(scenario, None if found == "mpc" else periods_in(found))
     name = "best-periodic" if found == "periodic" else found  # as its gains are called where the list is long
     return control_of(scenario, builder(name, "control")(scenario))
 

@@ -10,6 +10,7 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Tuple
 
+from stmpc_gym._support.catalog import UsualGains
 from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.types import BoolArray, Observation
 from stmpc_gym._support.values import flag
@@ -30,13 +31,15 @@ class Assumed(NamedTuple):
 
     control: ControlLaw | None = None
     shield: bool | None = None
+    usual: ControlLaw | None = None  # the id's gains, for a model or a function that names none
 
     @classmethod
     def of(cls, scenario: Scenario, control: Any, shield: Any) -> "Assumed":
         law = None if control is None else control_of(scenario, control)
         if law:
             law.check_fit(scenario)
-        return cls(law, None if shield is None else flag("shield", shield))
+        shield = None if shield is None else flag("shield", shield)
+        return cls(None, shield, law) if isinstance(control, UsualGains) else cls(law, shield)
 
 
 def as_policy(given: Any, scenario: Scenario, assumed: Assumed | None = None) -> Policy:
@@ -57,7 +60,7 @@ def as_policy(given: Any, scenario: Scenario, assumed: Assumed | None = None) ->
 
 def _under(policy: Policy, scenario: Scenario, assumed: Assumed) -> Policy:
     """A fixed or random schedule runs under any gains. The others decide by their own, and keep them."""
-    control, shield = assumed
+    control, shield, _ = assumed
     if control is not None and policy._traits.any_gains and not policy.control.has_gains_of(control):
         policy = copy.copy(policy)
         policy.control = control
@@ -72,14 +75,15 @@ class _Adapter(Policy):
     """Takes `control` and `shield` from the object, else from its environment, else from the caller."""
 
     def __init__(self, inner: Any, scenario: Scenario, assumed: Assumed, stack: Stack | None = None) -> None:
-        control, shield = (getattr(inner, name, None) for name in Assumed._fields)
+        control, shield = (getattr(inner, name, None) for name in ("control", "shield"))
         own = stack and stack.setting(stated=control is not None and shield is not None)
         if own:
             control, shield = (
                 own.control if control is None else control,
                 own.shield if shield is None else shield,
             )
-        super().__init__(scenario, next(c for c in (control, assumed.control, "mpc") if c is not None))
+        known = [each for each in (control, assumed.control, assumed.usual) if each is not None]
+        super().__init__(scenario, known[0] if known else "mpc")
         self.inner, self.shield = inner, bool(assumed.shield if shield is None else shield)
         self._traits, self._normalisers = Traits(foreign=True), stack.normalisers() if stack else []
         space: type = type(getattr(inner, "action_space", None))
@@ -96,7 +100,7 @@ class _Adapter(Policy):
             or (own and own.features and not hasattr(inner, "observation"))
         )
         self._features = features_for(scenario, self.control, self._action) if featured else None
-        if control is None and assumed.control is None and self._action == "wait":
+        if not known and self._action == "wait":
             self.assumption = self.description = (
                 f"assumed to be {'trained' if hasattr(inner, 'predict') else 'meant to run'} under the gains "
                 f"of mpc{'' if self.shield else ', without the shield'}; if not, give --control and --shield "

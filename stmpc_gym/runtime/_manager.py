@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._formats.matrices import state_vector
+from stmpc_gym._support.catalog import gains_of
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym._support.units import wrapped
@@ -68,7 +69,7 @@ class NetworkManager:
         endless = max(network.horizon, 4 * (network.waits[-1] + max(self._cycles)))
         self.scenario = network.override(horizon=endless if horizon is None else horizon)
         self.horizon = None if horizon is None else self.scenario.horizon
-        runner = runner_of(policy, self.scenario, control)
+        runner = runner_of(policy, self.scenario, gains_of(scenario) if control is None else control)
         if runner.policy.assumption:
             warn(f"the policy is {runner.policy.assumption}.")
         self._decider = Decider(*runner.predictor(0))

@@ -16,7 +16,8 @@ from stmpc_gym._support.values import flag, integer, number, positive, text
 from stmpc_gym.scenario import Scenario, other_episodes
 
 ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
-OWN = ("n_envs", "net_arch", "imitation_steps", "per_wait")  # the others go to the algorithm's constructor
+# The other hyperparameters go to the algorithm's constructor.
+OWN = ("n_envs", "net_arch", "imitation_steps", "per_wait", "validation_episodes")
 _FIXED = ("policy", "env", "seed", "device", "tensorboard_log", "policy_kwargs", "_init_setup_model")
 _MAX_STEPS = 2**32 - 1
 
@@ -54,7 +55,7 @@ def hyperparameters(
         # Each scenario has few episodes in an update, and large steps undo what was imitated.
         own |= {"imitation_steps": 5 * own["imitation_steps"], "learning_rate": 2e-4}
     accepted = [name for name in inspect.signature(ALGORITHMS[algo]).parameters if name not in _FIXED]
-    known = [name for name in OWN if name in shared | own] + accepted
+    known = [name for name in OWN if name in (*shared, *own, "validation_episodes")] + accepted
     given = {one_of(f"{algo} hyperparameter", key, known): _checked(key, overrides[key]) for key in overrides}
     return shared | own | given
 
@@ -63,6 +64,8 @@ def _checked(key: str, value: Any) -> Any:
     """Stable-Baselines3 checks few of its arguments, and a bad one would fail halfway through a run."""
     if key == "per_wait":
         return flag(key, value)
+    if key == "validation_episodes":  # one episode would give no interval
+        return 0 if value == 0 else integer(f"{key} (or 0 for none)", value, 2, 10**6)
     if key == "net_arch":
         if not isinstance(value, list | tuple):
             raise InputError(f"net_arch is {shown(value)}, but must list the layers' widths, as in [64, 64].")
@@ -128,7 +131,9 @@ def fresh_settings(
         others=[scenario.to_dict() for scenario in scenarios[1:]],
         features=2,
         hyperparameters=own,
-        validation_episodes=_validation_episodes(scenarios, chosen["steps"], decisions),
+        validation_episodes=own.get(
+            "validation_episodes", _validation_episodes(scenarios, chosen["steps"], decisions)
+        ),
         versions=versions("torch", "stable-baselines3", "sb3-contrib"),
     )
     if settings.steps < rollout_steps(settings):

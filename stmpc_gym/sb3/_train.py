@@ -1,13 +1,11 @@
 """A training run: its folder and its seeds."""
 
 import copy
-import os
 import shutil
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from multiprocessing import current_process
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +18,10 @@ from stable_baselines3.common.logger import configure
 from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder, write
 from stmpc_gym._plots.results import learning_curve
 from stmpc_gym._plots.style import png
-from stmpc_gym._support.catalog import POLICIES, TRAINING, VALIDATION, builder
+from stmpc_gym._support.catalog import POLICIES, TRAINING, VALIDATION, arguments_of_id, builder
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.parallel import check_workers, one_blas_thread, run_jobs
-from stmpc_gym._support.progress import Stage, showing, stage
+from stmpc_gym._support.progress import following, showing, stage
 from stmpc_gym._support.storage import (
     atomic,
     exclusively,
@@ -78,7 +76,8 @@ def train(
         algo: "maskable-ppo" (default), "ppo" or "dqn".
         steps: Decisions per seed, at most. The default follows the scenario's size.
         seeds: The training seeds. By default 0.
-        control: The gains, by a name from a report: "mpc" (default), "noise-aware", "periodic:4".
+        control: The gains, by a name from a report: "mpc", "noise-aware", "periodic:4". By default those of
+            the id, or else "mpc".
         shield: Train behind the shield.
         hyperparameters: They replace the defaults that docs/training.md lists.
         resume: Go on from the last checkpoints. Settings that are left out are the run's, and `steps` may be
@@ -100,6 +99,8 @@ def train(
     """
     sources: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
     scenarios = [Scenario.load(source) for source in sources]
+    if control is None and len(sources) == 1:
+        control = arguments_of_id(sources[0]).get("control")
     if not scenarios:
         raise InputError("there is no scenario to train on.")
     if far := [each.name for each in scenarios if is_far_from_linear(each)]:
@@ -168,12 +169,11 @@ def _train_seeds(
     scheduler: str | None,
     progress: bool,
 ) -> None:
-    tasks = [
-        partial(train_seed, run.absolute(), scenarios, settings, gains, seed, os.getpid())
-        for seed in settings.seeds
-    ]
-    with _watching(run, settings, progress):
+    tasks = [partial(train_seed, run.absolute(), scenarios, settings, gains, seed) for seed in settings.seeds]
+    with showing(progress), following(partial(_state, run, settings), settings.steps * len(settings.seeds)):
         list(run_jobs(tasks, jobs, scheduler))
+    if not settings.validation_episodes:
+        return
     curves = [read(seed_folder(run, seed) / "curve.json", Curve) for seed in settings.seeds]
     title = scenarios[0].name if len(scenarios) == 1 else f"{len(scenarios)} scenarios, geometric mean"
     with showing(progress), stage("scoring the baselines"):
@@ -214,27 +214,15 @@ def _run_files(run: Path) -> list[Path]:
     return [path for path in (*seeds, run / "learning-curve.png", run / "run.json") if path.exists()]
 
 
-@contextmanager
-def _watching(run: Path, settings: Settings, show: bool) -> Iterator[None]:
+def _state(run: Path, settings: Settings) -> tuple[float, str]:
     """Follow the seeds through their files, which works wherever they run."""
-    stop = threading.Event()
-
-    def watch(training: Stage) -> None:
-        while not stop.wait(0.5):
-            paths = [seed_folder(run, seed) / "curve.json" for seed in settings.seeds]
-            with suppress(InputError):  # on Windows, a file cannot be opened while it is replaced
-                if curves := [read(path, Curve) for path in paths if path.is_file()]:
-                    training.done = sum(curve.steps[-1] for curve in curves)
-                    best = min(min(curve.costs) for curve in curves)
-                    training.description = f"training; best validation cost {format_number(best)}"
-
-    with showing(show), stage("training", settings.steps * len(settings.seeds)) as training:
-        if show:
-            threading.Thread(target=watch, args=(training,), daemon=True).start()
-        try:
-            yield
-        finally:
-            stop.set()
+    curves = []
+    for seed in settings.seeds:
+        with suppress(InputError):  # it has yet to be written; or, on Windows, is being replaced
+            curves.append(read(seed_folder(run, seed) / "curve.json", Curve))
+    costs = [cost for curve in curves for cost in curve.costs]
+    best = f"; best validation cost {format_number(min(costs))}" if costs else ""
+    return sum(curve.steps[-1] for curve in curves), f"training{best}"
 
 
 def validation_cost(
@@ -253,22 +241,11 @@ def validation_cost(
 
 
 def train_seed(
-    run: Path, scenarios: Sequence[Scenario], settings: Settings, control: Gains, seed: int, launcher: int
+    run: Path, scenarios: Sequence[Scenario], settings: Settings, control: Gains, seed: int
 ) -> None:
-    """Train one seed to its end, from its checkpoint if it has one.
-
-    A worker process stops when the process `launcher` is killed, and so makes way for a resumed run.
-    """
-
-    is_our_worker = os.name == "posix" and current_process().name.startswith("LokyProcess")
-
-    def stop_if_orphaned() -> None:
-        if is_our_worker and launcher not in (os.getpid(), os.getppid()):
-            os._exit(1)
-
-    stop_if_orphaned()
+    """Train one seed to its end, from its checkpoint if it has one."""
     with alone(), exclusively(folder := seed_folder(run, seed), _ORPHANS):
-        Learner(scenarios, settings, control, seed).run(folder, stop_if_orphaned)
+        Learner(scenarios, settings, control, seed).run(folder)
 
 
 @contextmanager
@@ -300,7 +277,7 @@ class Learner:
         self._curve = Curve(steps=[], costs=[], finished=False)
         self._best: dict[str, torch.Tensor] = {}
 
-    def run(self, folder: Path, between_updates: Callable[[], None]) -> None:
+    def run(self, folder: Path) -> None:
         model, settings, unit = self._model, self._settings, rollout_steps(self._settings)
         if (folder / "checkpoint.pt").exists():
             try:
@@ -319,7 +296,6 @@ class Learner:
                 self._checkpoint(folder)
 
             def when_due() -> None:
-                between_updates()
                 if model.num_timesteps - self._curve.steps[-1] >= max(total / _CHECKPOINTS, 4096):
                     self._checkpoint(folder)
 
@@ -345,14 +321,17 @@ class Learner:
 
     def _checkpoint(self, folder: Path) -> None:
         model, curve, agent = self._model, self._curve, self._agent(self._widest)
-        agents = [self._agent(extractor) for extractor in self._extractors]
-        cost, margin = validation_cost(agents, self._scenarios, self._settings)
-        if is_best := cost < min(curve.costs, default=np.inf):
+        is_best = True  # without validation, the latest is kept
+        if self._settings.validation_episodes:
+            agents = [self._agent(extractor) for extractor in self._extractors]
+            cost, margin = validation_cost(agents, self._scenarios, self._settings)
+            is_best = cost < min(curve.costs, default=np.inf)
+            curve.costs.append(cost)
+            curve.margins.append(margin)
+            model.logger.record("validation/cost", cost)
+        if is_best:
             self._best = copy.deepcopy(model.policy.state_dict())
         curve.steps.append(model.num_timesteps)
-        curve.costs.append(cost)
-        curve.margins.append(margin)
-        model.logger.record("validation/cost", cost)
         model.logger.dump(model.num_timesteps)
         state = {
             "format_version": FORMAT_VERSION,

@@ -1,0 +1,169 @@
+"""The commands that train agents: train and challenge."""
+
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
+from stmpc_gym._support.catalog import SEEDS, STEPS, arguments_of_id
+from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.tables import Table, as_csv, format_number
+from stmpc_gym.cli import _options as options
+from stmpc_gym.cli._options import Format
+
+
+def train(
+    scenario: Annotated[
+        list[str],
+        Argument(metavar="SCENARIO...", help="A name or a file. Several give an agent for any network."),
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
+    algo: Annotated[str | None, Option(help="maskable-ppo (default), ppo or dqn.")] = None,
+    steps: Annotated[
+        int | None, Option(help="Decisions per seed. The default follows the scenario's size.")
+    ] = None,
+    seed: Annotated[list[int] | None, Option(help="A training seed; repeat for several. Default: 0.")] = None,
+    control: Annotated[
+        str | None, Option(help="Whose gains: mpc, noise-aware, periodic:T, ... Default: the id's, or mpc.")
+    ] = None,
+    shield: options.Shield = False,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A hyperparameter, as in --set gamma=0.95."),
+    ] = None,
+    horizon: options.Horizon = None,
+    alpha: options.Alpha = None,
+    max_wait: options.MaxWait = None,
+    channels: options.Channels = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the run's last checkpoints.")] = False,
+    overwrite: options.Overwrite = False,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    output: options.OutputFormat = Format.table,
+    arrange: options.Arrange = False,
+) -> None:
+    """Train agents with Stable-Baselines3."""
+    loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
+    hyperparameters = _parsed(settings or [])
+    if control is None and len(scenario) == 1:
+        control = arguments_of_id(scenario[0]).get("control")
+    from stmpc_gym import sb3
+
+    try:
+        sb3.train(
+            loaded,
+            out,
+            algo=algo,
+            steps=steps,
+            seeds=seed or None,
+            control=control,
+            shield=shield or None,
+            hyperparameters=hyperparameters,
+            resume=resume,
+            overwrite=overwrite,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        options.tell("Interrupted. Add --resume to the same command to go on from the last checkpoint.")
+        raise Exit(130) from None
+    print(_run_summary(out, output))
+    overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait, "--channels": channels}
+    flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
+    flags += ["--arrange"] * arrange
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    command = join(["stmpc-gym", "benchmark", scenario[0], *flags, "--policy", str(out)])
+    curve = out / "learning-curve.png"
+    options.tell(f"The learning curve is {curve}. " * curve.exists() + "To compare, run:")
+    print(f"  {command}", file=sys.stderr)
+
+
+def _parsed(settings: list[str]) -> dict[str, Any]:
+    parsed = {}
+    for setting in settings:
+        key, equals, value = (part.strip() for part in setting.partition("="))
+        if not equals or key in parsed:
+            raise InputError(f"--set {shown(setting)} must read KEY=VALUE, with each key once.")
+        try:
+            parsed[key] = json.loads(value.lower().replace("none", "null"))
+        except ValueError:
+            parsed[key] = value
+    return parsed
+
+
+def _run_summary(run: Path, output: Format) -> str:
+    header, rows = ["seed", "steps", "best_at", "validation_cost"], []
+    for seed in read(run / "run.json", Settings).seeds:
+        curve = read(seed_folder(run, seed) / "curve.json", Curve)
+        cost, best_at = min(zip(curve.costs, curve.steps, strict=False), default=(None, curve.steps[-1]))
+        rows.append([seed, curve.steps[-1], best_at, cost])
+    if output is Format.json:
+        seeds = [dict(zip(header, row, strict=True)) for row in rows]
+        return json.dumps({"format_version": FORMAT_VERSION, "run": str(run), "seeds": seeds}, indent=2)
+    if output is Format.csv:
+        return as_csv(header, rows, FORMAT_VERSION).rstrip()
+    table = Table(
+        [name.replace("_", " ") for name in header],
+        [[*map(str, row[:3]), format_number(row[3])] for row in rows],
+    )
+    return table.text() if output is Format.table else table.markdown()
+
+
+def challenge(
+    entry: Annotated[
+        Path, Argument(metavar="ENTRY.py", help="A file with TRACK and train(env_id, steps, seed).")
+    ],
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="For entry.json, the tables and the figure. Default: runs/ENTRY."),
+    ] = None,
+    steps: Annotated[
+        int, Option(help="Decisions per run. Only the defaults give a standard result.")
+    ] = STEPS,
+    seeds: Annotated[int, Option(help="How many training seeds.")] = SEEDS,
+    episodes: Annotated[int | None, Option(help="Per id. Default: its standard episodes.")] = None,
+    ids: Annotated[
+        list[str] | None, Option("--id", metavar="NAME", help="Only this id or scenario; repeat for several.")
+    ] = None,
+    tuning: Annotated[
+        bool, Option("--tuning", help="Use other seeds and episodes than the standard ones.")
+    ] = False,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    resume: Annotated[bool, Option("--resume", help="Skip the runs that are finished.")] = False,
+    overwrite: options.Overwrite = False,
+    output: options.OutputFormat = Format.table,
+) -> None:
+    """Train and score an entry of the challenge."""
+    from stmpc_gym import benchmark
+
+    out = out or Path("runs", entry.stem)
+    try:
+        result = benchmark.challenge(
+            entry,
+            out,
+            steps=steps,
+            seeds=seeds,
+            episodes=episodes,
+            ids=ids or None,
+            tuning=tuning,
+            jobs=jobs,
+            scheduler=scheduler,
+            resume=resume,
+            overwrite=overwrite,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        options.tell("Interrupted. Add --resume to the same command to skip the runs that are finished.")
+        raise Exit(130) from None
+    except benchmark.EntryError as error:
+        print(error, file=sys.stderr)
+        raise Exit(1) from None
+    options.tell(f"wrote {', '.join(result.files())} in {out}")
+    options.show_findings(result, output)
