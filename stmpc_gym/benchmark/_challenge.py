@@ -189,9 +189,7 @@ def _try_out(work: Sequence[Job]) -> None:
         try:
             _run(job._replace(steps=_TRIAL, most=_LONGEST_TRIAL, episodes=job.episodes[:2]))
         except OverBudget:
-            warn(
-                f"asked for {_TRIAL:,} steps in a trial, the entry took over {_LONGEST_TRIAL:,}. It was stopped."
-            )
+            warn(f"a trial of {_TRIAL:,} steps took over {_LONGEST_TRIAL:,} decisions, so it was cut short.")
             return
 
 

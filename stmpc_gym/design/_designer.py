@@ -12,7 +12,6 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from stmpc_gym._support import referee
 from stmpc_gym._support.catalog import periodic_name
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
@@ -247,7 +246,6 @@ def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
     Returns:
         A `Designer` per loop. Loops of one kind share theirs.
     """
-    referee.aid("the package's design tables or baselines, which compare and train use too")
     return _designers(Scenario.load(scenario))
 
 

@@ -1,0 +1,388 @@
+"""The challenge: its ids, its referee, its runs and its result."""
+
+import hashlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from stmpc_gym import InputError, pettingzoo
+from stmpc_gym._support.catalog import CHALLENGE
+from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, simulate
+from stmpc_gym.benchmark._challenge import _plan
+from stmpc_gym.benchmark._entry import BASELINES, Run, ranking
+from stmpc_gym.policies import control_of
+from stmpc_gym.runtime import NetworkManager
+from stmpc_gym.sb3 import make_vec_env
+
+FRAGILE = "stmpc/ChallengeFragile-v1"
+QUICK = {"ids": "fragile", "steps": 100, "seeds": 1, "episodes": 2}
+FLAGS = ["--id", "fragile", "--steps", 100, "--episodes", 2]
+HEAD = """import copy, os, time
+import gymnasium as gym
+import numpy as np
+from stmpc_gym import design, pettingzoo, policies
+from stmpc_gym.benchmark import WithEnv, compare
+TRACK = "{track}"
+def walk(env, steps):
+    env.reset(seed=0)
+    for _ in range(steps):
+        env.step(env.action_space.sample())
+def train(env_id, steps, seed):
+"""
+FIRST_LINE = HEAD.count("\n") + 1
+
+
+@pytest.fixture
+def entry(tmp_path, monkeypatch):
+    """Writes an entry with this body. Unless that returns something, its agent waits 6 slots."""
+    monkeypatch.chdir(tmp_path)
+
+    def write(body="", track="model-free", name="mine.py"):
+        code = textwrap.indent(f"{textwrap.dedent(body).strip()}\nreturn lambda observation: 5\n", "    ")
+        Path(name).write_text(HEAD.format(track=track) + code)
+        return name
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("name", "gains"),
+    [
+        ("Gusty", "periodic:5"),
+        ("Balance", "noise-aware"),
+        ("Hopping", "lookahead"),
+        ("Fragile", "noise-aware"),
+    ],
+)
+def test_an_id_is_its_task_under_frozen_gains(name, gains):
+    env_id = f"stmpc/Challenge{name}-v1"
+    own, task = gym.make(env_id), gym.make(f"stmpc/{name}-v1", control=gains)
+    assert (own.reset(seed=3)[0] == task.reset(seed=3)[0]).all()
+    for action in np.random.default_rng(0).integers(12, size=200):
+        assert own.step(action)[1] == task.step(action)[1]
+    law = control_of(name.lower(), gains)
+    for env in (gym.make_vec(env_id, 2), make_vec_env(env_id), pettingzoo.env(env_id).unwrapped._env):
+        assert env.control.has_gains_of(law)
+
+
+def test_an_id_brings_its_gains_to_whatever_names_none(cli, recwarn):
+    Path("six.py").write_text("def policy(observation):\n    return 5")
+    rows = {"six": lambda observation: 5, "round-robin": "round-robin"}
+    report = compare(FRAGILE, rows, episodes=2)
+    stated = compare("fragile", {"six": rows["six"]}, episodes=2, control="noise-aware")["six"].cost
+    assert (
+        report["six"].cost
+        == stated
+        != compare(FRAGILE, {"six": rows["six"]}, episodes=2, control="mpc")["six"].cost
+    )
+    assert report["round-robin"].cost == compare("fragile", "round-robin", episodes=2)["round-robin"].cost
+    assert (report.notes, report["six"].assumption) == ((), "")
+    printed = cli("benchmark", FRAGILE, "--policy", "six:policy", "--episodes", 2, "--format", "json")[1]
+    assert json.loads(printed)["results"][0]["cost"] == stated
+    trace = simulate(FRAGILE, rows["six"])
+    assert trace.to_csv() == simulate("fragile", rows["six"], control="noise-aware").to_csv()
+    assert cli("simulate", FRAGILE, "--policy", "six:policy", "--format", "csv")[1] == trace.to_csv()
+    managers = [
+        NetworkManager(rows["six"], scenario=scenario, control=control)
+        for scenario, control in ((FRAGILE, None), ("fragile", "noise-aware"))
+    ]
+    inputs = [[c.input[0] for c in m.step({i: [1.0] for i in range(6)}).values()] for m in managers]
+    assert inputs[0] == inputs[1]
+    assert not [each for each in recwarn if "gains" in str(each.message)]
+
+
+def test_no_seed_lies_within_a_million_of_another_or_of_any_scored_episode():
+    plan = _plan(None, 50, 10**6, False) + _plan(None, 50, 10**6, True)
+    starts = sorted([*(seed for _, seed, _ in plan), *{episodes.start for _, _, episodes in plan}])
+    assert len(starts) == 408
+    assert np.diff(starts).min() >= 10**6
+    assert starts[-1] + 10**6 < 2**31  # which every library takes
+
+
+def test_the_result_is_what_compare_finds_on_the_standard_episodes(entry, cli):
+    name = entry("print('chatter')\nreturn lambda observation: 5 + seed // 2_000_000 % 2")
+    status, printed, told = cli("challenge", name, *FLAGS, "--seeds", 2, "--format", "json")
+    assert (status, "chatter" in told) == (0, True)
+    assert sorted(path.name for path in Path("runs/mine").iterdir()) == sorted(Entry.files())
+    found, result = json.loads(printed), Entry.load("runs/mine")
+    assert found == json.loads(Path("runs/mine/entry.json").read_text()) == result.to_dict()
+    assert found["digest"] == hashlib.sha256(Path(name).read_bytes()).hexdigest()
+    assert (found["format_version"], found["track"], found["standard"]) == (1, "model-free", False)
+    assert {"python", "stmpc-gym", "numpy"} <= found["versions"].keys()
+    rows = {"mine": [lambda _: 5, lambda _: 6]} | {each: each for each in BASELINES}
+    report = compare("fragile", rows, control="noise-aware", episodes=2, seed=9_000_000)
+    assert result.costs(FRAGILE) == pytest.approx(report["mine"].episode_costs, rel=1e-4)
+    (row,), cost = found["ids"], report["mine"].cost
+    assert row["cost_ci"] == pytest.approx(report["mine"].cost_ci, rel=1e-2)
+    assert result.score == pytest.approx(cost / report["best-periodic"].cost, rel=1e-4)
+    assert row["vs_reactive"] == pytest.approx(100 * (cost / report["reactive"].cost - 1), abs=0.1)
+    assert report[row["best_baseline"]].cost == report[report["mine"].vs_best_baseline.against].cost
+    assert "Not standard: 1 of the 4 ids, 100 steps, 2 seeds, 2 episodes." in str(result)
+
+
+def made_up(rng, ratio=0.8, name="mine"):
+    """A standard result whose true score is `ratio`. Seeds and episodes differ at random."""
+    runs, baselines = [], {}
+    for env_id, task in CHALLENGE.items():
+        usual = rng.gamma(4, size=task.episodes)
+        baselines[env_id] = dict.fromkeys(BASELINES, tuple(usual))
+        for seed in range(5):
+            costs = ratio * usual * rng.normal(1, 0.03) * rng.gamma(9, 1 / 9, size=task.episodes)
+            runs.append(Run(env_id, seed, 10**6, 1.0, "mpc", 0.0, costs.mean(), tuple(costs)))
+    return Entry(name, "model-free", "", 10**6, False, tuple(runs), baselines, {})
+
+
+def test_the_scores_interval_covers_the_true_score_and_is_not_far_too_wide():
+    rng = np.random.default_rng(0)
+    results = [made_up(rng) for _ in range(100)]
+    low, high = np.array([each.score_ci for each in results]).T
+    assert results[0].standard
+    assert np.mean((low < 0.8) & (high > 0.8)) >= 0.95
+    assert np.mean(high - low) < 2 * 4 * np.std([each.score for each in results])
+
+
+def test_a_name_stays_text():
+    result = made_up(np.random.default_rng(0), name="=$x^$|<b>")
+    assert result.to_csv().splitlines()[1].startswith("'=$x^$|<b>,")
+    assert "<b>" not in result.to_markdown() + result._repr_html_() + ranking([result]).markdown()
+    result.plot().draw_without_rendering()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.update(format_version=2), "Upgrade stmpc-gym"),
+        (lambda d: d.pop("digest"), "digest"),
+        (lambda d: d.update(track="oracle"), "unknown track"),
+        (lambda d: d.update(baselines={}), "lacks runs or baselines"),
+        (lambda d: d["runs"][0].update(id="stmpc/Gusty-v1"), "unknown id"),
+        (lambda d: d["runs"][0]["episode_costs"].pop(), "the same episodes"),
+        (lambda d: d["runs"][0].update(episode_costs=[float("nan")] * 500), "episode_costs"),
+    ],
+)
+def test_a_damaged_result_is_refused(tmp_path, change, message):
+    document = made_up(np.random.default_rng(0)).to_dict()
+    change(document)
+    (tmp_path / "entry.json").write_text(json.dumps(document))
+    with pytest.raises(InputError, match=f"entry.json: .*{message}"):
+        Entry.load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "walk(gym.make(env_id), 60)",
+        "walk(gym.make(env_id, on_infeasible='repair', render_mode='ansi'), 60)",
+        "walk(gym.make_vec(env_id, 3), 20)",
+        "walk(gym.make_vec(env_id, 2, vectorization_mode='async'), 30)",
+        "env = gym.make(env_id); walk(env, 30); walk(copy.deepcopy(env), 30)",
+        "env = gym.make_vec(env_id, 3, max_episode_steps=10); walk(env, 22)",  # two of those steps only reset
+        "env = pettingzoo.env(env_id); env.reset(); [env.step(0) for _ in range(60)]",
+        """
+        from stmpc_gym.sb3 import make_vec_env
+        env = make_vec_env(env_id, 3); env.reset(); [env.step(np.zeros(3, int)) for _ in range(20)]
+        """,
+    ],
+)
+def test_decisions_are_counted_through_every_interface(entry, body):
+    assert challenge(entry(body), **QUICK).runs[0].decisions == 60
+
+
+@pytest.mark.slow
+def test_decisions_are_counted_in_children_of_a_fork_server_that_outlives_a_run(entry):
+    name = entry("""
+        class Own(gym.Wrapper): ...
+        env = gym.vector.AsyncVectorEnv([lambda: Own(gym.make("stmpc_gym:" + env_id))], context="forkserver")
+        walk(env, 60); env.close()
+    """)
+    assert [run.decisions for run in challenge(name, **QUICK | {"seeds": 2}).runs] == [60, 60]
+
+
+def test_validation_counts_whether_it_is_stepped_or_compiled(entry):
+    name = entry("compare(env_id, {'a': lambda _: 5}, episodes=1)", "model-aided")
+    episodes = [simulate(FRAGILE, policy) for policy in (lambda _: 5, "mpc")]  # compare runs the MPC too
+    expected = sum(len(episode.decisions) for episode in episodes)
+    assert challenge(name, **QUICK | {"steps": 5000}).runs[0].decisions == expected
+
+
+def test_the_budget_may_be_passed_by_five_percent(entry, cli):
+    assert cli("challenge", entry("walk(gym.make(env_id), 105)"), *FLAGS, "--seeds", 1)[0] == 0
+    for body in (
+        "walk(gym.make(env_id), 106)",
+        "try: walk(gym.make(env_id), 10**9)\nexcept Exception: pass",
+        "walk(gym.make_vec(env_id, 2, vectorization_mode='async'), 53)",
+    ):
+        status, _, told = cli("challenge", entry(body), *FLAGS, "--out", "over")
+        assert (status, "over 105 decisions, and its budget is 100" in told) == (2, True)
+
+
+AIDS = {
+    "gym.make(env_id, observation='features')": "the features",
+    "gym.make_vec(env_id, 2, reward='advantage')": "the advantage reward",
+    "gym.make('stmpc/Fragile-v1')": 'the gains "mpc"',
+    "gym.make(env_id, control='periodic:6')": 'the gains "periodic:6"',
+    "gym.make(env_id, channels=2)": "another scenario",
+    "gym.make(env_id, horizon=50)": "another scenario",
+    "env = gym.make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
+    "design.designers(env_id)": "design tables or baselines",
+    "policies.Lookahead(env_id)": "design tables or baselines",
+    "compare(env_id, {'a': lambda _: 5}, episodes=1)": "design tables or baselines",
+    "return 'reactive'": "design tables or baselines",
+    "return policies.learned(env_id)": "design tables or baselines",
+    "return lambda observation: (5, 0.0)": "inputs of its own",
+    "return WithEnv(lambda o, i: 5, lambda: gym.make(env_id, observation='features'))": "the features",
+    "return WithEnv(lambda o, i: 5, lambda: gym.make('stmpc/Fragile-v1'))": 'the gains "mpc"',
+}
+
+
+@pytest.mark.parametrize(("body", "aid"), AIDS.items())
+def test_an_aid_is_for_the_model_aided_track_alone(entry, cli, body, aid):
+    assert challenge(entry(body, "model-aided"), "aided", **QUICK | {"steps": 5000}).track == "model-aided"
+    status, _, told = cli("challenge", entry(body), *FLAGS)
+    assert (status, aid in told, "Traceback" in told) == (2, True, False)
+    assert body.startswith("return") or f"line {FIRST_LINE}: the model-free track may not use" in told
+    assert gym.make(FRAGILE, observation="features").reset()  # the referee has left
+
+
+@pytest.mark.parametrize(
+    ("body", "track", "message"),
+    [
+        ("try: design.designers(env_id)\nexcept Exception: pass", "model-free", "design tables"),
+        (
+            "env = gym.make(env_id)\n"
+            "return WithEnv(lambda o, i: len(env.unwrapped.true_states()) - 1, lambda: env)",
+            "model-aided",
+            "may not see the true states when it decides",
+        ),
+        ("return None", "model-free", "train returned nothing"),
+        ("return ['mpc', 'mpc']", "model-aided", "train returned 2 policies"),
+        ("", "model_free", "TRACK is 'model_free'"),
+    ],
+)
+def test_other_fouls(entry, body, track, message):
+    with pytest.raises(InputError, match=f"mine.py.*{message}"):
+        challenge(entry(body, track), **QUICK)
+
+
+def test_a_model_aided_agent_may_bring_its_own_gains(entry):
+    result = challenge(entry("return policies.Periodic(env_id, 6)", "model-aided"), **QUICK)
+    own = compare("fragile", "periodic:6", episodes=2, seed=9_000_000)["periodic:6"]
+    assert (result.runs[0].gains, result.runs[0].cost) == ("periodic:6", pytest.approx(own.cost, rel=1e-4))
+
+
+@pytest.mark.parametrize(
+    ("body", "last"),
+    [
+        ("1 / ('Fragile' not in env_id)", "ZeroDivisionError"),
+        ("return lambda observation: observation[999]", "IndexError"),
+        ("gym.make(env_id, rewad='cost')", "Did you mean"),
+        ("raise SystemExit(0)", "SystemExit"),
+        ("def (", "SyntaxError"),
+    ],
+)
+def test_a_mistake_gives_its_own_traceback_before_any_long_run(entry, cli, body, last):
+    status, _, told = cli("challenge", entry(f"assert steps <= 5000, 'a long run'; {body}"))
+    assert (status, last in told.splitlines()[-1], "AssertionError" in told) == (1, True, False)
+    assert told.split("Traceback")[-1].split("File ")[1].startswith(f'"mine.py", line {FIRST_LINE}')
+    assert not Path("runs").exists()
+
+
+def test_an_entry_that_ignores_steps_does_not_hold_up_the_trial(entry):
+    name = entry("walk(gym.make_vec(env_id, 1000), 110)")
+    with pytest.warns(UserWarning, match="took over 100,000"):
+        assert challenge(name, **QUICK | {"steps": 110_000}).runs[0].decisions == 110_000
+
+
+FLAKY = """
+    open("calls", "a").write(str(number := seed // 2_000_000 % 50))
+    if number == 1 and steps > 5000 and os.path.exists("broken"):
+        {}
+"""
+
+
+def test_a_failed_run_costs_only_itself(entry):
+    name, asked = entry(FLAKY.format("raise MemoryError")), QUICK | {"steps": 6000, "seeds": 3}
+    Path("broken").touch()
+    with pytest.raises(EntryError, match=r"(?s)MemoryError.*2 of the 3 runs are finished"):
+        challenge(name, **asked)
+    with pytest.raises(InputError, match="Add --resume"):
+        challenge(name, **asked)
+    Path("broken").unlink()
+    assert len(challenge(name, **asked, resume=True).runs) == 3
+    assert len(challenge(name, **asked | {"seeds": 4}, resume=True).runs) == 4
+    assert Path("calls").read_text() == "2012" + "1" + "3"  # the first call is the trial
+
+
+def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
+    name, asked = entry(), QUICK | {"seeds": 2}
+    with pytest.raises(InputError, match="no finished run to go on from"):
+        challenge(name, **asked, resume=True)
+    challenge(name, **asked)
+    before = Path("runs/mine/entry.json").read_bytes()
+    changes = {"steps": 200, "seeds": 1, "episodes": 3, "tuning": True, "ids": "gusty"}
+    for (key, value), word in zip(
+        changes.items(), ["100 steps", "left out", "episodes", "standard", "left out"], strict=True
+    ):
+        with pytest.raises(InputError, match=word):
+            challenge(name, **asked | {key: value}, resume=True)
+    with pytest.raises(InputError, match="json exists"):
+        challenge(name, **asked)
+    with pytest.raises(InputError, match="before it was changed"):
+        challenge(entry("assert seed % 4_000_000 == 0 or os.path.exists('mended')"), **asked, resume=True)
+    with pytest.raises(EntryError):
+        challenge(name, **asked, overwrite=True)
+    assert Path("runs/mine/entry.json").read_bytes() == before
+    Path("mended").touch()
+    assert challenge(name, **asked, overwrite=True, resume=True).digest != json.loads(before)["digest"]
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_result_and_a_dead_one_loses_no_finished_run(entry, cluster):
+    dying = "while not os.path.exists(kept): time.sleep(0.05)\n        os._exit(1)"
+    body = f"\n    os.chdir({str(Path.cwd())!r}); kept = 'runs/mine/unfinished.json'" + FLAKY.format(dying)
+    name = entry(body + "    walk(gym.make(env_id), 7)\n")
+    asked = QUICK | {"steps": 6000, "seeds": 2}
+    here = challenge(name, "here", **asked)
+    Path("broken").touch()
+    with pytest.raises(EntryError, match=r"(?s)worker process died.*1 of the 2 runs are finished"):
+        challenge(name, **asked, jobs=2)
+    Path("broken").unlink()
+    resumed = challenge(name, **asked, resume=True)
+    spread = challenge(entry("walk(gym.make(env_id), 7)", name="other.py"), **asked, scheduler=cluster)
+    for result in (resumed, spread):
+        assert [(run.cost, run.decisions) for run in result.runs] == [(run.cost, 7) for run in here.runs]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+def test_ctrl_c_keeps_the_finished_runs(entry, cli):
+    name = entry(
+        "if seed % 4_000_000 and not os.path.exists('waiting'):\n    open('waiting', 'w'); time.sleep(600)"
+    )
+    command = [sys.executable, "-m", "stmpc_gym", "challenge", name, *map(str, FLAGS), "--seeds", "2"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while not Path("waiting").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        assert ("Add --resume" in process.communicate()[1], process.returncode) == (True, 130)
+    status, _, told = cli(*command[3:], "--resume")
+    assert (status, told.count(": cost "), len(Entry.load("runs/mine").runs)) == (0, 1, 2)
+
+
+def test_tuning_has_episodes_of_its_own(entry):
+    own = WithEnv(lambda observation, info: 5, lambda: gym.make(FRAGILE))
+    result = challenge(
+        entry("return WithEnv(lambda o, i: 5, lambda: gym.make(env_id))"), **QUICK, tuning=True
+    )
+    assert result.runs[0].cost == pytest.approx(
+        compare(FRAGILE, {"a": own}, episodes=2, seed=509_000_000)["a"].cost, rel=1e-4
+    )
