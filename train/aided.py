@@ -2,8 +2,8 @@
 
 stmpc-gym challenge train/aided.py
 
-That is MaskablePPO on the features and the advantage reward, under the id's gains. Where the design model is
-right, it begins by imitating `lookahead`.
+That is MaskablePPO on the features and the advantage reward, under the id's gains. One small network scores
+each wait in turn, and imitates nothing.
 """
 
 import tempfile
