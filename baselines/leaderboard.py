@@ -1,27 +1,30 @@
-"""The leaderboard: python baselines/leaderboard.py [FOLDER [WORK]] (needs the `train` extra).
+"""The leaderboard: python baselines/leaderboard.py [--only SECTION ...] (needs the `train` extra).
 
-Run train/swing_up.py first, for its row. This takes under an hour on two cores. Each finished piece is kept
-in WORK, by default runs/leaderboard, so the same command goes on after an interruption. Delete that folder to
-start anew.
+`--only challenge` takes seconds, since that table is made from the entries' files alone. The whole page takes
+under an hour on two cores; run train/swing_up.py first, for its row. Each finished piece is kept in
+runs/leaderboard, so the same command goes on after an interruption. Delete that folder to start anew.
 """
 
+import argparse
 import pickle
 import runpy
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from learners import AIDS, BOXED, STOCK, Learner
 
 from stmpc_gym import Scenario
-from stmpc_gym._support.catalog import POLICIES
+from stmpc_gym._plots.style import png
+from stmpc_gym._support.catalog import CHALLENGE, POLICIES
+from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number, percent, with_interval
-from stmpc_gym.benchmark import Result, Suite, WithEnv, compare
+from stmpc_gym.benchmark import Entry, Result, Suite, WithEnv, challenge, compare
+from stmpc_gym.benchmark._entry import figure, ranking, row
 from stmpc_gym.benchmark._statistics import mean_interval
 from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.design import lower_bound, tight_bound
@@ -36,22 +39,36 @@ ROWS = (
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
-LEARNING = {name: EPISODES[name] for name in ("two-loop", "gusty")}  # where each learner is scored
-OTHERS = {  # tasks outside the score: their episodes, their first seed and their baselines
+ENTRIES = ROOT / "baselines/results/challenge"  # a folder for each
+AIDED = "stmpc/ChallengeGusty-v1"
+AIDS = {  # each adds to the one before. It is an entry, with any more arguments after this text in its file
+    "none": ("maskable_ppo", "", ""),
+    "the advantage reward": ("maskable_ppo", "make_vec_env(env_id, envs", ', reward="advantage"'),
+    "the features": (
+        "maskable_ppo",
+        "make_vec_env(env_id, envs",
+        ', reward="advantage", observation="features"',
+    ),
+    "train's network and settings": ("aided", "", ""),
+    "imitation": ("aided", '"validation_episodes": 0', ', "imitation_steps": steps // 10'),
+}
+OTHERS = {  # tasks outside the suite: their episodes, their first seed and their baselines
     "hopping": (
-        500,
-        8 * 10**6,
+        *CHALLENGE["stmpc/ChallengeHopping-v1"][2:],
         ["mpc", "round-robin", "noise-aware", "best-periodic", "lookahead", "general", "learned"],
     ),
     "fragile": (
-        1000,
-        9 * 10**6,
+        *CHALLENGE["stmpc/ChallengeFragile-v1"][2:],
         ["mpc", "round-robin", "whittle", *STRONG, "general", "learned"],
     ),
     "swing-up": (1000, 7 * 10**6, ["mpc", "round-robin", "pumping", "value-iteration"]),
 }
 SWING_UP_WEIGHTS = Path("runs/swing-up.pt")  # from train/swing_up.py
-STEPS, SEEDS = 200_000, 5
+STEPS, SEEDS = 200_000, 5  # of the stock learners on swing-up
+STOCK: dict[str, tuple[int, dict[str, Any]]] = {  # with the number of environments
+    "PPO": (64, {"n_steps": 64, "batch_size": 512, "n_epochs": 5, "gae_lambda": 0.7}),
+    "SAC": (32, {"learning_starts": 2000}),
+}
 GIVEN = (
     "`learned` is one agent per id: MaskablePPO on the features and the advantage reward, under the gains "
     "of `noise-aware`, or on `gusty` those of `periodic:5`. On the first five ids it began by imitating "
@@ -86,13 +103,21 @@ def scored(name: str, policy: Any, episodes: int, horizon: int | None = None) ->
     return compare(scenario, {"policy": policy}, episodes=episodes, seed=seed)["policy"]
 
 
-def learner_costs(
-    work: Path, learner: Learner, name: str, steps: int, seed: int, episodes: int
-) -> np.ndarray:
+def stock_costs(work: Path, algorithm: str, seed: int, episodes: int) -> np.ndarray:
     def compute() -> np.ndarray:
-        return scored(name, learner.trained(name, steps, seed), episodes).episode_costs[0]
+        import stable_baselines3
+        import torch
 
-    return kept(work, f"{name} {learner.algorithm} {learner.given} {steps} {seed}", compute)
+        from stmpc_gym.sb3 import make_vec_env
+
+        torch.set_num_threads(1)
+        count, settings = STOCK[algorithm]
+        env = make_vec_env("swing-up", count, observation="features")
+        shared = {"learning_rate": 1e-3, "gamma": 1 - 1 / 32, "seed": 10**9 + 1000 * seed, "device": "cpu"}
+        model = getattr(stable_baselines3, algorithm)("MlpPolicy", env, **shared, **settings).learn(STEPS)
+        return scored("swing-up", model, episodes).episode_costs[0]
+
+    return kept(work, f"swing-up {algorithm} {STEPS} {seed}", compute)
 
 
 def cost(costs: np.ndarray) -> str:
@@ -114,7 +139,6 @@ def costs(results: Results) -> Table:
 
 
 def scores(results: Results) -> Table:
-    """Short enough for the README."""
     rows = []
     for policy in next(iter(results.values())):
         suite = Suite.of(policy, {name: (own[policy], own["best-periodic"]) for name, own in results.items()})
@@ -145,25 +169,51 @@ def what_is_left(results: Results) -> Table:
     return Table(header, rows, labels=2)
 
 
-def learning(work: Path, learners: list[Learner], results: Results) -> Table:
+def challenge_section(folder: Path) -> list[str]:
+    entries = [Entry.load(path) for path in sorted(ENTRIES.iterdir())]
+    drawn = figure(entries)
+    write_bytes(folder / "challenge.png", png(drawn, dpi=200))
+    drawn.savefig(folder / "challenge.pdf", metadata={"CreationDate": None})
+    rows = {(e.name, i): row(i, e.costs(i), e.baselines[i]) for e in entries for i in CHALLENGE}
+    header = [task.scenario for task in CHALLENGE.values()]
+    ranked = [entry.name for entry in sorted(entries, key=lambda entry: entry.score)]
+
+    cells = {at: with_interval(r.vs_best_baseline, r.vs_best_baseline_ci, "+") for at, r in rows.items()}
+    best = ", ".join(f"`{rows[ranked[0], i].best_baseline}` on {t.scenario}" for i, t in CHALLENGE.items())
+    return [
+        "Each number is a cost over `best-periodic`'s, and the score is their geometric mean. Lower is "
+        "better. [The challenge](../../docs/challenge.md) has the rules, and describes the entries. Their "
+        "results are in baselines/results/challenge.",
+        ranking(entries).markdown(),
+        "![The same table, with intervals and training seeds](challenge.png)",
+        f"The figure is also a [PDF](challenge.pdf). The best baselines are {best}. The entries cost this "
+        "many percent more than those, in the same episodes:",
+        Table(
+            ["entry", *header], [[name, *(cells[name, i] for i in CHALLENGE)] for name in ranked]
+        ).markdown(),
+    ]
+
+
+def aids_section(work: Path) -> list[str]:
     rows = []
-    for learner in learners:
-        cells = []
-        for name, episodes in LEARNING.items():
-            jobs = (
-                delayed(learner_costs)(work, learner, name, STEPS, seed, episodes) for seed in range(SEEDS)
-            )
-            cells.append(cost(np.array(Parallel(-1)(jobs))))
-        rows.append([learner.algorithm, learner.given, *cells])
-    for policy in ("mpc", "best-periodic", "learned"):
-        rows.append(
-            [
-                policy,
-                "as above",
-                *(cost(results[name][policy].episode_costs) for name in LEARNING),
-            ]
-        )
-    return Table(["policy", "given", *LEARNING], rows, labels=2)
+    for place, (aid, (name, text, more)) in enumerate(AIDS.items()):
+        if more:
+            source = (ROOT / f"train/{name}.py").read_text(encoding="utf-8")
+            assert source.count(text) == 1, f"train/{name}.py no longer has {text}"
+            source = source.replace(text, text + more).replace('"model-free"', '"model-aided"')
+            write_bytes(path := work / f"aid-{place}.py", source.encode())
+            out = path.with_suffix("")
+            entry = challenge(path, out, ids=AIDED, jobs=-1, resume=any(out.glob("*.json")), progress=True)
+        else:
+            entry = Entry.load(ENTRIES / name)
+        own = row(AIDED, entry.costs(AIDED), entry.baselines[AIDED])
+        rows.append([aid, cost(entry.costs(AIDED)), with_interval(own.ratio, own.ratio_ci)])
+    return [
+        f"MaskablePPO on `{AIDED}`, with the challenge's budget, seeds and episodes. Each row adds one aid "
+        "to the row above. The first row is the entry `maskable_ppo`, and the fourth is `aided`, whose "
+        "network shares its weights among the waits. The last imitates `lookahead` for a tenth of the steps.",
+        Table(["aid", "cost per slot", "over best-periodic's"], rows).markdown(),
+    ]
 
 
 def other_task(work: Path, name: str) -> Table:
@@ -178,9 +228,9 @@ def other_task(work: Path, name: str) -> Table:
         ).episode_costs
         for label, policy in policies.items()
     }
-    for learner in BOXED if name == "swing-up" else ():
-        jobs = (delayed(learner_costs)(work, learner, name, STEPS, seed, episodes) for seed in range(SEEDS))
-        rows[f"stock {learner.algorithm}"] = np.array(Parallel(-1)(jobs))
+    for algorithm in STOCK if name == "swing-up" else ():
+        jobs = (delayed(stock_costs)(work, algorithm, seed, episodes) for seed in range(SEEDS))
+        rows[f"stock {algorithm}"] = np.array(Parallel(-1)(jobs))
     ranked = sorted(rows.items(), key=lambda row: -row[1].mean())
     above = [(own - ranked[-1][1].mean(axis=0)) for _, own in ranked]
     cells = [
@@ -198,67 +248,76 @@ def pumping() -> Any:
     return namespace["Pumping"]
 
 
-def main(folder: Path, work: Path) -> None:
-    def table(policies: list[str], episodes: dict[str, int], horizon: int | None) -> Results:
+def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
+    @cache
+    def table(long: bool) -> Results:
+        policies, horizon = ([*STRONG, "learned"], LONG_RUN) if long else (ROWS, None)
         return {
             name: {
                 p: kept(work, f"{name} {p} {count} {horizon}", partial(scored, name, p, count, horizon))
                 for p in policies
             }
-            for name, count in episodes.items()
+            for name, count in (LONG_EPISODES if long else EPISODES).items()
         }
 
     def counts(episodes: dict[str, int]) -> str:
         return "Episodes: " + ", ".join(f"{name} {count:,}" for name, count in episodes.items()) + "."
 
-    results = table(ROWS, EPISODES, None)
-    long = table([*STRONG, "learned"], LONG_EPISODES, LONG_RUN)
-    trips = ", ".join(f"{policy} {result.trips:.1f}" for policy, result in results["balance"].items())
+    def suite_section() -> list[str]:
+        lead = "The seven tasks of `stmpc-gym suite`. Each number is a cost over `best-periodic`'s, and the "
+        return [lead + "score is their geometric mean.", scores(table(False)).markdown(), GIVEN]
+
+    def costs_section() -> list[str]:
+        results = table(False)
+        trips = ", ".join(f"{policy} {result.trips:.1f}" for policy, result in results["balance"].items())
+        return [
+            counts(EPISODES),
+            costs(results).markdown(),
+            f"Trips per episode on `balance`: {trips}.",
+            "The shipped agents against each strong baseline, in the same episodes. Above 0 is a loss "
+            "for the agent.",
+            margins(results).markdown(),
+        ]
+
+    def long_section() -> list[str]:
+        print(what_is_left(table(True)).markdown())  # for docs/bounds.md
+        left = "[Lower bounds](../../docs/bounds.md) says how much is left to win."
+        return [
+            f"Each episode has {LONG_RUN:,} slots. {counts(LONG_EPISODES)} {left}",
+            costs(table(True)).markdown(),
+        ]
+
+    def task_section(name: str) -> list[str]:
+        lead = f"This task is outside the suite. {counts({name: OTHERS[name][0]})} {ABOUT[name]}"
+        return [lead, other_task(work, name).markdown()]
+
+    sections: dict[str, Callable[[], list[str]]] = {
+        "Challenge": partial(challenge_section, folder),
+        "What each aid adds": partial(aids_section, work),
+        "Suite": suite_section,
+        "Cost per slot": costs_section,
+        "Long run": long_section,
+    }
+    sections |= {name.capitalize(): partial(task_section, name) for name in OTHERS}
+    asked = [one_of("section", name.capitalize(), sections) for name in only or sections]
+    old = (folder / "leaderboard.md").read_text(encoding="utf-8").split("\n## ")[1:] if only else []
+    texts = {heading: text.strip() for heading, _, text in (part.partition("\n") for part in old)}
+    texts |= {heading: "\n\n".join(sections[heading]()) for heading in asked}
     page = [
         "# Leaderboard",
-        "`python baselines/leaderboard.py` writes this page. All policies meet the same episodes, those of "
-        "`stmpc-gym suite`; no tuning or training used them. ± is a 95 % interval, and ! marks "
-        "diverged episodes.",
-        GIVEN,
-        "## Cost over best-periodic's",
-        "Lower is better. The score is the geometric mean.",
-        scores(results).markdown(),
-        "## Cost per slot",
-        counts(EPISODES),
-        costs(results).markdown(),
-        f"Trips per episode on `balance`: {trips}.",
-        "The shipped agents against each strong baseline, in the same episodes. Above 0 is a loss "
-        "for the agent.",
-        margins(results).markdown(),
-        f"## Long run: {LONG_RUN:,} slots",
-        counts(LONG_EPISODES) + " [Lower bounds](../../docs/bounds.md) says how much is left to win.",
-        costs(long).markdown(),
-        "## Stock learners",
-        "Each row names its observation and its reward. None imitates.",
-        f"Cost per slot after {STEPS:,} steps, over {SEEDS} training seeds, under the gains of "
-        "`noise-aware`. The settings are in baselines/learners.py. The episodes are those above.",
-        learning(work, STOCK, results).markdown(),
-        "## What each aid adds",
-        "The same budget. Each row adds one thing: the advantage reward; the features; `train`, which "
-        "scales the reward, lowers the learning rate, keeps the best checkpoint and on `gusty` shares "
-        "weights among the waits; and imitating `lookahead` for the first tenth of the steps.",
-        Table(
-            ["policy", "given", *LEARNING], learning(work, AIDS, results).rows[: len(AIDS)], labels=2
-        ).markdown(),
+        "`python baselines/leaderboard.py` writes this page. On each task, all policies meet the same "
+        "[episodes](../../docs/recipes.md#reproduce-one-cell-of-the-leaderboard), which no tuning or "
+        "training used. ± is a 95 % interval, and ! marks diverged episodes.",
+        *(f"## {heading}\n\n{texts[heading]}" for heading in sections),
     ]
-    for name, (episodes, _, _) in OTHERS.items():
-        page += [
-            f"## {name.capitalize()}",
-            f"This task is outside the score. {counts({name: episodes})} {ABOUT[name]}",
-        ]
-        page.append(other_task(work, name).markdown())
     write_bytes(folder / "leaderboard.md", ("\n\n".join(page) + "\n").encode())
-    print(what_is_left(long).markdown())  # for docs/bounds.md
 
 
 if __name__ == "__main__":
-    given = [Path(argument) for argument in sys.argv[1:]]
-    main(
-        given[0] if given else Path(__file__).parent / "results",
-        given[1] if given[1:] else Path("runs/leaderboard"),
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument("work", nargs="?", type=Path, default=Path("runs/leaderboard"))
+    parser.add_argument(
+        "--only", nargs="+", metavar="SECTION", help="By heading. The others stay as they are."
     )
+    main(**vars(parser.parse_args()))

@@ -1,6 +1,8 @@
 """The manual's examples and the scripts run as written, but for shorter training, tuning and scoring."""
 
 import ast
+import hashlib
+import json
 import re
 import runpy
 import shlex
@@ -13,13 +15,19 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from stmpc_gym.benchmark import WithEnv, compare
+from stmpc_gym._support.catalog import CHALLENGE
+from stmpc_gym.benchmark import Entry, WithEnv, challenge, compare
+from stmpc_gym.benchmark._challenge import _plan
 from stmpc_gym.sb3 import _settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
     path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+ENTRIES = sorted(
+    {path.stem for path in ROOT.glob("train/*.py") if "\nTRACK = " in path.read_text(encoding="utf-8")}
+    | {path.name for path in ROOT.glob("baselines/results/challenge/*")}
+)
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -90,44 +98,83 @@ def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, c
     }
 
 
-def test_the_leaderboard_script_resumes(tmp_path, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(ROOT / "baselines")
-    script = runpy.run_path(str(ROOT / "baselines/leaderboard.py"))["main"].__globals__
+def leaderboard():
+    return runpy.run_path(str(ROOT / "baselines/leaderboard.py"))["main"].__globals__
+
+
+@pytest.mark.slow
+def test_the_leaderboard_script_resumes(tmp_path):
+    script = leaderboard()
     script.update(
         EPISODES={"two-loop": 20, "balance": 3},
         ROWS=["mpc", "best-periodic", "learned"],
         STRONG=["best-periodic"],
         LONG_EPISODES={"integrator": 2},
-        LEARNING={"two-loop": 10},
-        STOCK=script["STOCK"][-1:],
-        AIDS=script["AIDS"][2:3],
         OTHERS={"swing-up": (2, 0, ["pumping"])},
-        BOXED=script["BOXED"][:1],
+        STOCK={"PPO": script["STOCK"]["PPO"]},
         STEPS=100,
         SEEDS=1,
         Parallel=lambda jobs: joblib.Parallel(1),
+        challenge=lambda *given, jobs, **more: challenge(*given, **more, steps=4096, seeds=1, episodes=2),
     )
     script["main"](tmp_path, tmp_path / "work")
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert "| best-periodic | 1.00 | 1.00 |" in page
-    assert "| MaskablePPO | features, advantage |" in page
     assert "| stock PPO |" in page
+    assert len({Entry.load(path).runs[0].cost for path in tmp_path.glob("work/aid-?")}) == 3
     script["scored"] = lambda *_: pytest.fail("it was computed again")
     script["main"](tmp_path, tmp_path / "work")
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
+
+
+def test_the_leaderboards_challenge_table_is_that_of_the_entries_files(tmp_path):
+    page = (ROOT / "baselines/results/leaderboard.md").read_text(encoding="utf-8")
+    (tmp_path / "leaderboard.md").write_text(page.replace("| model-free |", "| stale |"), encoding="utf-8")
+    leaderboard()["main"](tmp_path, tmp_path / "work", ["challenge"])
+    assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_each_entrys_result_is_standard_and_is_of_its_file(name):
+    path = ROOT / "baselines/results/challenge" / name / "entry.json"
+    result, source = Entry.load(path), (ROOT / f"train/{name}.py").read_text(encoding="utf-8")
+    assert (result.name, result.standard) == (name, True)
+    assert result.digest == hashlib.sha256(source.encode()).hexdigest()
+    assert f'TRACK = "{result.track}"' in source
+    assert {(run.id, run.seed) for run in result.runs} == {each[:2] for each in _plan(None, 5, None, False)}
+    assert max(run.decisions for run in result.runs) <= 1_050_000
+    assert json.loads(path.read_bytes())["score"] == pytest.approx(result.score)
+    for env_id, task in CHALLENGE.items():  # a file cannot bring baselines of its own
+        own = compare(env_id, "best-periodic", episodes=3, seed=task.first_seed).results[0].episode_costs[0]
+        assert result.baselines[env_id]["best-periodic"][:3] == pytest.approx(own, rel=0.01)
+        for baseline, costs in Entry.load(path.parents[1] / "auction").baselines[env_id].items():
+            assert sum(result.baselines[env_id][baseline]) == pytest.approx(sum(costs), rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ENTRIES)
+def test_each_entry_runs(name, tmp_path):
+    for module in re.findall(r"^(?:import|from) (\w+)", (ROOT / f"train/{name}.py").read_text("utf-8"), re.M):
+        pytest.importorskip(module)
+    result = challenge(
+        ROOT / f"train/{name}.py", tmp_path, steps=4096, seeds=1, episodes=2, ids=["balance", "hopping"]
+    )
+    assert all(4000 < run.decisions <= 4300 for run in result.runs)
+
+
+@pytest.mark.slow
+def test_the_reference_learner_beats_the_best_schedule_on_fragile_after_a_short_run(tmp_path):
+    result = challenge(ROOT / "train/auction.py", tmp_path, steps=60_000, seeds=1, episodes=2, ids="fragile")
+    assert result.runs[0].cost < 130  # best-periodic costs 174
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "row"),
     [
-        ("maskable_ppo", [4096], "maskable-ppo"),
         ("torch_ppo", [8192], "torch-ppo"),
         ("independent", [8], "independent"),
-        ("dqn", [4096], "dqn"),
-        ("recurrent", [2048], "recurrent"),
         ("general", [4096, 2], "general"),
-        ("compare_algorithms", [4096, 1], "dqn"),
     ],
 )
 @pytest.mark.usefixtures("rough_tuning")

@@ -8,7 +8,7 @@ import yaml
 
 import stmpc_gym
 from stmpc_gym import Scenario
-from stmpc_gym._support.catalog import SCENARIO_OF_ID
+from stmpc_gym._support.catalog import CHALLENGE, SCENARIO_OF_ID
 from stmpc_gym.benchmark import compare
 from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.scenario._files import LOOP_KEYS, SCENARIO_KEYS
@@ -54,9 +54,17 @@ def test_every_public_module_is_in_the_reference():
 
 
 def test_the_readme_repeats_the_leaderboard():
-    whole = table("baselines/results/leaderboard.md", "## Cost over")
+    whole = table("baselines/results/leaderboard.md", "## Challenge")
     rows = table("README.md", "## Results")
     assert rows == {policy: whole[policy] for policy in rows}
+
+
+def test_the_challenges_page_and_the_recipes_list_its_ids_as_they_are():
+    rows, seeds = table("docs/challenge.md", "#"), table("docs/recipes.md", "## Reproduce")
+    assert list(rows) == list(CHALLENGE)
+    for env_id, task in CHALLENGE.items():
+        assert rows[env_id]["episodes"] == seeds[task.scenario]["episodes"] == f"{task.episodes:,}"
+        assert seeds[task.scenario]["first seed"] == f"{task.first_seed:,}"
 
 
 @pytest.mark.parametrize(("env_id", "name"), SCENARIO_OF_ID.items())

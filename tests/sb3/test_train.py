@@ -238,3 +238,21 @@ def test_a_run_stays_whole_until_its_replacement_is(run, tmp_path, monkeypatch):
     assert before.items() <= files(tmp_path).items() and len(Agent.load_run(tmp_path)) == 2
     train(SHORT, tmp_path, overwrite=True, resume=True)
     assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == ["seed-3"]
+
+
+@pytest.mark.slow
+def test_without_validation_the_last_checkpoint_is_kept_and_an_id_brings_its_gains(cli):
+    command = ["train", "stmpc/ChallengeFragile-v1", "--out", "run", "--set", "validation_episodes=0"]
+    assert cli(*command, "--steps", 8192)[0] == 0
+    first = Agent.load("run/seed-0/agent.npz")
+    status, printed, told = cli(*command, "--steps", 16384, "--resume", "--format", "json")
+    assert json.loads(printed)["seeds"] == [
+        {"seed": 0, "steps": 16384, "best_at": 16384, "validation_cost": None}
+    ]
+    assert (status, "curve" in told, curve(Path("run"))["costs"]) == (0, False, [])
+    last = Agent.load("run/seed-0/agent.npz")
+    assert last.control.periods == (6, 6, 8, 8, 6, 5)
+    assert not np.array_equal(first._stored.layers[0][0], last._stored.layers[0][0])
+    assert (
+        "validation_episodes (or 0 for none)" in cli(*command[:-1], "validation_episodes=1", "--overwrite")[2]
+    )
