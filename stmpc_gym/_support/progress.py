@@ -91,7 +91,8 @@ def following(look: Callable[[], tuple[float, str]], total: float) -> Iterator[N
 
     def follow(own: Stage) -> None:
         while not stop.wait(0.5):
-            own.done, own.description = look()
+            done, own.description = look()
+            own.done = max(own.done, done)
 
     with stage(look()[1], total) as own:
         if _shown:

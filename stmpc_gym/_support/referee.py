@@ -52,8 +52,10 @@ class Referee:
         self.own, self._due = self._file.data, 0
 
     def count(self, decisions: int) -> None:
+        if (most := self.rules.most) is None:
+            return
         self.own[0] += decisions
-        if (most := self.rules.most) is not None and self.own[0] > self._due:
+        if self.own[0] > self._due:
             self._due = min(self.own[0] + most // 100, most)
             if counted(self.folder) > most:
                 raise OverBudget

@@ -8,7 +8,7 @@ import time
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import replace
 from functools import cache, partial
 from importlib.metadata import packages_distributions
@@ -118,13 +118,15 @@ def challenge(
         result = Entry(path.stem, its_track, hashlib.sha256(source).hexdigest(), steps, tuning, (), {}, {})
         most, board = steps + steps // 20, referee.own_board()
         work = [Job(str(path), source, its_track, i, seed, steps, most, own, board) for i, seed, own in plan]
-        _finished(folder, result, work, resume, overwrite)  # whatever is wrong shows before a folder is made
-        if not resume and steps > _TRIAL:
-            _try_out(work)
+        # Whatever is wrong shows before a folder is made.
+        if not _finished(folder, result, work, resume, overwrite).runs:
+            if resume:
+                warn(f"{folder} holds no finished run to go on from, so all are run.")
+            if steps > _TRIAL:
+                _try_out(work)
         with exclusively(folder):
-            result = _trained(
-                folder, _finished(folder, result, work, resume, overwrite), work, jobs, scheduler
-            )
+            result = _finished(folder, result, work, resume, overwrite)  # another writer may have come first
+            result = _trained(folder, result, work, jobs, scheduler)
             scored_on = {job.id: job.episodes for job in work}
             pairs = [(env_id, name) for env_id in scored_on for name in BASELINES]
             baselines: dict[str, dict[str, Costs]] = {env_id: {} for env_id in scored_on}
@@ -154,26 +156,21 @@ def _finished(folder: Path, result: Entry, work: Sequence[Job], resume: bool, ov
     """The result, with the runs that need not be done again."""
     stored = [folder / name for name in (_UNFINISHED, "entry.json")[: 1 if overwrite else 2]]
     if not (path := next(filter(Path.exists, stored), None)):
-        if resume:
-            raise InputError(
-                f"{folder} holds no finished run to go on from. Leave out --resume (resume=True)."
-            )
         return result
     if not resume:
         if not overwrite:
             raise InputError(f"{folder} holds finished runs. {_RESUME} Or replace them with --overwrite.")
         return result
     old, wanted = read_entry(path), {(job.id, job.seed): len(job.episodes) for job in work}
+    lengths = [(wanted.get((run.id, run.seed)), len(run.episode_costs)) for run in old.runs]
+    release = old.versions.get("stmpc-gym")
     differences = {
         "the entry's file before it was changed": old.digest != result.digest,
         counted(old.steps, "step"): old.steps != result.steps,
         f"the {'tuning' if old.tuning else 'standard'} seeds": old.tuning != result.tuning,
-        "ids or seeds that are now left out": any((run.id, run.seed) not in wanted for run in old.runs),
-        "another number of episodes": any(
-            wanted.get((r.id, r.seed)) != len(r.episode_costs) for r in old.runs
-        ),
-        f"stmpc-gym {old.versions.get('stmpc-gym')}": old.versions.get("stmpc-gym")
-        != versions()["stmpc-gym"],
+        "ids or seeds that are now left out": any(now is None for now, _ in lengths),
+        "another number of episodes": any(now != then for now, then in lengths),
+        f"stmpc-gym {release}": release != versions()["stmpc-gym"],
     }
     if what := next(filter(differences.get, differences), None):
         raise InputError(
@@ -221,10 +218,8 @@ def _trained(
     except BrokenExecutor as error:
         failures.append(f"A worker process died: {error}")
     if failures:
-        kept = f"{len(result.runs)} of the {len(work)} runs are finished"
-        raise EntryError(
-            f"{failures[0]}\n{kept}{f', and kept in {folder}. {_RESUME}' if result.runs else '.'}"
-        )
+        kept = f", and kept in {folder}. {_RESUME}" if result.runs else "."
+        raise EntryError(f"{failures[0]}\n{len(result.runs)} of the {len(work)} runs are finished{kept}")
     return result
 
 
@@ -237,35 +232,30 @@ def _attempt(job: Job) -> tuple[Run, dict[str, str]] | str:
 
 def _run(job: Job) -> tuple[Run, dict[str, str]]:
     """Also the versions of what it has used."""
-    place, scenario = f"{job.path} on {job.id}, seed {job.seed}", Scenario.load(job.id)
-    rules = Rules(job.id, job.track, job.most)
-    with referee.turn(), _blamed(job.path, place), _module(job.path, job.source) as module:
+    place, rules = f"{job.path} on {job.id}, seed {job.seed}", Rules(job.id, job.track, job.most)
+    with referee.turn(), _blamed(job.path, place), ExitStack() as loaded:
         with _watched(rules, job) as watching:
-            start = time.monotonic()
+            module, start = loaded.enter_context(_module(job.path, job.source)), time.monotonic()
             policy = module.train(job.id, job.steps, job.seed)
-            decisions, seconds = referee.counted(watching.folder), round(time.monotonic() - start, 1)
+            effort = referee.counted(watching.folder), round(time.monotonic() - start, 1)
         with _watched(rules._replace(most=None), job):
-            if policy is None:
-                raise Foul("train returned nothing, but must return the policy.")
-            agent, *others = contenders(
-                Path(job.path).stem, policy, scenario, Assumed.of(scenario, gains_of(job.id), None)
-            )
-            if others:
-                raise Foul(f"train returned {1 + len(others)} policies, but must return one.")
-            (totals,) = evaluate([agent], job.episodes, None, None)
-    control, costs = agent.runner.simulator.control, _rounded(totals)
-    gains = "own inputs" if totals.chose_inputs.any() else control.name
-    run = Run(
-        job.id,
-        job.seed,
-        decisions,
-        seconds,
-        gains,
-        float(totals.diverged.mean()),
-        sum(costs) / len(costs),
-        costs,
-    )
+            gains, totals = _scored(policy, job)
+    costs, diverged = _rounded(totals), float(totals.diverged.mean())
+    run = Run(job.id, job.seed, *effort, gains, diverged, sum(costs) / len(costs), costs)
     return run, _versions(job.source)
+
+
+def _scored(policy: Any, job: Job) -> tuple[str, Totals]:
+    """The name of its gains, and its episodes."""
+    if policy is None:
+        raise Foul("train returned nothing, but must return the policy.")
+    scenario = Scenario.load(job.id)
+    assumed = Assumed.of(scenario, gains_of(job.id), None)
+    agent, *others = contenders(Path(job.path).stem, policy, scenario, assumed)
+    if others:
+        raise Foul(f"train returned {1 + len(others)} policies, but must return one.")
+    (totals,) = evaluate([agent], job.episodes, None, None)
+    return "own inputs" if totals.chose_inputs.any() else agent.runner.simulator.control.name, totals
 
 
 @contextmanager

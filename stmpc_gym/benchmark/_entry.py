@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from stmpc_gym._plots.picture import Standing
-from stmpc_gym._support.catalog import CHALLENGE, SEEDS, STEPS
+from stmpc_gym._support.catalog import CHALLENGE, SEEDS, STEPS, gains_of
 from stmpc_gym._support.errors import InputError, counted, one_of, within
 from stmpc_gym._support.referee import TRACKS
 from stmpc_gym._support.storage import parsing, require_file, require_version
@@ -193,7 +193,10 @@ class Entry(Findings):
             table_of(columns, self._rows("score")),
         ]
         for env_id in self.ids:
-            if share := float(np.mean([run.diverged for run in self.runs if run.id == env_id])):
+            runs = [run for run in self.runs if run.id == env_id]
+            if gains := sorted({run.gains for run in runs} - {gains_of(env_id)}):
+                blocks.append(f"On {env_id}, it brings its own gains: {', '.join(gains)}.")
+            if share := float(np.mean([run.diverged for run in runs])):
                 blocks.append(f"On {env_id}, {percent(share)} of the episodes diverged.")
         if departures := self._departures():
             blocks.append(f"Not standard: {', '.join(departures)}.")

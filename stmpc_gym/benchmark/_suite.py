@@ -6,7 +6,7 @@ from os import PathLike, fspath
 from types import SimpleNamespace
 from typing import Any
 
-from stmpc_gym._support.catalog import SCENARIO_OF_ID, scenario_of
+from stmpc_gym._support.catalog import SCENARIO_OF_ID, gains_of, scenario_of
 from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.progress import showing, track
 from stmpc_gym._support.storage import write_folder
@@ -266,7 +266,8 @@ def suite(
     """
     known = {env_id: name for env_id, name in SCENARIO_OF_ID.items() if name in EPISODES}
     asked = EPISODES if ids is None else [ids] if isinstance(ids, str) else ids
-    names = {one_of("id", known.get(f"stmpc/{each}", scenario_of(each)), EPISODES) for each in asked}
+    plain = [each if gains_of(each) else scenario_of(each) for each in asked]  # the challenge's are refused
+    names = {one_of("id", known.get(f"stmpc/{each}", each), EPISODES) for each in plain}
     if not names:
         raise InputError("ids is empty. Leave it out for all.")
     rows = {label: _by_scenario(each, names) for label, each in _rows(policy).items()}

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._support import referee
-from stmpc_gym._support.catalog import builder
+from stmpc_gym._support.catalog import UsualGains, builder, gains_of
 from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym._support.old_names import OldPolicyNames
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
@@ -20,6 +20,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import ObservationLayout, features_for
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
+_USUAL = UsualGains("mpc")
 _HOOKS = ("predict", "choose", "inputs")
 
 
@@ -46,7 +47,8 @@ class Policy(OldPolicyNames):
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
-        control: The gains that it runs under: a name from a report, another policy or a `ControlLaw`.
+        control: The gains that it runs under: a name from a report, another policy or a `ControlLaw`. By
+            default those of the id, if `scenario` is one of the challenge, and otherwise "mpc".
 
     Attributes:
         layout: It decodes observations.
@@ -75,8 +77,9 @@ class Policy(OldPolicyNames):
     thread_safe = False
     _traits = Traits()
 
-    def __init__(self, scenario: ScenarioLike, control: ControlLike = "mpc") -> None:
+    def __init__(self, scenario: ScenarioLike, control: ControlLike = _USUAL) -> None:
         self.scenario = Scenario.load(scenario)
+        control = (gains_of(scenario) or "mpc") if control is _USUAL else control
         self.control = control_of(self.scenario, control)
         self.layout = ObservationLayout(self.scenario)
 

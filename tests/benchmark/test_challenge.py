@@ -16,10 +16,10 @@ import pytest
 
 from stmpc_gym import InputError, pettingzoo
 from stmpc_gym._support.catalog import CHALLENGE
-from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, simulate
+from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, simulate, suite
 from stmpc_gym.benchmark._challenge import _plan
 from stmpc_gym.benchmark._entry import BASELINES, Run, ranking
-from stmpc_gym.policies import control_of
+from stmpc_gym.policies import Policy, control_of
 from stmpc_gym.runtime import NetworkManager
 from stmpc_gym.sb3 import make_vec_env
 
@@ -88,6 +88,12 @@ def test_an_id_brings_its_gains_to_whatever_names_none(cli, recwarn):
     assert (report.notes, report["six"].assumption) == ((), "")
     printed = cli("benchmark", FRAGILE, "--policy", "six:policy", "--episodes", 2, "--format", "json")[1]
     assert json.loads(printed)["results"][0]["cost"] == stated
+    assert (Policy(FRAGILE).control.periods, Policy(FRAGILE, "mpc").control.name) == (
+        (6, 6, 8, 8, 6, 5),
+        "mpc",
+    )
+    with pytest.raises(InputError, match="unknown id"):
+        suite("mpc", ids="stmpc/ChallengeGusty-v1")
     trace = simulate(FRAGILE, rows["six"])
     assert trace.to_csv() == simulate("fragile", rows["six"], control="noise-aware").to_csv()
     assert cli("simulate", FRAGILE, "--policy", "six:policy", "--format", "csv")[1] == trace.to_csv()
@@ -197,6 +203,12 @@ def test_decisions_are_counted_through_every_interface(entry, body):
     assert challenge(entry(body), **QUICK).runs[0].decisions == 60
 
 
+def test_what_the_file_does_outside_train_counts_too(entry):
+    path = Path(entry("walk(ENV, 50)"))
+    path.write_text(path.read_text() + f"ENV = gym.make({FRAGILE!r})\nwalk(ENV, 10)\n")
+    assert challenge(path, **QUICK).runs[0].decisions == 60
+
+
 @pytest.mark.slow
 def test_decisions_are_counted_in_children_of_a_fork_server_that_outlives_a_run(entry):
     name = entry("""
@@ -275,6 +287,7 @@ def test_other_fouls(entry, body, track, message):
 
 def test_a_model_aided_agent_may_bring_its_own_gains(entry):
     result = challenge(entry("return policies.Periodic(env_id, 6)", "model-aided"), **QUICK)
+    assert "it brings its own gains: periodic:6" in str(result)
     own = compare("fragile", "periodic:6", episodes=2, seed=9_000_000)["periodic:6"]
     assert (result.runs[0].gains, result.runs[0].cost) == ("periodic:6", pytest.approx(own.cost, rel=1e-4))
 
@@ -324,9 +337,8 @@ def test_a_failed_run_costs_only_itself(entry):
 
 def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
     name, asked = entry(), QUICK | {"seeds": 2}
-    with pytest.raises(InputError, match="no finished run to go on from"):
+    with pytest.warns(UserWarning, match="no finished run to go on from"):
         challenge(name, **asked, resume=True)
-    challenge(name, **asked)
     before = Path("runs/mine/entry.json").read_bytes()
     changes = {"steps": 200, "seeds": 1, "episodes": 3, "tuning": True, "ids": "gusty"}
     for (key, value), word in zip(
