@@ -15,6 +15,8 @@ _FIRST_LINE, _LINES = 4.0, 20.0  # seconds until a log gets a line, and between 
 class Stage:
     """A piece of work. Threads may advance it."""
 
+    whole = False  # whether it is shown in place of its parts
+
     def __init__(self, description: str, total: float | None) -> None:
         self.description, self.total, self.done, self._start = description, total, 0.0, time.monotonic()
 
@@ -43,7 +45,8 @@ class _Display:
     def watch(self) -> None:
         task, due = self.bar and self.bar.add_task("", total=None, status=""), time.monotonic() + _FIRST_LINE
         while not self.stopped.wait(0.1):
-            for stage in [stage for stage in self.stages if stage.spent() > 0.4][-1:]:
+            begun = [stage for stage in self.stages if stage.spent() > 0.4]
+            for stage in [stage for stage in begun if stage.whole][:1] or begun[-1:]:
                 if self.bar:
                     self.bar.tasks[0].total = stage.total
                     shown = {"description": stage.description, "status": stage.status()}
@@ -95,6 +98,7 @@ def following(look: Callable[[], tuple[float, str]], total: float) -> Iterator[N
             own.done = max(own.done, done)
 
     with stage(look()[1], total) as own:
+        own.whole = True
         if _shown:
             threading.Thread(target=follow, args=(own,), daemon=True).start()
         try:

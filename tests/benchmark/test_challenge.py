@@ -315,6 +315,19 @@ def test_an_entry_that_ignores_steps_does_not_hold_up_the_trial(entry):
         assert challenge(name, **QUICK | {"steps": 110_000}).runs[0].decisions == 110_000
 
 
+def test_progress_follows_the_decisions_and_is_not_hidden_by_the_entrys_own(entry, cli, monkeypatch):
+    monkeypatch.setattr("stmpc_gym._support.progress._FIRST_LINE", 0)
+    monkeypatch.setattr("stmpc_gym._support.progress._LINES", 0)
+    name = entry("""
+        from stmpc_gym._support.progress import stage
+        walk(gym.make(env_id), 50)
+        with stage("its own"):
+            time.sleep(1.5)
+    """)
+    told = cli("challenge", name, *FLAGS, "--seeds", 1)[2]
+    assert ("0 of 1 runs finished: 50%, about" in told, "its own" in told) == (True, False)
+
+
 FLAKY = """
     open("calls", "a").write(str(number := seed // 2_000_000 % 50))
     if number == 1 and steps > 5000 and os.path.exists("broken"):
