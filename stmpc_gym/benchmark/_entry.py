@@ -224,7 +224,7 @@ def read_entry(path: Path) -> Entry:
 
 
 def row(env_id: str, costs: FloatArray, baselines: dict[str, Costs]) -> Row:
-    others = {name: np.array([each]) for name, each in baselines.items()}
+    others = {name: np.array([baselines[name]]) for name in BASELINES}  # the first wins a tie
 
     def above(name: str) -> tuple[float, Interval]:
         scale = 100 / others[name].mean()

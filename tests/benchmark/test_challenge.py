@@ -156,6 +156,12 @@ def test_the_scores_interval_covers_the_true_score_and_is_not_far_too_wide():
     assert np.mean(high - low) < 2 * 4 * np.std([each.score for each in results])
 
 
+def test_the_order_of_a_files_keys_changes_nothing(tmp_path):
+    result = made_up(np.random.default_rng(0))  # its baselines tie
+    (tmp_path / "entry.json").write_text(json.dumps(result.to_dict(), sort_keys=True))
+    assert Entry.load(tmp_path).to_csv() == result.to_csv()
+
+
 def test_a_name_stays_text():
     result = made_up(np.random.default_rng(0), name="=$x^$|<b>")
     assert result.to_csv().splitlines()[1].startswith("'=$x^$|<b>,")
