@@ -136,18 +136,17 @@ def fresh_settings(
         ),
         versions=versions("torch", "stable-baselines3", "sb3-contrib"),
     )
-    if settings.steps < rollout_steps(settings):
+    steps, unit, imitated = settings.steps, rollout_steps(settings), own.get("imitation_steps", 0)
+    no_update = steps // unit * unit < imitated + unit  # imitation is rounded up to whole rollouts
+    if no_update and "n_envs" not in overrides and own["n_envs"] > len(scenarios):
         # A short run gets fewer environments rather than more steps than it asked for.
-        if "n_envs" in overrides or settings.hyperparameters["n_envs"] == len(scenarios):
-            raise InputError(
-                f"steps is {settings.steps}, but one update takes {rollout_steps(settings):,}. Raise it."
-            )
-        fewer = len(scenarios) * max(
-            1, own["n_envs"] * settings.steps // (rollout_steps(settings) * len(scenarios))
-        )
-        batch = {} if settings.algo == "dqn" else {"batch_size": settings.hyperparameters["n_steps"]}
+        room = (steps - imitated) // 2 if imitated else steps
+        fewer = len(scenarios) * max(1, own["n_envs"] * room // (unit * len(scenarios)))
+        batch = {} if settings.algo == "dqn" else {"batch_size": own["n_steps"]}
         return fresh_settings(scenarios, given, {"n_envs": fewer, **batch, **overrides})
-    if settings.hyperparameters.get("imitation_steps", 0) > settings.steps - rollout_steps(settings):
+    if steps < unit:
+        raise InputError(f"steps is {steps}, but one update takes {unit:,}. Raise it.")
+    if imitated > steps - unit:
         raise InputError(
             "imitation_steps count as steps, and leave none for an update. Lower them or raise steps."
         )

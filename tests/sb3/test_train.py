@@ -17,6 +17,7 @@ from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.policies import Agent
 from stmpc_gym.sb3 import export, train
+from stmpc_gym.sb3._settings import fresh_settings, rollout_steps
 from stmpc_gym.scenario import random_scenario
 from tests.real import KEYS, SWING
 from tests.support import any_action, make, play
@@ -32,6 +33,14 @@ def curve(run, seed=0):
 def run(tmp_path_factory):
     train(SHORT, folder := tmp_path_factory.mktemp("run"), steps=8192, seeds=[0, 1])
     return folder
+
+
+@pytest.mark.parametrize("steps", [1000, 4096, 5000, 8000, 10_000])
+@pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.8])
+def test_a_short_run_keeps_a_whole_update_after_its_imitation(steps, share):
+    imitated = int(share * steps)
+    unit = rollout_steps(fresh_settings([SHORT], {"steps": steps}, {"imitation_steps": imitated}))
+    assert steps // unit > np.ceil(imitated / unit)
 
 
 @pytest.mark.slow
@@ -114,6 +123,7 @@ def test_workers_train_the_same_agents(run, tmp_path, cluster):
         ({"overwrite": True, "shield": True, "control": "noise-aware"}, "stability proof"),
         ({"overwrite": True, "seeds": [1, 1]}, "each once"),
         ({"overwrite": True, "steps": 5}, "one update takes"),
+        ({"overwrite": True, "steps": 5000, "hyperparameters": {"imitation_steps": 5000}}, "leave none"),
     ],
 )
 def test_a_refused_command_leaves_the_run_as_it_was(run, options, message):
