@@ -211,7 +211,8 @@ def aids_section(work: Path) -> list[str]:
     return [
         f"MaskablePPO on `{AIDED}`, with the challenge's budget, seeds and episodes. Each row adds one aid "
         "to the row above. The first row is the entry `maskable_ppo`, and the fourth is `aided`, whose "
-        "network shares its weights among the waits. The last imitates `lookahead` for a tenth of the steps.",
+        "network shares its weights among the waits. The last imitates `lookahead` for a tenth of the steps, "
+        "though that policy ignores surprises.",
         Table(["aid", "cost per slot", "over best-periodic's"], rows).markdown(),
     ]
 
