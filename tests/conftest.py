@@ -1,4 +1,5 @@
 import os
+import signal
 from functools import cache
 
 # Before NumPy loads: the tests already run on several processes, and their matrices are tiny.
@@ -32,6 +33,12 @@ def own_cache(tmp_path_factory):
     """What an earlier run tuned is not taken for granted. This run's workers share what they tune."""
     own = tmp_path_factory.getbasetemp()
     os.environ["XDG_CACHE_HOME"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def hear_ctrl_c():
+    """A shell that runs the tests in the background has them ignore Ctrl-C, which children would inherit."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

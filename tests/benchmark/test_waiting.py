@@ -24,12 +24,7 @@ def test_the_standard_table_leaves_out_what_would_take_long(monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_an_endless_run_says_how_long_it_takes_and_stops_at_ctrl_c():
     command = [sys.executable, "-m", "stmpc_gym", "benchmark", "--horizon=1000000000", "--policy=mpc"]
-    with subprocess.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             assert "At a rough estimate" in process.stderr.readline()
             assert "left" in next(line for line in process.stderr if line.startswith("running mpc"))

@@ -155,10 +155,7 @@ def test_a_finished_run_can_be_extended_or_replaced(run, tmp_path):
 def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
     arguments = f"-m stmpc_gym train two-loop --horizon=40 --steps=16384 {workers} --out"
     command = [sys.executable, *arguments.split(), tmp_path]
-    # A shell that runs the tests in the background has them ignore Ctrl-C, which the child would inherit.
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as process:
+    with subprocess.Popen(command) as process:
         while process.poll() is None and not (
             list(tmp_path.glob("seed-0/curve.json")) and curve(tmp_path)["steps"][-1]
         ):
