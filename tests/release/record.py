@@ -15,12 +15,12 @@ import numpy as np
 import typer.main
 
 from stmpc_gym import GilbertElliott, Loop, Scenario, pettingzoo
-from stmpc_gym.benchmark import compare, suite, sweep
+from stmpc_gym.benchmark import WithEnv, challenge, compare, suite, sweep
 from stmpc_gym.cli._app import app
-from stmpc_gym.design import control_law
+from stmpc_gym.design import arrange, control_law
 from stmpc_gym.policies import by_name
 from stmpc_gym.runtime import NetworkManager, SensorFilter, export_c
-from stmpc_gym.sb3 import train
+from stmpc_gym.sb3 import make_vec_env, train
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 PACKAGES = ["", ".scenario", ".design", ".simulation", ".policies", ".envs", ".benchmark", ".sb3", ".cli"]
@@ -100,6 +100,12 @@ RIG = Scenario(
     slot_seconds=0.05,
 )
 EXPORTED = dataclasses.replace(RIG, loops=RIG.loops[:3])  # the C code has no angles
+SPARSE = Scenario([Loop(a, 1, noise_variance=1) for a in (1, 1.05, 0.8)], waits=[4, 8, 16], horizon=60)
+ENTRY = """TRACK = "model-free"
+def train(env_id, steps, seed):
+    return lambda observation: 5 + seed // 2_000_000 % 2
+"""
+ENTERED = {"steps": 100, "seeds": 2, "episodes": 3, "ids": ["hopping", "fragile"]}
 
 
 def arguments(function):
@@ -189,6 +195,31 @@ def cost(scenario, policy):
     return compare(scenario, {"policy": policy}, episodes=8)["policy"].cost
 
 
+def in_own_envs():
+    """What an agent costs behind each library's normaliser, whose statistics must stay as they are."""
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    def policy(observations, infos):
+        return (np.abs(observations).sum(axis=-1) // 3 % 6).astype(int)
+
+    options = {"scenario": RIG, "control": "periodic:6"}
+    envs = {
+        "single": gym.wrappers.NormalizeObservation(gym.make("stmpc/Network-v1", **options)),
+        "vector": gym.wrappers.vector.NormalizeObservation(gym.make_vec("stmpc/Network-v1", 3, **options)),
+        "VecEnv": VecNormalize(make_vec_env(n_envs=3, seed=1, **options)),
+    }
+    for name, env in envs.items():
+        env.reset() if name == "VecEnv" else env.reset(seed=1)
+        for wait in range(12):
+            env.step(wait % 6 if name == "single" else np.full(3, wait % 6))
+    return {name: cost(RIG, WithEnv(policy, lambda env=env: env)) for name, env in envs.items()}
+
+
+def arranged():
+    scenario = arrange(SPARSE)
+    return [list(scenario.periods), list(scenario.first_slots), cost(scenario, "best-periodic")]
+
+
 def tuned(name):
     """What the baselines choose for a built-in scenario."""
     periodic, aware, lookahead = (
@@ -217,7 +248,10 @@ def record(folder):
     scenarios = [STORED, REAL, RIG, Scenario.load("balance")]
     spaces = [pettingzoo.env("swing-up", action=mode).action_space("short-1") for mode in ("box", "hybrid")]
     (folder / "objects.pickle").write_bytes(pickle.dumps((scenarios, control_law(RIG), spaces)))
-    for path in [*folder.rglob("*.png"), *folder.rglob(".lock")]:
+    (folder / "entry.txt").write_text(ENTRY)
+    challenge(folder / "entry.txt", folder / "challenge", **ENTERED)
+    by_name("fragile", "general").save(folder / "follower.npz")  # version 2: it follows a baseline
+    for path in [*folder.rglob("*.png"), *folder.rglob(".*lock")]:
         path.unlink()
 
     arrays, costs = {}, {"run": cost(RIG, folder / "run")}
@@ -225,6 +259,8 @@ def record(folder):
         for label, options in OPTIONS.items():
             if "SwingUp" in env_id and options.keys() & {"shield", "reward"}:
                 continue  # those hold for waits alone
+            if "control" in gym.spec(env_id).kwargs and label != "plain":
+                continue  # the id brings its gains, and is otherwise one of the tasks
             key = f"{env_id.removeprefix('stmpc/')} {label}"
             arrays[f"{key} observations"], arrays[f"{key} end"] = episode(gym.make(env_id, **options), 1)
     for name in SUITE:
@@ -237,6 +273,9 @@ def record(folder):
         ("pettingzoo", {name: turns(name) for name in ("two-loop", "balance", "hopping", "swing-up")}),
         ("runtime", {name: commands(name) for name in ("mpc", "periodic:6", "noise-aware", "reactive")}),
         ("tables", by_name(RIG, "noise-aware").to_dict()),
+        ("own-envs", in_own_envs()),
+        ("arranged", arranged()),
+        ("follower", cost("fragile", folder / "follower.npz")),
         ("studies", {name: [each.to_dict(), each.to_csv()] for name, each in studies().items()}),
     ):
         (folder / f"{name}.json").write_text(re.sub(r'([]}]), "', r'\1,\n"', json.dumps(content)) + "\n")

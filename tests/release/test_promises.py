@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from stmpc_gym import Scenario
-from stmpc_gym.benchmark import compare
+from stmpc_gym.benchmark import Entry, challenge, compare
 from stmpc_gym.design import control_law
 from stmpc_gym.policies import Agent, Policy, SelfTriggeredMPC, by_name
 from stmpc_gym.runtime import export_c
@@ -23,7 +23,8 @@ from tests.release.record import EXPORTED, OPTIONS, REAL, RIG, STORED, cost, epi
 from tests.runtime import test_c
 
 FOLDER = Path(__file__).parent
-RELEASES = {"c73854b": STORED, "b1f2ed0": REAL, "78585e5": RIG}  # and the scenario that each has stored
+# Each release, with the scenario that it has stored.
+RELEASES = {"c73854b": STORED, "b1f2ed0": REAL, "78585e5": RIG, "2bfb382": RIG}
 EPISODES = {release: dict(np.load(FOLDER / release / "episodes.npz")) for release in RELEASES}
 each_release = pytest.mark.parametrize("release", RELEASES)
 
@@ -48,16 +49,16 @@ def test_names_arguments_and_flags_stay(release):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("release", "key"),
-    [(release, key[:-4]) for release, keys in EPISODES.items() for key in keys if key.endswith(" end")],
+    "key", sorted({key[:-4] for keys in EPISODES.values() for key in keys if " end" in key})
 )
-def test_each_id_plays_the_same_episode(release, key):
+def test_each_id_plays_the_same_episode(key):
     name, label = key.split()
     observations, end = episode(gym.make(f"stmpc/{name}", **OPTIONS[label]), 1)
     # The gains come from LAPACK, whose last bits depend on the processor. Features are summed in float32.
     atol = 1e-5 if "featured" in label else 1e-9
-    np.testing.assert_allclose(observations, EPISODES[release][f"{key} observations"], rtol=1e-6, atol=atol)
-    np.testing.assert_allclose(end, EPISODES[release][f"{key} end"], rtol=1e-9)
+    for before in (episodes for episodes in EPISODES.values() if f"{key} end" in episodes):
+        np.testing.assert_allclose(observations, before[f"{key} observations"], rtol=1e-6, atol=atol)
+        np.testing.assert_allclose(end, before[f"{key} end"], rtol=1e-9)
 
 
 @each_release
@@ -90,22 +91,53 @@ def test_a_stored_agent_saves_again_and_its_run_resumes(release, tmp_path):
     assert json.loads((run / "seed-0/curve.json").read_text())["steps"][-2:] == [4608, 5120]
 
 
+def promised(name):
+    """By key, the values that the releases have recorded in this file."""
+    values = {}
+    for release in (release for release in RELEASES if (FOLDER / release / name).exists()):
+        for key, value in recorded(release, name).items():
+            values.setdefault(key, []).append(value)
+    return values
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("release", "key"), [(r, key) for r in RELEASES for key in recorded(r, "costs.json") if key != "run"]
+    ("key", "costs"), [each for each in promised("costs.json").items() if each[0] != "run"]
 )
-def test_a_shipped_agent_costs_the_same(release, key):
+def test_a_shipped_agent_costs_the_same(key, costs):
     scenario, _, agent = key.partition(" ")
     # Rounding can turn a close call between two waits, and the rest of that episode with it.
-    assert cost(scenario, agent or "learned") == pytest.approx(recorded(release, "costs.json")[key], rel=0.01)
+    assert [cost(scenario, agent or "learned")] * len(costs) == pytest.approx(costs, rel=0.01)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("release", "name"), [(r, name) for r in ("b1f2ed0", "78585e5") for name in recorded(r, "tuned.json")]
-)
-def test_a_built_in_scenario_keeps_its_tuned_periods_and_prices(release, name):
-    assert_holds(tuned(name), recorded(release, "tuned.json")[name])
+@pytest.mark.parametrize(("name", "choices"), promised("tuned.json").items())
+def test_a_built_in_scenario_keeps_its_tuned_periods_and_prices(name, choices):
+    assert_holds([tuned(name)] * len(choices), choices)
+
+
+def test_agents_behind_normalisers_cost_the_same():
+    assert_holds(record.in_own_envs(), recorded("2bfb382", "own-envs.json"))
+
+
+def test_a_network_is_arranged_in_the_same_way():
+    assert_holds(record.arranged(), recorded("2bfb382", "arranged.json"))
+
+
+def test_an_agent_that_follows_a_baseline_costs_the_same():
+    assert_holds(cost("fragile", FOLDER / "2bfb382/follower.npz"), recorded("2bfb382", "follower.json"))
+
+
+def test_the_result_of_a_challenge_opens_whole():
+    stored = Entry.load(FOLDER / "2bfb382/challenge")
+    assert_holds(stored.to_dict(), recorded("2bfb382", "challenge/entry.json"))
+
+
+@pytest.mark.slow
+def test_an_entry_gets_the_same_result(tmp_path):
+    now = challenge(FOLDER / "2bfb382/entry.txt", tmp_path, **record.ENTERED)
+    stored = Entry.load(FOLDER / "2bfb382/challenge")
+    assert (now.digest, now.score) == (stored.digest, pytest.approx(stored.score, rel=1e-4))
 
 
 @pytest.mark.parametrize(("name", "rows"), recorded("78585e5", "pettingzoo.json").items())
@@ -176,6 +208,10 @@ def test_a_report_repeats_with_its_keys_rows_and_order(release):
             if new["policy"] in ("lookahead", "reactive", "adaptive"):  # these now plan for that loss
                 assert new.keys() >= old.keys() and new["cost"] < 1.02 * old["cost"]
                 new.update(old)
+    for new, old in zip(now["results"], before["results"], strict=True):
+        if new["policy"] == "lyapunov":  # rounding used to decide its ties, differently on each processor
+            assert new.keys() >= old.keys() and new["cost"] < old["cost"]
+            new.update(old)
     assert_holds(now, before)
     header, *rows = csv.reader(io.StringIO(report.to_csv()))
     released = next(csv.reader(io.StringIO((folder / "report.csv").read_text(encoding="utf-8"))))
