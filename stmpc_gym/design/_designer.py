@@ -180,6 +180,9 @@ class Designer:
         Returns:
             The period T of least g(T) + price / T, in slots.
         """
+        # At the price that clears the network, one loop is torn between two periods. Rounding must not
+        # decide, so the price is raised by a hair: the longer period wins, with which the loops fit.
+        price *= 1 + 1e-9
         return min(self.rates, key=lambda period: self.rates[period] + price / period)
 
     def scores(self, period: int, price: float = 0.0) -> ScoreTable:

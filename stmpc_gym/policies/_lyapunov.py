@@ -35,7 +35,9 @@ class Lyapunov(Policy):
             x = seen.sample[rows, : len(P)].T
             path = lifted.A @ x - lifted.B @ (gains.L @ x)[:, None]  # (waits, slots, states, rows)
             values = (P @ path * path).sum(axis=2)
-            falls = np.logical_and.accumulate(values <= ceilings[:, None] * values[:, :1], axis=1)
+            # At the rate 1, a scalar loop meets its ceiling exactly. The margin keeps rounding out of that.
+            allowed = (1 + 1e-9) * ceilings[:, None] * values[:, :1]
+            falls = np.logical_and.accumulate(values <= allowed, axis=1)
             actions = np.searchsorted(self.scenario.waits, gains.waits)
             safe[np.ix_(rows, actions)] = falls[np.arange(len(actions)), gains.waits].T
         safe &= masks

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stmpc_gym import InputError, Loop, Scenario
-from stmpc_gym.design import control_law
+from stmpc_gym.design import control_law, designers, slot_price
 from stmpc_gym.design._riccati import NumericalError, lift, solve_riccati
+from stmpc_gym.scenario import random_scenario
 from tests.support import ALIASED, random_loop
 
 
@@ -88,3 +89,14 @@ def test_variants_that_have_the_same_gains_design_them_once():
     for keys in ({"R": 2 * loop.R}, {"Q": 2 * loop.Q}, {"B": 2 * loop.B}, {"K": table.L[-1]}, {"delay": 1}):
         (other,) = control_law(Scenario([replace(loop, **keys)])).tables
         assert not np.array_equal(other.P, table.P)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_does_not_decide_the_best_periods_at_the_clearing_price(seed):
+    scenario = random_scenario(seed, loops=6, channels=1)
+    price = slot_price(scenario)
+    below, above = (
+        [designer.best_period(price * factor) for designer in designers(scenario)]
+        for factor in (1 - 1e-13, 1 + 1e-13)
+    )
+    assert below == above and sum(1 / period for period in above) <= 1 + 1e-9
