@@ -11,7 +11,7 @@ from stmpc_gym import Scenario
 from stmpc_gym._plots.picture import BLUE, COLOURS, ORANGE, Dot
 from stmpc_gym._plots.results import draw_sweep
 from stmpc_gym._plots.style import new_figure, png, tidy
-from stmpc_gym._support.storage import write_folder
+from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.tables import Table
 from stmpc_gym.benchmark import Sweep, simulate, sweep
 from stmpc_gym.design import certify, control_law, designers

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,23 +10,24 @@ from pathlib import Path
 import pytest
 
 from stmpc_gym import InputError
-from stmpc_gym._support.storage import exclusively, write_bytes, write_folder
+from stmpc_gym._support.folders import exclusively, write_folder
+from stmpc_gym._support.storage import write_bytes
 
 OLD, NEW = (dict.fromkeys("abc", content) for content in (b"old", b"new"))
 DYING = """
 import os, pathlib, sys
-from stmpc_gym._support import storage
-left, rename = int(sys.argv[2]), storage._rename
-def counted(source, target):
+from stmpc_gym._support import folders, storage
+left, change = int(sys.argv[2]), storage._with_retries
+def counted(action):
     global left
     left -= 1
-    rename(source, target) if left else os._exit(9)
-storage._rename = counted
-storage.write_folder(sys.argv[1], dict.fromkeys("abc", b"new"), True)
+    change(action) if left else os._exit(9)
+storage._with_retries = counted
+folders.write_folder(sys.argv[1], dict.fromkeys("abc", b"new"), True)
 """
 HOLDING = """
 import pathlib, sys
-from stmpc_gym._support.storage import exclusively
+from stmpc_gym._support.folders import exclusively
 with exclusively(pathlib.Path(sys.argv[1])):
     print(flush=True)
     input()
@@ -66,7 +68,10 @@ def test_a_second_process_is_refused_until_the_first_is_killed(tmp_path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", HOLDING, tmp_path], **pipes) as first:
         first.stdout.readline()
-        with pytest.raises(InputError, match="another process is writing"), exclusively(tmp_path, 0):
+        with (
+            pytest.raises(InputError, match=r"another process is writing.*remove the file .*gym-lock"),
+            exclusively(tmp_path, 0),
+        ):
             pass
         first.kill()
     write_folder(tmp_path, NEW, False)
@@ -84,3 +89,41 @@ def test_a_file_that_windows_holds_for_a_reader_is_replaced_after_it(tmp_path, m
     monkeypatch.setattr(Path, "replace", refusing)
     write_bytes(tmp_path / "a", b"new")
     assert held(tmp_path) == {"a": b"new"} and not refusals
+
+
+def test_the_users_hidden_files_stay(tmp_path):
+    theirs = [tmp_path / name for name in (".draft/notes", ".ready/notes", ".lock", ".a.partial")]
+    for path in theirs:
+        write_bytes(path, b"theirs")
+    write_folder(tmp_path, NEW, True)
+    assert [path.read_bytes() for path in theirs] == [b"theirs"] * 4
+
+
+def test_a_result_that_version_0_2_left_on_its_way_is_moved_in(tmp_path):
+    left = {"a": b"old", "gone": b"old", ".ready/a": b"new", ".ready/.old/b": b"old", ".ready/b": b"new"}
+    for name, content in (left | {".ready/.obsolete": b"gone"}).items():
+        write_bytes(tmp_path / name, content)
+    write_folder(tmp_path, {"c": b"new"}, False)
+    assert held(tmp_path) == NEW and not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("error", [OSError(errno.ENOLCK, "No locks available"), NotImplementedError()])
+def test_a_disk_without_locks_gets_its_result_and_a_warning(tmp_path, monkeypatch, error):
+    def acquire(*_, **__):
+        raise error
+
+    monkeypatch.setattr("filelock.FileLock.acquire", acquire)
+    with pytest.warns(UserWarning, match="disk without locks"):
+        write_folder(tmp_path, NEW, False)
+    assert held(tmp_path) == NEW
+
+
+def test_a_scratch_folder_that_nfs_cannot_remove_blocks_nobody(tmp_path, monkeypatch):
+    def rmtree(path, **_):
+        if path.exists():
+            (path / ".nfs0001").touch()
+
+    monkeypatch.setattr(shutil, "rmtree", rmtree)
+    for files in (OLD, NEW):
+        write_folder(tmp_path, files, True)
+    assert held(tmp_path) == NEW

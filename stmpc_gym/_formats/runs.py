@@ -1,6 +1,7 @@
 """The folder of a training run, as far as it can be read without torch."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from stmpc_gym._support.storage import parsing, require_file, require_version, w
 
 FORMAT_VERSION = 1
 _SETTINGS_VERSION = 2  # of run.json
+SEED_FILES = ("agent.npz", "model.zip", "checkpoint.pt", "curve.json")
 T = TypeVar("T")
 
 
@@ -46,6 +48,20 @@ class Curve(_Versioned, kw_only=True):
 
 def seed_folder(run: Path, seed: int) -> Path:
     return run / f"seed-{seed}"
+
+
+def files_of_run(run: Path, seeds: Iterable[int]) -> list[Path]:
+    """List the files in a folder that a run with these seeds writes, as far as they exist."""
+    paths = [run / "run.json", run / "learning-curve.png"]
+    for seed in seeds:
+        paths += [seed_folder(run, seed) / name for name in SEED_FILES]
+        paths += seed_folder(run, seed).glob("tensorboard/events.out.tfevents.*")
+    return [path for path in paths if path.exists()]
+
+
+def recorded_seeds(run: Path) -> list[int]:
+    """Read which seeds the run in this folder has. There are none without a run.json."""
+    return read(run / "run.json", Settings).seeds if (run / "run.json").exists() else []
 
 
 def read(path: Path, kind: type[T]) -> T:

@@ -21,12 +21,11 @@ import cloudpickle
 from stmpc_gym._support import referee
 from stmpc_gym._support.catalog import CHALLENGE, SEEDS, STEPS, gains_of
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn, within
+from stmpc_gym._support.folders import exclusively, replace_files
 from stmpc_gym._support.parallel import check_workers, run_jobs
 from stmpc_gym._support.progress import following, say, showing, stage, track
 from stmpc_gym._support.referee import Foul, OverBudget, Rules
 from stmpc_gym._support.storage import (
-    exclusively,
-    replace_files,
     require_file,
     require_free,
     versions,

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from stmpc_gym._formats.text import unparse
 from stmpc_gym._support.errors import counted
-from stmpc_gym._support.storage import versions, write_folder
+from stmpc_gym._support.folders import write_folder
+from stmpc_gym._support.storage import versions
 from stmpc_gym._support.tables import (
     Blocks,
     Table,

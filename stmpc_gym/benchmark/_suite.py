@@ -8,8 +8,8 @@ from typing import Any
 
 from stmpc_gym._support.catalog import SCENARIO_OF_ID, gains_of, scenario_of
 from stmpc_gym._support.errors import InputError, one_of, warn, within
+from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.progress import showing, track
-from stmpc_gym._support.storage import write_folder
 from stmpc_gym._support.tables import (
     Blocks,
     Table,

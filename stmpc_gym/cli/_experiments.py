@@ -9,8 +9,8 @@ from typer import Option
 
 from stmpc_gym._support.catalog import gains_of
 from stmpc_gym._support.errors import warn
+from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.storage import write_folder
 from stmpc_gym._support.tables import Table, format_number
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format

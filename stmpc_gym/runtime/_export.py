@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._support.errors import InputError, shown, warn
-from stmpc_gym._support.storage import write_folder
+from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.types import FloatArray, Observation, StrPath
 from stmpc_gym._support.values import flag
 from stmpc_gym.benchmark import trouble

@@ -15,18 +15,28 @@ from scipy.special import stdtrit
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
-from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder, write
+from stmpc_gym._formats.runs import (
+    FORMAT_VERSION,
+    Curve,
+    Settings,
+    files_of_run,
+    read,
+    recorded_seeds,
+    seed_folder,
+    write,
+)
 from stmpc_gym._plots.results import learning_curve
 from stmpc_gym._plots.style import png
 from stmpc_gym._support.catalog import POLICIES, TRAINING, VALIDATION, arguments_of_id, builder
 from stmpc_gym._support.errors import InputError, within
+from stmpc_gym._support.folders import exclusively, publish
 from stmpc_gym._support.parallel import check_workers, one_blas_thread, run_jobs
 from stmpc_gym._support.progress import following, showing, stage
 from stmpc_gym._support.storage import (
+    SCRATCH,
     atomic,
-    exclusively,
+    delete_partial_files,
     parsing,
-    publish,
     require_free,
     require_version,
     write_bytes,
@@ -34,7 +44,7 @@ from stmpc_gym._support.storage import (
 from stmpc_gym._support.tables import format_number
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.benchmark import is_far_from_linear
-from stmpc_gym.design import Advantage, ControlLaw, control_law
+from stmpc_gym.design import Advantage, control_law
 from stmpc_gym.policies import Agent, Lookahead, Policy, Runner, control_of
 from stmpc_gym.sb3._models import build, standalone, to_agent
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings, rollout_steps
@@ -43,7 +53,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Simulator
 
 _LONG_RUN = 1_000_000  # steps, from which tuning the baselines for the learning curve is in proportion
-Gains = ControlLaw | str  # or their name
+Gains = Agent | str  # the name of the gains, or a stored agent whose gains and features are to be kept
 _CHECKPOINTS = 20
 _ORPHANS = 10.0  # seconds, within which the workers of a killed run let go of their seeds
 _NEXT_STEP = (
@@ -128,29 +138,51 @@ def train(
         if not is_held:
             locks.enter_context(exclusively(home))
             run = _working_folder(home, resume, overwrite)  # another writer may have come first
-        for folder in filter(Path.is_dir, _run_files(run)):
-            with exclusively(folder, _ORPHANS):
+        replaced = _recorded_files(home)
+        _require_no_other_files(home, settings, replaced)
+        for seed in recorded_seeds(run):
+            with exclusively(seed_folder(run, seed), _ORPHANS):
                 pass
         if run != home and not resume:
             shutil.rmtree(run, ignore_errors=True)
         write(run / "run.json", settings)
         _train_seeds(run, scenarios, settings, gains, jobs, scheduler, progress)
         if run != home:
-            publish(run, [path.name for path in _run_files(home)])
+            publish(run, [path.relative_to(home).as_posix() for path in replaced])
         return Agent.load_run(home)
 
 
 def _working_folder(home: Path, resume: bool, overwrite: bool) -> Path:
     """A run that replaces another is trained beside it, so that the old one is whole until the new one is."""
-    beside = home / ".new-run"
+    beside = home / f"{SCRATCH}new-run"
+    if resume and (home / ".new-run/run.json").exists() and not beside.exists():
+        beside = home / ".new-run"  # as version 0.2 called it
+    holds_a_run = (home / "run.json").exists()
     if resume and overwrite and not (beside / "run.json").exists():
         raise InputError(f"no run that would replace {home} is under way. Leave out resume or overwrite.")
-    if not (resume or overwrite) and _run_files(home):
+    if holds_a_run and not (resume or overwrite):
         raise InputError(
             f"{home} holds a training run. Go on with it by --resume (resume=True), replace it by "
             "--overwrite (overwrite=True), or choose another folder."
         )
-    return beside if overwrite and (resume or _run_files(home)) else home
+    return beside if overwrite and (resume or holds_a_run) else home
+
+
+def _recorded_files(run: Path) -> list[Path]:
+    """List the files of the run that run.json describes. No others are ever replaced or deleted."""
+    try:
+        seeds = recorded_seeds(run)
+    except InputError as error:
+        raise InputError(f"{error} It is not replaced. Move it away, or choose another folder.") from None
+    return files_of_run(run, seeds) if seeds else []
+
+
+def _require_no_other_files(home: Path, settings: Settings, recorded: list[Path]) -> None:
+    for path in files_of_run(home, settings.seeds):
+        if path not in recorded:
+            raise InputError(
+                f"{path} is in the way, and no run.json there lists it. Move it, or choose another folder."
+            )
 
 
 def _require_checkpoint(folder: Path) -> None:
@@ -185,7 +217,7 @@ def _stored_gains(run: Path, settings: Settings) -> Gains:
     """Those that the run has learned under. Tuning them again may give others, as in another release."""
     for seed in settings.seeds:
         with suppress(InputError):  # this seed has no agent yet
-            return Agent.load(seed_folder(run, seed) / "agent.npz").control
+            return Agent.load(seed_folder(run, seed) / "agent.npz")
     return settings.control
 
 
@@ -207,11 +239,6 @@ def _baselines(scenarios: Sequence[Scenario], settings: Settings) -> dict[str, f
         name: validation_cost([*map(build, scenarios)], scenarios, settings)[0]
         for name, build in builders.items()
     }
-
-
-def _run_files(run: Path) -> list[Path]:
-    seeds = [path for path in run.glob("seed-*") if path.name[5:].isdigit()]
-    return [path for path in (*seeds, run / "learning-curve.png", run / "run.json") if path.exists()]
 
 
 def _state(run: Path, settings: Settings) -> tuple[float, str]:
@@ -362,8 +389,7 @@ class Learner:
         model.set_random_seed((self._seed + model.num_timesteps) % 2**32)
         if self._settings.algo == "dqn":  # the replay buffer is not stored, so it has to fill again
             model.learning_starts += model.num_timesteps
-        for leftover in path.parent.glob(".*.partial"):
-            leftover.unlink()
+        delete_partial_files(path.parent)
 
     def _finish(self, folder: Path) -> None:
         self._model.policy.load_state_dict(self._best)
@@ -380,6 +406,8 @@ class Learner:
 def _extractor(scenario: Scenario, settings: Settings, control: Gains) -> dict[str, Any]:
     """The arguments that settle an agent's gains and features."""
     periods = Advantage.usual_periods(scenario, Advantage.usual_price(scenario))
+    if isinstance(control, Agent) and not settings.others:
+        periods = list(control.features.periods)
     law = control_law(scenario, periods) if settings.others else control_of(scenario, control)
     general, own = bool(settings.others), periods if settings.features > 1 else None
     return {"scenario": scenario, "control": law, "periods": own, "general": general}

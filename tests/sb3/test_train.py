@@ -263,3 +263,36 @@ def test_without_validation_the_last_checkpoint_is_kept_and_an_id_brings_its_gai
     assert (
         "validation_episodes (or 0 for none)" in cli(*command[:-1], "validation_episodes=1", "--overwrite")[2]
     )
+
+
+TINY = {"steps": 256, "hyperparameters": {"validation_episodes": 0}}
+
+
+@pytest.mark.slow
+def test_only_what_run_json_lists_is_replaced(tmp_path):
+    theirs = [tmp_path / name for name in ("seed-42/results.csv", "seed-1/notes.txt", ".new-run/notes.txt")]
+    for path in theirs:
+        path.parent.mkdir()
+        path.write_text("theirs")
+    train(SHORT, tmp_path, seeds=[1, 2], **TINY)
+    train(SHORT, tmp_path, seeds=0, overwrite=True, **TINY)
+    assert [path.read_text() for path in theirs] == ["theirs"] * 3
+    assert [path.name for path in (tmp_path / "seed-1").iterdir()] == ["notes.txt"]
+    assert not (tmp_path / "seed-2").exists()
+
+
+@pytest.mark.parametrize("name", ["run.json", "learning-curve.png", "seed-0/model.zip"])
+def test_a_file_of_the_users_is_not_replaced_for_its_name(tmp_path, name):
+    (tmp_path / "seed-0").mkdir()
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(InputError, match=f"{name}.*choose another folder"):
+        train(SHORT, tmp_path, overwrite=True, **TINY)
+    assert (tmp_path / name).read_text() == "{}"
+
+
+@pytest.mark.slow
+def test_a_replacement_that_version_0_2_left_unfinished_is_resumed(run, tmp_path):
+    train(SHORT, tmp_path, seeds=5, **TINY)
+    shutil.copytree(run, tmp_path / ".new-run")
+    assert len(train(SHORT, tmp_path, resume=True, overwrite=True)) == 2
+    assert sorted(path.name for path in tmp_path.iterdir() if path.is_dir()) == ["seed-0", "seed-1"]
