@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from stmpc_gym._formats.arrays import MAX_STATES
+from stmpc_gym._numerics.units import reachable_basis
 from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym._support.units import reachable_basis
 
 Fractions = list[
     list[tuple[np.ndarray, np.ndarray]]

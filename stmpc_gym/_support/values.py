@@ -82,6 +82,13 @@ def real(field: str, value: object) -> float:
     raise InputError(f"{field} is {shown(value)}, but must be a real number.")
 
 
+def read_only(*arrays: object) -> None:
+    """Protect arrays that are shared through a cache. Anything that is no array is passed over."""
+    for array in arrays:
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
+
+
 def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     table = {}
     for key, value in pairs:

@@ -90,7 +90,7 @@ class Advantage(OldAdvantageNames):
             which = self.price, *(np.hstack(demand).tobytes() for demand in demands.values())
             if which not in solved:
                 solved[which] = slot_premiums(list(demands.values()), scenario.channels, self.price)
-            self.premiums = solved[which]
+            self.premiums = solved[which].copy()
             tables = {key: replace(tables[key], slots=demands[key].costs(self.premiums)) for key in tables}
         self.tables = [tables[key] for key in keys]  # loops of the same kind, gains and period share theirs
 

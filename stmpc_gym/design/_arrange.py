@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from stmpc_gym._numerics.reservations import Options, first_waits, pack
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import track
-from stmpc_gym._support.reservations import Options, first_waits, pack
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._periodic_cost import loop_costs, moment_growth
 from stmpc_gym.design._schedule import best_options, best_schedule, rule_is_plain

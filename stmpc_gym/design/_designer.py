@@ -12,12 +12,12 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from stmpc_gym._numerics.units import natural_units
 from stmpc_gym._support.catalog import periodic_name
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import FloatArray, IntArray
-from stmpc_gym._support.units import natural_units
-from stmpc_gym._support.values import integer
+from stmpc_gym._support.values import integer, read_only
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._riccati import (
     NumericalError,
@@ -78,12 +78,18 @@ class Designer:
     def __init__(self, loop: Loop, waits: Sequence[int], period: int) -> None:
         self.loop, self.model = loop, loop.model
         self.waits = np.array(waits, dtype=np.int64)
+        read_only(self.waits)
         self.period = period
         model = self.model
         parts = model.A, model.B, model.Q, model.R, model.W, model.floor, () if model.K is None else model.K
         key = tuple(waits), model.B.shape, hashlib.sha256(np.concatenate(parts, axis=None).tobytes()).digest()
         self._gains = _GAINS.get(key) or _GAINS.setdefault(key, _Gains(model, waits[-1], loop.delay))
         self.lifted = self._gains.lifted
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self) and type(self) is Designer:
+            raise AttributeError(f"{name} cannot be changed, since scenarios share their designers.")
+        super().__setattr__(name, value)
 
     @cached_property
     def free(self) -> "Designer":
@@ -108,6 +114,7 @@ class Designer:
             if reason := self.loop.obstacle(period):
                 raise NumericalError(f"the plant cannot be stabilised at period {period}: {reason}")
             own.solutions[period] = own.solve(period)
+            read_only(own.solutions[period])
         return own.solutions[period]
 
     def table(self, period: int) -> GainTable:
@@ -152,12 +159,16 @@ class Designer:
         noise = self.lifted.noise_cost[period] + inner(self.riccati(period), self.lifted.W[period])
         return float(self.loop.alpha / period + noise) / period
 
-    @cached_property
+    @property
     def rates(self) -> dict[int, float]:
         """g(T) for each wait that can serve as a terminal period.
 
         Each costs a Riccati equation, so a large plant with many waits gets a geometric selection of them.
         """
+        return dict(self._rates)
+
+    @cached_property
+    def _rates(self) -> dict[int, float]:
         affordable = max(16, int(2e7 / self.model.states**3))
         periods = self.waits
         if len(periods) > affordable:
@@ -183,7 +194,7 @@ class Designer:
         # At the price that clears the network, one loop is torn between two periods. Rounding must not
         # decide, so the price is raised by a hair: the longer period wins, with which the loops fit.
         price *= 1 + 1e-9
-        return min(self.rates, key=lambda period: self.rates[period] + price / period)
+        return min(self._rates, key=lambda period: self._rates[period] + price / period)
 
     def scores(self, period: int, price: float = 0.0) -> ScoreTable:
         """Work out what each wait costs above periodic sampling, noise included.
@@ -377,4 +388,6 @@ def _sizes(designer: Designer) -> FloatArray:
     lifted, period = designer.lifted, designer.period
     within = lifted.closed_loop(np.arange(period + 1), designer.table(period).at(period)[0])
     moment = summed(within[-1], designer.model.initial_moment + lifted.W[period], 6)
-    return np.sqrt(np.abs((within @ moment * within).sum(axis=2)).max(axis=0))
+    sizes = np.sqrt(np.abs((within @ moment * within).sum(axis=2)).max(axis=0))
+    read_only(sizes)
+    return sizes

@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from stmpc_gym._numerics.units import reach, reachable_basis
 from stmpc_gym._support.types import FloatArray, IntArray
-from stmpc_gym._support.units import reach, reachable_basis
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
 from stmpc_gym.design._riccati import Lifted, inner, lift

@@ -9,6 +9,7 @@ from scipy.linalg import LinAlgWarning, solve_discrete_are, solve_discrete_lyapu
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import uninterruptible
 from stmpc_gym._support.types import FloatArray, IntArray
+from stmpc_gym._support.values import read_only
 from stmpc_gym.scenario import DesignModel
 
 _LARGEST = 1e100  # leaves room to multiply by a squared state
@@ -31,6 +32,9 @@ class Lifted:
     R: FloatArray  # (longest + 1, inputs, inputs)
     W: FloatArray  # (longest + 1, states, states); covariance of the noise gathered
     noise_cost: FloatArray  # (longest + 1,); what that noise has cost on the way
+
+    def __post_init__(self) -> None:
+        read_only(*vars(self).values())
 
     def in_units(self, x: FloatArray, u: FloatArray) -> "Lifted":
         """The same loop with each state counted in its entry of x, and each input in its entry of u."""

@@ -12,9 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stmpc_gym._support.errors import InputError, counted, listed
-from stmpc_gym._support.progress import track
-from stmpc_gym._support.reservations import (
+from stmpc_gym._numerics.reservations import (
     MAX_CALENDAR,
     Options,
     cycles,
@@ -23,6 +21,8 @@ from stmpc_gym._support.reservations import (
     first_waits,
     pack,
 )
+from stmpc_gym._support.errors import InputError, counted, listed
+from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym.design._bounds import clearing_price, dual_value
 from stmpc_gym.design._designer import Designer, checked_periods, designers, periodic_name

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from stmpc_gym._numerics.units import wrapped
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
-from stmpc_gym._support.units import wrapped
 from stmpc_gym._support.values import number
 from stmpc_gym.design import Advantage, control_law, corners, designers, typical_sizes
 from stmpc_gym.policies._base import Policy, Traits

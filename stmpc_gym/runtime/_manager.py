@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._formats.matrices import state_vector
+from stmpc_gym._numerics.units import wrapped
 from stmpc_gym._support.catalog import gains_of
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym._support.units import wrapped
 from stmpc_gym._support.values import integer
 from stmpc_gym.benchmark import runner_of
 from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike

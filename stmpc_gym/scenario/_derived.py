@@ -48,7 +48,7 @@ def remembered(name: str, scenario: Scenario, kind: type[T], compute: Callable[[
 
 def _results(scenario: Scenario, by_horizon: bool) -> dict[Hashable, Any]:
     referee.aid("the package's design tables or baselines, which compare and train use too")
-    return _store(scenario._identity, scenario.horizon if by_horizon else None)  # noqa: SLF001
+    return _store(scenario._cache_key, scenario.horizon if by_horizon else None)  # noqa: SLF001
 
 
 @lru_cache(maxsize=24)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stmpc_gym._numerics.units import natural_units, reach
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym._support.units import natural_units, reach
+from stmpc_gym._support.values import read_only
 
 # The distinct eigenvalues on or outside the unit circle, and w'B for their left eigenvectors w.
 Modes = tuple[NDArray[np.complex128], list[NDArray[np.complex128]]]
@@ -46,6 +47,12 @@ class DesignModel:
     floor: float = 0.0
     J: FloatArray | None = None
     K: FloatArray | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and value.flags.writeable:  # loops and scenarios share a model
+                vars(self)[name] = frozen = value.copy(order="K")
+                read_only(frozen)
 
     @property
     def states(self) -> int:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
+from stmpc_gym._numerics.reservations import earliest_slots, find_start
 from stmpc_gym._support.errors import InputError, counted, shown, warn
-from stmpc_gym._support.reservations import earliest_slots, find_start
 from stmpc_gym.scenario._limits import MAX_TIMED_HORIZON
 from stmpc_gym.scenario._loop import Loop, digest
 

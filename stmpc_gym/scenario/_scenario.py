@@ -12,12 +12,12 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from stmpc_gym._formats.arrays import array
+from stmpc_gym._numerics.units import natural_units
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, one_of, shown, warn, within
 from stmpc_gym._support.old_names import SCENARIO_ATTRIBUTES
 from stmpc_gym._support.progress import track, uninterruptible
 from stmpc_gym._support.types import StrPath
-from stmpc_gym._support.units import natural_units
 from stmpc_gym.scenario import _files
 from stmpc_gym.scenario._files import SAVED_KEYS, from_document, to_document
 from stmpc_gym.scenario._keys import Effect, wait_set
@@ -313,12 +313,18 @@ class Scenario:
         loops = [(loop.name, digest(loop)) for loop in self.loops]
         return hashlib.sha256(repr((given, loops)).encode()).digest()
 
+    @cached_property
+    def _cache_key(self) -> bytes:
+        """Equal scenarios may name their states differently, and what is derived may hold those names."""
+        return self._identity + repr([(loop.state_names, loop.input_names) for loop in self.loops]).encode()
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({SCENARIO_ATTRIBUTES.get(key, key): value for key, value in state.items()})
-        vars(self).pop("_identity", None)  # another release may work it out differently
+        for name in ("_identity", "_cache_key"):
+            vars(self).pop(name, None)  # another release may work it out differently
         vars(self).setdefault("first_slots", (0,) * len(self.loops))
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stmpc_gym import InputError, Loop, Scenario
-from stmpc_gym._support.reservations import first_waits
+from stmpc_gym._numerics.reservations import first_waits
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import _schedule, periodic_cost
 from stmpc_gym.policies import BestPeriodic, Periodic, RoundRobin

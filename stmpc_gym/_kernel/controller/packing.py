@@ -10,8 +10,8 @@ import numpy as np
 from stmpc_gym._kernel.controller.observation import SLICES, observation_slices
 from stmpc_gym._kernel.controller.structures import CLOCK, PROGRESS, Controller, Model
 from stmpc_gym._kernel.memory import Numbers, Table, array, as_records, integer, real, record_type
+from stmpc_gym._numerics.reservations import cycles
 from stmpc_gym._support.errors import InputError, counted
-from stmpc_gym._support.reservations import cycles
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, designers
 from stmpc_gym.scenario import Loop, Scenario, derived
