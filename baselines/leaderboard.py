@@ -18,15 +18,15 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from stmpc_gym import Scenario
+from stmpc_gym._catalog.ids import CHALLENGE, SUITE, TASKS
+from stmpc_gym._catalog.policies import POLICIES
 from stmpc_gym._plots.style import png
-from stmpc_gym._support.catalog import CHALLENGE, POLICIES
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number, percent, with_interval
 from stmpc_gym.benchmark import Entry, Result, Suite, WithEnv, challenge, compare
 from stmpc_gym.benchmark._entry import figure, ranking, row
 from stmpc_gym.benchmark._statistics import mean_interval
-from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.design import lower_bound, tight_bound
 
 ROOT = Path(__file__).parents[1]
@@ -36,6 +36,8 @@ ROWS = (
     + STRONG
     + ["learned"]
 )
+STANDARD = {task.scenario: task.episodes or range(0) for task in TASKS.values()}  # the seeds of the episodes
+EPISODES = {task.scenario: len(STANDARD[task.scenario]) for task in SUITE.values()}
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
@@ -52,16 +54,16 @@ AIDS = {  # each adds to the one before. It is an entry, with any more arguments
     "train's network and settings": ("aided", "", ""),
     "imitation": ("aided", '"validation_episodes": 0', ', "imitation_steps": steps // 10'),
 }
-OTHERS = {  # tasks outside the suite: their episodes, their first seed and their baselines
+OTHERS = {  # tasks outside the suite: their episodes and their baselines
     "hopping": (
-        *CHALLENGE["stmpc/ChallengeHopping-v1"][2:],
+        len(STANDARD["hopping"]),
         ["mpc", "round-robin", "noise-aware", "best-periodic", "lookahead", "general", "learned"],
     ),
     "fragile": (
-        *CHALLENGE["stmpc/ChallengeFragile-v1"][2:],
+        len(STANDARD["fragile"]),
         ["mpc", "round-robin", "whittle", *STRONG, "general", "learned"],
     ),
-    "swing-up": (1000, 7 * 10**6, ["mpc", "round-robin", "pumping", "value-iteration"]),
+    "swing-up": (len(STANDARD["swing-up"]), ["mpc", "round-robin", "pumping", "value-iteration"]),
 }
 SWING_UP_WEIGHTS = Path("runs/swing-up.pt")  # from train/swing_up.py
 STEPS, SEEDS = 200_000, 5  # of the stock learners on swing-up
@@ -99,7 +101,7 @@ def kept(work: Path, name: str, compute: Callable[[], Any]) -> Any:
 
 def scored(name: str, policy: Any, episodes: int, horizon: int | None = None) -> Result:
     scenario = Scenario.load(name).override(horizon=horizon)
-    seed = OTHERS[name][1] if name in OTHERS else FIRST_SEEDS[name]
+    seed = STANDARD[name].start
     return compare(scenario, {"policy": policy}, episodes=episodes, seed=seed)["policy"]
 
 
@@ -218,7 +220,7 @@ def aids_section(work: Path) -> list[str]:
 
 
 def other_task(work: Path, name: str) -> Table:
-    episodes, _, names = OTHERS[name]
+    episodes, names = OTHERS[name]
     policies: dict[str, Any] = {each: pumping() if each == "pumping" else each for each in names}
     if name == "swing-up" and SWING_UP_WEIGHTS.exists():
         script = runpy.run_path(str(ROOT / "train/swing_up.py"))

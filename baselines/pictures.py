@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
-from stmpc_gym._support.catalog import SCENARIO_OF_ID
+from stmpc_gym._catalog.ids import TASKS
 from stmpc_gym.policies import by_name
 
 SLOTS = {"gusty": 460, "balance": 200, "swing-up": 16}  # when the picture is taken; otherwise in slot 80
@@ -39,6 +39,6 @@ def animate(images: list[Image.Image], path: Path) -> None:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parents[1] / "docs" / "images"
-    for name in SCENARIO_OF_ID.values():
+    for name in (task.scenario for task in TASKS.values()):
         frames(name, [SLOTS.get(name, 80)])[0].save(folder / f"{name}.png", optimize=True)
     animate(frames("balance", ANIMATED), folder / "balance.gif")

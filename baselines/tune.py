@@ -9,7 +9,7 @@ from pathlib import Path
 
 from stmpc_gym import Scenario
 from stmpc_gym.policies import Lookahead, NoiseAware
-from stmpc_gym.policies._base import Choice
+from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._tuning import SHIPPED
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 

@@ -5,7 +5,7 @@ Importing this package registers the `stmpc/...` environment ids.
 
 from importlib.metadata import version as _version
 
-from stmpc_gym._support.catalog import register as _register
+from stmpc_gym._catalog.ids import register as _register
 from stmpc_gym._support.errors import InputError
 from stmpc_gym.scenario import GilbertElliott, Loop, Scenario
 

@@ -15,7 +15,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from stmpc_gym._support.catalog import CHALLENGE
+from stmpc_gym._catalog.ids import CHALLENGE
 from stmpc_gym.benchmark import Entry, WithEnv, challenge, compare
 from stmpc_gym.benchmark._challenge import _plan
 from stmpc_gym.sb3 import _settings
@@ -110,7 +110,7 @@ def test_the_leaderboard_script_resumes(tmp_path):
         ROWS=["mpc", "best-periodic", "learned"],
         STRONG=["best-periodic"],
         LONG_EPISODES={"integrator": 2},
-        OTHERS={"swing-up": (2, 0, ["pumping"])},
+        OTHERS={"swing-up": (2, ["pumping"])},
         STOCK={"PPO": script["STOCK"]["PPO"]},
         STEPS=100,
         SEEDS=1,
@@ -145,7 +145,9 @@ def test_each_entrys_result_is_standard_and_is_of_its_file(name):
     assert max(run.decisions for run in result.runs) <= 1_050_000
     assert json.loads(path.read_bytes())["score"] == pytest.approx(result.score)
     for env_id, task in CHALLENGE.items():  # a file cannot bring baselines of its own
-        own = compare(env_id, "best-periodic", episodes=3, seed=task.first_seed).results[0].episode_costs[0]
+        own = (
+            compare(env_id, "best-periodic", episodes=3, seed=task.episodes.start).results[0].episode_costs[0]
+        )
         assert result.baselines[env_id]["best-periodic"][:3] == pytest.approx(own, rel=0.01)
         for baseline, costs in Entry.load(path.parents[1] / "auction").baselines[env_id].items():
             assert sum(result.baselines[env_id][baseline]) == pytest.approx(sum(costs), rel=0.01)

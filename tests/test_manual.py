@@ -8,12 +8,12 @@ import yaml
 
 import stmpc_gym
 from stmpc_gym import Scenario
-from stmpc_gym._support.catalog import CHALLENGE, SCENARIO_OF_ID
+from stmpc_gym._catalog.ids import CHALLENGE, SUITE, TASKS
 from stmpc_gym.benchmark import compare
-from stmpc_gym.benchmark._suite import EPISODES, FIRST_SEEDS
 from stmpc_gym.scenario._files import LOOP_KEYS, SCENARIO_KEYS
 
 ROOT = Path(__file__).parents[1]
+IN_SUITE = [task.scenario for task in SUITE.values()]
 
 
 def read(name):
@@ -29,7 +29,7 @@ def table(page, heading):
 
 def leaderboard(task):
     """Each policy's cost, as it is printed."""
-    heading, column = ("Cost per slot", task) if task in EPISODES else (task.capitalize(), "cost per slot")
+    heading, column = ("Cost per slot", task) if task in IN_SUITE else (task.capitalize(), "cost per slot")
     rows = table("baselines/results/leaderboard.md", f"## {heading}")
     return {policy: row[column].split(" ±")[0] for policy, row in rows.items()}
 
@@ -63,11 +63,11 @@ def test_the_challenges_page_and_the_recipes_list_its_ids_as_they_are():
     rows, seeds = table("docs/challenge.md", "#"), table("docs/recipes.md", "## Reproduce")
     assert list(rows) == list(CHALLENGE)
     for env_id, task in CHALLENGE.items():
-        assert rows[env_id]["episodes"] == seeds[task.scenario]["episodes"] == f"{task.episodes:,}"
-        assert seeds[task.scenario]["first seed"] == f"{task.first_seed:,}"
+        assert rows[env_id]["episodes"] == seeds[task.scenario]["episodes"] == f"{len(task.episodes):,}"
+        assert seeds[task.scenario]["first seed"] == f"{task.episodes.start:,}"
 
 
-@pytest.mark.parametrize(("env_id", "name"), SCENARIO_OF_ID.items())
+@pytest.mark.parametrize(("env_id", "name"), [(env_id, task.scenario) for env_id, task in TASKS.items()])
 def test_each_task_is_listed_as_it_is_and_with_its_best_cost(env_id, name):
     row, scenario, costs = (
         table("docs/tasks.md", "#")[f"[{name}](#{name})"],
@@ -81,11 +81,11 @@ def test_each_task_is_listed_as_it_is_and_with_its_best_cost(env_id, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIO_OF_ID.values())
-def test_the_recipes_seeds_give_the_leaderboards_cells(name):
+@pytest.mark.parametrize(("name", "standard"), [(task.scenario, task.episodes) for task in TASKS.values()])
+def test_the_recipes_seeds_give_the_leaderboards_cells(name, standard):
     row = table("docs/recipes.md", "## Reproduce")[name]
     seed, episodes = (int(row[column].replace(",", "")) for column in ("first seed", "episodes"))
-    assert (seed, episodes) == (FIRST_SEEDS.get(name, seed), EPISODES.get(name, episodes))
+    assert range(seed, seed + episodes) == standard
     cost, printed = compare(name, "mpc", seed=seed, episodes=episodes)["mpc"].cost, leaderboard(name)["mpc"]
     assert f"{cost:.{len(printed.partition('.')[2])}f}" == printed
 

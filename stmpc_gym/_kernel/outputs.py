@@ -97,6 +97,7 @@ class Totals:
         peaks: (episodes, all loops' states), the largest size of each.
         saturation: (episodes, loops), the share of slots with an input at its limit.
         chose_inputs: (episodes,), whether the actions came with inputs. Only a `Runner` fills it.
+        cost_again: The cost of the first episodes, if they were run again at the end to check the policy.
     """
 
     control_cost: FloatArray
@@ -109,6 +110,7 @@ class Totals:
     peaks: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
     saturation: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
     chose_inputs: BoolArray = field(default_factory=lambda: np.zeros(0, bool))
+    cost_again: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def cost(self) -> FloatArray:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.parallel import in_own_thread
+from stmpc_gym._support.threads import in_own_thread
 from stmpc_gym._support.types import FloatArray, IntArray
 
 MAX_CALENDAR = 100_000  # slots after which the reservations repeat

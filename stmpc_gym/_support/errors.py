@@ -22,7 +22,7 @@ def within(place: str) -> Iterator[None]:
 
 
 def shown(value: object) -> str:
-    """A value as a message quotes it: short, on one line."""
+    """Quote a value for a message: short, and on one line."""
     if isinstance(value, int) and value.bit_length() > 128:
         return "a huge number"
     text = " ".join(repr(value).split())
@@ -30,7 +30,7 @@ def shown(value: object) -> str:
 
 
 def unknown(what: str, name: object, known: Collection[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
+    """Make the error for a name that is not among `known`, with the nearest one that is."""
     by_lower = {option.lower(): option for option in known}
     nearest = get_close_matches(str(name).lower()[:100], by_lower, n=1, cutoff=0.5)
     hint = f' Did you mean "{by_lower[nearest[0]]}"?' if nearest else ""
@@ -38,16 +38,19 @@ def unknown(what: str, name: object, known: Collection[str]) -> InputError:
 
 
 def one_of(what: str, name: str, known: Collection[str]) -> str:
-    """`name`, which must be among `known`."""
+    """Check that `name` is among `known`, and return it."""
     if not isinstance(name, str) or name not in known:
         raise unknown(what, name, known)
     return name
 
 
 def listed(numbers: Iterable[int]) -> str:
-    """Numbers for a report, with long runs shortened: 4 (x8), 6, 6."""
-    runs = [(number, len(list(run))) for number, run in groupby(numbers)]
-    return ", ".join(f"{number} (x{n})" if n > 3 else ", ".join([str(number)] * n) for number, n in runs)
+    """List numbers for a report, with long runs shortened: 4 (x8), 6, 6."""
+    parts = []
+    for number, run in groupby(numbers):
+        length = len(list(run))
+        parts += [f"{number} (x{length})"] if length > 3 else [str(number)] * length
+    return ", ".join(parts)
 
 
 def counted(number: int, noun: str) -> str:
@@ -56,7 +59,9 @@ def counted(number: int, noun: str) -> str:
 
 def warn(message: str) -> None:
     """Tell the user of something that is not an error. The warning points at their own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("stmpc_gym"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)

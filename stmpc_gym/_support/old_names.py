@@ -11,9 +11,9 @@ class OldPolicyNames:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for own, other in (("_choose", "choose"), ("choose", "_choose")):
-            if own in vars(cls) and other not in vars(cls):
-                setattr(cls, other, vars(cls)[own])
+        for defined, alias in (("_choose", "choose"), ("choose", "_choose")):
+            if defined in vars(cls) and alias not in vars(cls):
+                setattr(cls, alias, vars(cls)[defined])
 
     @cached_property
     def _layout(self) -> Any:

@@ -9,16 +9,21 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_FIRST_LINE, _LINES = 4.0, 20.0  # seconds until a log gets a line, and between lines
+_FIRST_LINE = 4.0  # seconds until a log gets a line
+_LINES = 20.0  # seconds between its lines
+_BRIEF = 0.4  # seconds within which a stage is not worth showing
 
 
 class Stage:
     """A piece of work. Threads may advance it."""
 
-    whole = False  # whether it is shown in place of its parts
+    hides_parts = False  # whether it is shown in place of the stages within it
 
     def __init__(self, description: str, total: float | None) -> None:
-        self.description, self.total, self.done, self._start = description, total, 0.0, time.monotonic()
+        self.description = description
+        self.total = total
+        self.done = 0.0
+        self._start = time.monotonic()
 
     def advance(self, amount: float) -> None:
         self.done += amount
@@ -40,20 +45,26 @@ class _Display:
     def __init__(self) -> None:
         self.stages: list[Stage] = []
         self.said: set[str] = set()
-        self.stopped, self.bar = threading.Event(), _new_bar() if sys.stderr.isatty() else None
+        self.stopped = threading.Event()
+        self.bar = _new_bar() if sys.stderr.isatty() else None
 
     def watch(self) -> None:
-        task, due = self.bar and self.bar.add_task("", total=None, status=""), time.monotonic() + _FIRST_LINE
+        task = self.bar.add_task("", total=None, status="") if self.bar else None
+        next_line = time.monotonic() + _FIRST_LINE
         while not self.stopped.wait(0.1):
-            begun = [stage for stage in self.stages if stage.spent() > 0.4]
-            for stage in [stage for stage in begun if stage.whole][:1] or begun[-1:]:
-                if self.bar:
-                    self.bar.tasks[0].total = stage.total
-                    shown = {"description": stage.description, "status": stage.status()}
-                    self.bar.update(task, completed=stage.done, refresh=True, **shown)
-                elif time.monotonic() > due:
-                    print(f"{stage.description}: {stage.status()}", file=sys.stderr, flush=True)
-                    due = time.monotonic() + _LINES
+            current = self._current_stage()
+            if current and self.bar:
+                self.bar.tasks[0].total = current.total
+                fields = {"description": current.description, "status": current.status()}
+                self.bar.update(task, completed=current.done, refresh=True, **fields)
+            elif current and time.monotonic() > next_line:
+                print(f"{current.description}: {current.status()}", file=sys.stderr, flush=True)
+                next_line = time.monotonic() + _LINES
+
+    def _current_stage(self) -> Stage | None:
+        """Pick the innermost stage, unless one around it hides its parts."""
+        begun = [each for each in self.stages if each.spent() > _BRIEF]
+        return next((each for each in begun if each.hides_parts), begun[-1] if begun else None)
 
 
 _shown: list[_Display] = []
@@ -65,8 +76,10 @@ def showing(show: bool = True) -> Iterator[None]:
     if _shown or not show:
         yield
         return
-    _shown.append(display := _Display())
-    (watcher := threading.Thread(target=display.watch, daemon=True)).start()
+    display = _Display()
+    _shown.append(display)
+    watcher = threading.Thread(target=display.watch, daemon=True)
+    watcher.start()
     try:
         yield
     finally:
@@ -79,28 +92,30 @@ def showing(show: bool = True) -> Iterator[None]:
 
 @contextmanager
 def stage(description: str, total: float | None = None) -> Iterator[Stage]:
-    own, stages = Stage(description, total), _shown[0].stages if _shown else []
-    stages.append(own)
+    new = Stage(description, total)
+    stages = _shown[0].stages if _shown else []
+    stages.append(new)
     try:
-        yield own
+        yield new
     finally:
-        stages.remove(own)
+        stages.remove(new)
 
 
 @contextmanager
 def following(look: Callable[[], tuple[float, str]], total: float) -> Iterator[None]:
-    """A stage whose work is done elsewhere. `look` says how much of it is done, and describes it."""
+    """Show a stage whose work is done elsewhere. `look` says how much of it is done, and describes it."""
     stop = threading.Event()
 
-    def follow(own: Stage) -> None:
+    def follow() -> None:
         while not stop.wait(0.5):
-            done, own.description = look()
-            own.done = max(own.done, done)
+            done, followed.description = look()
+            followed.done = max(followed.done, done)
 
-    with stage(look()[1], total) as own:
-        own.whole = True
+    _, description = look()
+    with stage(description, total) as followed:
+        followed.hides_parts = True
         if _shown:
-            threading.Thread(target=follow, args=(own,), daemon=True).start()
+            threading.Thread(target=follow, daemon=True).start()
         try:
             yield
         finally:
@@ -108,14 +123,14 @@ def following(look: Callable[[], tuple[float, str]], total: float) -> Iterator[N
 
 
 def track(items: Collection[T], description: str) -> Iterator[T]:
-    with stage(description, len(items)) as own:
+    with stage(description, len(items)) as tracked:
         for item in items:
             yield item
-            own.advance(1)
+            tracked.advance(1)
 
 
 def say(message: str) -> None:
-    """A line that stays, once."""
+    """Print a line that stays, unless it has been printed before."""
     for display in _shown:
         if message not in display.said:
             display.said.add(message)
@@ -126,18 +141,20 @@ def say(message: str) -> None:
 
 
 def duration(seconds: float) -> str:
-    units = ((2 * 86_400, 86_400, "days"), (2 * 3600, 3600, "hours"), (120, 60, "minutes"), (0, 1, "s"))
-    return next(f"{seconds / size:,.0f} {name}" for least, size, name in units if seconds >= least)
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:,.0f} s"
 
 
 def allow_abrupt_end() -> None:
-    """For the command line, which has nothing to lose during `uninterruptible`."""
+    """Let Ctrl-C end the process during `uninterruptible`. The command line has nothing to lose then."""
     _abrupt.set()
 
 
 @contextmanager
 def uninterruptible(long: bool = True) -> Iterator[None]:
-    """Around a long call in which Python cannot hear Ctrl-C, so that the system may end the process."""
+    """Wrap a long call in which Python cannot hear Ctrl-C, so that the system may end the process."""
     usual = None
     if long and _abrupt.is_set() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         with suppress(ValueError):  # not the main thread, which can hear it
@@ -153,8 +170,11 @@ def _new_bar() -> Any:
     from rich.console import Console  # slow to import
     from rich.progress import BarColumn, Progress, TextColumn
 
-    name, status = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[status]}")
-    columns = name, BarColumn(20), status
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(20),
+        TextColumn("{task.fields[status]}"),
+    )
     bar = Progress(
         *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
     )

@@ -26,29 +26,30 @@ class Table:
         return sum(self._widths()) + 2 * (len(self.header) - 1)
 
     def text(self, width: int | None = None) -> str:
-        """The table in at most `width` columns (default: the terminal's). Long labels are wrapped."""
-        widths, excess = self._widths(), self.width() - (width or terminal_width())
-        while excess > 0 and widths[widest := max(range(self.labels), key=widths.__getitem__)] > 8:
-            widths[widest], excess = widths[widest] - 1, excess - 1
-
-        def lines(cells: Sequence[str]) -> Iterator[str]:
-            for parts in zip_longest(*map(_wrapped, cells, widths), fillvalue=""):
-                gaps = [" " * (width - cell_len(part)) for part, width in zip(parts, widths, strict=True)]
-                pairs = enumerate(zip(parts, gaps, strict=True))
-                yield "  ".join(
-                    part + gap if i < self.labels else gap + part for i, (part, gap) in pairs
-                ).rstrip()
-
+        """Write the table in at most `width` columns, or the terminal's. Long labels are wrapped."""
+        widths = self._widths()
+        for _ in range(self.width() - (width or terminal_width())):
+            widest = max(range(self.labels), key=lambda column: widths[column])
+            if widths[widest] > 8:
+                widths[widest] -= 1
         rule = ["-" * width for width in widths]
-        return "\n".join(line for row in (self.header, rule, *self.rows) for line in lines(row))
+        return "\n".join(line for row in (self.header, rule, *self.rows) for line in self._lines(row, widths))
+
+    def _lines(self, cells: Sequence[str], widths: Sequence[int]) -> Iterator[str]:
+        """Lay out one row, which takes several lines if a cell is wrapped."""
+        for parts in zip_longest(*map(_wrapped, cells, widths), fillvalue=""):
+            padded = []
+            for column, part in enumerate(parts):
+                gap = " " * (widths[column] - cell_len(part))
+                padded.append(part + gap if column < self.labels else gap + part)
+            yield "  ".join(padded).rstrip()
 
     def html(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
-            sides = ["left"] * self.labels + ["right"] * len(cells)
-            parts = (
-                f'<{tag} style="text-align: {s}">{_html(c)}</{tag}>'
-                for c, s in zip(cells, sides, strict=False)
-            )
+            parts = []
+            for column, cell in enumerate(cells):
+                side = "left" if column < self.labels else "right"
+                parts.append(f'<{tag} style="text-align: {side}">{_html(cell)}</{tag}>')
             return f"<tr>{''.join(parts)}</tr>"
 
         body = "\n".join(row(cells, "td") for cells in self.rows)
@@ -80,9 +81,8 @@ def as_text(blocks: Blocks) -> str:
         width = min(terminal_width(), 100)
         return "\n".join(part for line in text.split("\n") for part in _wrapped(line, width))
 
-    return (
-        "\n\n".join(block.text() if isinstance(block, Table) else paragraph(block) for block in blocks) + "\n"
-    )
+    parts = [block.text() if isinstance(block, Table) else paragraph(block) for block in blocks]
+    return "\n\n".join(parts) + "\n"
 
 
 def as_html(blocks: Blocks) -> str:
@@ -92,14 +92,14 @@ def as_html(blocks: Blocks) -> str:
 
 
 def as_markdown(blocks: Blocks) -> str:
-    parts = (
-        b.markdown() if isinstance(b, Table) else "\n\n".join(map(_paragraph, b.split("\n"))) for b in blocks
-    )
+    parts: list[str] = []
+    for block in blocks:
+        parts += [block.markdown()] if isinstance(block, Table) else map(_paragraph, block.split("\n"))
     return "\n\n".join(parts) + "\n"
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[object]], version: int) -> str:
-    """CSV at full precision, with a last column that holds the format version."""
+    """Write CSV at full precision, with a last column that holds the format version."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow([*map(_cell, header), "format_version"])
@@ -113,12 +113,12 @@ def escaped(text: str) -> str:
 
 
 def _paragraph(text: str) -> str:
-    """Unlike a cell, it could also start a list or be a rule."""
+    """Escape a paragraph, which unlike a cell could also start a list or be a rule."""
     return re.sub(r"^(\d+(?=[.)](?:\s|$))|(?=[-+]))", r"\1\\", escaped(text))
 
 
 def format_number(value: float | None, digits: int = 4, sign: str = "") -> str:
-    """A number to `digits` significant digits, in plain notation where that is short."""
+    """Write a number to `digits` significant digits, in plain notation where that is short."""
     if value is None:
         return "n/a"
     if value == 0:
@@ -129,12 +129,13 @@ def format_number(value: float | None, digits: int = 4, sign: str = "") -> str:
 
 
 def with_interval(value: float, interval: tuple[float | None, float | None], sign: str = "") -> str:
-    """value ± the longer side of its interval, with no more digits than the interval supports."""
+    """Write value ± the longer side of its interval, with no more digits than the interval supports."""
     low, high = interval
     if low is None or high is None or low == high:
         return format_number(value, sign=sign)
     half = max(high - value, value - low)
-    if not 1e-3 <= (size := max(abs(value), half)) < 1e6:
+    size = max(abs(value), half)
+    if not 1e-3 <= size < 1e6:
         return f"{value:{sign}.2e} ± {half:.1e}"
     decimals = min(_decimals(size, 4), _decimals(half, 2))
     return f"{value:{sign}.{decimals}f} ± {half:.{decimals}f}"
@@ -159,7 +160,7 @@ def _decimals(value: float, digits: int) -> int:
 
 
 def _cell(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    """Prepare a CSV cell. An apostrophe keeps a spreadsheet from running text that starts like a formula."""
     if isinstance(value, float):
         return float(value)  # NumPy's own would follow its print options
     is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))

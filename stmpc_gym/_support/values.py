@@ -33,7 +33,8 @@ def positive(field: str, value: object) -> float:
 
 
 def integer(field: str, value: object, low: int, high: int) -> int:
-    result = value if isinstance(value, Integral) and not isinstance(value, bool) else real(field, value)
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    result: Any = value if is_whole else real(field, value)
     if isinstance(result, float) and not result.is_integer():
         raise InputError(f"{field} is {shown(value)}, but must be a whole number.")
     if not low <= int(result) <= high:
@@ -101,11 +102,13 @@ def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 def check_depth(value: Any, depth: int) -> None:
     if depth >= MAX_NESTING:
         raise InputError(TOO_DEEP)
-    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+    if not isinstance(value, dict | list):
+        return
+    for item in value.values() if isinstance(value, dict) else value:
         if isinstance(item, dict | list):
             check_depth(item, depth + 1)
 
 
 def folded_key(key: object) -> str:
-    """The same for all spellings of a key."""
+    """Spell a key so that case, hyphens and blanks make no difference."""
     return re.sub(r"[-\s]", "_", str(key).strip().lower())

@@ -18,11 +18,10 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from stmpc_gym._catalog.ids import CHALLENGE, SEEDS, STEPS
 from stmpc_gym._support import referee
-from stmpc_gym._support.catalog import CHALLENGE, SEEDS, STEPS, gains_of
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn, within
 from stmpc_gym._support.folders import exclusively, replace_files
-from stmpc_gym._support.parallel import check_workers, run_jobs
 from stmpc_gym._support.progress import following, say, showing, stage, track
 from stmpc_gym._support.referee import Foul, OverBudget, Rules
 from stmpc_gym._support.storage import (
@@ -34,10 +33,10 @@ from stmpc_gym._support.storage import (
 from stmpc_gym._support.tables import format_number
 from stmpc_gym._support.types import StrPath
 from stmpc_gym._support.values import flag, integer
+from stmpc_gym._support.workers import check_workers, run_jobs
 from stmpc_gym.benchmark._entry import BASELINES, Costs, Entry, Run, read_entry
-from stmpc_gym.benchmark._running import contenders, evaluate
-from stmpc_gym.policies import Assumed
-from stmpc_gym.scenario import Scenario, remembered
+from stmpc_gym.benchmark._running import contender, contenders, evaluate
+from stmpc_gym.scenario import Scenario, load_task, remembered
 from stmpc_gym.simulation import Totals
 
 _UNFINISHED = "unfinished.json"
@@ -146,8 +145,9 @@ def _plan(ids: Any, seeds: int, episodes: int | None, tuning: bool) -> list[tupl
     for number in range(seeds):
         for place, (env_id, task) in enumerate(CHALLENGE.items()):
             seed = 10**9 + 2 * 10**6 * (_MOST_SEEDS * place + number) + _TUNING * tuning
-            first = task.first_seed + _TUNING * tuning
-            plan += [(env_id, seed, range(first, first + (count or task.episodes)))] * (env_id in chosen)
+            assert task.episodes
+            first = task.episodes.start + _TUNING * tuning
+            plan += [(env_id, seed, range(first, first + (count or len(task.episodes))))] * (env_id in chosen)
     return plan
 
 
@@ -248,13 +248,11 @@ def _scored(policy: Any, job: Job) -> tuple[str, Totals]:
     """The name of its gains, and its episodes."""
     if policy is None:
         raise Foul("train returned nothing, but must return the policy.")
-    scenario = Scenario.load(job.id)
-    assumed = Assumed.of(scenario, gains_of(job.id), None)
-    agent, *others = contenders(Path(job.path).stem, policy, scenario, assumed)
+    agent, *others = contenders(Path(job.path).stem, policy, load_task(job.id))
     if others:
         raise Foul(f"train returned {1 + len(others)} policies, but must return one.")
     (totals,) = evaluate([agent], job.episodes, None, None)
-    return "own inputs" if totals.chose_inputs.any() else agent.runner.simulator.control.name, totals
+    return "own inputs" if totals.chose_inputs.any() else agent.evaluator.simulator.control.name, totals
 
 
 @contextmanager
@@ -324,7 +322,7 @@ def _owners() -> Any:
 
 def _baseline(name: str, policy: str, episodes: range) -> Costs:
     def compute() -> list[float]:
-        return list(_rounded(evaluate(contenders(policy, policy, scenario), episodes, None, None)[0]))
+        return list(_rounded(evaluate([contender(policy, policy, scenario)], episodes)[0]))
 
     scenario = Scenario.load(name)
     return tuple(remembered(f"{policy} on {episodes}", scenario, list[float], compute))

@@ -4,19 +4,28 @@ from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from typing import Any
 
-from stmpc_gym._support.catalog import gains_of, report_seed
+from stmpc_gym._catalog.ids import Task
+from stmpc_gym._catalog.policies import POLICIES
+from stmpc_gym._catalog.seeds import report_seed
 from stmpc_gym._support.errors import InputError, warn
-from stmpc_gym._support.parallel import check_workers, one_blas_thread
 from stmpc_gym._support.progress import showing, stage
+from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.values import integer, text
+from stmpc_gym._support.workers import check_workers
 from stmpc_gym.benchmark._report import Report
-from stmpc_gym.benchmark._result import result
-from stmpc_gym.benchmark._running import Contender, contenders, evaluate, not_applied
+from stmpc_gym.benchmark._result import Result, result_of
+from stmpc_gym.benchmark._running import Contender, contender, contenders, evaluate, notes_on_unused
 from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies, is_far_from_linear
 from stmpc_gym.benchmark._verdicts import arranging, is_long_run
 from stmpc_gym.design import lower_bound, tight_bound
-from stmpc_gym.policies import Assumed, SelfTriggeredMPC
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.policies import Overrides, SelfTriggeredMPC
+from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
+from stmpc_gym.simulation import Totals
+
+_Rows = dict[str, list[Contender]]  # by name, one contender per training seed
+_FAR_FROM_LINEAR = (
+    "The baselines that plan by the linear model are left out, since it fails this far from the equilibrium."
+)
 
 
 def compare(
@@ -61,54 +70,38 @@ def compare(
         >>> [round(result.cost, 1) for result in report.results]
         [3.8, 2.5]
     """
-    scenario, control = Scenario.load(scenario), gains_of(scenario) if control is None else control
+    task = load_task(scenario)
+    scenario = task.scenario
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)
-    with showing(progress), one_blas_thread():
-        rows, left_out = _rows(
-            scenario, policies, baselines, Assumed.of(scenario, control, shield), len(seeds)
-        )
-        everyone = [contender for row in rows.values() for contender in row]
-        policy_of = {contender: contender.runner.policy for contender in everyone}
-        mpc = next((c for c, p in policy_of.items() if p._traits.reference and p.scenario == scenario), None)
-        if mpc is None:
-            everyone.append(mpc := contenders("mpc", "mpc", scenario)[0])
-        totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
-        bounds = _bounds(scenario)
-        saving = arranging(scenario) if policies is None or baselines else ""
+    has_standard_table = policies is None or baselines
 
-    traits = {contender: contender.runner.policy._traits for contender in everyone}
-    unused = {
-        contender: contender.unused(bool(totals[contender].chose_inputs.any())) for contender in everyone
-    }
-    notes = not_applied((contender.name, keys) for contender, keys in unused.items())
-    # Where a model or a function follows the arguments, they were meant for it, and a note will do.
-    meant_for = [contender for contender in everyone if traits[contender].foreign]
-    if not meant_for or any(map(unused.get, meant_for)):
-        for note in notes:
-            warn(note)
-    classical = {c.name: totals[c].cost for c in everyone if traits[c].baseline}
-    best = min(classical.items(), key=lambda item: item[1].mean())
-    results = [
-        result(row, [totals[c] for c in row], totals[mpc].cost, None if traits[row[0]].baseline else best)
-        for row in rows.values()
-    ]
-    if (policies is None or baselines) and is_far_from_linear(scenario):
-        notes.append(
-            "The baselines that plan by the linear model are left out, since it fails this far from the "
-            "equilibrium."
-        )
-    lower, long_run, tight = bounds
+    with showing(progress), one_blas_thread():
+        overrides = Overrides.of(scenario, control, shield)
+        rows, left_out = _rows(task, _named(policies), has_standard_table, overrides, len(seeds))
+        everyone = [each for row in rows.values() for each in row]
+        mpc = _reference_among(everyone)
+        if mpc is None:  # every row is measured against it
+            mpc = contender("mpc", "mpc", scenario)
+            everyone.append(mpc)
+        totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
+        long_run = is_long_run(scenario)
+        lower = lower_bound(scenario) if scenario.lower_bound_holds else None
+        tight = tight_bound(scenario) if long_run else None
+        notes = _notes_on_arguments(totals)
+        if has_standard_table:
+            notes += _notes_on_the_table(scenario)
+
     return Report(
-        scenario,
-        len(seeds),
-        seeds.start,
-        lower,
-        long_run,
-        tuple(results),
-        tight,
-        tuple(left_out),
-        tuple(filter(None, [*notes, saving])),
+        scenario=scenario,
+        episodes=len(seeds),
+        seed=seeds.start,
+        lower_bound=lower,
+        long_run=long_run,
+        results=_results(rows, totals, mpc),
+        tight_bound=tight,
+        left_out=tuple(left_out),
+        notes=tuple(notes),
     )
 
 
@@ -120,41 +113,76 @@ def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
     return range(first, first + episodes)
 
 
-def _rows(
-    scenario: Scenario, policies: Any, baselines: bool, assumed: Assumed, episodes: int
-) -> tuple[dict[str, list[Contender]], list[str]]:
-    rows = {}
-    for name, policy in _named(policies).items():
-        announce(scenario, [SelfTriggeredMPC._traits], episodes)
-        with stage(f"building {name}"):
-            rows[name] = contenders(name, policy, scenario, assumed)
-    if policies is None or baselines:
-        standard, left_out = default_policies(scenario, episodes)
-        beside = None if rows else assumed  # beside named policies, the standard table stays as it is
-        added = {
-            n: contenders(n, policy, scenario, beside) for n, policy in standard.items() if n not in rows
-        }
-        return added | rows, [name for name in left_out if name not in rows]
-    if not rows:
-        raise InputError("there is no policy to compare. Leave `policies` out for the standard table.")
-    return rows, []
-
-
 def _named(policies: Any) -> dict[str, Any]:
+    """Give each policy the name of its row."""
+    if policies is None:
+        return {}
     if isinstance(policies, Mapping):
         named = {text("a policy's name", name): policy for name, policy in policies.items()}
         if len(named) < len(policies):
             raise InputError("two policies' names differ only in blanks. Rename one.")
         return named
-    names = [] if policies is None else [policies] if isinstance(policies, str | PathLike) else policies
-    names = list(names) if isinstance(names, Iterable) else [names]
+    is_several = isinstance(policies, Iterable) and not isinstance(policies, str)
+    names = list(policies) if is_several else [policies]
     if not all(isinstance(name, str | PathLike) for name in names):
         raise InputError('policies must be a list of names, or a mapping such as {"mine": policy}.')
     return {text("a policy's name", fspath(name)): name for name in names}
 
 
-def _bounds(scenario: Scenario) -> tuple[float | None, bool, float | None]:
-    """The lower bound if it holds, whether the horizon is long enough for a gap, and then the tight bound."""
-    long_run = is_long_run(scenario)
-    lower = lower_bound(scenario) if scenario.lower_bound_holds else None
-    return lower, long_run, tight_bound(scenario) if long_run else None
+def _rows(
+    task: Task[Scenario], named: dict[str, Any], has_standard_table: bool, overrides: Overrides, episodes: int
+) -> tuple[_Rows, list[str]]:
+    """Build the rows. Also returns the names that the standard table leaves out as slow."""
+    if not named and not has_standard_table:
+        raise InputError("there is no policy to compare. Leave `policies` out for the standard table.")
+    rows = {}
+    for name, policy in named.items():
+        announce(task.scenario, [POLICIES["mpc"]], episodes)
+        with stage(f"building {name}"):
+            rows[name] = contenders(name, policy, task, overrides)
+    if not has_standard_table:
+        return rows, []
+
+    standard, left_out = default_policies(task.scenario, episodes)
+    if named:  # the arguments were meant for those, and the standard table stays as it is
+        overrides = Overrides()
+    added = {
+        name: contenders(name, each, task, overrides) for name, each in standard.items() if name not in rows
+    }
+    return added | rows, [name for name in left_out if name not in rows]
+
+
+def _reference_among(everyone: list[Contender]) -> Contender | None:
+    """Find the paper's MPC, built for the very scenario that it runs on."""
+    for each in everyone:
+        policy = each.evaluator.policy
+        if type(policy) is SelfTriggeredMPC and policy.scenario == each.evaluator.scenario:
+            return each
+    return None
+
+
+def _results(rows: _Rows, totals: dict[Contender, Totals], mpc: Contender) -> tuple[Result, ...]:
+    baselines = [each for each in totals if each.evaluator.listing.baseline]
+    best = min(baselines, key=lambda each: totals[each].cost.mean())
+    results = []
+    for row in rows.values():
+        against = None if row[0] in baselines else (best.name, totals[best].cost)
+        results.append(result_of(row, [totals[each] for each in row], totals[mpc].cost, against))
+    return tuple(results)
+
+
+def _notes_on_arguments(totals: dict[Contender, Totals]) -> list[str]:
+    """Say which rows do not follow `control` or `shield`, and warn if that looks like a mistake."""
+    unused = {each: each.unused_arguments(bool(its.chose_inputs.any())) for each, its in totals.items()}
+    notes = notes_on_unused((each.name, arguments) for each, arguments in unused.items())
+    # Where the models and functions follow the arguments, they were meant for those, and a note will do.
+    foreign = [each for each in totals if each.evaluator.is_foreign]
+    if not foreign or any(unused[each] for each in foreign):
+        for note in notes:
+            warn(note)
+    return notes
+
+
+def _notes_on_the_table(scenario: Scenario) -> list[str]:
+    note = _FAR_FROM_LINEAR if is_far_from_linear(scenario) else arranging(scenario)
+    return [note] if note else []

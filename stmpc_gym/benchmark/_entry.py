@@ -11,15 +11,17 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import msgspec
 import numpy as np
 
+from stmpc_gym._catalog.ids import CHALLENGE, SEEDS, STEPS
 from stmpc_gym._plots.picture import Standing
-from stmpc_gym._support.catalog import CHALLENGE, SEEDS, STEPS, gains_of
 from stmpc_gym._support.errors import InputError, counted, one_of, within
 from stmpc_gym._support.referee import TRACKS
 from stmpc_gym._support.storage import parsing, require_file, require_version
 from stmpc_gym._support.tables import Blocks, Table, percent, with_interval
 from stmpc_gym._support.types import FloatArray, StrPath
-from stmpc_gym.benchmark._statistics import Interval, geometric_mean, mean_interval, ratio_of
-from stmpc_gym.benchmark._study import FORMAT_VERSION, Column, Findings, constants, csv_of, table_of
+from stmpc_gym.benchmark._columns import FORMAT_VERSION, Column, constants, csv_of, table_of
+from stmpc_gym.benchmark._score import ratio_of, score_of
+from stmpc_gym.benchmark._statistics import Interval, mean_interval
+from stmpc_gym.benchmark._study import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -174,7 +176,11 @@ class Entry(Findings):
             "the seeds and episodes for tuning": self.tuning,
         }
         found |= {counted(seeds, "seed"): seeds != SEEDS for seeds, _ in shapes.values()}
-        found |= {counted(n, "episode"): True for i, (_, n) in shapes.items() if n != CHALLENGE[i].episodes}
+        found |= {
+            counted(n, "episode"): True
+            for i, (_, n) in shapes.items()
+            if n != len(CHALLENGE[i].episodes or ())
+        }
         return [what for what, departs in found.items() if departs]
 
     def _blocks(self, details: bool = False) -> Blocks:
@@ -194,7 +200,7 @@ class Entry(Findings):
         ]
         for env_id in self.ids:
             runs = [run for run in self.runs if run.id == env_id]
-            if gains := sorted({run.gains for run in runs} - {gains_of(env_id)}):
+            if gains := sorted({run.gains for run in runs} - {CHALLENGE[env_id].control}):
                 blocks.append(f"On {env_id}, it brings its own gains: {', '.join(gains)}.")
             if share := float(np.mean([run.diverged for run in runs])):
                 blocks.append(f"On {env_id}, {percent(share)} of the episodes diverged.")
@@ -239,13 +245,14 @@ def row(env_id: str, costs: FloatArray, baselines: dict[str, Costs]) -> Row:
 def standing(entry: Entry, baseline: str = "") -> Standing:
     """Of the entry, or of one of its baselines."""
     costs = {i: np.array([entry.baselines[i][baseline]]) if baseline else entry.costs(i) for i in entry.ids}
-    ratios = [ratio_of(own, np.array([entry.baselines[i]["best-periodic"]])) for i, own in costs.items()]
+    pairs = [(own, np.array([entry.baselines[i]["best-periodic"]])) for i, own in costs.items()]
+    ratios, score, interval = score_of(pairs, "independent")
     seeds = [
         (own.mean(axis=1) / own.mean() * r).tolist()
         for own, (r, _) in zip(costs.values(), ratios, strict=True)
     ]
     name, track = (baseline, "baseline") if baseline else (entry.name, entry.track)
-    return Standing(name, track, ratios, seeds, *geometric_mean(ratios, independent=True))
+    return Standing(name, track, ratios, seeds, score, interval)
 
 
 def standings(entries: Sequence[Entry]) -> list[Standing]:

@@ -14,14 +14,23 @@ from stmpc_gym._support.tables import (
     percent,
     terminal_width,
 )
+from stmpc_gym.benchmark._columns import Column, constants, csv_of, table_of
 from stmpc_gym.benchmark._result import Result
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
-from stmpc_gym.benchmark._study import Column, Study, constants, csv_of, table_of
+from stmpc_gym.benchmark._study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PARTS = [Column("control", "control_cost"), Column("sampling", "sampling_cost")]
+_FIRST_TO_GO = [
+    ("control", "sampling"),
+    ("mean wait",),
+    ("repaired",),
+    ("gap",),
+    ("tight gap",),
+    ("above the best",),
+]
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +63,8 @@ class Report(Study):
         return results[one_of("policy", policy, results)]
 
     def to_csv(self) -> str:
-        scenario, best = self.scenario, "vs_best_baseline"
+        scenario = self.scenario
+        best = "vs_best_baseline"
         columns = [
             *map(Column, ("policy", "control", "shield")),
             Column("cost", ends="cost_ci"),
@@ -81,9 +91,8 @@ class Report(Study):
             Bar(r.policy, r.control_cost, r.cost, r.cost_ci, *self._above_best(r), r.diverged, _remark(r))
             for r in self._ranked()
         ]
-        return report_figure(
-            self._title(), bars, (self.tight_bound or self.lower_bound) if self.long_run else None
-        )
+        bound = self.tight_bound or self.lower_bound
+        return report_figure(self._title(), bars, bound if self.long_run else None)
 
     def _ranked(self) -> list[Result]:
         return sorted(self.results, key=lambda result: result.cost)
@@ -94,15 +103,18 @@ class Report(Study):
         return result.cost - best.cost, interval
 
     def _gap(self, result: Result, bound: float | None) -> float | None:
-        return result.cost / bound - 1 if bound and self.long_run and not result.diverged else None
+        if not bound or not self.long_run or result.diverged:
+            return None
+        return result.cost / bound - 1
 
     def _content(self) -> dict[str, Any]:
-        hidden = "episode_costs", "assumption"
-        results = [
-            {key: value for key, value in asdict(result).items() if key not in hidden}
-            | {"gap": self._gap(result, self.lower_bound), "tight_gap": self._gap(result, self.tight_bound)}
-            for result in self.results
-        ]
+        results = []
+        for result in self.results:
+            entries = asdict(result)
+            del entries["episode_costs"]
+            entries["gap"] = self._gap(result, self.lower_bound)
+            entries["tight_gap"] = self._gap(result, self.tight_bound)
+            results.append(entries)
         return super()._content() | {
             "lower_bound": self.lower_bound,
             "long_run": self.long_run,
@@ -118,36 +130,41 @@ class Report(Study):
             f"{self._heading()}\nCost per slot, best first, ± its 95 % interval.",
             self._main_table(ranked),
         ]
-        notes = [f"Policy {result.policy} is {result.assumption}." for result in ranked if result.assumption]
-        notes += [
-            f"Policy {r.policy} follows {r.follows} here, which was cheaper in tuning."
-            for r in ranked
-            if r.follows
-        ]
-        if blind := [r.policy for r in ranked if r.ignores]:
-            notes.append(
-                f"These ignore loss.by_slot, and take a bad slot as soon as a good one: {', '.join(blind)}."
-            )
-        notes += self.notes
-        notes += [f"? The mean of {r.policy} cannot be trusted: {r.caveat}." for r in ranked if r.caveat]
-        if any(result.diverged for result in ranked):
-            notes.append("! Episodes diverged. The cost includes the charge for their remaining slots.")
-        bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}
-        if known := [
-            f"{name}, {format_number(bound)}" for name, bound in bounds.items() if bound and self.long_run
-        ]:
-            notes.append(f"Gaps are to {', and to '.join(known)}.")
-        if self.left_out:
-            flags = " ".join(f"--policy {name}" for name in self.left_out)
-            notes.append(f"Left out as slow on this scenario: {', '.join(self.left_out)}. Ask with {flags}.")
+        notes = list(self._notes(ranked))
         if notes:
             blocks.append("\n".join(notes))
-        return [*blocks, *_details(ranked)] if details else blocks
+        if details:
+            blocks += _details(ranked)
+        return blocks
+
+    def _notes(self, ranked: list[Result]) -> Iterator[str]:
+        for result in ranked:
+            if result.assumption:
+                yield f"Policy {result.policy} is {result.assumption}."
+            if result.follows:
+                yield f"Policy {result.policy} follows {result.follows} here, which was cheaper in tuning."
+        blind = ", ".join(result.policy for result in ranked if result.ignores)
+        if blind:
+            yield f"These ignore loss.by_slot, and take a bad slot as soon as a good one: {blind}."
+        yield from self.notes
+        for result in ranked:
+            if result.caveat:
+                yield f"? The mean of {result.policy} cannot be trusted: {result.caveat}."
+        if any(result.diverged for result in ranked):
+            yield "! Episodes diverged. The cost includes the charge for their remaining slots."
+        bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}
+        known = [f"{name}, {format_number(bound)}" for name, bound in bounds.items() if bound]
+        if known and self.long_run:
+            yield f"Gaps are to {', and to '.join(known)}."
+        if self.left_out:
+            flags = " ".join(f"--policy {name}" for name in self.left_out)
+            yield f"Left out as slow on this scenario: {', '.join(self.left_out)}. Ask with {flags}."
 
     def _main_table(self, ranked: list[Result]) -> Table:
-        """Columns that are all zero or that repeat another are left out, and then those that do not fit."""
+        """Leave out the columns that are all zero or that repeat another, and then those that do not fit."""
         ranked = _without_twins(ranked)
         above = {result.policy: self._above_best(result) for result in ranked}
+        has_both_parts = any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)
         columns = [
             Column("policy"),
             Column("cost", ends="cost_ci", flagged=True),
@@ -160,51 +177,83 @@ class Report(Study):
             ),
             Column("gap", lambda r: self._gap(r, self.lower_bound), show=_share, optional=True),
             Column("tight gap", lambda r: self._gap(r, self.tight_bound), show=_share, optional=True),
-            *_PARTS * (any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)),
+            *(_PARTS if has_both_parts else ()),
             Column("mean wait", "mean_interval", show="{:.2f}".format),
             Column("trips", show=lambda trips: format_number(trips, 3), optional=True),
-            *(Column(name, show=percent, optional=True) for name in ("repaired", "diverged")),
+            Column("repaired", show=percent, optional=True),
+            Column("diverged", show=percent, optional=True),
         ]
         table = table_of(columns, ranked)
+        # Long names and lists of twins can be wrapped, which makes room before any column has to go.
         unbroken = min(max(len(result.policy) for result in self.results) + 1, 24)
         wrappable = max(0, max(len(result.policy) for result in ranked) - unbroken)
-        for spare in ("control,sampling", "mean wait", "repaired", "gap", "tight gap", "above the best"):
+        for spare in _FIRST_TO_GO:
             if table.width() - wrappable > min(terminal_width(), 80):
-                table = table.without(*spare.split(","))
+                table = table.without(*spare)
         return table
 
 
 def _without_twins(ranked: list[Result]) -> list[Result]:
-    """Baselines that are alike in every episode share a row."""
+    """Merge the rows of baselines that are alike in every episode."""
     twins: dict[object, list[Result]] = {}
     for r in ranked:
-        alike = r.episode_costs.tobytes(), r.control_cost, r.mean_interval, r.repaired, r.caveat
-        twins.setdefault(r.policy if r.vs_best_baseline else alike, []).append(r)
+        is_baseline = r.vs_best_baseline is None
+        behaviour = r.episode_costs.tobytes(), r.control_cost, r.mean_interval, r.repaired, r.caveat
+        twins.setdefault(behaviour if is_baseline else r.policy, []).append(r)
     return [replace(same[0], policy=", ".join(r.policy for r in same)) for same in twins.values()]
 
 
 def _remark(result: Result) -> str:
-    remarks = {"mean not to be trusted": result.caveat, "gains of mpc assumed": result.assumption}
-    remarks[f"follows {result.follows}"] = result.follows
-    remarks[f"ignores {result.ignores}"] = result.ignores
-    return ", ".join(remark for remark, holds in remarks.items() if holds)
+    """Sum up a row's notes, for the figure."""
+    remarks = []
+    if result.caveat:
+        remarks.append("mean not to be trusted")
+    if result.assumption:
+        remarks.append(
+            "gains of mpc assumed" if "gains of mpc" in result.assumption else "rests on an assumption"
+        )
+    if result.follows:
+        remarks.append(f"follows {result.follows}")
+    if result.ignores:
+        remarks.append(f"ignores {result.ignores}")
+    return ", ".join(remarks)
 
 
 def _share(share: float | None) -> str:
-    return "n/a" if share is None else f"{share:+.1%}" if share < 100 else f"{share:+.1e}"
+    if share is None:
+        return "n/a"
+    return f"{share:+.1%}" if share < 100 else f"{share:+.1e}"
 
 
 def _details(ranked: list[Result]) -> Iterator[str | Table]:
-    columns = [Column("policy"), Column("gains", "control"), *_PARTS]
-    columns.append(Column("wait", "mean_interval", show="{:.2f}".format))
-    columns.append(Column("minus mpc", "vs_mpc.difference", "vs_mpc.difference_ci", sign="+"))
+    columns = [
+        Column("policy"),
+        Column("gains", "control"),
+        *_PARTS,
+        Column("wait", "mean_interval", show="{:.2f}".format),
+        Column("minus mpc", "vs_mpc.difference", "vs_mpc.difference_ci", sign="+"),
+    ]
     yield table_of(columns, ranked, labels=2)
-    if agents := {r.policy: r.vs_best_baseline for r in ranked if r.vs_best_baseline}:
-        yield f"Against the best baseline, {next(iter(agents.values())).against}:"
-        columns = [
-            Column("policy"),
-            Column("difference", "vs_best_baseline.difference", "vs_best_baseline.difference_ci", sign="+"),
-            Column("episodes won", "vs_best_baseline.probability_of_improvement", show="{:.0%}".format),
+    yield from _against_the_best_baseline([result for result in ranked if result.vs_best_baseline])
+    yield "Each state's peak over all episodes, and the share of slots with an input at its limit:"
+    yield _limits_table(ranked)
+    notes = [f"{r.policy}: {r.description}." for r in ranked if r.description not in ("", r.assumption)]
+    notes += [f"{r.policy} ran with the shield." for r in ranked if r.shield]
+    if notes:
+        yield "\n".join(notes)
+
+
+def _against_the_best_baseline(agents: list[Result]) -> Iterator[str | Table]:
+    if not agents or agents[0].vs_best_baseline is None:
+        return
+    yield f"Against the best baseline, {agents[0].vs_best_baseline.against}:"
+    columns = [
+        Column("policy"),
+        Column("difference", "vs_best_baseline.difference", "vs_best_baseline.difference_ci", sign="+"),
+        Column("episodes won", "vs_best_baseline.probability_of_improvement", show="{:.0%}".format),
+    ]
+    if any(result.training_seeds for result in agents):
+        columns += [
             Column("seeds", lambda r: str(len(r.episode_costs))),
             Column(
                 "interquartile mean",
@@ -212,13 +261,7 @@ def _details(ranked: list[Result]) -> Iterator[str | Table]:
                 "training_seeds.iqm_ci",
             ),
         ]
-        pooled = any(r.training_seeds for r in ranked)
-        yield table_of(columns if pooled else columns[:3], [r for r in ranked if r.policy in agents])
-    yield "Each state's peak over all episodes, and the share of slots with an input at its limit:"
-    yield _limits_table(ranked)
-    notes = [f"{r.policy}: {r.description}." for r in ranked if r.description and not r.assumption]
-    if notes := notes + [f"{r.policy} ran with the shield." for r in ranked if r.shield]:
-        yield "\n".join(notes)
+    yield table_of(columns, agents)
 
 
 def _limits_table(ranked: list[Result]) -> Table:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -17,7 +16,7 @@ from stmpc_gym.benchmark._statistics import (
     probability_of_improvement,
 )
 from stmpc_gym.benchmark._verdicts import caveat, ignored
-from stmpc_gym.policies import Policy
+from stmpc_gym.policies import Evaluator
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Totals
 
@@ -79,7 +78,7 @@ class Result:
             the share of slots in `saturation`.
         episode_costs: (training seeds, episodes).
         trips: Per episode, of all loops.
-        assumption: What had to be assumed about a model's gains.
+        assumption: What had to be assumed about a model's gains, its wrappers or its random numbers.
         caveat: Why the true mean may lie far outside the interval, if it may.
         follows: The baseline that decides in its place, if one does.
         ignores: A key of the scenario that it decides without, such as `loss.by_slot`.
@@ -108,47 +107,28 @@ class Result:
     ignores: str = ""
 
 
-def is_certain(scenario: Scenario, policies: Sequence[Policy]) -> bool:
+def is_certain(evaluators: Sequence[Evaluator]) -> bool:
     """Whether all episodes are known to be alike, so that one is enough."""
-    return not scenario.is_random and all(policy._traits.repeatable for policy in policies)
+    return all(each.listing.repeatable and not each.scenario.is_random for each in evaluators)
 
 
-def result(
+def result_of(
     row: Sequence[Contender], runs: Sequence[Totals], mpc: FloatArray, best: tuple[str, FloatArray] | None
 ) -> Result:
-    """A row from each training seed's episodes, against the episodes of the MPC and of the best baseline."""
-    costs, totals = np.array([run.cost for run in runs]), Totals.join(runs)
-    simulators, policies = [each.runner.simulator for each in row], [each.runner.policy for each in row]
-    scenario, means = simulators[0].scenario, costs.mean(axis=1)
-    certain, own_inputs = is_certain(scenario, policies), totals.chose_inputs.any()
-
-    def comparison(against: str, reference: FloatArray) -> Comparison:
-        difference, chance = costs - reference, probability_of_improvement(costs, reference)
-        return Comparison(
-            against, float(difference.mean()), mean_interval(difference, certain=certain), chance
-        )
-
-    def joined(texts: Iterable[str]) -> str:
-        return "; ".join(filter(None, dict.fromkeys(texts)))
-
-    def described(policy: Policy) -> str:
-        if own_inputs and policy.description == policy.assumption:
-            return ""  # what was assumed of the gains is void where the actions came with their inputs
-        if policy.description and policy._traits.baseline and policy.scenario.digest != scenario.digest:
-            return f"built for a variant of this scenario, and there: {policy.description}"
-        return policy.description
-
-    seeds = None
-    if len(runs) > 1:
-        spread = interquartile_interval(costs, certain=certain)
-        seeds = Seeds(tuple(means.tolist()), interquartile_mean(means), spread)
+    """Sum up each training seed's episodes, against those of the MPC and of the best baseline."""
+    evaluators = [each.evaluator for each in row]
+    pairs = list(zip(evaluators, runs, strict=True))
+    costs = np.array([run.cost for run in runs])
+    totals = Totals.join(runs)
+    certain = is_certain(evaluators)
+    gains = ", ".join(dict.fromkeys(each.simulator.control.name for each in evaluators))
+    assumption = _joined((text for each, run in pairs for text in each.assumptions(run)), ". It is also ")
+    caveats = [caveat(each, run) for each, run in pairs]
     return Result(
         policy=row[0].name,
-        control="own inputs"
-        if own_inputs
-        else ", ".join(dict.fromkeys(simulator.control.name for simulator in simulators)),
-        shield=any(simulator.shield for simulator in simulators),
-        description=joined(map(described, policies)),
+        control="own inputs" if totals.chose_inputs.any() else gains,
+        shield=any(each.simulator.shield for each in evaluators),
+        description=_joined(map(_description, evaluators)) or assumption,
         cost=float(costs.mean()),
         cost_ci=mean_interval(costs, certain=certain),
         control_cost=float(totals.control_cost.sum(axis=1).mean()),
@@ -156,21 +136,52 @@ def result(
         mean_interval=float(totals.waited.sum() / totals.decisions.sum()),
         repaired=float(totals.repairs.sum() / totals.decisions.sum()),
         diverged=float(totals.diverged.mean()),
-        vs_mpc=comparison("mpc", mpc),
-        vs_best_baseline=comparison(*best) if best else None,
-        training_seeds=seeds,
-        loops=loop_results(scenario, runs, certain),
+        vs_mpc=_comparison(costs, "mpc", mpc, certain),
+        vs_best_baseline=_comparison(costs, *best, certain) if best else None,
+        training_seeds=_seeds(costs, certain) if len(runs) > 1 else None,
+        loops=loop_results(evaluators[0].scenario, runs, certain),
         episode_costs=costs,
         trips=float(totals.trips.sum(axis=1).mean()),
-        assumption="" if own_inputs else joined(policy.assumption for policy in policies),
-        caveat=next(filter(None, map(partial(caveat, scenario), policies, runs)), ""),
-        follows=joined(policy.follows for policy in policies),
-        ignores=joined(ignored(scenario, policy) for policy in policies),
+        assumption=assumption,
+        caveat=next((text for text in caveats if text), ""),
+        follows=_joined(each.policy.follows for each in evaluators),
+        ignores=_joined(map(ignored, evaluators)),
+    )
+
+
+def _joined(texts: Iterable[str], separator: str = "; ") -> str:
+    """Join the distinct texts that are not empty."""
+    return separator.join(text for text in dict.fromkeys(texts) if text)
+
+
+def _description(evaluator: Evaluator) -> str:
+    policy = evaluator.policy
+    is_variant = policy.scenario.digest != evaluator.scenario.digest
+    if policy.description and evaluator.listing.baseline and is_variant:
+        return f"built for a variant of this scenario, and there: {policy.description}"
+    return policy.description
+
+
+def _comparison(costs: FloatArray, against: str, reference: FloatArray, certain: bool) -> Comparison:
+    difference = costs - reference
+    return Comparison(
+        against=against,
+        difference=float(difference.mean()),
+        difference_ci=mean_interval(difference, certain=certain),
+        probability_of_improvement=probability_of_improvement(costs, reference),
+    )
+
+
+def _seeds(costs: FloatArray, certain: bool) -> Seeds:
+    means = costs.mean(axis=1)
+    return Seeds(
+        tuple(means.tolist()), interquartile_mean(means), interquartile_interval(costs, certain=certain)
     )
 
 
 def loop_results(scenario: Scenario, runs: Sequence[Totals], certain: bool) -> tuple[LoopResult, ...]:
-    totals, costs = Totals.join(runs), np.array([run.control_cost for run in runs])
+    totals = Totals.join(runs)
+    costs = np.array([run.control_cost for run in runs])  # (training seeds, episodes, loops)
     peaks = totals.peaks.max(axis=0).tolist()
     starts = [0, *accumulate(loop.model.states for loop in scenario.loops)]
     return tuple(

@@ -1,140 +1,165 @@
-"""Running policies under their rows' names: all on the same seeds, or one for a single recorded episode."""
+"""Running policies under their rows' names, all on the same seeds: here, or in workers."""
 
-from collections.abc import Iterable, Sequence
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
-from os import PathLike, fspath
+from threading import Lock
 from typing import Any, NamedTuple
 
-from stmpc_gym._support.catalog import gains_of, report_seed
-from stmpc_gym._support.errors import InputError, shown, warn, within
-from stmpc_gym._support.parallel import run_jobs
-from stmpc_gym._support.progress import Stage, stage
-from stmpc_gym.benchmark._standard import slot_seconds
-from stmpc_gym.policies import Assumed, Runner, as_policy, resolve
-from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import Totals, Trace
+import cloudpickle
 
-_MAX_VALUES = 50_000_000  # of a trace
+from stmpc_gym._catalog.ids import Task
+from stmpc_gym._support.errors import InputError, shown, warn, within
+from stmpc_gym._support.progress import Stage, stage
+from stmpc_gym._support.threads import started
+from stmpc_gym._support.workers import run_jobs
+from stmpc_gym.benchmark._estimates import slot_seconds
+from stmpc_gym.policies import Evaluator, Overrides, evaluator_for, resolve
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation import Totals
+
 _NOT_APPLIED = {
     "control": "--control (control=) is not applied to {}, whose gains or inputs are their own.",
     "shield": "--shield (shield=) is not applied to {}: the shield needs the gains of mpc, and a trained "
     "agent keeps its own setting.",
 }
+_ONE_AT_A_TIME = Lock()  # a worker may have several threads, which other people's code does not expect
 
 
 class Contender(NamedTuple):
     """A policy in a row, or one of its training seeds."""
 
     name: str
-    runner: Runner
-    assumed: Assumed = Assumed()
+    evaluator: Evaluator
+    overrides: Overrides
 
-    def unused(self, chose_inputs: bool = False) -> list[str]:
-        """Those of the caller's arguments that it does not follow."""
-        (control, shield, _), simulator = self.assumed, self.runner.simulator
-        other_gains = control is not None and (chose_inputs or not simulator.control.has_gains_of(control))
-        return ["control"] * other_gains + ["shield"] * (shield not in (None, simulator.shield))
+    def unused_arguments(self, chose_inputs: bool = False) -> list[str]:
+        """List which of the caller's `control` and `shield` it does not follow."""
+        control, shield = self.overrides.control, self.overrides.shield
+        simulator = self.evaluator.simulator
+        unused = []
+        if control is not None and (chose_inputs or not simulator.control.has_gains_of(control)):
+            unused.append("control")
+        if shield is not None and shield != simulator.shield:
+            unused.append("shield")
+        return unused
 
 
-def contenders(name: str, entry: Any, scenario: Scenario, assumed: Assumed | None = None) -> list[Contender]:
-    """Of anything that `compare` takes for one row."""
-    assumed = assumed or Assumed()
-    if not (members := resolve(entry, scenario)):
+def contenders(
+    name: str, entry: Any, task: Task[Scenario], overrides: Overrides | None = None
+) -> list[Contender]:
+    """Adapt anything that `compare` takes for one row."""
+    overrides = overrides or Overrides()
+    members = resolve(entry, task.scenario)
+    if not members:
         raise InputError(f"policy {shown(name)} is an empty list.")
     with within(f"policy {shown(name)}"):
-        return [Contender(name, Runner(as_policy(m, scenario, assumed), scenario), assumed) for m in members]
+        return [Contender(name, evaluator_for(member, task, overrides), overrides) for member in members]
 
 
-def not_applied(unused: Iterable[tuple[str, list[str]]]) -> list[str]:
-    """In words, which rows do not follow the caller's `control` or `shield`, and why."""
-    pairs = [(key, name) for name, keys in unused for key in keys]
-    names = {key: dict.fromkeys(name for each, name in pairs if each == key) for key in _NOT_APPLIED}
-    return [_NOT_APPLIED[key].format(", ".join(names[key])) for key in names if names[key]]
+def contender(name: str, policy: Any, scenario: Scenario) -> Contender:
+    """Adapt one policy that needs nothing from an id or a caller."""
+    (only,) = contenders(name, policy, Task(scenario))
+    return only
+
+
+def notes_on_unused(unused: Iterable[tuple[str, list[str]]]) -> list[str]:
+    """Say which rows do not follow the caller's `control` or `shield`, and why."""
+    unused = list(unused)
+    notes = []
+    for argument, note in _NOT_APPLIED.items():
+        names = dict.fromkeys(name for name, arguments in unused if argument in arguments)
+        if names:
+            notes.append(note.format(", ".join(names)))
+    return notes
+
+
+class _Job(NamedTuple):
+    """One batch of one contender's episodes."""
+
+    contender: Contender
+    seeds: range
+    repeat: range | None  # in the last batch, the first one
 
 
 def evaluate(
-    everyone: Sequence[Contender], seeds: range, jobs: int | None, scheduler: str | None
+    everyone: Sequence[Contender], seeds: range, jobs: int | None = None, scheduler: str | None = None
 ) -> list[Totals]:
-    """Each contender's episodes, in the order of the seeds."""
-    work = [(each, part) for each in everyone for part in each.runner.parts(seeds)]
-    parts: dict[Contender, list[Totals]] = {each: [] for each in everyone}
-    in_process, horizon = jobs is None and scheduler is None, everyone[0].runner.simulator.scenario.horizon
-    with stage("running", horizon * len(seeds) * sum(map(_weight, everyone))) as progress:
-        for threads in (True, False):  # other people's code is not assumed to be thread-safe
-            group = [(c, part) for c, part in work if (c.runner.thread_safe and in_process) == threads]
-            tasks = [partial(_run, c, part, progress if in_process else None) for c, part in group]
-            for (each, part), totals in zip(
-                group, run_jobs(tasks, jobs, scheduler, threads=threads), strict=True
-            ):
-                parts[each].append(totals)
-                if not in_process:
-                    progress.description = f"running {each.name}"
-                    progress.advance(horizon * len(part) * _weight(each))
-    return [Totals.join(parts[each]) for each in everyone]
+    """Run each contender's episodes. Returns their totals, in the order of the seeds."""
+    work = {each: _jobs_of(each, seeds) for each in everyone}
+    all_jobs = [job for its_jobs in work.values() for job in its_jobs]
+    done: dict[_Job, Totals] = {}
+    with stage("running", sum(map(_seconds, all_jobs))) as progress:
+        if jobs is not None or scheduler is not None:
+            done.update(_in_workers(all_jobs, jobs, scheduler, progress))
+        left = [job for job in all_jobs if job not in done]
+        in_threads = [job for job in left if job.contender.evaluator.thread_safe]
+        with started(partial(_run_here, progress), in_threads) as results:
+            for job in left:
+                if not job.contender.evaluator.thread_safe:
+                    done[job] = _run_here(progress, job)
+            done.update(zip(in_threads, results, strict=True))
+    return [Totals.join([done[job] for job in work[each]]) for each in everyone]
 
 
-def _weight(contender: Contender) -> float:
-    """Of one of its slots, in the progress bar."""
-    return slot_seconds(contender.runner.simulator.scenario, contender.runner.policy._traits)
+def _jobs_of(contender: Contender, seeds: range) -> list[_Job]:
+    batches = contender.evaluator.batches(seeds)
+    return [_Job(contender, batch, batches[0] if batch is batches[-1] else None) for batch in batches]
 
 
-def _run(contender: Contender, seeds: range, progress: Stage | None) -> Totals:
-    weight = _weight(contender)
-
-    def report(slots: int) -> None:
-        if progress:
-            progress.description = f"running {contender.name}"
-            progress.advance(slots * weight)
-
-    with within(f"policy {shown(contender.name)}"):
-        return contender.runner.run(seeds, report)
+def _seconds(job: _Job) -> float:
+    """Estimate a job's time, for the progress bar."""
+    evaluator = job.contender.evaluator
+    return len(job.seeds) * evaluator.scenario.horizon * slot_seconds(evaluator.scenario, evaluator.listing)
 
 
-def simulate(
-    scenario: ScenarioLike, policy: Any = "mpc", *, seed: int = 0, shield: bool = False, control: Any = None
-) -> Trace:
-    """Run one episode, and record it slot by slot.
+def _run_here(progress: Stage, job: _Job) -> Totals:
+    name, evaluator, _ = job.contender
+    seconds_per_slot = slot_seconds(evaluator.scenario, evaluator.listing)
 
-    Args:
-        scenario: A built-in name, a path or a `Scenario`.
-        policy: Any one policy that `compare` takes.
-        seed: As for `env.reset`.
-        shield: Run it behind the shield.
-        control: As in `compare`.
+    def advance(slots: int) -> None:
+        progress.description = f"running {name}"
+        progress.advance(slots * seconds_per_slot)
 
-    Returns:
-        The states, inputs and decisions. `plot()` draws them.
-
-    Example:
-        >>> from stmpc_gym.benchmark import simulate
-        >>> [decision.wait for decision in simulate("paper-single", "mpc").decisions[:4]]
-        [1, 2, 5, 5]
-    """
-    control = gains_of(scenario) if control is None else control
-    scenario, seed = Scenario.load(scenario), report_seed(seed, 1)
-    longest = _MAX_VALUES // sum(loop.states + loop.inputs + 10 for loop in scenario.loops)
-    if scenario.horizon > longest:
-        raise InputError(f"a trace of this scenario holds at most {longest:,} slots. Shorten the horizon.")
-    only = _only(policy, scenario, Assumed.of(scenario, control, shield or None))
-    with within(f"policy {shown(only.name)}"):
-        trace = (runner := Runner(only.runner.policy, scenario, shield)).trace(seed)
-    if runner.policy.assumption and not runner.chose_inputs:
-        warn(f"policy {shown(only.name)} is {runner.policy.assumption}.")
-    if "control" in only.unused(runner.chose_inputs):
-        warn(_NOT_APPLIED["control"].format(only.name))
-    return trace
+    with within(f"policy {shown(name)}"):
+        return evaluator.run(job.seeds, advance, job.repeat)
 
 
-def runner_of(policy: Any, scenario: Scenario, control: Any = None) -> Runner:
-    """Of one policy, given in any way that `compare` takes."""
-    if (only := _only(policy, scenario, Assumed.of(scenario, control, None))).unused():
-        warn(_NOT_APPLIED["control"].format(only.name))
-    return only.runner
+def _in_workers(
+    all_jobs: Sequence[_Job], jobs: int | None, scheduler: str | None, progress: Stage
+) -> Iterator[tuple[_Job, Totals]]:
+    """Run the jobs whose policies can be sent to another process. The others are left out, with a warning."""
+    pickled: dict[Contender, bytes] = {}
+    obstacles: dict[str, str] = {}
+    for each in dict.fromkeys(job.contender for job in all_jobs):
+        try:
+            pickled[each] = cloudpickle.dumps(each.evaluator)
+        except Exception as error:  # an open file, say. What is raised depends on the object
+            obstacles[each.name] = shown(error)
+
+    sent = [job for job in all_jobs if job.contender in pickled]
+    tasks = [
+        partial(_run_in_worker, job.contender.name, pickled[job.contender], job.seeds, job.repeat)
+        for job in sent
+    ]
+    for job, outcome in zip(sent, run_jobs(tasks, jobs, scheduler), strict=True):
+        if isinstance(outcome, str):
+            obstacles[job.contender.name] = outcome
+        else:
+            progress.description = f"running {job.contender.name}"
+            progress.advance(_seconds(job))
+            yield job, outcome
+    for name, obstacle in obstacles.items():
+        warn(f"policy {shown(name)} runs in this process, since it cannot be sent to a worker: {obstacle}.")
 
 
-def _only(policy: Any, scenario: Scenario, assumed: Assumed) -> Contender:
-    name = fspath(policy) if isinstance(policy, str | PathLike) else type(policy).__name__
-    first, *others = contenders(name, policy, scenario, assumed)
-    if others:
-        warn(f"policy {shown(name)} has {1 + len(others)} training seeds, and only the first is run.")
-    return first
+def _run_in_worker(name: str, pickled: bytes, seeds: range, repeat: range | None) -> Totals | str:
+    """Returns the totals, or else why the policy has not survived the way here."""
+    try:
+        evaluator: Evaluator = pickle.loads(pickled)
+        evaluator.prepare()
+    except Exception as error:
+        return shown(error)
+    with within(f"policy {shown(name)}"), nullcontext() if evaluator.thread_safe else _ONE_AT_A_TIME:
+        return evaluator.run(seeds, lambda slots: None, repeat)

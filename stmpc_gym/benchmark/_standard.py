@@ -1,56 +1,74 @@
 """The standard table, sized to the scenario by how long each policy would take."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from stmpc_gym._support.catalog import POLICIES, builder
+from stmpc_gym._catalog.policies import PERIODIC, POLICIES, Listing
 from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.parallel import cores
 from stmpc_gym._support.progress import duration, say, stage
-from stmpc_gym.design import premium_options
-from stmpc_gym.policies import Periodic, Policy, Traits, by_name, reach
+from stmpc_gym._support.threads import cores
+from stmpc_gym.benchmark._estimates import build_seconds, slot_seconds
+from stmpc_gym.policies import Policy, by_name
 from stmpc_gym.scenario import Scenario
 
-_PATIENCE = 45.0  # seconds per policy, as they are reckoned below
+_PATIENCE = 45.0  # estimated seconds per policy
 
 
 def default_policies(
-    scenario: Scenario, episodes: int, among: Sequence[str] = ()
+    scenario: Scenario, episodes: int, among: Collection[str] = ()
 ) -> tuple[dict[str, Policy], list[str]]:
-    """The standard table, and the policies that it leaves out because they would take long.
+    """Build the standard table, or its rows that are `among` these. Also returns those that are too slow.
 
     It has the MPC, up to four common periods, and every stronger policy that suits the scenario.
     """
-    common = scenario.common_periods
-    picks = np.geomspace(1, len(common), 4).round().astype(int) - 1 if len(common) > 4 else range(len(common))
-    kinds: dict[str, Traits | None] = {}
-    far = is_far_from_linear(scenario)
-    suits = {"always": True, "optional": True, "mismatch": scenario.is_mismatched, "far": far, "never": False}
-    for name, policy in POLICIES.items():
-        if suits[policy.standard] and not (far and policy.linear):
-            kinds[name] = None if name == "learned" else builder(name)._traits  # type: ignore[attr-defined]
-        if name == "round-robin" and not far:  # the other common periods follow it
-            kinds |= {f"periodic:{common[pick]}": Periodic._traits for pick in picks}
-    kinds = {name: kind for name, kind in kinds.items() if name in among or not among}
-    timed = {name: kind for name, kind in kinds.items() if kind}  # agents are only loaded
-    # More episodes than the default are the user's wish, so they change the table's time and not its rows.
-    slots = scenario.horizon * min(episodes, default_episodes(scenario))
-    seconds = {
-        name: build_seconds(scenario, kind) + slots * slot_seconds(scenario, kind)
-        for name, kind in timed.items()
-    }
-    left_out = [name for name in timed if seconds[name] > max(_PATIENCE, 1.5 * seconds["mpc"])]
-    announce(scenario, [kind for name, kind in timed.items() if name not in left_out], episodes)
-    policies, wanted = {}, [name for name in kinds if name not in left_out]
+    listings = {name: listing for name, listing in _suitable(scenario).items() if name in among or not among}
+    left_out = _too_slow(scenario, listings, episodes)
+    wanted = [name for name in listings if name not in left_out]
+    announce(scenario, [listings[name] for name in wanted if listings[name].baseline], episodes)
+
+    policies = {}
     # The lookahead needs two of the others, and builds them side by side. So it goes first.
     for name in sorted(wanted, key=lambda name: name != "lookahead"):
-        # Not every network carries every common period, and agents ship for the built-in scenarios alone.
-        optional = name not in POLICIES or POLICIES[name].standard in ("optional", "far")
-        with stage(f"building {name}"), suppress(InputError) if optional else nullcontext():
-            policies[name] = by_name(scenario, name)
-    return {name: policies[name] for name in kinds if name in policies}, left_out
+        try:
+            with stage(f"building {name}"):
+                policies[name] = by_name(scenario, name)
+        except InputError:
+            # Not every network carries every common period, and agents ship for the built-in tasks alone.
+            if listings[name].standard not in ("optional", "far"):
+                raise
+    return {name: policies[name] for name in wanted if name in policies}, left_out
+
+
+def _suitable(scenario: Scenario) -> dict[str, Listing]:
+    """List the policies that have a meaning on this scenario, in the order of the table."""
+    far = is_far_from_linear(scenario)
+    suits = {"always": True, "optional": True, "mismatch": scenario.is_mismatched, "far": far, "never": False}
+    listings = {}
+    for name, listing in POLICIES.items():
+        if suits[listing.standard] and not (far and listing.linear):
+            listings[name] = listing
+        if name == "round-robin" and not far:  # the other common periods follow it
+            listings |= {f"periodic:{period}": PERIODIC for period in _some_common_periods(scenario)}
+    return listings
+
+
+def _some_common_periods(scenario: Scenario) -> list[int]:
+    common = scenario.common_periods
+    if len(common) <= 4:
+        return common
+    return [common[round(place) - 1] for place in np.geomspace(1, len(common), 4)]
+
+
+def _too_slow(scenario: Scenario, listings: dict[str, Listing], episodes: int) -> list[str]:
+    # More episodes than the default are the user's wish, so they change the table's time and not its rows.
+    slots = scenario.horizon * min(episodes, default_episodes(scenario))
+
+    def seconds(listing: Listing) -> float:
+        return build_seconds(scenario, listing) + slots * slot_seconds(scenario, listing)
+
+    limit = max(_PATIENCE, 1.5 * seconds(POLICIES["mpc"]))
+    return [name for name, listing in listings.items() if listing.baseline and seconds(listing) > limit]
 
 
 def is_far_from_linear(scenario: Scenario) -> bool:
@@ -59,7 +77,7 @@ def is_far_from_linear(scenario: Scenario) -> bool:
 
 
 def default_episodes(scenario: Scenario) -> int:
-    """Enough to tell policies apart in the same episodes; fewer where large plants make that slow.
+    """Choose enough episodes to tell policies apart, and fewer where large plants make that slow.
 
     A difference's interval shrinks with the slots of all loops together. On the linear tasks these bring it
     to about 0.5 % of the cost. Gusts and trips make costs heavy-tailed, so they get more.
@@ -69,32 +87,12 @@ def default_episodes(scenario: Scenario) -> int:
     return min(max(int(slots / scenario.horizon), 20), 2000)
 
 
-def announce(scenario: Scenario, kinds: Sequence[Traits], episodes: int) -> None:
-    running = scenario.horizon * episodes * sum(slot_seconds(scenario, kind) for kind in kinds)
-    if (seconds := sum(build_seconds(scenario, kind) for kind in kinds) + running / cores()) > _PATIENCE / 3:
-        say(f"At a rough estimate, this takes {duration(seconds)}.")
-
-
-def slot_seconds(scenario: Scenario, policy: Traits) -> float:
-    """Roughly, to run one slot of one episode on an ordinary core. No clock is asked."""
-    plants, loops = 1e-9 * scenario.slot_work * (4 if scenario.is_mismatched else 1), len(scenario.loops)
-    if policy.decides_by == "table":
-        return plants
-    planning = 4e-8 * reach(scenario) ** 2 * len(scenario.waits) if policy.decides_by == "plan" else 2e-6
-    observing = 4e-8 * loops
-    return plants + min(scenario.channels, loops / 2) * (planning + observing)
-
-
-def build_seconds(scenario: Scenario, policy: Traits) -> float:
-    """To design it. What several policies need counts for each."""
-    kinds = [
-        (scenario.loops[kind].model.states, len(scenario.wait_sets[kind])) for kind in set(scenario.kinds)
-    ]
-    if policy.designs == "one period":
-        return sum(2e-3 + 3e-8 * states**3 for states, _ in kinds)
-    every_period = sum(
-        (1.5e-3 + 3e-8 * states**3) * min(waits, max(16, 2e7 / states**3)) for states, waits in kinds
+def announce(scenario: Scenario, listings: Iterable[Listing], episodes: int) -> None:
+    """Say how long these policies will take, if that is long."""
+    slots = scenario.horizon * episodes
+    seconds = sum(
+        build_seconds(scenario, listing) + slots * slot_seconds(scenario, listing) / cores()
+        for listing in listings
     )
-    packing = 1e-3 * len(kinds) ** 2 if policy.designs == "a schedule" else 0.0
-    premiums = 2e-8 * premium_options(scenario) ** 2 if policy.decides_by == "plan" else 0.0
-    return every_period + 2e-3 * len(scenario.loops) + packing + premiums
+    if seconds > _PATIENCE / 3:
+        say(f"At a rough estimate, this takes {duration(seconds)}.")

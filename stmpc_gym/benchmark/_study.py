@@ -1,11 +1,10 @@
-"""What reports, sweeps and suites share: their columns, their formats, and a record of how to repeat them."""
+"""What reports, sweeps and suites share: their formats, and a record of how to repeat them."""
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from stmpc_gym._formats.text import unparse
 from stmpc_gym._support.errors import counted
@@ -13,75 +12,16 @@ from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.storage import versions
 from stmpc_gym._support.tables import (
     Blocks,
-    Table,
-    as_csv,
     as_html,
     as_markdown,
     as_text,
-    format_number,
-    with_interval,
 )
 from stmpc_gym._support.types import StrPath
+from stmpc_gym.benchmark._columns import FORMAT_VERSION
 from stmpc_gym.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
-
-
-class Column(NamedTuple):
-    """A column of a printed table or of a CSV file, with a cell for each row of a result."""
-
-    name: str
-    value: str | Callable[[Any], Any] = ""  # a path of attributes or a function of the row; by default `name`
-    ends: str | Callable[[Any], Any] = ""  # the same for its 95 % interval, if it has one
-    show: Callable[[Any], str] = format_number  # how a number without an interval is printed
-    sign: str = ""  # "+" for a difference
-    flagged: bool = False  # whether it is printed with the signs for divergence and for a caveat
-    optional: bool = False  # whether it is left out if it is empty or 0 in every row
-
-    def of(self, row: Any) -> Any:
-        return _get(self.value or self.name, row)
-
-    def text(self, row: Any) -> str:
-        if isinstance(value := self.of(row), str):
-            return value
-        cell = with_interval(value, _get(self.ends, row), self.sign) if self.ends else self.show(value)
-        return ("! " if row.diverged else "? " if row.caveat else "") + cell if self.flagged else cell
-
-    def cells(self, row: Any) -> dict[str, Any]:
-        low, high = (self.ends and _get(self.ends, row)) or (None, None)
-        return {self.name: self.of(row)} | (
-            {f"{self.name}_low": low, f"{self.name}_high": high} if self.ends else {}
-        )
-
-
-def table_of(columns: Sequence[Column], rows: Sequence[Any], labels: int = 1) -> Table:
-    kept = _kept(columns, rows)
-    return Table([column.name for column in kept], [[c.text(row) for c in kept] for row in rows], labels)
-
-
-def csv_of(columns: Sequence[Column], rows: Sequence[Any]) -> str:
-    kept = _kept(columns, rows)
-    cells = [{name: cell for column in kept for name, cell in column.cells(row).items()} for row in rows]
-    return as_csv(list(cells[0]), [list(row.values()) for row in cells], FORMAT_VERSION)
-
-
-def constants(**values: object) -> list[Column]:
-    """Columns that are the same in every row."""
-    return [Column(name, partial(lambda value, _: value, value)) for name, value in values.items()]
-
-
-def _kept(columns: Sequence[Column], rows: Sequence[Any]) -> list[Column]:
-    return [column for column in columns if not column.optional or any(map(column.of, rows))]
-
-
-def _get(path: str | Callable[[Any], Any], row: Any) -> Any:
-    """A path that meets None on its way gives None."""
-    if callable(path):
-        return path(row)
-    return reduce(lambda part, name: None if part is None else getattr(part, name), path.split("."), row)
 
 
 class Findings(ABC):
@@ -109,7 +49,7 @@ class Findings(ABC):
         return as_markdown(self._blocks(details))
 
     def _files(self) -> dict[str, bytes]:
-        """By the ends of their names."""
+        """Give the contents of its text files, by the ends of their names."""
         markdown = f"{self.to_markdown()}\n<!-- format_version {FORMAT_VERSION} -->\n"
         return {".csv": self.to_csv().encode(), ".md": markdown.encode(), ".json": self.to_json().encode()}
 
@@ -155,9 +95,10 @@ class Study(Findings):
         """
         from stmpc_gym._plots.style import png
 
-        own = {"-scenario.toml": unparse(self.scenario.to_dict(), ".toml").encode(), ".png": png(self.plot())}
-        contents = {self._STEM + end: content for end, content in (self._files() | own).items()}
-        write_folder(folder, {name: contents[name] for name in self.files()}, overwrite)
+        contents = self._files()
+        contents["-scenario.toml"] = unparse(self.scenario.to_dict(), ".toml").encode()
+        contents[".png"] = png(self.plot())
+        write_folder(folder, {self._STEM + end: content for end, content in contents.items()}, overwrite)
 
     @classmethod
     def files(cls) -> Sequence[str]:

@@ -1,188 +1,33 @@
 """Sweeps: control cost against sampling, or cost against the number of channels."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from dataclasses import replace
+from typing import NamedTuple
 
 from stmpc_gym import design
-from stmpc_gym._plots.picture import Dot
 from stmpc_gym._support.errors import InputError, counted, listed
-from stmpc_gym._support.parallel import check_workers
 from stmpc_gym._support.progress import showing
-from stmpc_gym._support.tables import Blocks, Table, percent
 from stmpc_gym._support.values import flag, integer
+from stmpc_gym._support.workers import check_workers
 from stmpc_gym.benchmark._compare import episode_seeds
-from stmpc_gym.benchmark._result import LoopResult, is_certain, loop_results
-from stmpc_gym.benchmark._running import Contender, contenders, evaluate
+from stmpc_gym.benchmark._result import is_certain, loop_results
+from stmpc_gym.benchmark._running import Contender, contender, evaluate
 from stmpc_gym.benchmark._standard import default_policies
-from stmpc_gym.benchmark._statistics import Interval, mean_interval
-from stmpc_gym.benchmark._study import Column, Study, csv_of, table_of
+from stmpc_gym.benchmark._statistics import mean_interval
+from stmpc_gym.benchmark._sweep_result import Point, Sizing, Sweep
 from stmpc_gym.benchmark._verdicts import arranging, caveat
 from stmpc_gym.policies import Periodic
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Totals
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-ALPHAS = (0, 0.01, 0.05, 0.13, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 500, 2500, 10**4, 10**5, 10**6)
-
-
-_Row = tuple[Contender, float | None, int | None]  # with its alpha and its period
+_ALPHAS = (0, 0.01, 0.05, 0.13, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 500, 2500, 10**4, 10**5, 10**6)
 _SIZED = ("mpc", "round-robin", "best-periodic", "lookahead")
 
 
-@dataclass(frozen=True)
-class Point:
-    """The MPC at one alpha, periodic sampling at one period, or a baseline on some number of channels."""
-
-    policy: str
-    alpha: float | None
-    period: int | None
-    mean_interval: float
-    mean_interval_ci: Interval
-    control_cost: float
-    control_cost_ci: Interval
-    diverged: float
-    loops: tuple[LoopResult, ...]
-    caveat: str = ""  # as in Result
-    channels: int = 1
-    cost: float = 0.0  # with that of sampling
-    cost_ci: Interval = (None, None)
-
-
-@dataclass(frozen=True, repr=False)
-class Sweep(Study):
-    """What `sweep` found. Print it for the table.
-
-    Attributes:
-        scenario: What was run.
-        episodes: Per point.
-        seed: Of the first episode.
-        points: Each has a `policy`, its `alpha` or `period`, the `channels`, the `mean_interval` in slots,
-            and the `control_cost` and `cost` per slot. The last three have 95 % intervals, as in `cost_ci`.
-        notes: What `design.arrange` would save, or what it chose.
-    """
-
-    points: tuple[Point, ...]
-    notes: tuple[str, ...] = field(default=(), kw_only=True)
-
-    _STEM = "sweep"
-
-    def to_csv(self) -> str:
-        columns = [*map(Column, ("policy", "alpha", "period"))]
-        columns += [Column(name, ends=f"{name}_ci") for name in ("mean_interval", "control_cost")]
-        return csv_of([*columns, Column("diverged")], self.points)
-
-    def plot(self) -> "Figure":
-        """A matplotlib figure of all loops together and, for two or three loops, of each alone."""
-        from stmpc_gym._plots.results import sweep_figure  # matplotlib is slow to import
-
-        scenario, sound = self.scenario, [point for point in self.points if not point.diverged]
-        panels = {"all loops": [_dot(point, point) for point in sound]}
-        for index, loop in enumerate(scenario.loops if 1 < len(scenario.loops) <= 3 else ()):
-            panels[loop.name] = [_dot(point, point.loops[index]) for point in sound]
-        return sweep_figure(self._title(), panels, len(self.points) - len(sound))
-
-    def _content(self) -> dict[str, Any]:
-        return super()._content() | {"points": [asdict(point) for point in self.points], "notes": self.notes}
-
-    def _blocks(self, details: bool = False) -> Blocks:
-        columns = [
-            Column("policy"),
-            Column("alpha", show=lambda alpha: "" if alpha is None else f"{alpha:g}"),
-            Column("mean interval", "mean_interval", "mean_interval_ci"),
-            Column("control cost", "control_cost", "control_cost_ci", flagged=True),
-            Column("diverged", show=percent, optional=True),
-        ]
-        return [
-            f"{self._heading()}\nControl cost per slot, without the cost of sampling, ± its 95 % interval.",
-            table_of(columns, self.points),
-            *self._notes(),
-        ]
-
-    def _notes(self) -> list[str]:
-        notes = {
-            "! Episodes diverged.": "diverged",
-            "? Rare episodes carry this mean, so it cannot be trusted.": "caveat",
-        }
-        flags = [note for note, name in notes.items() if any(getattr(point, name) for point in self.points)]
-        return [*flags, *self.notes]
-
-
-def _dot(point: Point, part: Point | LoopResult) -> Dot:
-    return Dot(point.alpha, part.mean_interval, part.control_cost, part.control_cost_ci)
-
-
-def _point_of(contender: Contender, totals: Totals, alpha: float | None, period: int | None) -> Point:
-    policy, scenario = contender.runner.policy, contender.runner.simulator.scenario
-    costs, waited, decisions = (a.sum(axis=1) for a in (totals.control_cost, totals.waited, totals.decisions))
-    certain = is_certain(scenario, [policy])
-    mean = float(waited.sum() / decisions.sum())
-    return Point(
-        policy=contender.name,
-        alpha=alpha,
-        period=period,
-        mean_interval=mean,
-        # A ratio of sums, linearised per episode.
-        mean_interval_ci=mean_interval(
-            np.atleast_2d(mean + (waited - mean * decisions) / decisions.mean()), certain=certain
-        ),
-        control_cost=float(costs.mean()),
-        control_cost_ci=mean_interval(costs[None], certain=certain),
-        diverged=float(totals.diverged.mean()),
-        loops=loop_results(scenario, [totals], certain),
-        caveat=caveat(scenario, policy, totals),
-        channels=scenario.channels,
-        cost=float(totals.cost.mean()),
-        cost_ci=mean_interval(totals.cost[None], certain=certain),
-    )
-
-
-@dataclass(frozen=True, repr=False)
-class Sizing(Sweep):
-    """A sweep over channels. Its costs include those of sampling."""
-
-    refusals: tuple[str, ...] = ()  # why the network does not fit some of the numbers of channels
-
-    def to_csv(self) -> str:
-        columns = [Column("policy", _label), Column("channels"), Column("cost", ends="cost_ci")]
-        return csv_of([*columns, Column("mean_interval"), Column("diverged")], self.points)
-
-    def plot(self) -> "Figure":
-        from stmpc_gym._plots.results import sizing_figure  # matplotlib is slow to import
-
-        curves = {
-            label: [Dot(None, p.channels, p.cost, p.cost_ci) for p in points if not p.diverged]
-            for label, points in self._by_policy().items()
-        }
-        return sizing_figure(self._title(), curves, sum(point.diverged > 0 for point in self.points))
-
-    def _by_policy(self) -> dict[str, Sequence[Point]]:
-        labels = dict.fromkeys(map(_label, self.points))
-        return {label: [point for point in self.points if _label(point) == label] for label in labels}
-
-    def _content(self) -> dict[str, Any]:
-        return super()._content() | {"refusals": self.refusals}
-
-    def _blocks(self, details: bool = False) -> Blocks:
-        cost = Column("cost", ends="cost_ci", flagged=True)
-        cells = {(point.channels, _label(point)): cost.text(point) for point in self.points}
-        labels, counts = list(self._by_policy()), dict.fromkeys(point.channels for point in self.points)
-        rows = [[str(count), *(cells.get((count, label), "n/a") for label in labels)] for count in counts]
-        scenario = self.scenario
-        heading = (
-            f"{scenario.name}: {self.episodes:,} episodes of {scenario.horizon:,} slots from seed "
-            f"{self.seed}.\nCost per slot against the number of channels, ± its 95 % interval."
-        )
-        return [heading, Table(["channels", *labels], rows), *self._notes(), *self.refusals]
-
-
-def _label(point: Point) -> str:
-    return point.policy if point.alpha is None else f"{point.policy}, alpha {point.alpha:g}"
+class _Row(NamedTuple):
+    contender: Contender
+    alpha: float | None = None
+    period: int | None = None
 
 
 def sweep(
@@ -219,70 +64,125 @@ def sweep(
     Returns:
         A point for each alpha and each period. It prints as a table, and `plot()` draws it.
     """
-    given: Any = [] if channels is None else channels if isinstance(channels, Iterable) else [channels]
-    counts = sorted({integer("channels", count, 1, 10**4) for count in given})
+    counts = _channel_counts(channels)
     scenario = Scenario.load(scenario, channels=counts[-1] if counts else None)
     if not transient:
-        at_rest = (
-            replace(loop, initial_state=None, initial_range=None, initial_variance=0.0)
-            for loop in scenario.loops
-        )
-        scenario = replace(scenario, loops=tuple(at_rest))
+        scenario = _at_rest(scenario)
     seeds = episode_seeds(scenario, episodes, seed)
+    arrange = flag("arrange", arrange)
     check_workers(jobs, scheduler)
-    rows: list[_Row] = []
-    refusals, notes = [], []
-
-    def prepared(network: Scenario) -> Scenario:
-        arranged = design.arrange(network) if flag("arrange", arrange) else network
-        keys = (
-            f"Arranged with period = {listed(arranged.periods)}; first_slot = {listed(arranged.first_slots)}."
-        )
-        if note := (keys * (arranged is not network) if arrange else arranging(network)):
-            notes.append(f"{counted(network.channels, 'channel')}: " * (len(counts) > 1) + note)
-        return arranged
 
     with showing(progress):
-        if len(counts) < 2:
-            scenario = prepared(scenario)
-            rows = _rows(
-                scenario,
-                ALPHAS if alphas is None else alphas,
-                scenario.waits if periods is None else periods,
-                periods is None,
-            )
-        for count in counts if len(counts) > 1 else ():
-            try:
-                variant = prepared(scenario.override(channels=count))
-            except InputError as error:
-                refusals.append(f"On {counted(count, 'channel')}, {error}")
-                continue
-            if alphas is None and periods is None:
-                baselines = default_policies(variant, len(seeds), _SIZED)[0]
-                rows += [(contenders(name, each, variant)[0], None, None) for name, each in baselines.items()]
-            else:
-                rows += _rows(
-                    variant,
-                    () if alphas is None else alphas,
-                    () if periods is None else periods,
-                    count < counts[-1],
-                )
+        if len(counts) > 1:
+            rows, notes, refusals = _rows_by_channels(scenario, counts, alphas, periods, arrange, len(seeds))
+        else:
+            scenario, notes = _arranged(scenario, arrange)
+            rows = _mpc_rows(scenario, _ALPHAS if alphas is None else alphas)
+            rows += _periodic_rows(scenario, scenario.waits if periods is None else periods, periods is None)
         if not rows:
             raise InputError("there is nothing to sweep. Give an alpha or a period.")
-        totals = evaluate([row[0] for row in rows], seeds, jobs, scheduler)
-    points = tuple(_point_of(row[0], own, *row[1:]) for row, own in zip(rows, totals, strict=True))
+        totals = evaluate([row.contender for row in rows], seeds, jobs, scheduler)
+
+    points = tuple(map(_point, rows, totals))
     if len(counts) > 1:
         return Sizing(scenario, len(seeds), seeds.start, points, tuple(refusals), notes=tuple(notes))
     return Sweep(scenario, len(seeds), seeds.start, points, notes=tuple(notes))
 
 
-def _rows(
-    scenario: Scenario, alphas: Iterable[float], periods: Iterable[int], may_not_fit: bool
-) -> list[_Row]:
+def _channel_counts(channels: int | Sequence[int] | None) -> list[int]:
+    if channels is None:
+        return []
+    given = channels if isinstance(channels, Iterable) else [channels]
+    return sorted({integer("channels", count, 1, 10**4) for count in given})
+
+
+def _at_rest(scenario: Scenario) -> Scenario:
+    loops = [
+        replace(loop, initial_state=None, initial_range=None, initial_variance=0.0) for loop in scenario.loops
+    ]
+    return replace(scenario, loops=tuple(loops))
+
+
+def _arranged(scenario: Scenario, arrange: bool) -> tuple[Scenario, list[str]]:
+    """Arrange the scenario if that is asked for. The notes say what was chosen, or what could be saved."""
+    if not arrange:
+        note = arranging(scenario)
+        return scenario, [note] if note else []
+    arranged = design.arrange(scenario)
+    if arranged is scenario:
+        return scenario, []
+    keys = f"period = {listed(arranged.periods)}; first_slot = {listed(arranged.first_slots)}"
+    return arranged, [f"Arranged with {keys}."]
+
+
+def _rows_by_channels(
+    scenario: Scenario,
+    counts: list[int],
+    alphas: Sequence[float] | None,
+    periods: Sequence[int] | None,
+    arrange: bool,
+    episodes: int,
+) -> tuple[list[_Row], list[str], list[str]]:
+    """Returns the rows, the notes, and why the network does not fit some of the numbers of channels."""
+    rows: list[_Row] = []
+    notes, refusals = [], []
+    for count in counts:
+        channels = counted(count, "channel")
+        try:
+            variant, its_notes = _arranged(scenario.override(channels=count), arrange)
+        except InputError as error:
+            refusals.append(f"On {channels}, {error}")
+            continue
+        notes += [f"{channels}: {note}" for note in its_notes]
+        if alphas is None and periods is None:
+            baselines, _ = default_policies(variant, episodes, among=_SIZED)
+            rows += [_Row(contender(name, policy, variant)) for name, policy in baselines.items()]
+        if alphas is not None:
+            rows += _mpc_rows(variant, alphas)
+        if periods is not None:
+            rows += _periodic_rows(variant, periods, may_not_fit=count < counts[-1])
+    return rows, notes, refusals
+
+
+def _mpc_rows(scenario: Scenario, alphas: Iterable[float]) -> list[_Row]:
     variants = [scenario.override(alpha=alpha) for alpha in alphas]
-    rows: list[_Row] = [(contenders("mpc", "mpc", v)[0], v.loops[0].alpha, None) for v in variants]
+    return [_Row(contender("mpc", "mpc", variant), alpha=variant.loops[0].alpha) for variant in variants]
+
+
+def _periodic_rows(scenario: Scenario, periods: Iterable[int], may_not_fit: bool) -> list[_Row]:
+    rows = []
     for period in periods:
-        with suppress(InputError) if may_not_fit else nullcontext():
+        try:
             policy = Periodic(scenario, period)
-            rows.append((contenders(f"periodic:{period}", policy, scenario)[0], None, policy.periods[0]))
+        except InputError:
+            if may_not_fit:
+                continue
+            raise
+        rows.append(_Row(contender(f"periodic:{period}", policy, scenario), period=policy.periods[0]))
     return rows
+
+
+def _point(row: _Row, totals: Totals) -> Point:
+    evaluator = row.contender.evaluator
+    certain = is_certain([evaluator])
+    control_costs = totals.control_cost.sum(axis=1)
+    waited = totals.waited.sum(axis=1)
+    decisions = totals.decisions.sum(axis=1)
+    mean_wait = float(waited.sum() / decisions.sum())
+    # The mean wait is a ratio of sums. Its interval comes from linearising that in each episode.
+    linearised = mean_wait + (waited - mean_wait * decisions) / decisions.mean()
+    return Point(
+        policy=row.contender.name,
+        alpha=row.alpha,
+        period=row.period,
+        mean_interval=mean_wait,
+        mean_interval_ci=mean_interval(linearised[None], certain=certain),
+        control_cost=float(control_costs.mean()),
+        control_cost_ci=mean_interval(control_costs[None], certain=certain),
+        diverged=float(totals.diverged.mean()),
+        loops=loop_results(evaluator.scenario, [totals], certain),
+        caveat=caveat(evaluator, totals),
+        channels=evaluator.scenario.channels,
+        cost=float(totals.cost.mean()),
+        cost_ci=mean_interval(totals.cost[None], certain=certain),
+    )

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from stmpc_gym._catalog.ids import TASKS, task_of
 from stmpc_gym._formats.design_files import WRITERS
 from stmpc_gym._formats.text import unparse
-from stmpc_gym._support.catalog import SCENARIO_OF_ID, scenario_of
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import write_bytes
@@ -36,14 +36,14 @@ def scenarios(
         print(unparse(Scenario.load(name).to_dict(), ".json"), end="")
     elif output is not Format.table:
         raise InputError(f"a scenario has no {output} form. Leave --format out for TOML, or ask for json.")
-    elif (name := scenario_of(name)) in BUILTIN_SCENARIOS:
+    elif (name := task_of(name).scenario) in BUILTIN_SCENARIOS:
         print((files("stmpc_gym.scenario") / "builtin" / f"{name}.toml").read_text("utf-8"), end="")
     else:
         print(unparse(Scenario.load(name).to_dict(), ".toml"), end="")
 
 
 def _listing(output: Format) -> str:
-    ids = {scenario: env_id for env_id, scenario in SCENARIO_OF_ID.items()}
+    ids = {task.scenario: env_id for env_id, task in TASKS.items()}
     header = ["name", "id", "description", "loops", "channels", "max_wait", "horizon"]
     rows = [
         [s.name, ids.get(s.name, ""), s.description, len(s.loops), s.channels, s.waits[-1], s.horizon]
@@ -81,10 +81,10 @@ def design(
     arrange: options.Arrange = False,
 ) -> None:
     """Show a scheduler's lookup tables, and what is proven about the MPC's."""
-    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange)
+    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange).scenario
     from stmpc_gym.cli._explanation import explanation
     from stmpc_gym.design import certify, tight_bound
-    from stmpc_gym.policies import by_name
+    from stmpc_gym.policies import by_name, is_table
 
     if out and (out.is_dir() or not out.suffix):
         out /= "design.json"
@@ -92,8 +92,8 @@ def design(
         raise InputError(f"{out} must end in one of {', '.join(WRITERS)}.")
     options.require_room(out, [""], overwrite)
     with showing():
-        policy = by_name(loaded, "best-periodic" if control == "periodic" else control)._as_lookup()
-        if policy is None:
+        policy = by_name(loaded, "best-periodic" if control == "periodic" else control)
+        if not is_table(policy):
             raise InputError(
                 f"{control} is not a lookup table. Choose mpc, noise-aware or a periodic policy."
             )
@@ -137,13 +137,14 @@ def export(
     arrange: options.Arrange = False,
 ) -> None:
     """Write a lookup policy as C for a microcontroller."""
-    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange)
-    from stmpc_gym.benchmark import runner_of
+    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange).scenario
+    from stmpc_gym.benchmark import evaluator_of
+    from stmpc_gym.policies import is_table
     from stmpc_gym.runtime import export_c
 
     with showing():
-        built: Any = runner_of(policy, loaded).policy
-        if built._as_lookup() and built.scenario.digest != loaded.digest:
+        built: Any = evaluator_of(policy, loaded).policy
+        if is_table(built) and built.scenario.digest != loaded.digest:
             raise InputError(f"{policy} was built for another scenario than {scenario}.")
         with within(f"policy {policy}"):
             paths = export_c(built, out, prefix=prefix, single=single, overwrite=overwrite)

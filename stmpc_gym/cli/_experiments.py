@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from stmpc_gym._support.catalog import gains_of
 from stmpc_gym._support.errors import warn
 from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.progress import showing
@@ -66,7 +65,7 @@ def benchmark(
         episodes=episodes,
         seed=seed,
         baselines=all(name not in NAMES and Path(name).exists() for name in policy or ()),
-        control=gains_of(scenario) if control is None else control,
+        control=control,
         shield=shield or None,
         jobs=jobs,
         scheduler=scheduler,
@@ -200,9 +199,8 @@ def simulate(
     if loop and not out:
         warn("--loop chooses what the figure shows, and none is drawn without --out.")
     with showing():
-        gains = gains_of(scenario) if control is None else control
-        trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=gains)
-    title = f"{loaded.name}, {policy}, seed {seed}"
+        trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
+    title = f"{loaded.scenario.name}, {policy}, seed {seed}"
     if out:
         from stmpc_gym._plots.style import png
 

@@ -9,7 +9,7 @@ import numpy as np
 from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.tables import Table, format_number, percent
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym.benchmark import arranging, trouble
+from stmpc_gym.benchmark import arranging, stability_warning
 from stmpc_gym.design import Certificate, Designer, LoopCertificate, designers, own_gain, verdict
 from stmpc_gym.policies import Lookup, Periodic
 from stmpc_gym.scenario import Loop, Scenario
@@ -21,7 +21,8 @@ _MODES = 4  # that are listed
 def explanation(
     policy: Lookup, certificate: Certificate | None, tight: float | None
 ) -> Iterator[str | Table]:
-    scenario, periodic = policy.scenario, policy._as_periodic()
+    scenario = policy.scenario
+    periodic = policy if isinstance(policy, Periodic) else None
     shared = len(set(scenario.periods)) == 1
     period = f"reservation period {scenario.periods[0]}" if shared else "a reservation period per loop"
     slots = f", slots of {scenario.slot_seconds:g} s" if scenario.slot_seconds else ""
@@ -32,7 +33,7 @@ def explanation(
     yield certificate.schedulability if certificate else f"{gains_of}."
     if any(scenario.first_slots) and not periodic:
         yield f"The loops' first samples are in the slots {listed(scenario.first_slots)}."
-    if fault := trouble(policy):
+    if fault := stability_warning(policy):
         yield f"WARNING. {fault}"
     elif not periodic and any(loop.link.rate for loop in scenario.loops):
         yield "This policy's waits vary, so nothing is proven under loss. No simulated episode diverged."

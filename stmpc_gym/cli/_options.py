@@ -8,12 +8,13 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from stmpc_gym._support.catalog import POLICIES
+from stmpc_gym._catalog.ids import Task
+from stmpc_gym._catalog.policies import POLICIES
 from stmpc_gym._support.errors import warn
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import require_free
 from stmpc_gym._support.tables import Blocks, Table, as_markdown, as_text
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Scenario, load_task
 
 
 class Format(StrEnum):
@@ -58,12 +59,12 @@ def load(
     max_wait: int | None,
     channels: int | None,
     arrange: bool,
-) -> Scenario:
+) -> Task[Scenario]:
     with showing():
-        scenario = Scenario.load(source, channels=channels)
-        scenario = scenario.override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+        task = load_task(source, channels=channels)
+        scenario = task.scenario.override(alpha=alpha, horizon=horizon, max_wait=max_wait)
         if not arrange:
-            return scenario
+            return task.on(scenario)
         from stmpc_gym import design
 
         arranged = design.arrange(scenario)
@@ -76,7 +77,7 @@ def load(
         ]
         tell("Arranged. To keep this, give each loop its own [[loops]] entry with these keys:")
         print(Table(["loop", "keys", ""], rows, labels=3).text(), end="\n\n", file=sys.stderr)
-    return arranged
+    return task.on(arranged)
 
 
 def require_room(out: Path | None, names: Sequence[str], overwrite: bool) -> None:

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from stmpc_gym._catalog.ids import SEEDS, STEPS
 from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
-from stmpc_gym._support.catalog import SEEDS, STEPS, arguments_of_id
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.tables import Table, as_csv, format_number
 from stmpc_gym.cli import _options as options
@@ -50,8 +50,6 @@ def train(
     """Train agents with Stable-Baselines3."""
     loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
     hyperparameters = _parsed(settings or [])
-    if control is None and len(scenario) == 1:
-        control = arguments_of_id(scenario[0]).get("control")
     from stmpc_gym import sb3
 
     try:

@@ -21,7 +21,7 @@ from stmpc_gym.design._loss_costs import premium_options as premium_options
 from stmpc_gym.design._periodic_cost import is_stable as is_stable
 from stmpc_gym.design._periodic_cost import moment_growth as moment_growth
 from stmpc_gym.design._periodic_cost import periodic_cost
-from stmpc_gym.design._riccati import summed as summed
+from stmpc_gym.design._riccati import finite_gramian as finite_gramian
 from stmpc_gym.design._schedule import best_schedule, periodic_offsets
 
 __all__ = [

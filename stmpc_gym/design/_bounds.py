@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, warn
-from stmpc_gym._support.parallel import thread_map
 from stmpc_gym._support.progress import track
+from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym._support.values import integer
 from stmpc_gym.design._designer import Designer, designers, per_kind

@@ -12,8 +12,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from stmpc_gym._catalog.ids import periodic_name
 from stmpc_gym._numerics.units import natural_units
-from stmpc_gym._support.catalog import periodic_name
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import FloatArray, IntArray
@@ -22,11 +22,11 @@ from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._riccati import (
     NumericalError,
     closed_form,
+    finite_gramian,
     inner,
     lift,
     solve_lyapunov,
     solve_riccati,
-    summed,
     symmetric,
 )
 from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike, derived, through_delay
@@ -387,7 +387,7 @@ def state_limits(scenario: Scenario, index: int) -> FloatArray:
 def _sizes(designer: Designer) -> FloatArray:
     lifted, period = designer.lifted, designer.period
     within = lifted.closed_loop(np.arange(period + 1), designer.table(period).at(period)[0])
-    moment = summed(within[-1], designer.model.initial_moment + lifted.W[period], 6)
+    moment = finite_gramian(within[-1], designer.model.initial_moment + lifted.W[period], 6)
     sizes = np.sqrt(np.abs((within @ moment * within).sum(axis=2)).max(axis=0))
     read_only(sizes)
     return sizes

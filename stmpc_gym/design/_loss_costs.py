@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stmpc_gym._support.parallel import in_own_thread
+from stmpc_gym._support.threads import in_own_thread
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.scenario import GilbertElliott, Scenario
 

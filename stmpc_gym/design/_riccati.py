@@ -87,7 +87,7 @@ def inner(M: FloatArray, X: FloatArray) -> FloatArray:
     return np.einsum("...ij,...ij->...", M, X)
 
 
-def summed(closed: FloatArray, moment: FloatArray, doublings: int) -> FloatArray:
+def finite_gramian(closed: FloatArray, moment: FloatArray, doublings: int) -> FloatArray:
     """The sum of F^k moment F^k' over the first 2 ** doublings steps of the closed loop F."""
     for _ in range(doublings):
         moment, closed = moment + closed @ moment @ closed.T, closed @ closed

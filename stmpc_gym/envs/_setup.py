@@ -1,7 +1,7 @@
 """What the single and the vector environment share: their arguments, their attributes and their spec."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from os import PathLike, fspath
 from typing import Any, Self, cast
@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
-from stmpc_gym._support.catalog import arguments_of_id
+from stmpc_gym._catalog.ids import task_of
 from stmpc_gym._support.errors import InputError, one_of, unknown, warn
 from stmpc_gym._support.values import flag, integer
 from stmpc_gym.design import Advantage, ControlLaw
@@ -28,11 +28,11 @@ class Setup:
 
     _batch: Batch
     _tells_costs = False
+    _step_limit = 0  # decisions after which a vector environment truncates; 0 is never
 
     def _set_up(self, scenario: ScenarioLike, **options: Any) -> tuple[Simulator, Any, Any]:
         """Returns the simulator, and one environment's spaces."""
-        own: dict[str, Any] = {"scenario": scenario}
-        return self._take_arguments(**own | arguments_of_id(scenario) | options)
+        return self._take_arguments(**task_of(scenario).env_arguments() | options)
 
     def _take_arguments(
         self,
@@ -91,29 +91,33 @@ class Setup:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and portable(spec, self.control)
 
-    # `WithEnv` calls the next four by their names, through any wrappers and in any process.
+    # `EnvStack` calls the next five by their names, through any wrappers and in any process.
+
+    def _stmpc_apply(self, function: Callable[[Any], Any]) -> Any:
+        return function(self)
 
     def _stmpc_setting(self) -> Setting:
         return Setting(self.scenario, self.control, self.shield, self.action, self._features is not None)
 
-    def _stmpc_lend(self, setting: Setting, traced: bool) -> None:
+    def _stmpc_lend(self, setting: Setting, traced: bool, whole_episodes: bool) -> None:
         """Run other episodes, in this setting, until `_stmpc_return`."""
-        before, own = dict(vars(self)), self._stmpc_setting()
-        same = own.scenario.digest == setting.scenario.digest and own.shield == setting.shield
-        if not (same and own.control.has_gains_of(setting.control)):
-            observation, gains = (
-                "features" if own.features else "raw",
-                setting.control if own.action == "wait" else "mpc",
+        self._before = dict(vars(self))
+        is_same = self.scenario.digest == setting.scenario.digest and self.shield == setting.shield
+        if not (is_same and self.control.has_gains_of(setting.control)):
+            simulator, _, _ = self._set_up(
+                setting.scenario,
+                control=setting.control if self.action == "wait" else "mpc",
+                shield=setting.shield,
+                observation="raw" if self._features is None else "features",
+                action=self.action,
+                reward=self._reward,
+                version=self.version,
+                loop_costs=self._tells_costs,
             )
-            options = {"reward": self._reward, "version": self.version, "loop_costs": self._tells_costs}
-            options |= {
-                "control": gains,
-                "shield": setting.shield,
-                "observation": observation,
-                "action": own.action,
-            }
-            self._batch = self._set_up(setting.scenario, **options)[0].start(self._batch.size)
-        self._batch, self._before = ScoredBatch(self._batch, traced), before
+            self._batch = simulator.start(self._batch.size)
+        self._batch = ScoredBatch(self._batch, traced, always_repairs=whole_episodes)
+        if whole_episodes:
+            self._step_limit = 0
 
     def _stmpc_scores(self) -> Scores:
         return cast(ScoredBatch, self._batch).scores()

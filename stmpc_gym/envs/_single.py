@@ -48,11 +48,12 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
             one_of("render_mode", render_mode, self.metadata["render_modes"])
         simulator, self.observation_space, self.action_space = self._set_up(scenario, **options)
         self.render_mode = render_mode
+        self.metadata = dict(self.metadata)  # Gymnasium 1.1's vector environments write into it
         self._batch = simulator.start(1, repairs=self._repairs, recorded=WINDOW if render_mode else 0)
         self._renderer = Renderer(self.scenario, render_mode) if render_mode else None
         if self._renderer and self._renderer.shows_rigs and self.scenario.slot_seconds:
             # A step is about a slot.
-            self.metadata = {**self.metadata, "render_fps": round(1 / self.scenario.slot_seconds)}
+            self.metadata["render_fps"] = round(1 / self.scenario.slot_seconds)
         self._seeded_from: np.random.Generator | None = None
         self._running = False
         self._outcome: Outcome | None = None

@@ -8,7 +8,7 @@ from gymnasium.spaces import Box, Dict
 from pettingzoo import AECEnv
 from pettingzoo.utils import OrderEnforcingWrapper
 
-from stmpc_gym._support.catalog import ARGUMENTS_OF_SCENARIO, arguments_of_id
+from stmpc_gym._catalog.ids import latest_task_of
 from stmpc_gym._support.errors import InputError, one_of
 from stmpc_gym._support.types import Observation
 from stmpc_gym._support.values import integer
@@ -32,11 +32,8 @@ def env(scenario: ScenarioLike = "two-loop", observation: str = "local", **argum
     Returns:
         The environment.
     """
-    usual: dict[str, Any] = {"scenario": scenario}
-    usual |= ARGUMENTS_OF_SCENARIO.get(scenario, {}) if isinstance(scenario, str) else {}
-    if of_id := arguments_of_id(scenario):
-        usual = {"version": 0} | of_id
-    return OrderEnforcingWrapper(NetworkAEC(observation=observation, **usual | arguments))
+    arguments = latest_task_of(scenario).env_arguments() | arguments
+    return OrderEnforcingWrapper(NetworkAEC(observation=observation, **arguments))
 
 
 class NetworkAEC(AECEnv):
@@ -47,8 +44,7 @@ class NetworkAEC(AECEnv):
         unlimited = max_episode_steps in (None, -1)
         self._step_limit = 0 if unlimited else integer("max_episode_steps", max_episode_steps, 1, 2**62)
         is_local = one_of("observation", observation, ("local", "raw", "features")) == "local"
-        usual: dict[str, Any] = {"version": 1, "observation": "raw" if is_local else observation}
-        self._env = inner = NetworkEnv(scenario, **usual | arguments)
+        self._env = inner = NetworkEnv(scenario, observation="raw" if is_local else observation, **arguments)
         self.scenario, self.layout, self.render_mode = inner.scenario, inner.layout, inner.render_mode
         self.metadata = inner.metadata | {"name": "stmpc_network_v1", "is_parallelizable": False}
         self.possible_agents = [loop.name for loop in inner.scenario.loops]

@@ -4,21 +4,24 @@ Each policy has Stable-Baselines3's `predict`, and the `control` that it was des
 `__all__` are for this package.
 """
 
+from stmpc_gym.policies._adaptive import Adaptive, Reactive
 from stmpc_gym.policies._agent import Agent
-from stmpc_gym.policies._base import Policy, control_of
-from stmpc_gym.policies._base import Traits as Traits
-from stmpc_gym.policies._entrance import Assumed as Assumed
-from stmpc_gym.policies._entrance import as_policy as as_policy
-from stmpc_gym.policies._lookahead import Adaptive, Lookahead, Reactive, WaitCosts
-from stmpc_gym.policies._lookahead import reach as reach
+from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._gains import control_of
+from stmpc_gym.policies._lookahead import Lookahead, WaitCosts
+from stmpc_gym.policies._lookahead import loops_in_plan as loops_in_plan
 from stmpc_gym.policies._lookup import Lookup, SelfTriggeredMPC
+from stmpc_gym.policies._lookup import is_table as is_table
 from stmpc_gym.policies._names import NAMES, by_name, general, learned
 from stmpc_gym.policies._names import is_stored as is_stored
 from stmpc_gym.policies._names import resolve as resolve
 from stmpc_gym.policies._noise_aware import NoiseAware
-from stmpc_gym.policies._own_env import Setting as Setting
-from stmpc_gym.policies._own_env import WithEnv as WithEnv
 from stmpc_gym.policies._runner import Runner
+from stmpc_gym.policies._running.entrance import Overrides as Overrides
+from stmpc_gym.policies._running.entrance import evaluator_for as evaluator_for
+from stmpc_gym.policies._running.evaluator import Evaluator as Evaluator
+from stmpc_gym.policies._running.own_env import WithEnv as WithEnv
+from stmpc_gym.policies._running.stack import Setting as Setting
 from stmpc_gym.policies._schedules import BestPeriodic, Periodic, Random, RoundRobin
 from stmpc_gym.policies._tuning import tuning_cost
 from stmpc_gym.policies._value_iteration import ValueIteration

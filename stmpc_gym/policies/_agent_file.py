@@ -14,7 +14,7 @@ from stmpc_gym._formats.arrays import open_npz
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import atomic, require_version
 from stmpc_gym.design import ControlLaw, GainTable
-from stmpc_gym.policies._base import Choice
+from stmpc_gym.policies._designed import Choice
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import ObservationLayout
 
@@ -82,7 +82,7 @@ def write_agent(path: Path, agent: Stored, choice: Choice | None) -> None:
 
 
 def read_agent(path: Path) -> tuple[Stored, Choice | None]:
-    """The agent, and its choice if it follows a baseline."""
+    """Read an agent, and its choice if it follows a baseline."""
     with open_npz(path, _MAX_BYTES) as arrays:
         if not {"format_version", "header"} <= set(arrays.files):
             raise InputError(f"this is not an exported agent. It holds: {', '.join(arrays.files[:20])}.")
@@ -102,10 +102,9 @@ def read_agent(path: Path) -> tuple[Stored, Choice | None]:
         ]
         control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
     # Version 1 kept only the description of such an agent.
-    if header.general and (
-        told := re.match("follows (lookahead|noise-aware) here, since", header.description)
-    ):
-        header = msgspec.structs.replace(header, follows=told[1], description="")
+    described = re.match("follows (lookahead|noise-aware) here, since", header.description)
+    if header.general and described:
+        header = msgspec.structs.replace(header, follows=described[1], description="")
     choice = Choice(control.periods, header.price, follows=header.follows) if header.follows else None
     as_they_are = {name: getattr(header, name) for name in _AS_THEY_ARE}
     return Stored(scenario, control, layers, periods=header.periods, **as_they_are), choice

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym.design import ScoreTable, control_law
-from stmpc_gym.policies._base import ControlLike, Designed, Traits, control_of
+from stmpc_gym.policies._base import ControlLike
+from stmpc_gym.policies._designed import Designed
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Simulator
 
@@ -40,7 +41,6 @@ class Lookup(Designed):
     """
 
     thread_safe = True
-    _traits = Traits(baseline=True, repeatable=True, decides_by="table")
     _packed_tables: Simulator | None = None  # made on first use
 
     def __init__(self, scenario: ScenarioLike, control: ControlLike, scores: Sequence[ScoreTable]) -> None:
@@ -55,57 +55,60 @@ class Lookup(Designed):
 
     def to_dict(self) -> dict[str, Any]:
         """All that a real controller needs to decide as this policy does; docs/formats.md describes it."""
-        control_of(self.scenario, self).require_gains("a lookup table")
-        scenario, loops = self.scenario, []
-        for loop, period, first_slot, gains, scores in zip(
-            scenario.loops,
-            scenario.periods,
-            scenario.first_slots,
-            self.control.tables,
-            self.scores,
-            strict=True,
-        ):
-            arrays: dict[str, Any] = {
-                "waits": gains.waits,
-                "L": gains.L,
-                "P": scores.P,
-                "offset": scores.offset,
-                "first_offset": scores.offset if scores.first_offset is None else scores.first_offset,
-                "staleness": np.zeros(gains.waits[-1] + 1) if scores.staleness is None else scores.staleness,
-                "A": loop.model.A,
-                "B": loop.model.B,
-                **dict(zip(("equilibrium_state", "equilibrium_input"), loop.operating_point, strict=True)),
-                **dict(zip(("state_names", "input_names"), loop.labels, strict=True)),
-            }
-            if loop.model.J is not None:
-                arrays |= {"C": loop.C, "filter_gain": loop.model.J}
-            if loop.input_limit is not None:
-                low, high = np.nan_to_num(loop.input_bounds)  # JSON has no infinity
-                arrays |= {"input_low": low, "input_high": high}
-                arrays |= {"input_limit": high} if np.array_equal(-low, high) else {}
-            head = {
-                "name": loop.name,
-                "period": period,
-                "terminal_period": int(gains.period),
-                "alpha": loop.alpha,
-                "delay": loop.delay,
-                "first_slot": first_slot,
-            }
-            loops.append(head | {key: np.asarray(value).tolist() for key, value in arrays.items()})
-        head = {"format_version": FORMAT_VERSION, "scenario": scenario.name, "control": self.control.name}
-        return head | {
-            "channels": scenario.channels,
-            "slot_seconds": scenario.slot_seconds,
+        self._law.require_gains("a lookup table")
+        return {
+            "format_version": FORMAT_VERSION,
+            "scenario": self.scenario.name,
+            "control": self.control.name,
+            "channels": self.scenario.channels,
+            "slot_seconds": self.scenario.slot_seconds,
             "rule": _RULE,
             "filter": _FILTER,
-            "loops": loops,
+            "loops": [self._loop_to_dict(index) for index in range(len(self.scenario.loops))],
         }
 
-    def _as_lookup(self) -> Self | None:
-        return None if self.overrides(Lookup) or self.control.inputs else self
+    def _loop_to_dict(self, index: int) -> dict[str, Any]:
+        loop = self.scenario.loops[index]
+        gains = self.control.tables[index]
+        scores = self.scores[index]
+        equilibrium_state, equilibrium_input = loop.operating_point
+        state_names, input_names = loop.labels
+        entries: dict[str, Any] = {
+            "name": loop.name,
+            "period": self.scenario.periods[index],
+            "terminal_period": gains.period,
+            "alpha": loop.alpha,
+            "delay": loop.delay,
+            "first_slot": self.scenario.first_slots[index],
+            "waits": gains.waits,
+            "L": gains.L,
+            "P": scores.P,
+            "offset": scores.offset,
+            "first_offset": scores.offset if scores.first_offset is None else scores.first_offset,
+            "staleness": np.zeros(gains.waits[-1] + 1) if scores.staleness is None else scores.staleness,
+            "A": loop.model.A,
+            "B": loop.model.B,
+            "equilibrium_state": equilibrium_state,
+            "equilibrium_input": equilibrium_input,
+            "state_names": state_names,
+            "input_names": input_names,
+        }
+        if loop.model.J is not None:
+            entries |= {"C": loop.C, "filter_gain": loop.model.J}
+        if loop.input_limit is not None:
+            low, high = np.nan_to_num(loop.input_bounds)  # JSON has no infinity
+            entries |= {"input_low": low, "input_high": high}
+            if np.array_equal(-low, high):
+                entries["input_limit"] = high
+        return {key: np.asarray(value).tolist() for key, value in entries.items()}
 
-    def _work_out(self) -> None:
+    def _refresh(self) -> None:
         self._packed_tables = None
+
+
+def is_table(policy: object) -> TypeGuard[Lookup]:
+    """Whether a policy's tables alone give its waits and its inputs."""
+    return isinstance(policy, Lookup) and not policy.overrides(Lookup) and not policy.control.inputs
 
 
 class SelfTriggeredMPC(Lookup):
@@ -117,7 +120,7 @@ class SelfTriggeredMPC(Lookup):
         scenario: A built-in name, a path or a `Scenario`.
     """
 
-    _traits = Traits(baseline=True, repeatable=True, reference=True, ignores_slots=True, decides_by="table")
+    thread_safe = True
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)

@@ -19,16 +19,19 @@ class Lyapunov(Policy):
         loops = designers(scenario)
         super().__init__(scenario, control_law(scenario, [loop.best_period(price) for loop in loops]))
         self.description = f"rate {rate:g}; gains for a slot price of {price:.3g}"
-        self.kinds, self.tables = np.array(self.scenario.kinds), {}
+        self.kinds = np.array(self.scenario.kinds)
+        self.tables = {}
         for kind in set(self.scenario.kinds):
-            lifted, gains = loops[kind].lifted, self.control.tables[kind]
+            lifted = loops[kind].lifted
+            gains = self.control.tables[kind]
             L, P = gains.at(gains.period)
             radius = np.abs(np.linalg.eigvals(lifted.closed_loop(gains.period, L))).max()
             ceilings = max(radius, 0.1) ** (2 * rate * np.arange(len(lifted.A)) / gains.period)  # by slot
             self.tables[kind] = lifted, gains, P, ceilings
 
     def choose(self, observations: NDArray[np.float32], masks: NDArray[np.bool_]) -> NDArray[np.int64]:
-        seen, safe = self.layout.decode(observations), np.zeros(masks.shape, dtype=bool)
+        seen = self.layout.decode(observations)
+        safe = np.zeros(masks.shape, dtype=bool)
         for kind in np.unique(self.kinds[seen.loop]):
             lifted, gains, P, ceilings = self.tables[kind]
             rows = np.flatnonzero(self.kinds[seen.loop] == kind)
@@ -46,7 +49,8 @@ class Lyapunov(Policy):
 
 
 def tuned(scenario: Scenario) -> Lyapunov:
-    rates, price = (0, 0.3, 0.6, 1, 1.5, 2.5, 4, 8), slot_price(scenario)
+    rates = 0, 0.3, 0.6, 1, 1.5, 2.5, 4, 8
+    price = slot_price(scenario)
     prices = sorted({0, price / 3, price, 3 * price})
     rate = min(rates, key=lambda rate: tuning_cost(Lyapunov(scenario, price, rate)))
     return min((Lyapunov(scenario, price, rate) for price in prices), key=tuning_cost)

@@ -2,22 +2,20 @@
 
 import copy
 import importlib
-import inspect
-import json
 import re
 import sys
-import zipfile
-from importlib import import_module
 from operator import attrgetter
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from stmpc_gym._support.catalog import POLICIES, SCENARIO_OF_ID, builder
-from stmpc_gym._support.errors import InputError, unknown, within
-from stmpc_gym._support.storage import parsing, require_file
+from stmpc_gym._catalog.ids import TASKS
+from stmpc_gym._catalog.policies import POLICIES, builder
+from stmpc_gym._support.errors import InputError, unknown
 from stmpc_gym.policies._agent import Agent
-from stmpc_gym.policies._base import Policy, Traits, periods_in
+from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._gains import periods_in
+from stmpc_gym.policies._model_file import load_model
 from stmpc_gym.policies._schedules import Periodic
 from stmpc_gym.scenario import Scenario, ScenarioLike, built_in_name, derived
 
@@ -42,7 +40,7 @@ def by_name(scenario: ScenarioLike, name: str) -> Policy:
 
 
 def resolve(entry: Any, scenario: Scenario) -> list[Any]:
-    """The policies that a name, a path or a list stands for: for a training run, an agent per seed."""
+    """List the policies that a name, a path or a list stands for. A training run has an agent per seed."""
     if isinstance(entry, list | tuple):
         return [policy for member in entry for policy in resolve(member, scenario)]
     if not isinstance(entry, str | PathLike):
@@ -51,7 +49,8 @@ def resolve(entry: Any, scenario: Scenario) -> list[Any]:
     if name in NAMES or name.startswith("periodic:"):
         return [by_name(scenario, name)]
     if is_stored(name):
-        if (path := Path(name)).is_dir():
+        path = Path(name)
+        if path.is_dir():
             return Agent.load_run(path)
         # A .zip holds pickles, so only a file that the user names is ever loaded.
         return [load_model(path) if path.suffix == ".zip" else Agent.load(path)]
@@ -67,7 +66,7 @@ def is_stored(name: str) -> bool:
 
 
 def _imported(name: str) -> Any:
-    """A policy, a function of the observation, or a class, which is called with the scenario."""
+    """Import a policy, a function of the observation, or a class."""
     module, attribute = name.split(":")
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
@@ -75,45 +74,6 @@ def _imported(name: str) -> Any:
         return attrgetter(attribute)(importlib.import_module(module))
     except (ImportError, AttributeError, SyntaxError) as error:
         raise InputError(f"cannot import {module}:{attribute}: {error}.") from None
-
-
-def load_model(path: Path) -> Any:
-    """A .zip of any algorithm of Stable-Baselines3 or sb3-contrib. This runs whatever code the file holds."""
-    with within(str(path)):
-        require_file(path, 2**32)
-        try:
-            libraries = [importlib.import_module(name) for name in ("stable_baselines3", "sb3_contrib")]
-        except ModuleNotFoundError:
-            raise InputError(
-                'this needs Stable-Baselines3. In the source folder, run: pip install ".[train]"'
-            ) from None
-        with parsing("a Stable-Baselines3 model"), zipfile.ZipFile(path) as archive:
-            saved = json.loads(archive.read("data"))
-            policy_class = _unpickled(saved)
-            everyone = [getattr(library, name) for library in libraries for name in library.__all__]
-            return _algorithm(everyone, policy_class, saved).load(path, device="cpu")
-
-
-def _unpickled(saved: dict[str, Any]) -> type:
-    from stable_baselines3.common.save_util import json_to_data
-
-    try:
-        return json_to_data(json.dumps({"policy_class": saved["policy_class"]}))["policy_class"]
-    except (ImportError, KeyError) as error:
-        raise InputError(
-            f"its policy's class cannot be imported ({error}). Put its module on PYTHONPATH."
-        ) from None
-
-
-def _algorithm(everyone: list[Any], policy_class: type, saved: dict[str, Any]) -> Any:
-    """Of the algorithms that take this policy, the one with the fewest settings that the file lacks."""
-
-    def misfit(algorithm: Any) -> tuple[int, int]:
-        parents = policy_class.__mro__
-        own = [parents.index(alias) for alias in algorithm.policy_aliases.values() if alias in parents]
-        return min(own, default=10**6), len(inspect.signature(algorithm).parameters.keys() - saved.keys())
-
-    return min((each for each in everyone if hasattr(each, "policy_aliases")), key=misfit)
 
 
 def learned(scenario: ScenarioLike) -> Agent:
@@ -126,12 +86,11 @@ def learned(scenario: ScenarioLike) -> Agent:
         The agent.
     """
     scenario = Scenario.load(scenario)
-    names = [name for name in SCENARIO_OF_ID.values() if (_FOLDER / f"{name}.npz").exists()]
+    names = [task.scenario for task in TASKS.values() if (_FOLDER / f"{task.scenario}.npz").exists()]
     if (name := built_in_name(scenario)) in names:
         return copy.copy(_loaded(scenario, name))
     raise InputError(
-        f'no agent ships for this "{scenario.name}". There is one for each of '
-        f"{', '.join(names)}, "
+        f'no agent ships for this "{scenario.name}". There is one for each of {", ".join(names)}, '
         'unchanged but for the horizon. Run stmpc-gym train, or try the policy "general".'
     )
 
@@ -163,7 +122,6 @@ def lyapunov(scenario: Scenario) -> Policy:
 
 @derived(by_horizon=True)
 def _tuned_example(scenario: Scenario, name: str) -> Policy:
-    """These two are written as a user's policy is, so it is here that they become baselines."""
-    policy: Policy = import_module(f"stmpc_gym.policies._{name}").tuned(scenario)
-    policy._traits = Traits(baseline=True, repeatable=True, ignores_slots=True)
+    """These two import the package as a user's policy does, so they cannot be imported before it is whole."""
+    policy: Policy = importlib.import_module(f"stmpc_gym.policies._{name}").tuned(scenario)
     return policy

@@ -8,7 +8,7 @@ from itertools import islice
 from stmpc_gym._support.errors import listed, warn
 from stmpc_gym._support.values import number
 from stmpc_gym.design import ControlLaw, Designer, ScoreTable, control_law, designers, slot_price
-from stmpc_gym.policies._base import Choice, Traits
+from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.policies._tuning import Race, tuned
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -32,9 +32,7 @@ class NoiseAware(Lookup):
             and the built-in tasks need none, since their results ship.
     """
 
-    _traits = Traits(
-        baseline=True, repeatable=True, ignores_slots=True, decides_by="table", designs="every period"
-    )
+    thread_safe = True
 
     def __init__(
         self,
@@ -49,11 +47,13 @@ class NoiseAware(Lookup):
         price = None if price is None else number("price", price, high=1e150)
         if periods is None or price is None:
             name = "noise-aware" if (periods, price) == (None, None) else f"noise-aware {periods} {price}"
-            periods, price, *_ = tuned(name, scenario, effort, partial(descend, scenario, periods, price))
+            choice = tuned(name, scenario, effort, partial(_descend, scenario, periods, price))
+            periods, price = choice.periods, choice.price
         elif effort is not None:
             warn("effort has no effect, since both periods and price are given.")
-        self.periods, self.price = periods, price or 0.0
-        super().__init__(scenario, *tables(scenario, self.periods, self.price))
+        self.periods = periods
+        self.price = price or 0.0
+        super().__init__(scenario, *_tables(scenario, self.periods, self.price))
         self._store_choice(Choice(self.periods, self.price))
         self.description = f"terminal periods {listed(self.periods)}; slot price {self.price:.3g}"
 
@@ -62,45 +62,54 @@ class NoiseAware(Lookup):
         return NoiseAware(scenario, choice.periods, choice.price)
 
 
-def tables(
+def _tables(
     scenario: Scenario,
     periods: Sequence[int],
     price: float,
     score: Callable[[Designer, int, float], ScoreTable] = Designer.scores,
 ) -> tuple[ControlLaw, list[ScoreTable]]:
+    """Design the gains and the scores. Loops that are alike share theirs."""
     control = control_law(scenario, periods, name="noise-aware")
     pairs = list(zip(designers(scenario), periods, strict=True))
     scores = {(designer, period): score(designer, period, price) for designer, period in set(pairs)}
     return control, [scores[pair] for pair in pairs]
 
 
-def descend(
+def _descend(
     scenario: Scenario, given_periods: tuple[int, ...] | None, given_price: float | None, quick: bool
 ) -> Choice:
-    """Coordinate descent on simulated cost, with the same episodes for every candidate."""
+    """Tune what is not given, by coordinate descent on simulated cost."""
     search = _Search(scenario, quick)
-    clearing, natural = slot_price(scenario), _natural_price(scenario)
+    natural = _natural_price(scenario)
     prices = [0.0] + [natural * factor for factor in (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2)]
     if given_price is not None or len(scenario.loops) <= scenario.channels:
         prices = [given_price or 0.0]
-    search.attempt(
-        (given_periods or tuple(d.best_period(price) for d in designers(scenario)), price)
-        for price in sorted(prices, key=lambda price: abs(price - clearing))
-    )
+
+    def best_periods(price: float) -> tuple[int, ...]:
+        return given_periods or tuple(designer.best_period(price) for designer in designers(scenario))
+
+    clearing = slot_price(scenario)
+    likeliest_first = sorted(prices, key=lambda price: abs(price - clearing))
+    search.attempt((best_periods(price), price) for price in likeliest_first)
+
+    kinds = [] if given_periods else list(dict.fromkeys(scenario.kinds))
     before = None
     while before != search.best:
         before = search.best
-        for kind in dict.fromkeys(() if given_periods else scenario.kinds):
+        for kind in kinds:
             periods, price = search.best
-            pairs = list(zip(scenario.kinds, periods, strict=True))
-            search.attempt(
-                (tuple(rival if k == kind else own for k, own in pairs), price)
-                for rival in _rivals(list(designers(scenario)[kind].rates), periods[kind])
-            )
+            rivals = _rivals(list(designers(scenario)[kind].rates), periods[kind])
+            search.attempt((_with_period(scenario, periods, kind, rival), price) for rival in rivals)
         if len(prices) > 1:
             periods, price = search.best
-            search.attempt((periods, (price or prices[1] / 2) * factor) for factor in (0.7, 0.85, 1.2, 1.4))
+            start = price or prices[1] / 2
+            search.attempt((periods, start * factor) for factor in (0.7, 0.85, 1.2, 1.4))
     return Choice(*search.best)
+
+
+def _with_period(scenario: Scenario, periods: Sequence[int], kind: int, period: int) -> tuple[int, ...]:
+    """Give all loops of one kind another period."""
+    return tuple(period if each == kind else old for each, old in zip(scenario.kinds, periods, strict=True))
 
 
 class _Search(Race[_Candidate]):
@@ -117,21 +126,21 @@ class _Search(Race[_Candidate]):
 
     def attempt(self, choices: Iterable[_Candidate]) -> None:
         new = (choice for choice in dict.fromkeys(choices) if choice not in self.tried)
-        self.consider(
-            islice(new, self._allowed - len(self.tried)),
-            lambda scenario, choice: Lookup(scenario, *tables(scenario, *choice, self._score)),
-            self._margin,
-        )
+        self.consider(islice(new, self._allowed - len(self.tried)), self._build, self._margin)
+
+    def _build(self, scenario: Scenario, candidate: _Candidate) -> Lookup:
+        periods, price = candidate
+        return Lookup(scenario, *_tables(scenario, periods, price, self._score))
 
 
 def _natural_price(scenario: Scenario) -> float:
-    """The scale of the price. Loops get in each other's way before the channels are full on average."""
+    """Estimate the scale of the price. Loops get in each other's way before the channels are full."""
     rates = [min(designer.rates.values()) for designer in designers(scenario)]
     return max(slot_price(scenario), 0.25 * sum(rates) / len(rates))
 
 
 def _rivals(periods: list[int], current: int) -> list[int]:
-    """The periods worth trying instead of the current one."""
+    """List the periods that are worth trying instead of the current one."""
     place = periods.index(current)
     places = {place - 1, place + 1, place - 2, place + 2, place // 2, 2 * place + 1, 0}
     return [periods[other] for other in sorted(places) if 0 <= other < len(periods)]

@@ -1,24 +1,16 @@
-"""Running a policy on given seeds, in the fastest way that suits it."""
+"""The public way to run one policy on given seeds."""
 
-import copy
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from stmpc_gym._support.catalog import chunks
-from stmpc_gym._support.parallel import cores, thread_map
+from stmpc_gym._support.errors import warn
 from stmpc_gym._support.progress import stage
-from stmpc_gym._support.types import BoolArray, FloatArray, Observation
-from stmpc_gym.policies._base import Asker, Policy, control_of, wants_features
-from stmpc_gym.policies._entrance import as_policy
-from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import Batch, Simulator, Totals, Trace, mode_of
-
-_LOOP_SLOTS = 5_000_000  # per batch, so that all cores have work to the end
-SMALLEST_BATCH = 8  # for a thread. Stepping fewer episodes is mostly Python, so threads would queue up
-_OBSERVED = 1_000_000  # numbers per step
+from stmpc_gym._support.threads import thread_map
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym.policies._running.entrance import Overrides, evaluator_for
+from stmpc_gym.policies._running.evaluator import Predictor
+from stmpc_gym.scenario import Scenario, load_task
+from stmpc_gym.simulation import Simulator, Totals, Trace
 
 
 class Runner:
@@ -31,17 +23,11 @@ class Runner:
     """
 
     def __init__(self, policy: Any, scenario: Scenario, shield: bool = False) -> None:
-        self.policy = policy = as_policy(policy, scenario)
-        table = policy._as_lookup()
-        self._compiled = table is not None
-        self.thread_safe = policy.thread_safe
+        self._evaluator = evaluator_for(policy, load_task(scenario), Overrides(insist_on_shield=shield))
+        self.policy = self._evaluator.policy
+        self.simulator = self._evaluator.simulator
+        self.thread_safe = self._evaluator.thread_safe
         self.chose_inputs = False  # whether an action has come with its input so far
-        self.simulator = Simulator(
-            scenario,
-            control_of(scenario, policy),
-            shield=shield or bool(policy.shield),
-            scores=table.scores if self._compiled else None,
-        )
 
     def parts(self, seeds: range) -> list[range]:
         """Split seeds into batches for `run`.
@@ -54,15 +40,7 @@ class Runner:
         Returns:
             The batches, in order.
         """
-        scenario = self.simulator.scenario
-        if own := self.policy._as_own_env():
-            return chunks(seeds, own.part_size)
-        if self._compiled:
-            most = _LOOP_SLOTS // (scenario.horizon * len(scenario.loops))
-            return chunks(seeds, max(1, min(-(-len(seeds) // cores()), most)))
-        most = max(1, min(256, _OBSERVED // self.simulator.layout.size))
-        halves = self.thread_safe and len(seeds) >= 2 * SMALLEST_BATCH
-        return chunks(seeds, min(most, -(-len(seeds) // 2)) if halves else most)
+        return self._evaluator.batches(seeds)
 
     def run(self, seeds: range, report: Callable[[int], object] = int) -> Totals:
         """Run one batch of episodes, on this thread.
@@ -74,13 +52,7 @@ class Runner:
         Returns:
             What each episode came to.
         """
-        if self._compiled:
-            return self.simulator.roll_out(seeds, report)
-        if own := self.policy._as_own_env():
-            totals, self.chose_inputs = own.play(seeds, False, report).totals, own.setting.action != "wait"
-        else:
-            totals = self._play(seeds, 0, report).totals()
-        return replace(totals, chose_inputs=np.full(len(seeds), self.chose_inputs))
+        return self._run(seeds, report, None)
 
     def costs(self, seeds: range) -> FloatArray:
         """Run episodes, on all cores if the policy allows it.
@@ -91,8 +63,16 @@ class Runner:
         Returns:
             (episodes,), the cost per slot.
         """
-        parts = (thread_map if self.thread_safe else map)(self.run, self.parts(seeds))
-        return Totals.join(list(parts)).cost
+        parts = self.parts(seeds)
+
+        def run(part: range) -> Totals:
+            return self._run(part, int, parts[0] if part is parts[-1] else None)
+
+        totals = Totals.join(list(thread_map(run, parts) if self.thread_safe else map(run, parts)))
+        for assumption in self._evaluator.assumptions(totals):
+            if assumption != self.policy.assumption:  # which the caller can read
+                warn(f"the policy is {assumption}.")
+        return totals.cost
 
     def trace(self, seed: int) -> Trace:
         """Run one episode, and record it.
@@ -103,14 +83,11 @@ class Runner:
         Returns:
             Its states, inputs and decisions.
         """
-        seeds = range(seed, seed + 1)
-        with stage("running the episode", horizon := self.simulator.scenario.horizon) as running:
-            if own := self.policy._as_own_env():
-                self.chose_inputs = own.setting.action != "wait"
-                return own.play(seeds, True, running.advance).trace
-            return self._play(seeds, horizon, running.advance).trace()
+        with stage("running the episode", self.simulator.scenario.horizon) as running:
+            trace, self.chose_inputs = self._evaluator.trace(seed, running.advance)
+        return trace
 
-    def predictor(self, first_seed: int) -> tuple[Simulator, "_Predictor"]:
+    def predictor(self, first_seed: int) -> tuple[Simulator, Predictor]:
         """Prepare to step one batch of episodes yourself.
 
         Args:
@@ -119,30 +96,9 @@ class Runner:
         Returns:
             The simulator, and the function for its `play`.
         """
-        policy, simulator = self.policy.for_episodes(first_seed), self.simulator
-        if policy is not self.policy and simulator.control.inputs:  # the seeded copy supplies the inputs too
-            simulator = copy.copy(simulator)
-            simulator.control = control_of(simulator.scenario, policy)
-        return simulator, _Predictor(policy)
+        return self._evaluator.predictor(first_seed)
 
-    def _play(self, seeds: range, recorded: int, report: Callable[[int], object]) -> Batch:
-        simulator, predict = self.predictor(seeds.start)
-        batch = simulator.play(predict, seeds, recorded, report)
-        self.chose_inputs |= predict.chose_inputs
-        return batch
-
-
-class _Predictor:
-    """Carries a policy's memory through one batch of episodes."""
-
-    def __init__(self, policy: Policy) -> None:
-        self._ask, self._features = Asker(policy), policy._own_features if wants_features(policy) else None
-        self._state, self._first, self.chose_inputs = None, True, False
-
-    def __call__(self, observations: Observation, running: BoolArray) -> Any:
-        seen = self._features(observations) if self._features else observations
-        offered = {"state": self._state, "episode_start": running & self._first}
-        offered |= {"running": running} if "running" in self._ask.takes else {}
-        actions, self._state = self._ask(seen, None, **offered)
-        self._first, self.chose_inputs = False, self.chose_inputs or mode_of(actions) != "wait"
-        return actions
+    def _run(self, seeds: range, report: Callable[[int], object], repeat: range | None) -> Totals:
+        totals = self._evaluator.run(seeds, report, repeat)
+        self.chose_inputs |= bool(totals.chose_inputs.any())
+        return totals

@@ -18,7 +18,8 @@ from stmpc_gym.design import (
     periodic_cost,
     periodic_offsets,
 )
-from stmpc_gym.policies._base import Choice, Policy, Traits, control_of
+from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -34,36 +35,35 @@ class Periodic(Lookup):
         offsets: Each loop's first wait. By default the loops are staggered.
     """
 
-    _traits = Traits(baseline=True, repeatable=True, any_gains=True, decides_by="table")
+    thread_safe = True
 
     def __init__(
         self, scenario: ScenarioLike, period: int | Sequence[int], offsets: Sequence[int] | None = None
     ) -> None:
         scenario = Scenario.load(scenario)
         control = control_law(scenario, period)
-        self.periods, self.offsets = control.periods, periodic_offsets(scenario, period, offsets)
-        scores = [
-            ScoreTable(
-                offset=np.abs(np.subtract(waits, own_period, dtype=float)),
+        self.periods = control.periods
+        self.offsets = periodic_offsets(scenario, period, offsets)
+        scores = []
+        for index, loop in enumerate(scenario.loops):
+            # A wait's score is its distance from the one that the schedule wants.
+            waits = np.array(scenario.wait_sets[index], dtype=float)
+            table = ScoreTable(
+                offset=np.abs(waits - self.periods[index]),
                 P=np.zeros((len(waits), loop.model.states, loop.model.states)),
-                first_offset=np.abs(np.subtract(waits, offset, dtype=float)),
+                first_offset=np.abs(waits - self.offsets[index]),
             )
-            for loop, waits, own_period, offset in zip(
-                scenario.loops, scenario.wait_sets, self.periods, self.offsets, strict=True
-            )
-        ]
+            scores.append(table)
         super().__init__(scenario, control, scores)
 
     @property
     def expected_cost(self) -> float:
         """The expected cost per slot over the scenario's horizon; exact for the design model."""
-        return periodic_cost(self.scenario, self.periods, self.offsets, control_of(self.scenario, self))
-
-    def _as_periodic(self) -> Self | None:
-        return self._as_lookup()
+        return periodic_cost(self.scenario, self.periods, self.offsets, self._law)
 
     def _difference(self, scenario: Scenario) -> str | None:
-        if (difference := super()._difference(scenario)) or scenario is self.scenario:
+        difference = super()._difference(scenario)
+        if difference or scenario is self.scenario:
             return difference
         try:
             periodic_offsets(scenario, self.periods, self.offsets)
@@ -79,7 +79,7 @@ class RoundRobin(Periodic):
         scenario: A built-in name, a path or a `Scenario`.
     """
 
-    _traits = Periodic._traits
+    thread_safe = True
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
@@ -111,16 +111,17 @@ class BestPeriodic(Periodic):
         proven: Whether this schedule is proven best in that class.
     """
 
-    _traits = Traits(baseline=True, repeatable=True, decides_by="table", designs="a schedule")
+    thread_safe = True
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
         best = best_schedule(scenario)
         super().__init__(scenario, best.periods, best.offsets)
-        if len(self.control.name) > 16:
+        if len(self.control.name) > 16:  # too long for a report
             self.control = ControlLaw("periodic", self.control.tables)
         scope = "" if scenario.periodic_cost_is_exact else " in the design model"
-        self.proven, self.searched = best.proven, best.searched
+        self.proven = best.proven
+        self.searched = best.searched
         found = "proven best" if best.proven else "best found, not proven best,"
         outcome = f"expected cost {best.cost:.4g} and {found}{scope}"
         if best.cost == math.inf:
@@ -131,9 +132,10 @@ class BestPeriodic(Periodic):
     def _from_choice(scenario: Scenario, choice: Choice) -> Periodic:
         return Periodic(scenario, choice.periods, choice.offsets)
 
-    def _work_out(self) -> None:
-        super()._work_out()
-        self.proven, self.description = False, f"periods {listed(self.periods)}, found for another horizon"
+    def _refresh(self) -> None:
+        super()._refresh()
+        self.proven = False
+        self.description = f"periods {listed(self.periods)}, found for another horizon"
 
 
 class Random(Policy):
@@ -143,8 +145,6 @@ class Random(Policy):
         scenario: A built-in name, a path or a `Scenario`.
         seed: Of its choices.
     """
-
-    _traits = Traits(baseline=True, any_gains=True)
 
     def __init__(self, scenario: ScenarioLike, seed: int = 0) -> None:
         super().__init__(scenario)
@@ -157,5 +157,5 @@ class Random(Policy):
     def for_episodes(self, first_seed: int) -> Self:
         # With a stream of its own, a job's result does not depend on other jobs.
         other = copy.copy(self)
-        vars(other).update(_generator=np.random.default_rng([self._seed, first_seed]))
+        other._generator = np.random.default_rng([self._seed, first_seed])  # noqa: SLF001
         return other

@@ -4,17 +4,19 @@ import math
 from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import msgspec
 import numpy as np
 
-from stmpc_gym._support.catalog import TUNING
+from stmpc_gym._catalog.seeds import TUNING
 from stmpc_gym._support.errors import one_of
-from stmpc_gym._support.parallel import thread_map
+from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym.policies._base import Choice, Policy
-from stmpc_gym.policies._runner import SMALLEST_BATCH, Runner
+from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._designed import Choice
+from stmpc_gym.policies._runner import Runner
+from stmpc_gym.policies._running.evaluator import SMALLEST_BATCH
 from stmpc_gym.scenario import Scenario, built_in_name, remembered
 
 K = TypeVar("K")
@@ -25,12 +27,13 @@ _STAGES = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # the shares of the episodes after w
 
 
 def tuning_sample(scenario: Scenario, work: float) -> tuple[Scenario, range]:
-    """The scenario and seeds that one candidate is tried on, at about `work` multiplications.
+    """Choose the scenario and seeds that one candidate is tried on, at about `work` multiplications.
 
     The budget is counted in work, never in time, so that the result is the same on a slow machine.
     """
     per_slot = scenario.slot_work
-    horizon = min(scenario.horizon, _LONGEST, max(200, 4 * scenario.waits[-1], int(work / per_slot)))
+    affordable = max(200, 4 * scenario.waits[-1], int(work / per_slot))
+    horizon = min(scenario.horizon, _LONGEST, affordable)
     episodes = min(max(1, round(work / (per_slot * horizon))), 2000)
     return scenario.override(horizon=horizon), range(TUNING, TUNING + episodes)
 
@@ -51,14 +54,15 @@ def tuning_cost(policy: Policy) -> float:
 
 
 def tuned(name: str, scenario: Scenario, effort: str | None, search: Callable[[bool], Choice]) -> Choice:
-    """The choice that ships for this scenario, unless an `effort` is given. Or else `search(quick)`.
+    """Get the choice that ships for this scenario. If none does, or `effort` is given, run `search(quick)`.
 
     The last steps of a thorough search gain about as much as it can err by, so a quick one is the default.
     Few kinds of loop give few candidates, and there it would save little.
     """
     if effort is None:
-        if choice := _shipped().get(f"{built_in_name(scenario, exactly=True)} {scenario.horizon} {name}"):
-            return choice
+        key = f"{built_in_name(scenario, exactly=True)} {scenario.horizon} {name}"
+        if key in _shipped():
+            return _shipped()[key]
         effort = "quick" if len(set(scenario.kinds)) > _FEW_KINDS else "thorough"
     quick = one_of("effort", effort, ("quick", "thorough")) == "quick"
     return remembered(f"{name} {effort}", scenario, Choice, lambda: search(quick))
@@ -66,7 +70,7 @@ def tuned(name: str, scenario: Scenario, effort: str | None, search: Callable[[b
 
 @cache
 def _shipped() -> dict[str, Choice]:
-    """By scenario, horizon and policy."""
+    """Read the choices that ship, by scenario, horizon and policy."""
     return msgspec.convert(msgspec.json.decode(SHIPPED.read_bytes())["choices"], dict[str, Choice])
 
 
@@ -81,8 +85,8 @@ class Race(Generic[K]):
         self.scenario, self.seeds = tuning_sample(scenario, self.work)
         self.tried: set[K] = set()
         self.best: K
-        self._least: FloatArray | None = None
-        self._deviations = 1.5 if quick else 4
+        self._best_costs: FloatArray | None = None
+        self._deviations = 1.5 if quick else 4  # by which a candidate must lie behind to be dropped
 
     def consider(self, keys: Iterable[K], build: Callable[[Scenario, K], Policy], margin: float = 0) -> None:
         """Try the policies that `build` makes, side by side.
@@ -95,24 +99,30 @@ class Race(Generic[K]):
         def run(key: K) -> FloatArray | None:
             return self._costs(build(self.scenario, key), margin)
 
-        each: Any = thread_map if len(self.seeds) >= SMALLEST_BATCH else map
-        for heat in (new[:1], new[1:]) if self._least is None else (new,):
-            for key, costs in zip(heat, list(each(run, heat)), strict=True):
-                if self._least is None or (
-                    costs is not None and costs.mean() < (1 - margin) * self._least.mean()
-                ):
-                    self.best, self._least = key, costs
+        if self._best_costs is None and new:  # the others need one to race against
+            self.best = new.pop(0)
+            self._best_costs = run(self.best)
+        in_threads = len(self.seeds) >= SMALLEST_BATCH
+        results = list(thread_map(run, new) if in_threads else map(run, new))
+        for key, costs in zip(new, results, strict=True):
+            assert self._best_costs is not None
+            if costs is not None and costs.mean() < (1 - margin) * self._best_costs.mean():
+                self.best = key
+                self._best_costs = costs
 
     def _costs(self, policy: Policy, margin: float) -> FloatArray | None:
-        """Each episode's cost; None once it lies behind by more than the rest will plausibly make up."""
-        runner, costs, count = Runner(policy, self.scenario), np.empty(0), len(self.seeds)
-        if self._least is None:
+        """Run a candidate's episodes. Returns None once it lies behind by more than the rest can make up."""
+        runner = Runner(policy, self.scenario)
+        if self._best_costs is None:
             return runner.costs(self.seeds)
-        for end in sorted({min(max(int(count * share), 12), count) for share in _STAGES}):
+        episodes = len(self.seeds)
+        ends = sorted({min(max(int(episodes * share), 12), episodes) for share in _STAGES})
+        costs = np.empty(0)
+        for end in ends:
             costs = np.append(costs, runner.costs(self.seeds[len(costs) : end]))
-            behind = costs - (1 - margin) * self._least[:end]
-            if end < count:
-                doubt = behind.std(ddof=1) * math.sqrt(1 / end - 1 / count)
-                if behind.mean() > self._deviations * doubt:
+            if end < episodes:
+                behind = costs - (1 - margin) * self._best_costs[:end]
+                standard_error = behind.std(ddof=1) * math.sqrt(1 / end - 1 / episodes)
+                if behind.mean() > self._deviations * standard_error:
                     return None
         return costs

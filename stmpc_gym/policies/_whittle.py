@@ -26,17 +26,19 @@ class Whittle(Policy):
         self.indices = np.array([indices[loop] for loop in loops])  # (loops, ages)
 
     def choose(self, observations: NDArray[np.float32], masks: NDArray[np.bool_]) -> NDArray[np.int64]:
-        seen, rows, waits = self.layout.decode(observations), np.arange(len(masks)), self.scenario.waits
-        loops, sampled = np.arange(len(self.indices)), seen.countdowns.copy()  # their latest slots, from now
+        seen = self.layout.decode(observations)
+        waits = self.scenario.waits
+        rows = np.arange(len(masks))
+        loops = np.arange(len(self.indices))
+        sampled = seen.countdowns.copy()  # (rows, loops): each loop's latest slot, counted from now
         wins = np.zeros(masks.shape, dtype=bool)
         for slot in range(1, waits[-1] + 1):
             index = self.indices[loops, np.maximum(slot - sampled, 0)]
-            if slot not in waits:
-                index[rows, seen.loop] = 0
-            else:
-                index[rows, seen.loop] *= masks[:, waits.index(slot)]
+            is_feasible = masks[:, waits.index(slot)] if slot in waits else False
+            index[rows, seen.loop] *= is_feasible
             room = self.scenario.channels - (sampled == slot).sum(axis=1, keepdims=True)
-            won = (index > 0) & ((-index).argsort(axis=1, kind="stable").argsort(axis=1) < room)
+            rank = (-index).argsort(axis=1, kind="stable").argsort(axis=1)
+            won = (index > 0) & (rank < room)
             sampled[won] = slot
             if slot in waits:
                 wins[:, waits.index(slot)] = won[rows, seen.loop]
@@ -46,19 +48,20 @@ class Whittle(Policy):
 
 def tuned(scenario: Scenario) -> Whittle:
     prices = sorted({slot_price(scenario) * factor for factor in (0.5, 1, 2)})
-    return min(
-        (Whittle(scenario, price, held) for held in (True, False) for price in prices), key=tuning_cost
-    )
+    candidates = (Whittle(scenario, price, held) for held in (True, False) for price in prices)
+    return min(candidates, key=tuning_cost)
 
 
 def _indices(loop: Designer, longest: int, held: bool) -> NDArray[np.float64]:
-    """By age; 0 at age 0, and where a longer wait is better at any price, as when a mode changes sign."""
+    """Work out the index by age. It is 0 where a longer wait is better at any price, and at age 0."""
     costs = {wait: wait * rate for wait, rate in loop.rates.items()}
     if not held:
         unseen = dict(zip(loop.waits.tolist(), loop.estimation_cost(), strict=True))
         costs = {wait: loop.loop.alpha / wait + unseen[wait] for wait in costs}
-    indices, last = np.zeros(longest + 1), max(costs)
+    indices = np.zeros(longest + 1)
+    last = max(costs)
     for i in costs.keys() - {last}:
-        indices[i] = max(min((i * costs[j] - j * costs[i]) / (j - i) for j in costs if j > i), 0)
+        break_even_prices = [(i * costs[j] - j * costs[i]) / (j - i) for j in costs if j > i]
+        indices[i] = max(min(break_even_prices), 0)
     indices[last:] = 1e300  # it can wait no longer
     return indices

@@ -15,9 +15,9 @@ from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.types import FloatArray, Observation, StrPath
 from stmpc_gym._support.values import flag
-from stmpc_gym.benchmark import trouble
+from stmpc_gym.benchmark import stability_warning
 from stmpc_gym.design import designers, typical_sizes
-from stmpc_gym.policies import Lookup, Policy
+from stmpc_gym.policies import Lookup, is_table
 from stmpc_gym.runtime._manager import NetworkManager
 from stmpc_gym.simulation import calendar_of
 
@@ -55,7 +55,7 @@ def export_c(
             "over 0.1 %. Export it in double, or count the states from their equilibrium and in units of "
             "their own size."
         )
-    if fault := trouble(policy):
+    if fault := stability_warning(policy):
         warn(fault)
     generated = {
         ".h": ("sizes", sizes(policy, prefix, single)),
@@ -72,7 +72,7 @@ def export_c(
 
 
 def _require_exportable(policy: Any) -> None:
-    if not (isinstance(policy, Policy) and policy._as_lookup()):
+    if not is_table(policy):
         raise InputError(
             f"{type(policy).__name__} is not a lookup table, so it cannot be exported. These can: "
             f"{EXPORTABLE}. Any policy runs in Python, in stmpc_gym.runtime.NetworkManager."

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 
 from stmpc_gym._formats.matrices import state_vector
 from stmpc_gym._numerics.units import wrapped
-from stmpc_gym._support.catalog import gains_of
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym._support.values import integer
-from stmpc_gym.benchmark import runner_of
-from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike
+from stmpc_gym.benchmark import evaluator_of
+from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike, load_task
 from stmpc_gym.simulation import Decider
 
 
@@ -63,16 +62,17 @@ class NetworkManager:
     ) -> None:
         if scenario is None and not isinstance(scenario := getattr(policy, "scenario", None), Scenario):
             raise InputError(f"{shown(policy)} does not say which network it is for. Pass scenario=.")
-        network = Scenario.load(scenario)
+        task = load_task(scenario)
+        network = task.scenario
         # To run for ever, time is shown as going round in the middle of an episode, in step with any hopping.
         self._cycles = _cycles(network)
         endless = max(network.horizon, 4 * (network.waits[-1] + max(self._cycles)))
         self.scenario = network.override(horizon=endless if horizon is None else horizon)
         self.horizon = None if horizon is None else self.scenario.horizon
-        runner = runner_of(policy, self.scenario, gains_of(scenario) if control is None else control)
-        if runner.policy.assumption:
-            warn(f"the policy is {runner.policy.assumption}.")
-        self._decider = Decider(*runner.predictor(0))
+        evaluator = evaluator_of(policy, task.on(self.scenario), control)
+        for assumption in evaluator.assumptions():
+            warn(f"the policy is {assumption}.")
+        self._decider = Decider(*evaluator.predictor(0))
 
     @property
     def slot(self) -> int:

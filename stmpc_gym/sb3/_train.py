@@ -15,6 +15,8 @@ from scipy.special import stdtrit
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
+from stmpc_gym._catalog.policies import POLICIES, builder
+from stmpc_gym._catalog.seeds import TRAINING, VALIDATION
 from stmpc_gym._formats.runs import (
     FORMAT_VERSION,
     Curve,
@@ -27,10 +29,8 @@ from stmpc_gym._formats.runs import (
 )
 from stmpc_gym._plots.results import learning_curve
 from stmpc_gym._plots.style import png
-from stmpc_gym._support.catalog import POLICIES, TRAINING, VALIDATION, arguments_of_id, builder
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.folders import exclusively, publish
-from stmpc_gym._support.parallel import check_workers, one_blas_thread, run_jobs
 from stmpc_gym._support.progress import following, showing, stage
 from stmpc_gym._support.storage import (
     SCRATCH,
@@ -42,14 +42,16 @@ from stmpc_gym._support.storage import (
     write_bytes,
 )
 from stmpc_gym._support.tables import format_number
+from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.types import StrPath
+from stmpc_gym._support.workers import check_workers, run_jobs
 from stmpc_gym.benchmark import is_far_from_linear
 from stmpc_gym.design import Advantage, control_law
 from stmpc_gym.policies import Agent, Lookahead, Policy, Runner, control_of
 from stmpc_gym.sb3._models import build, standalone, to_agent
 from stmpc_gym.sb3._settings import fresh_settings, given_settings, resumed_settings, rollout_steps
 from stmpc_gym.sb3._training_env import Task, TrainingEnv, imitate
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
 from stmpc_gym.simulation import Simulator
 
 _LONG_RUN = 1_000_000  # steps, from which tuning the baselines for the learning curve is in proportion
@@ -108,9 +110,10 @@ def train(
         'noise-aware'
     """
     sources: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
-    scenarios = [Scenario.load(source) for source in sources]
-    if control is None and len(sources) == 1:
-        control = arguments_of_id(sources[0]).get("control")
+    tasks = [load_task(source) for source in sources]
+    scenarios = [task.scenario for task in tasks]
+    if control is None and len(tasks) == 1:
+        control = tasks[0].control
     if not scenarios:
         raise InputError("there is no scenario to train on.")
     if far := [each.name for each in scenarios if is_far_from_linear(each)]:

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from stmpc_gym._support.catalog import ARGUMENTS_OF_SCENARIO
+from stmpc_gym._catalog.ids import latest_task_of
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym.scenario import ScenarioLike
 
@@ -42,10 +42,8 @@ class NetworkVecEnv(VecEnv):
         if isinstance(scenario, str) and (env_id := scenario.removeprefix("stmpc_gym:")) in gym.registry:
             self._envs: Any = gym.make_vec(env_id, n_envs, autoreset_mode="Disabled", **options)
         else:
-            options = (ARGUMENTS_OF_SCENARIO.get(scenario, {}) if isinstance(scenario, str) else {}) | options
-            self._envs = gym.make_vec(
-                "stmpc/Network-v1", n_envs, scenario=scenario, autoreset_mode="Disabled", **options
-            )
+            options = latest_task_of(scenario).env_arguments() | options
+            self._envs = gym.make_vec("stmpc/Network-v1", n_envs, autoreset_mode="Disabled", **options)
         self.scenario, self.control, self.layout = self._envs.scenario, self._envs.control, self._envs.layout
         self.num_envs = self._envs.num_envs
         super().__init__(self.num_envs, self._envs.single_observation_space, self._envs.single_action_space)

@@ -14,6 +14,7 @@ from stmpc_gym.scenario._plants import PLANTS
 from stmpc_gym.scenario._random import random_scenario
 from stmpc_gym.scenario._scenario import Scenario, ScenarioLike
 from stmpc_gym.scenario._scenario import built_in_name as built_in_name
+from stmpc_gym.scenario._scenario import load_task as load_task
 from stmpc_gym.scenario._scenario import other_episodes as other_episodes
 
 __all__ = [

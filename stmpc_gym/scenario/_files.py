@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from stmpc_gym._catalog.ids import TASKS
 from stmpc_gym._formats.arrays import array
 from stmpc_gym._formats.matrices import semidefinite, weight
 from stmpc_gym._formats.plant_files import VARIABLES
 from stmpc_gym._formats.text import SUFFIXES, parse, unparse
 from stmpc_gym._support import values
-from stmpc_gym._support.catalog import SCENARIO_OF_ID, scenario_of
 from stmpc_gym._support.errors import InputError, one_of, shown, unknown, within
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.storage import require_file, require_free, require_version, write_bytes
@@ -26,7 +26,7 @@ from stmpc_gym._support.values import folded_key
 from stmpc_gym.scenario._limits import MAX_FILE_BYTES, MAX_LOOPS, check_table_memory
 from stmpc_gym.scenario._loop import KEYS, Loop
 
-BUILTIN_SCENARIOS = (*SCENARIO_OF_ID.values(), "paper-single", "paper-two-loop")
+BUILTIN_SCENARIOS = (*(task.scenario for task in TASKS.values()), "paper-single", "paper-two-loop")
 FORMAT_VERSION = max(key.since for key in KEYS.values())
 SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
@@ -34,10 +34,10 @@ LOOP_KEYS = (*(key for key in inspect.signature(Loop).parameters if key != "dyna
 
 
 def locate(source: StrPath) -> tuple[Path, bool]:
-    """The file that a name, an id or a path stands for, and whether it is built in."""
+    """The file that a name or a path stands for, and whether it is built in."""
     if not isinstance(source, str | PathLike):
         raise InputError(f"scenario is {shown(source)}, but must be a name, a path or a Scenario.")
-    path = Path(source := scenario_of(source))
+    path = Path(source)
     if isinstance(source, str) and (source in BUILTIN_SCENARIOS or not (path.suffix or path.exists())):
         return builtin_path(one_of("scenario", source, BUILTIN_SCENARIOS)), True
     return path, False

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 
+from stmpc_gym._catalog.ids import Task, task_of
 from stmpc_gym._formats.arrays import array
 from stmpc_gym._numerics.units import natural_units
 from stmpc_gym._support import values
@@ -142,11 +143,12 @@ class Scenario:
             The scenario.
         """
         changes: dict[str, Any] = {} if channels is None else {"channels": channels}
+        source = task_of(source).scenario
         if isinstance(source, Scenario):
             return source.override(channels=channels)
         if isinstance(source, dict):
             return Scenario(**from_document(source) | changes)
-        path, built_in = _files.locate(source)
+        path, built_in = _files.locate(cast(StrPath, source))
         return _built_in(path).override(channels=channels) if built_in else _read(path, **changes)
 
     def save(self, path: StrPath, *, overwrite: bool = True) -> None:
@@ -328,7 +330,13 @@ class Scenario:
         vars(self).setdefault("first_slots", (0,) * len(self.loops))
 
 
-ScenarioLike: TypeAlias = Scenario | StrPath | dict[str, Any]
+ScenarioLike: TypeAlias = Scenario | StrPath | dict[str, Any] | Task
+
+
+def load_task(source: ScenarioLike, *, channels: int | None = None) -> Task[Scenario]:
+    """Load a scenario as `Scenario.load` does, and keep what its id adds."""
+    task = task_of(source)
+    return task.on(Scenario.load(task.scenario, channels=channels))
 
 
 def _read(path: Path, **changes: Any) -> Scenario:

@@ -256,10 +256,11 @@ class Scores(NamedTuple):
 class ScoredBatch(Batch):
     """Stands in for an environment's batch. It keeps what a seeded episode came to when the next starts."""
 
-    def __init__(self, usual: Batch, traced: bool) -> None:
+    def __init__(self, usual: Batch, traced: bool, always_repairs: bool) -> None:
         scenario, episodes = usual._scenario, usual._episodes
         recorded = scenario.horizon if traced or usual._decisions is not None else 0
-        super().__init__(scenario, episodes.afresh(recorded), usual._repairs, recorded, usual._law)
+        repairs = always_repairs or usual._repairs
+        super().__init__(scenario, episodes.afresh(recorded), repairs, recorded, usual._law)
         self._traced, self._kept = traced, Scores(np.full(self.size, -1), self.totals(), None)
         self._open = np.full(self.size, -1)  # the seeds of the episodes that are not yet kept
 

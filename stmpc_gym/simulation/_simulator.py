@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stmpc_gym._catalog.ids import CHALLENGE
 from stmpc_gym._kernel.alone import ControllerAlone
 from stmpc_gym._kernel.batch import Episodes
 from stmpc_gym._kernel.controller.packing import pack_model
@@ -16,9 +17,8 @@ from stmpc_gym._kernel.schedulers.forecast import choose
 from stmpc_gym._kernel.world.integration import nominal_slots
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support import referee
-from stmpc_gym._support.catalog import CHALLENGE
 from stmpc_gym._support.errors import InputError, warn
-from stmpc_gym._support.parallel import stop_if_abandoned
+from stmpc_gym._support.threads import stop_if_abandoned
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, control_law, designers
@@ -191,13 +191,18 @@ def _require_the_id(env_id: str, scenario: Scenario, control: ControlLaw, shield
     """A model-free entry of the challenge takes the id as it is."""
     with referee.excused():
         own = Scenario.load(env_id)
-        gains = control_law(own, CHALLENGE[env_id].periods)
+        gains = control_law(own, _periods(CHALLENGE[env_id].control or "", len(own.loops)))
     if other_episodes(own, scenario) or own.horizon != scenario.horizon:
         referee.aid(f"another scenario than that of {env_id}, nor another horizon")
     if not control.has_gains_of(gains):
         referee.aid(f'the gains "{control.name}", but only those that {env_id} brings')
     if shield:
         referee.aid("the shield")
+
+
+def _periods(name: str, loops: int) -> list[int]:
+    periods = [int(part) for part in name.removeprefix("periodic:").split(",")]
+    return periods if len(periods) > 1 else periods * loops
 
 
 def _shield_tables(scenario: Scenario, control: ControlLaw) -> list[GainTable]:

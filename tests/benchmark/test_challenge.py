@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from stmpc_gym import InputError, pettingzoo
-from stmpc_gym._support.catalog import CHALLENGE
+from stmpc_gym._catalog.ids import CHALLENGE
 from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, simulate, suite
 from stmpc_gym.benchmark._challenge import _plan
 from stmpc_gym.benchmark._entry import BASELINES, Run, ranking
@@ -139,10 +139,10 @@ def made_up(rng, ratio=0.8, name="mine"):
     """A standard result whose true score is `ratio`. Seeds and episodes differ at random."""
     runs, baselines = [], {}
     for env_id, task in CHALLENGE.items():
-        usual = rng.gamma(4, size=task.episodes)
+        usual = rng.gamma(4, size=len(task.episodes))
         baselines[env_id] = dict.fromkeys(BASELINES, tuple(usual))
         for seed in range(5):
-            costs = ratio * usual * rng.normal(1, 0.03) * rng.gamma(9, 1 / 9, size=task.episodes)
+            costs = ratio * usual * rng.normal(1, 0.03) * rng.gamma(9, 1 / 9, size=len(task.episodes))
             runs.append(Run(env_id, seed, 10**6, 1.0, "mpc", 0.0, costs.mean(), tuple(costs)))
     return Entry(name, "model-free", "", 10**6, False, tuple(runs), baselines, {})
 
@@ -227,7 +227,8 @@ def test_decisions_are_counted_in_children_of_a_fork_server_that_outlives_a_run(
 
 def test_validation_counts_whether_it_is_stepped_or_compiled(entry):
     name = entry("compare(env_id, {'a': lambda _: 5}, episodes=1)", "model-aided")
-    episodes = [simulate(FRAGILE, policy) for policy in (lambda _: 5, "mpc")]  # compare runs the MPC too
+    # compare runs the function's first episode twice, and the MPC too.
+    episodes = [simulate(FRAGILE, policy) for policy in (lambda _: 5, lambda _: 5, "mpc")]
     expected = sum(len(episode.decisions) for episode in episodes)
     assert challenge(name, **QUICK | {"steps": 5000}).runs[0].decisions == expected
 

@@ -11,7 +11,6 @@ from gymnasium import wrappers
 from gymnasium.vector import AutoresetMode
 from pettingzoo.utils import BaseWrapper
 from sb3_contrib import MaskablePPO
-from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import PPO
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecNormalize
@@ -303,11 +302,12 @@ def test_a_model_is_scored_through_wrappers_that_we_do_not_know(mode, wrap):
     assert model.get_env().get_attr("scenario") == [LIMITED]
 
 
-def test_harmless_wrappers_need_no_environment():
-    env = ActionMasker(Monitor(gym.make(ID, scenario=SHORT)), lambda env: env.unwrapped.action_masks())
-    assert row(MaskablePPO("MlpPolicy", env, seed=0)).description == ""
+def test_only_a_model_without_wrappers_of_the_users_is_run_in_batches():
+    assert row(MaskablePPO("MlpPolicy", gym.make(ID, scenario=SHORT), seed=0)).description == ""
+    model = PPO("MlpPolicy", Logging(gym.make(ID, scenario=SHORT)))
+    assert row(model).description == "in its own environment, behind Logging"
     with pytest.warns(UserWarning, match="nothing of the wrapper Logging"):
-        manager = NetworkManager(PPO("MlpPolicy", Logging(gym.make(ID, scenario=SHORT))), scenario=SHORT)
+        manager = NetworkManager(model, scenario=SHORT)
     assert len(manager.due) == len(manager.step({0: [1], 1: [1, 1]}))
 
 

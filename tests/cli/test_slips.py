@@ -8,9 +8,9 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from stmpc_gym import InputError, Loop, Scenario
-from stmpc_gym.benchmark._standard import build_seconds
+from stmpc_gym._catalog.policies import POLICIES
+from stmpc_gym.benchmark._estimates import build_seconds
 from stmpc_gym.design import designers
-from stmpc_gym.policies import Lookahead
 
 
 @pytest.mark.parametrize(
@@ -71,6 +71,6 @@ def test_delayed_gains_follow_from_the_undelayed_ones(delay):
 def test_lists_of_unequal_lengths_count_in_the_estimate():
     def seconds(*lengths):
         loops = [Loop(1, 1 + n, loss={"by_slot": [0.1] * size}) for n, size in enumerate(lengths)]
-        return build_seconds(Scenario(loops), Lookahead._traits)
+        return build_seconds(Scenario(loops), POLICIES["lookahead"])
 
     assert seconds(16, 16, 16) < 1 and seconds(16, 15, 11) > 15

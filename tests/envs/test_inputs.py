@@ -171,7 +171,8 @@ def test_stock_learners_train_on_a_box_and_their_files_are_scored(algorithm, obs
         pytest.approx(-sum(s[3] for s in steps) / 200, rel=1e-4),
         "own inputs",
     )
-    assert cli("simulate", "swing-up", "--policy", "model.zip", "--format", "json")[::2] == (0, "")
+    status, _, told = cli("simulate", "swing-up", "--policy", "model.zip", "--format", "json")
+    assert (status, "need no wrapper" in told, "gains" in told) == (0, True, False)
 
 
 def test_angles_wrap_and_are_predicted_by_the_nonlinear_plant():

@@ -25,6 +25,7 @@ from stmpc_gym.policies import (
     by_name,
     general,
 )
+from stmpc_gym.policies._designed import Choice
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 from tests.policies.test_strong import NETWORKS
 
@@ -110,7 +111,9 @@ def test_the_effort_follows_the_size_alone_unless_it_is_given(monkeypatch, tmp_p
     asked = []
     monkeypatch.setattr(_tuning, "remembered", lambda name, scenario, kind, compute: compute())
     monkeypatch.setattr(
-        _noise_aware, "descend", lambda s, periods, price, quick: asked.append(quick) or (s.periods, 0.0)
+        _noise_aware,
+        "_descend",
+        lambda s, periods, price, quick: asked.append(quick) or Choice(s.periods, 0.0),
     )
     congested, two = Scenario.load("congested"), Scenario.load("two-loop")
     for scenario in (congested.override(alpha=2), congested.override(horizon=77), two.override(alpha=2)):

@@ -11,7 +11,7 @@ from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design._loss_costs import Retries
 from stmpc_gym.policies import Adaptive, BestPeriodic, Lookahead, NoiseAware, Periodic, tuning_cost
 from stmpc_gym.policies._lookahead import usual_periods
-from stmpc_gym.policies._noise_aware import descend
+from stmpc_gym.policies._noise_aware import _descend
 from stmpc_gym.policies._tuning import Race, tuning_sample
 from stmpc_gym.scenario import BUILTIN_SCENARIOS, built_in_name
 from tests.support import make, play, random_loop, scenarios
@@ -55,7 +55,7 @@ def test_on_one_loop_noise_aware_is_no_worse_than_the_best_period(seed):
 def test_tuning_is_deterministic_and_off_the_reports_seeds():
     scenario = Scenario.load("two-loop")
     policy = NoiseAware(scenario)
-    assert descend(scenario, None, None, False)[:2] == (policy.periods, pytest.approx(policy.price))
+    assert _descend(scenario, None, None, False)[:2] == (policy.periods, pytest.approx(policy.price))
     assert (
         tuple(table.period for table in make(scenario, control="noise-aware").unwrapped.control.tables)
         == policy.periods

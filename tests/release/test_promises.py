@@ -41,6 +41,8 @@ def test_names_arguments_and_flags_stay(release):
         for place, (argument, kind, default) in enumerate(before):
             now_place, now_kind, now_default = current.pop(argument)
             assert kind != "POSITIONAL_OR_KEYWORD" or (now_place, now_kind) == (place, kind), name
+            if (name, argument) == ("stmpc_gym.policies.Policy", "control"):
+                continue  # None now stands for the same default: the id's gains, or else "mpc"
             assert default in (None, now_default) or default.startswith("<function"), name
         assert all(default or "VAR" in kind for _, kind, default in current.values()), name
     for command, flags in released["flags"].items():

@@ -34,7 +34,7 @@ seeds = st.integers(0, 10**6)
 @pytest.fixture(autouse=True)
 def no_verdict(monkeypatch):
     """These networks are odd on purpose. The warning about them is tested with the other verdicts."""
-    monkeypatch.setattr("stmpc_gym.runtime._export.trouble", lambda policy: "")
+    monkeypatch.setattr("stmpc_gym.runtime._export.stability_warning", lambda policy: "")
 
 
 def run(*command):

@@ -16,6 +16,7 @@ from stable_baselines3 import DQN, PPO
 from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.policies import Agent
+from stmpc_gym.policies._designed import Choice
 from stmpc_gym.sb3 import export, train
 from stmpc_gym.sb3._settings import fresh_settings, rollout_steps
 from stmpc_gym.scenario import random_scenario
@@ -211,7 +212,7 @@ def test_a_resumed_run_keeps_its_gains_though_tuning_now_gives_others(tmp_path, 
     settings = {"control": "noise-aware", "steps": 4096, "seeds": [0, 1]}
     before = train(SHORT, tmp_path, **settings)[0].control.periods
     shutil.rmtree(tmp_path / "seed-0")  # as if it had not started
-    monkeypatch.setattr("stmpc_gym.policies._noise_aware.tuned", lambda *_: ((5, 5), 0.0))
+    monkeypatch.setattr("stmpc_gym.policies._noise_aware.tuned", lambda *_: Choice((5, 5), 0.0))
     assert [agent.control.periods for agent in train(SHORT, tmp_path, resume=True)] == [before] * 2
     assert train(SHORT, tmp_path, overwrite=True, **settings)[0].control.periods == (5, 5) != before
 

@@ -1,0 +1,77 @@
+"""The built-in policies, and what the benchmark may rely on for each.
+
+Their code is imported on demand, so that `--help` can list them at once.
+"""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, Literal, NamedTuple
+
+from stmpc_gym._support.errors import unknown
+
+_PACKAGE = "stmpc_gym.policies."
+
+
+class Listing(NamedTuple):
+    """What is known of one class of policy. None of it holds for a subclass."""
+
+    policy_class: str  # as module:name, within stmpc_gym.policies
+    builder: str = ""  # the function that builds it from a scenario, if the class itself does not
+    # When the standard table has it. "optional": where it can be built. "mismatch": where there are
+    # surprises. "far": where it can be built, and loops start far from their linear model.
+    standard: Literal["always", "optional", "mismatch", "far", "never"] = "always"
+    baseline: bool = True  # agents are measured against the cheapest of these
+    strong: bool = False  # it is drawn beside a learning curve
+    linear: bool = True  # it has no meaning far from the linear model
+    repeatable: bool = True  # it draws no random numbers
+    any_gains: bool = False  # its decisions do not rest on its gains, so `control=` replaces them
+    ignores_slots: bool = False  # it decides as if the loss were the same in every slot
+    # These two are for estimates of time.
+    decides_by: Literal["table", "plan", "other"] = "other"
+    designs: Literal["nothing", "one period", "every period", "a schedule"] = "one period"
+
+
+_PLANNER = Listing("", strong=True, decides_by="plan", designs="every period")
+_EXAMPLE = Listing("", standard="never", ignores_slots=True)
+_AGENT = Listing("_agent:Agent", baseline=False, designs="nothing")
+
+POLICIES = {
+    "mpc": Listing("_lookup:SelfTriggeredMPC", linear=False, ignores_slots=True, decides_by="table"),
+    "round-robin": Listing(
+        "_schedules:RoundRobin", standard="optional", linear=False, any_gains=True, decides_by="table"
+    ),
+    "random": Listing("_schedules:Random", repeatable=False, any_gains=True),
+    "best-periodic": Listing(
+        "_schedules:BestPeriodic", strong=True, decides_by="table", designs="a schedule"
+    ),
+    "noise-aware": Listing(
+        "_noise_aware:NoiseAware", strong=True, ignores_slots=True, decides_by="table", designs="every period"
+    ),
+    "lookahead": _PLANNER._replace(policy_class="_lookahead:Lookahead"),
+    "reactive": _PLANNER._replace(policy_class="_adaptive:Reactive", standard="mismatch"),
+    "adaptive": _PLANNER._replace(policy_class="_adaptive:Adaptive", standard="mismatch"),
+    "whittle": _EXAMPLE._replace(policy_class="_whittle:Whittle", builder="_names:whittle"),
+    "lyapunov": _EXAMPLE._replace(policy_class="_lyapunov:Lyapunov", builder="_names:lyapunov"),
+    "value-iteration": Listing(
+        "_value_iteration:ValueIteration", standard="far", linear=False, ignores_slots=True
+    ),
+    "learned": _AGENT._replace(builder="_names:learned", standard="optional"),
+    "general": _AGENT._replace(builder="_names:general", standard="never"),
+}
+PERIODIC = Listing("_schedules:Periodic", standard="optional", any_gains=True, decides_by="table")
+_UNLISTED = Listing("", standard="never", baseline=False, repeatable=False)
+_BY_CLASS = {_PACKAGE + listing.policy_class: listing for listing in (*POLICIES.values(), PERIODIC)}
+
+
+def listing_of(policy: object) -> Listing:
+    """Look a policy up by its exact class. Any other class is the user's, and promises nothing."""
+    return _BY_CLASS.get(f"{type(policy).__module__}:{type(policy).__qualname__}", _UNLISTED)
+
+
+def builder(name: str, what: str = "policy") -> Callable[..., Any]:
+    """Get the function that builds a built-in policy from a scenario. `what` is for the error."""
+    if name not in POLICIES:
+        raise unknown(what, name, [*POLICIES, "periodic:T"])
+    listing = POLICIES[name]
+    module, attribute = (listing.builder or listing.policy_class).split(":")
+    return getattr(import_module(_PACKAGE + module), attribute)

@@ -1,0 +1,142 @@
+"""What `sweep` finds: control cost against sampling, or cost against channels."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from stmpc_gym._plots.picture import Dot
+from stmpc_gym._support.tables import Blocks, Table, percent
+from stmpc_gym.benchmark._columns import Column, csv_of, table_of
+from stmpc_gym.benchmark._result import LoopResult
+from stmpc_gym.benchmark._statistics import Interval
+from stmpc_gym.benchmark._study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Point:
+    """The MPC at one alpha, periodic sampling at one period, or a baseline on some number of channels."""
+
+    policy: str
+    alpha: float | None
+    period: int | None
+    mean_interval: float
+    mean_interval_ci: Interval
+    control_cost: float
+    control_cost_ci: Interval
+    diverged: float
+    loops: tuple[LoopResult, ...]
+    caveat: str = ""  # as in Result
+    channels: int = 1
+    cost: float = 0.0  # with that of sampling
+    cost_ci: Interval = (None, None)
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep(Study):
+    """What `sweep` found. Print it for the table.
+
+    Attributes:
+        scenario: What was run.
+        episodes: Per point.
+        seed: Of the first episode.
+        points: Each has a `policy`, its `alpha` or `period`, the `channels`, the `mean_interval` in slots,
+            and the `control_cost` and `cost` per slot. The last three have 95 % intervals, as in `cost_ci`.
+        notes: What `design.arrange` would save, or what it chose.
+    """
+
+    points: tuple[Point, ...]
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+
+    _STEM = "sweep"
+
+    def to_csv(self) -> str:
+        columns = [*map(Column, ("policy", "alpha", "period"))]
+        columns += [Column(name, ends=f"{name}_ci") for name in ("mean_interval", "control_cost")]
+        return csv_of([*columns, Column("diverged")], self.points)
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of all loops together and, for two or three loops, of each alone."""
+        from stmpc_gym._plots.results import sweep_figure  # matplotlib is slow to import
+
+        sound = [point for point in self.points if not point.diverged]
+        panels = {"all loops": [_dot(point, point) for point in sound]}
+        if 1 < len(self.scenario.loops) <= 3:
+            for index, loop in enumerate(self.scenario.loops):
+                panels[loop.name] = [_dot(point, point.loops[index]) for point in sound]
+        return sweep_figure(self._title(), panels, len(self.points) - len(sound))
+
+    def _content(self) -> dict[str, Any]:
+        return super()._content() | {"points": [asdict(point) for point in self.points], "notes": self.notes}
+
+    def _blocks(self, details: bool = False) -> Blocks:
+        columns = [
+            Column("policy"),
+            Column("alpha", show=lambda alpha: "" if alpha is None else f"{alpha:g}"),
+            Column("mean interval", "mean_interval", "mean_interval_ci"),
+            Column("control cost", "control_cost", "control_cost_ci", flagged=True),
+            Column("diverged", show=percent, optional=True),
+        ]
+        return [
+            f"{self._heading()}\nControl cost per slot, without the cost of sampling, ± its 95 % interval.",
+            table_of(columns, self.points),
+            *self._notes(),
+        ]
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if any(point.diverged for point in self.points):
+            notes.append("! Episodes diverged.")
+        if any(point.caveat for point in self.points):
+            notes.append("? Rare episodes carry this mean, so it cannot be trusted.")
+        return [*notes, *self.notes]
+
+
+def _dot(point: Point, part: Point | LoopResult) -> Dot:
+    return Dot(point.alpha, part.mean_interval, part.control_cost, part.control_cost_ci)
+
+
+@dataclass(frozen=True, repr=False)
+class Sizing(Sweep):
+    """A sweep over channels. Its costs include those of sampling."""
+
+    refusals: tuple[str, ...] = ()  # why the network does not fit some of the numbers of channels
+
+    def to_csv(self) -> str:
+        columns = [Column("policy", _label), Column("channels"), Column("cost", ends="cost_ci")]
+        return csv_of([*columns, Column("mean_interval"), Column("diverged")], self.points)
+
+    def plot(self) -> "Figure":
+        from stmpc_gym._plots.results import sizing_figure  # matplotlib is slow to import
+
+        curves = {
+            label: [Dot(None, p.channels, p.cost, p.cost_ci) for p in points if not p.diverged]
+            for label, points in self._by_policy().items()
+        }
+        return sizing_figure(self._title(), curves, sum(point.diverged > 0 for point in self.points))
+
+    def _by_policy(self) -> dict[str, Sequence[Point]]:
+        labels = dict.fromkeys(map(_label, self.points))
+        return {label: [point for point in self.points if _label(point) == label] for label in labels}
+
+    def _content(self) -> dict[str, Any]:
+        return super()._content() | {"refusals": self.refusals}
+
+    def _blocks(self, details: bool = False) -> Blocks:
+        cost = Column("cost", ends="cost_ci", flagged=True)
+        cells = {(point.channels, _label(point)): cost.text(point) for point in self.points}
+        labels = list(self._by_policy())
+        counts = dict.fromkeys(point.channels for point in self.points)
+        rows = [[str(count), *(cells.get((count, label), "n/a") for label in labels)] for count in counts]
+        scenario = self.scenario
+        heading = (
+            f"{scenario.name}: {self.episodes:,} episodes of {scenario.horizon:,} slots from seed "
+            f"{self.seed}.\nCost per slot against the number of channels, ± its 95 % interval."
+        )
+        return [heading, Table(["channels", *labels], rows), *self._notes(), *self.refusals]
+
+
+def _label(point: Point) -> str:
+    return point.policy if point.alpha is None else f"{point.policy}, alpha {point.alpha:g}"

@@ -1,0 +1,56 @@
+"""What a `control=` argument stands for."""
+
+from typing import Any
+
+from stmpc_gym._catalog.policies import builder
+from stmpc_gym._support import referee
+from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.values import integer
+from stmpc_gym.design import ControlLaw, GainTable, control_law
+from stmpc_gym.scenario import Scenario, ScenarioLike
+
+
+def control_of(scenario: ScenarioLike, control: Any) -> ControlLaw:
+    """Resolve a `control=` argument.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        control: A name from a report, a policy, a `ControlLaw`, or what its `to_dict` returned.
+
+    Returns:
+        The gains that it stands for.
+    """
+    # A `Policy` has its `_law`. A model may name its gains as `control`.
+    gains = getattr(control, "_law", None) or getattr(control, "control", control)
+    if isinstance(gains, ControlLaw):
+        return gains
+    if isinstance(gains, dict):
+        return _from_dict(gains)
+    if isinstance(gains, str):
+        return _by_name(Scenario.load(scenario), gains)
+    raise InputError(
+        f'control is {shown(control)}, but must be a name such as "mpc", a policy or a ControlLaw.'
+    )
+
+
+def periods_in(name: str) -> int | list[int]:
+    """Read the periods of "periodic:T" or "periodic:T1,T2,..."."""
+    parts = name.removeprefix("periodic:").split(",")
+    periods = [integer("the T of periodic:T", part, 1, 10**9) for part in parts]
+    return periods if len(periods) > 1 else periods[0]
+
+
+def _from_dict(law: dict[str, Any]) -> ControlLaw:
+    try:
+        return ControlLaw(str(law["name"]), tuple(GainTable(**table) for table in law["tables"]))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"control is a dict, but not one from ControlLaw.to_dict ({error!r}).") from None
+
+
+def _by_name(scenario: Scenario, name: str) -> ControlLaw:
+    if name == "mpc" or name.startswith("periodic:"):
+        with referee.excused():  # it looks at the gains when they are put to use
+            return control_law(scenario, None if name == "mpc" else periods_in(name))
+    if name == "periodic":  # as reports call these gains where the list of periods is long
+        name = "best-periodic"
+    return control_of(scenario, builder(name, "control")(scenario))
