@@ -4,6 +4,7 @@ from stmpc_gym.scenario._derived import derived as derived
 from stmpc_gym.scenario._derived import remembered as remembered
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._files import BUILTIN_SCENARIOS
+from stmpc_gym.scenario._hard import hard_scenario
 from stmpc_gym.scenario._limits import MAX_TIMED_HORIZON as MAX_TIMED_HORIZON
 from stmpc_gym.scenario._loop import Loop
 from stmpc_gym.scenario._loop import changed as changed
@@ -27,5 +28,6 @@ __all__ = [
     "Scenario",
     "ScenarioLike",
     "Trip",
+    "hard_scenario",
     "random_scenario",
 ]
