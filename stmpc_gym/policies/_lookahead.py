@@ -15,7 +15,7 @@ How a plan is costed, by `design.Advantage` and the beam search in the kernel:
 - Plans that lie far behind the best are dropped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from stmpc_gym._support.errors import counted, listed, warn
@@ -89,7 +89,7 @@ class Lookahead(Designed):
         loops = len(scenario.loops)
         is_tuned = depth is None and width is None and periods is None and loops <= LARGEST_TUNED
         if is_tuned:
-            choice = tuned("lookahead", scenario, effort, partial(_race, scenario))
+            choice = tuned("lookahead", scenario, effort, partial(_search, scenario))
         else:
             if effort is not None:
                 warn(
@@ -149,27 +149,36 @@ def usual_periods(scenario: Scenario) -> tuple[int, ...]:
     return tuple(Advantage.usual_periods(scenario, Advantage.usual_price(scenario)))
 
 
-def _race(scenario: Scenario, quick: bool) -> Choice:
-    """Choose the terminal periods, since a plan is only as good as what it assumes beyond its end.
+def race_periods(
+    scenario: Scenario,
+    planner: Callable[[Scenario, Choice], Policy],
+    preferred: Sequence[int],
+    margin: float,
+    quick: bool,
+) -> Choice:
+    """Choose a planner's terminal periods, since a plan is only as good as what it assumes beyond its end.
 
-    The periods that each loop chooses for itself may not fit together, so those that the simpler baselines
-    are known to live with are tried too. Where the best schedule is a long fixed pattern, no short plan finds
-    it. So a simpler baseline that beats every plan is followed instead.
+    The `preferred` periods may not fit together, so those that the simpler baselines are known to live with
+    are tried too. Where the best schedule is a long fixed pattern, no short plan finds it. So a simpler
+    baseline that beats every plan is followed instead. Each must save the share `margin` to be taken.
     """
     # A large network gets only a few episodes as it is, and stepping fewer would be no faster.
     race: Race[Choice] = Race(scenario, _WORK, quick and len(scenario.loops) <= 16)
-    usual = usual_periods(scenario)  # first, as it designs the gains that both threads need
     wait_for_schedule = in_background(partial(best_schedule, scenario))  # its solver uses one core
     aware = NoiseAware(scenario, effort="quick" if quick else "thorough")
     best = wait_for_schedule()
+    planned = [Choice(tuple(periods)) for periods in (preferred, best.periods, aware.periods)]
     followed = [
         Choice(best.periods, offsets=best.offsets, follows="best-periodic"),
         Choice(aware.periods, aware.price, follows="noise-aware"),
     ]
-    planned = [Choice(periods) for periods in (usual, best.periods, aware.periods)]
-    race.consider([*planned, *followed], _candidate, margin=0.005)
+
+    def build(sample: Scenario, choice: Choice) -> Policy:
+        return choice.leader(sample) if choice.follows else planner(sample, choice)
+
+    race.consider([*planned, *followed], build, margin)
     return race.best
 
 
-def _candidate(scenario: Scenario, choice: Choice) -> Policy:
-    return choice.leader(scenario) if choice.follows else Lookahead._from_choice(scenario, choice)
+def _search(scenario: Scenario, quick: bool) -> Choice:
+    return race_periods(scenario, Lookahead._from_choice, usual_periods(scenario), 0.005, quick)
