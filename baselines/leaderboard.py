@@ -1,6 +1,6 @@
 """The leaderboard: python baselines/leaderboard.py [--only SECTION ...] (needs the `train` extra).
 
-`--only challenge` takes seconds, since that table is made from the entries' files alone. The whole page takes
+`--only challenge` takes seconds, since both rounds' tables are made from the entries' files. The page takes
 under an hour on two cores; run train/swing_up.py first, for its row. Each finished piece is kept in
 runs/leaderboard, so the same command goes on after an interruption. Delete that folder to start anew.
 """
@@ -18,14 +18,14 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from stmpc_gym import Scenario
-from stmpc_gym._catalog.ids import CHALLENGE, SUITE, TASKS
+from stmpc_gym._catalog.ids import SUITE, TASKS
 from stmpc_gym._catalog.policies import POLICIES
 from stmpc_gym._plots.style import png
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number, percent, with_interval
-from stmpc_gym.benchmark import Entry, Result, Suite, WithEnv, challenge, compare
-from stmpc_gym.benchmark._entry import figure, ranking, row
+from stmpc_gym.benchmark import Entry, Result, Suite, WithEnv, challenge, compare, rank
+from stmpc_gym.benchmark._challenge.entry import board_of
 from stmpc_gym.benchmark._statistics import mean_interval
 from stmpc_gym.design import lower_bound, tight_bound
 
@@ -41,7 +41,8 @@ EPISODES = {task.scenario: len(STANDARD[task.scenario]) for task in SUITE.values
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
-ENTRIES = ROOT / "baselines/results/challenge"  # a folder for each
+ENTRIES = ROOT / "baselines/results/challenge"  # a folder for each entry of the known round
+UNSEEN_ENTRIES = ROOT / "baselines/results/unseen"
 AIDED = "stmpc/ChallengeGusty-v1"
 AIDS = {  # each adds to the one before. It is an entry, with any more arguments after this text in its file
     "none": ("maskable_ppo", "", ""),
@@ -171,28 +172,17 @@ def what_is_left(results: Results) -> Table:
     return Table(header, rows, labels=2)
 
 
-def challenge_section(folder: Path) -> list[str]:
-    entries = [Entry.load(path) for path in sorted(ENTRIES.iterdir())]
-    drawn = figure(entries)
-    write_bytes(folder / "challenge.png", png(drawn, dpi=200))
-    drawn.savefig(folder / "challenge.pdf", metadata={"CreationDate": None})
-    rows = {(e.name, i): row(i, e.costs(i), e.baselines[i]) for e in entries for i in CHALLENGE}
-    header = [task.scenario for task in CHALLENGE.values()]
-    ranked = [entry.name for entry in sorted(entries, key=lambda entry: entry.score)]
-
-    cells = {at: with_interval(r.vs_best_baseline, r.vs_best_baseline_ci, "+") for at, r in rows.items()}
-    best = ", ".join(f"`{rows[ranked[0], i].best_baseline}` on {t.scenario}" for i, t in CHALLENGE.items())
+def round_section(folder: Path, results: Path) -> list[str]:
+    ranking = rank(sorted(results.iterdir()))
+    figure = ranking.plot()
+    write_bytes(folder / f"{results.name}.png", png(figure, dpi=200))
+    figure.savefig(folder / f"{results.name}.pdf", metadata={"CreationDate": None})
     return [
-        "Each number is a cost over `best-periodic`'s, and the score is their geometric mean. Lower is "
-        "better. [The challenge](../../docs/challenge.md) has the rules, and describes the entries. Their "
-        "results are in baselines/results/challenge.",
-        ranking(entries).markdown(),
-        "![The same table, with intervals and training seeds](challenge.png)",
-        f"The figure is also a [PDF](challenge.pdf). The best baselines are {best}. The entries cost this "
-        "many percent more than those, in the same episodes:",
-        Table(
-            ["entry", *header], [[name, *(cells[name, i] for i in CHALLENGE)] for name in ranked]
-        ).markdown(),
+        "[The challenge](../../docs/challenge.md) has the rules, and describes the entries. These tables are "
+        f"those of `stmpc-gym rank baselines/results/{results.name}/*`.",
+        ranking.to_markdown().strip(),
+        f"![The first table, with intervals]({results.name}.png)",
+        f"The figure is also a [PDF]({results.name}.pdf).",
     ]
 
 
@@ -208,7 +198,7 @@ def aids_section(work: Path) -> list[str]:
             entry = challenge(path, out, ids=AIDED, jobs=-1, resume=any(out.glob("*.json")), progress=True)
         else:
             entry = Entry.load(ENTRIES / name)
-        own = row(AIDED, entry.costs(AIDED), entry.baselines[AIDED])
+        own = board_of(entry).row(AIDED, entry.costs(AIDED), entry.steps, 0)
         rows.append([aid, cost(entry.costs(AIDED)), with_interval(own.ratio, own.ratio_ci)])
     return [
         f"MaskablePPO on `{AIDED}`, with the challenge's budget, seeds and episodes. Each row adds one aid "
@@ -295,14 +285,19 @@ def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
         return [lead, other_task(work, name).markdown()]
 
     sections: dict[str, Callable[[], list[str]]] = {
-        "Challenge": partial(challenge_section, folder),
+        "Unseen round": partial(round_section, folder, UNSEEN_ENTRIES),
+        "Known round": partial(round_section, folder, ENTRIES),
         "What each aid adds": partial(aids_section, work),
         "Suite": suite_section,
         "Cost per slot": costs_section,
         "Long run": long_section,
     }
     sections |= {name.capitalize(): partial(task_section, name) for name in OTHERS}
-    asked = [one_of("section", name.capitalize(), sections) for name in only or sections]
+    asked = []
+    for name in map(str.capitalize, only or sections):
+        asked += (
+            ["Unseen round", "Known round"] if name == "Challenge" else [one_of("section", name, sections)]
+        )
     old = (folder / "leaderboard.md").read_text(encoding="utf-8").split("\n## ")[1:] if only else []
     texts = {heading: text.strip() for heading, _, text in (part.partition("\n") for part in old)}
     texts |= {heading: "\n\n".join(sections[heading]()) for heading in asked}

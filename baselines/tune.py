@@ -1,6 +1,6 @@
-"""Tune the built-in tasks thoroughly, and write the choices that ship: python baselines/tune.py [FILE]
+"""Tune the built-in tasks, and write the choices that ship: python baselines/tune.py [FILE]
 
-It takes about three minutes on two cores.
+It takes about a quarter of an hour on two cores.
 """
 
 import json
@@ -8,7 +8,8 @@ import sys
 from pathlib import Path
 
 from stmpc_gym import Scenario
-from stmpc_gym.policies import Lookahead, NoiseAware
+from stmpc_gym._catalog.ids import FROZEN
+from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Reactive
 from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._tuning import SHIPPED
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
@@ -18,19 +19,31 @@ LONG_RUN = 10_000  # slots of the leaderboard's second table
 KEPT = {("lossy", 200)}
 
 
-def choices(scenario: Scenario) -> dict[str, Choice | None]:
-    aware, lookahead = NoiseAware(scenario, effort="thorough"), Lookahead(scenario, effort="thorough")
-    both = {"noise-aware": aware._stored_choice, "lookahead": lookahead._stored_choice}  # noqa: SLF001
+def choices(scenario: Scenario, effort: str = "thorough") -> dict[str, Choice | None]:
+    aware = NoiseAware(scenario, effort=effort)
+    policies = {"noise-aware": aware, "lookahead": Lookahead(scenario, effort=effort)}
+    if scenario.uses("gusts"):
+        policies |= {
+            "reactive": Reactive(scenario, effort=effort),
+            "adaptive": Adaptive(scenario, effort=effort),
+        }
+    found = {name: policy._stored_choice for name, policy in policies.items()}  # noqa: SLF001
     if (scenario.name, scenario.horizon) in KEPT:
-        both["lookahead"] = Choice(aware.periods)
-    return {f"{scenario.name} {scenario.horizon} {name}": choice for name, choice in both.items()}
+        found["lookahead"] = Choice(aware.periods)
+    return {f"{scenario.name} {scenario.horizon} {name}": choice for name, choice in found.items()}
+
+
+def write(path: Path, found: dict[str, Choice | None]) -> None:
+    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(choice)}" for key, choice in found.items())
+    path.write_text(f'{{"format_version": 1, "choices": {{\n{lines}\n}}}}\n', encoding="utf-8")
 
 
 if __name__ == "__main__":
-    found: dict[str, Choice | None] = {}
+    everything: dict[str, Choice | None] = {}
     for name in BUILTIN_SCENARIOS:
         for horizon in (None, LONG_RUN):
-            found |= choices(Scenario.load(name).override(horizon=horizon))
-    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(choice)}" for key, choice in found.items())
-    path = Path(sys.argv[1]) if sys.argv[1:] else SHIPPED
-    path.write_text(f'{{"format_version": 1, "choices": {{\n{lines}\n}}}}\n', encoding="utf-8")
+            everything |= choices(Scenario.load(name).override(horizon=horizon))
+    for name in FROZEN:  # as any network of their size is tuned
+        network = Scenario.load(name)
+        everything |= choices(network, "quick" if len(network.loops) > 4 else "thorough")
+    write(Path(sys.argv[1]) if sys.argv[1:] else SHIPPED, everything)

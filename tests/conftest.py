@@ -1,6 +1,9 @@
 import os
 import signal
+import sys
+from contextlib import contextmanager, redirect_stdout
 from functools import cache
+from types import SimpleNamespace
 
 # Before NumPy loads: the tests already run on several processes, and their matrices are tiny.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -74,3 +77,35 @@ def cluster():
         n_workers=1, threads_per_worker=2, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0"
     ) as local:
         yield local.scheduler_address
+
+
+@pytest.fixture
+def runs_in_this_process(monkeypatch):
+    """A challenge's run takes seconds to start. This runs its program here, for the tests of all else."""
+    from stmpc_gym._support import watch
+    from stmpc_gym.benchmark._challenge import launch, logbook, referee, run
+
+    @contextmanager
+    def process(book):
+        with (
+            monkeypatch.context() as patch,
+            (book.folder / "output").open("w") as output,
+            redirect_stdout(output),
+        ):
+            patch.setenv(logbook.VARIABLE, str(book.folder))
+            patch.setenv(watch.VARIABLE, "stmpc_gym.benchmark._challenge.recorder:Recorder")
+            patch.setattr(run, "end_with", lambda *_, **__: None)
+            patch.setattr(sys, "path", list(sys.path))
+            watch.watcher.cache_clear()
+            try:
+                run.main()
+            finally:
+                watch.watcher.cache_clear()
+                for name in book.order().files:
+                    sys.modules.pop(name.removesuffix(".py"), None)
+        yield SimpleNamespace(poll=lambda: 0, returncode=0)
+
+    monkeypatch.setattr(referee, "_process", process)
+    monkeypatch.setattr(referee, "_POLL", 0)
+    monkeypatch.setattr(launch, "in_background", lambda call: call)  # or the baselines would be watched
+    monkeypatch.setattr("stmpc_gym._plots.style.png", lambda figure, dpi=0: b"")

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import re
 import warnings
 from dataclasses import replace
 
@@ -15,7 +16,8 @@ from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import simulate
 from stmpc_gym.design import control_law
 
-IDS = [env_id for env_id in gym.registry if env_id.startswith("stmpc/")]
+# The unseen round's 40 networks have tests of their own. One of them, with sparse waits, stands for all here.
+IDS = [env_id for env_id in gym.registry if re.match("stmpc/(Unseen07|(?!Unseen|Practice))", env_id)]
 FRAGILE = {"A": [[-1.3, 0.5], [-0.7, 0.6]], "B": [0, 1]}  # diverges when it always waits 4
 ALIASED = {"A": [[1.1, 0], [0, -1.1]], "B": [1, 1]}  # cannot be stabilised at an even period
 

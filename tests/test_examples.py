@@ -1,7 +1,6 @@
 """The manual's examples and the scripts run as written, but for shorter training, tuning and scoring."""
 
 import ast
-import hashlib
 import json
 import re
 import runpy
@@ -15,9 +14,10 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from stmpc_gym._catalog.ids import CHALLENGE
 from stmpc_gym.benchmark import Entry, WithEnv, challenge, compare
-from stmpc_gym.benchmark._challenge import _plan
+from stmpc_gym.benchmark._challenge.baselines import baseline_costs
+from stmpc_gym.benchmark._challenge.rounds import ROUNDS, plan_runs
+from stmpc_gym.benchmark._challenge.source import read_source
 from stmpc_gym.sb3 import _settings
 
 ROOT = Path(__file__).parents[1]
@@ -26,8 +26,8 @@ PAGES = {
 }
 ENTRIES = sorted(
     {path.stem for path in ROOT.glob("train/*.py") if "\nTRACK = " in path.read_text(encoding="utf-8")}
-    | {path.name for path in ROOT.glob("baselines/results/challenge/*")}
 )
+RESULTS = sorted(ROOT.glob("baselines/results/*/*/entry.json"))
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -42,7 +42,7 @@ def run_script(monkeypatch, name, *arguments):
     [page for page, text in PAGES.items() if re.search("^(```python|stmpc-gym )", text, re.M)],
     ids=lambda p: p.name,
 )
-@pytest.mark.usefixtures("rough_tuning")
+@pytest.mark.usefixtures("rough_tuning", "runs_in_this_process")
 def test_the_examples_run(page, cli, monkeypatch):
     monkeypatch.setattr(_settings, "default_steps", lambda scenarios: 4096)
     namespace = {}
@@ -103,7 +103,7 @@ def leaderboard():
 
 
 @pytest.mark.slow
-def test_the_leaderboard_script_resumes(tmp_path):
+def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process):
     script = leaderboard()
     script.update(
         EPISODES={"two-loop": 20, "balance": 3},
@@ -134,28 +134,26 @@ def test_the_leaderboards_challenge_table_is_that_of_the_entries_files(tmp_path)
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
 
 
-@pytest.mark.parametrize("name", ENTRIES)
-def test_each_entrys_result_is_standard_and_is_of_its_file(name):
-    path = ROOT / "baselines/results/challenge" / name / "entry.json"
-    result, source = Entry.load(path), (ROOT / f"train/{name}.py").read_text(encoding="utf-8")
-    assert (result.name, result.standard) == (name, True)
-    assert result.digest == hashlib.sha256(source.encode()).hexdigest()
-    assert f'TRACK = "{result.track}"' in source
-    assert {(run.id, run.seed) for run in result.runs} == {each[:2] for each in _plan(None, 5, None, False)}
-    assert max(run.decisions for run in result.runs) <= 1_050_000
+@pytest.mark.parametrize("path", RESULTS, ids=lambda path: "/".join(path.parts[-3:-1]))
+def test_each_entrys_result_is_standard_and_is_of_its_file(path):
+    result, name = Entry.load(path), path.parent.name
+    source, rules = read_source(ROOT / f"train/{name}.py"), ROUNDS[result.round]
+    assert (result.name, result.standard, result.digest) == (name, True, source.digest)
+    assert f'TRACK = "{result.track}"'.encode() in source.files[source.name]
+    assert {run.key for run in result.runs} == {plan.key for plan in plan_runs(rules)}
+    assert all(run.decisions <= 1.05 * run.steps for run in result.runs)
     assert json.loads(path.read_bytes())["score"] == pytest.approx(result.score)
-    for env_id, task in CHALLENGE.items():  # a file cannot bring baselines of its own
-        own = (
-            compare(env_id, "best-periodic", episodes=3, seed=task.episodes.start).results[0].episode_costs[0]
-        )
-        assert result.baselines[env_id]["best-periodic"][:3] == pytest.approx(own, rel=0.01)
-        for baseline, costs in Entry.load(path.parents[1] / "auction").baselines[env_id].items():
+    for env_id, task in list(rules.tasks.items())[:4]:  # a file cannot bring baselines of its own
+        own = baseline_costs(env_id, rules.reference, task.episodes[:3])
+        assert result.baselines[env_id][rules.reference][:3] == pytest.approx(own, rel=0.01)
+    for env_id, baselines in Entry.load(path.parents[1] / "aided").baselines.items():
+        for baseline, costs in baselines.items():
             assert sum(result.baselines[env_id][baseline]) == pytest.approx(sum(costs), rel=0.01)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ENTRIES)
-def test_each_entry_runs(name, tmp_path):
+def test_each_entry_runs(name, tmp_path, runs_in_this_process):
     for module in re.findall(r"^(?:import|from) (\w+)", (ROOT / f"train/{name}.py").read_text("utf-8"), re.M):
         pytest.importorskip(module)
     result = challenge(
@@ -165,7 +163,9 @@ def test_each_entry_runs(name, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_reference_learner_beats_the_best_schedule_on_fragile_after_a_short_run(tmp_path):
+def test_the_reference_learner_beats_the_best_schedule_on_fragile_after_a_short_run(
+    tmp_path, runs_in_this_process
+):
     result = challenge(ROOT / "train/auction.py", tmp_path, steps=60_000, seeds=1, episodes=2, ids="fragile")
     assert result.runs[0].cost < 130  # best-periodic costs 174
 

@@ -54,13 +54,13 @@ def test_every_public_module_is_in_the_reference():
 
 
 def test_the_readme_repeats_the_leaderboard():
-    whole = table("baselines/results/leaderboard.md", "## Challenge")
+    whole = table("baselines/results/leaderboard.md", "## Unseen round")
     rows = table("README.md", "## Results")
     assert rows == {policy: whole[policy] for policy in rows}
 
 
 def test_the_challenges_page_and_the_recipes_list_its_ids_as_they_are():
-    rows, seeds = table("docs/challenge.md", "#"), table("docs/recipes.md", "## Reproduce")
+    rows, seeds = table("docs/challenge.md", "## The known round"), table("docs/recipes.md", "## Reproduce")
     assert list(rows) == list(CHALLENGE)
     for env_id, task in CHALLENGE.items():
         assert rows[env_id]["episodes"] == seeds[task.scenario]["episodes"] == f"{len(task.episodes):,}"

@@ -1,8 +1,10 @@
 """The Gymnasium ids, and the task that each stands for. What an id means never changes."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import gymnasium as gym
@@ -75,7 +77,22 @@ CHALLENGE = {  # the gains are those that `learned` has on each task
     "stmpc/ChallengeHopping-v1": _under_gains("stmpc/Hopping-v1", (5, 7, 7, 5, 13, 16, 15, 12)),
     "stmpc/ChallengeFragile-v1": _under_gains("stmpc/Fragile-v1", (6, 6, 8, 8, 6, 5)),
 }
-STEPS, SEEDS = 1_000_000, 5  # an entry's decisions in each run, and its runs on each id
+
+# The unseen round's networks, by name. baselines/freeze.py has drawn them.
+FROZEN = json.loads(Path(__file__).with_name("unseen.json").read_bytes())["networks"]
+
+
+def _frozen_tasks(group: str, first_million: int) -> dict[str, Task[str]]:
+    tasks = {}
+    for number, name in enumerate(name for name in FROZEN if name.startswith(group)):
+        gains = periodic_name(FROZEN[name]["gains"])
+        episodes = _episodes(first_million + number, 200)
+        tasks[f"stmpc/{group.title()}{number:02}-v1"] = Task(name, gains, episodes=episodes, version=1)
+    return tasks
+
+
+UNSEEN = _frozen_tasks("unseen", 10)
+PRACTICE = _frozen_tasks("practice", 30)
 
 IDS: dict[str, Task[str]] = {
     "stmpc/Integrator-v0": Task("integrator"),
@@ -86,6 +103,8 @@ IDS: dict[str, Task[str]] = {
     "stmpc/Network-v0": Task("two-loop"),
     **CHALLENGE,
     **TASKS,
+    **UNSEEN,
+    **PRACTICE,
     "stmpc/Network-v1": Task("two-loop", version=1),
 }
 

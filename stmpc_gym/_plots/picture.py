@@ -63,15 +63,20 @@ class Dot(NamedTuple):
     interval: Interval
 
 
+class Mark(NamedTuple):
+    """In one panel, a policy's cost over the periodic schedule's, on one task or at one budget."""
+
+    ratio: float
+    interval: Interval
+    parts: Sequence[float]  # the same for each training seed, or for each network
+
+
 class Standing(NamedTuple):
-    """One policy in the challenge."""
+    """One policy in the challenge. Its last panel has its score."""
 
     name: str
     track: str
-    ratios: Sequence[tuple[float, Interval]]  # per task, its cost over best-periodic's
-    seeds: Sequence[Sequence[float]]  # the same for each training seed
-    score: float
-    score_interval: Interval
+    panels: Sequence[Mark]
 
 
 def spells(flags: BoolArray) -> IntArray:

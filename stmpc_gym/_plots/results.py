@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from stmpc_gym._formats.runs import Curve, Settings
-from stmpc_gym._plots.picture import BLUE, COLOURS, GREY, ORANGE, RED, Bar, Dot, Standing
+from stmpc_gym._plots.picture import BLUE, COLOURS, GREY, ORANGE, RED, Bar, Dot, Mark, Standing
 from stmpc_gym._plots.style import new_figure, plain, spread, tidy
 from stmpc_gym._support.tables import format_number, percent
 
@@ -177,42 +177,54 @@ def learning_curve(
     return figure
 
 
-def challenge_figure(title: str, tasks: Sequence[str], standings: Sequence[Standing]) -> Figure:
-    """A panel per task and one for the score, a row per policy, and a colour and a marker per track."""
-    figure = new_figure(2.6 + 1.4 * len(tasks) + 1.4, 1.3 + 0.24 * len(standings) + 0.25 * bool(title))
-    panels = figure.subplots(1, len(tasks) + 1, sharey=True)
-    for place, (axes, heading) in enumerate(zip(panels, [*tasks, "score"], strict=True)):
-        points = [[*each.ratios, (each.score, each.score_interval)][place] for each in standings]
-        for row, (each, (ratio, interval)) in enumerate(zip(standings, points, strict=True)):
-            colour, marker = _TRACKS[each.track]
-            seeds = [*each.seeds, []][place]
-            axes.plot(
-                seeds, [row] * len(seeds), "|", color=colour, alpha=0.5, markersize=9 * (len(seeds) > 1)
-            )
-            if ratio > _WORST:
-                axes.plot(_WORST, row, ">", color=colour, markersize=5)
-                text: dict = {"textcoords": "offset points", "ha": "right", "va": "center", "fontsize": 8}
-                axes.annotate(format_number(ratio, 2), (_WORST, row), (-6, 0), bbox=_LABEL, **text)
-            else:
-                lengths = spread([ratio], [interval])
-                axes.errorbar(ratio, row, xerr=lengths, fmt=marker, color=colour, markersize=4, linewidth=1)
+def challenge_figure(
+    title: str, headings: Sequence[str], standings: Sequence[Standing], reference: str, part: str
+) -> Figure:
+    """A panel per heading, a row per policy, and a colour and a marker per track.
+
+    `reference` is what the costs are divided by, and `part` is what each small tick stands for.
+    """
+    width = 2.6 + max(1.4 * len(headings), 5)
+    figure = new_figure(width, 1.3 + 0.24 * len(standings) + 0.25 * bool(title))
+    all_axes = figure.subplots(1, len(headings), sharey=True, squeeze=False)[0]
+    for place, (axes, heading) in enumerate(zip(all_axes, headings, strict=True)):
+        panels = [standing.panels[place] for standing in standings]
+        for row, (standing, panel) in enumerate(zip(standings, panels, strict=True)):
+            _draw_ratio(axes, row, panel, *_TRACKS[standing.track])
         tidy(axes).axvline(1, color="black", linewidth=0.7, zorder=1)
         axes.set_xscale("log")
-        axes.set_xlim(min(0.45, 0.9 * min(ratio for ratio, _ in points)), 1.1 * _WORST)
+        lowest = min(ratio for panel in panels for ratio in (panel.ratio, *panel.parts))
+        axes.set_xlim(min(0.45, 0.9 * lowest), 1.1 * _WORST)
         axes.set_xticks([0.5, 0.7, 1, 1.5, 2.5], ["0.5", "0.7", "1", "1.5", "2.5"], fontsize=8)
         axes.minorticks_off()
         axes.tick_params(axis="y", length=0)
-        axes.set_title(heading, fontsize=10, fontweight="normal" if place < len(tasks) else "bold")
-    panels[0].set_yticks(range(len(standings)), [plain(each.name, 24) for each in standings], fontsize=9)
-    panels[0].set_ylim(len(standings) - 0.4, -0.6)
+        axes.set_title(heading, fontsize=10, fontweight="bold" if heading == "score" else "normal")
+
+    first = all_axes[0]
+    first.set_yticks(range(len(standings)), [plain(each.name, 24) for each in standings], fontsize=9)
+    first.set_ylim(len(standings) - 0.4, -0.6)
     for track in dict.fromkeys(each.track for each in standings):
-        panels[0].plot([], [], _TRACKS[track][1], color=_TRACKS[track][0], markersize=4, label=track)
-    if any(len(each.seeds[0]) > 1 for each in standings):
-        panels[0].plot([], [], "|", color=GREY, markersize=9, label="a training seed")
+        first.plot([], [], _TRACKS[track][1], color=_TRACKS[track][0], markersize=4, label=track)
+    if any(len(each.panels[0].parts) > 1 for each in standings):
+        first.plot([], [], "|", color=GREY, markersize=9, label=part)
     figure.legend(
         loc="outside upper right" if title else "outside upper center", ncols=4, frameon=False, fontsize=9
     )
-    figure.supxlabel("cost over best-periodic's, with its 95 % interval", fontsize=9)
+    figure.supxlabel(f"cost over {reference}, with its 95 % interval", fontsize=9)
     if title:
         figure.text(0.01, 0.98, title, va="top", fontsize=9, color=RED)
     return figure
+
+
+def _draw_ratio(axes: Axes, row: int, panel: Mark, colour: str, marker: str) -> None:
+    """What lies beyond the axis is drawn at its end."""
+    if len(panel.parts) > 1:
+        parts = np.minimum(panel.parts, 1.08 * _WORST)
+        axes.plot(parts, [row] * len(parts), "|", color=colour, alpha=0.4, markersize=9)
+    if panel.ratio > _WORST:
+        axes.plot(_WORST, row, ">", color=colour, markersize=5)
+        text: dict = {"textcoords": "offset points", "ha": "right", "va": "center", "fontsize": 8}
+        axes.annotate(format_number(panel.ratio, 2), (_WORST, row), (-6, 0), bbox=_LABEL, **text)
+    else:
+        lengths = spread([panel.ratio], [panel.interval])
+        axes.errorbar(panel.ratio, row, xerr=lengths, fmt=marker, color=colour, markersize=4, linewidth=1)

@@ -1,4 +1,4 @@
-"""Tables as text, Markdown, HTML and CSV. A user's text stays text in each."""
+"""Tables as text, Markdown, HTML, LaTeX and CSV. A user's text stays text in each."""
 
 import csv
 import html
@@ -12,6 +12,19 @@ from itertools import zip_longest
 from textwrap import wrap
 
 from rich.cells import cell_len, chop_cells
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a line break, it would start an argument
+    "*": "{*}",
+    "-": "{-}",  # two would make a dash
+    "±": r"$\pm$",
+}
 
 
 @dataclass(frozen=True)
@@ -67,6 +80,13 @@ class Table:
         rule = ["---" if column < self.labels else "---:" for column in range(len(self.header))]
         header, *rows = ([escaped(cell) for cell in row] for row in (self.header, *self.rows))
         return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+
+    def latex(self) -> str:
+        """Write a tabular with the rules of the package booktabs."""
+        sides = "l" * self.labels + "r" * (len(self.header) - self.labels)
+        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
+        return "\n".join([*lines, r"\end{tabular}"])
 
 
 Blocks = Sequence[str | Table]  # paragraphs and tables
@@ -129,11 +149,17 @@ def format_number(value: float | None, digits: int = 4, sign: str = "") -> str:
 
 
 def with_interval(value: float, interval: tuple[float | None, float | None], sign: str = "") -> str:
-    """Write value ± the longer side of its interval, with no more digits than the interval supports."""
+    """Write value ± the longer side of its interval, with no more digits than the interval supports.
+
+    An interval whose sides differ much is written by its two ends.
+    """
     low, high = interval
     if low is None or high is None or low == high:
         return format_number(value, sign=sign)
     half = max(high - value, value - low)
+    if half > 1.25 * min(high - value, value - low) + 1e-9 * abs(value):
+        middle, start, end = (format_number(each, 3, sign) for each in (value, low, high))
+        return f"{middle} ({start} to {end})"
     size = max(abs(value), half)
     if not 1e-3 <= size < 1e6:
         return f"{value:{sign}.2e} ± {half:.1e}"
@@ -149,6 +175,10 @@ def _wrapped(text: str, width: int) -> list[str]:
     if cell_len(text) <= width:
         return [text]
     return [part for line in wrap(text, width, break_on_hyphens=False) for part in chop_cells(line, width)]
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def _html(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -29,9 +30,17 @@ def check_workers(jobs: int | None, scheduler: str | None) -> None:
 
 
 def run_jobs(
-    tasks: Sequence[Callable[[], T]], jobs: int | None, scheduler: str | None, *, ordered: bool = True
+    tasks: Sequence[Callable[[], T]],
+    jobs: int | None,
+    scheduler: str | None,
+    *,
+    ordered: bool = True,
+    prefer_threads: bool = False,
 ) -> Iterator[T]:
-    """Yield the tasks' results, in order or as they come. Without `jobs` or `scheduler` they run here."""
+    """Yield the tasks' results, in order or as they come. Without `jobs` or `scheduler` they run here.
+
+    `prefer_threads` is for tasks that only wait for processes of their own.
+    """
     check_workers(jobs, scheduler)
     if jobs is None and scheduler is None:
         yield from (task() for task in tasks)
@@ -41,15 +50,17 @@ def run_jobs(
     if pickled and scheduler is not None:
         yield from _on_cluster(pickled, scheduler, ordered)
     elif pickled and jobs is not None:
-        yield from _in_processes(pickled, jobs, ordered)
+        yield from _with_joblib(pickled, jobs, ordered, "threads" if prefer_threads else None)
 
 
-def _in_processes(tasks: list[bytes], jobs: int, ordered: bool) -> Iterator[Any]:
+def _with_joblib(tasks: list[bytes], jobs: int, ordered: bool, prefer: str | None) -> Iterator[Any]:
     workers = cores() if jobs == -1 else jobs
     workers = min(workers, max(len(tasks), 2))  # with 1, joblib would run them here
-    backend, _ = get_active_backend()
+    backend, _ = get_active_backend(prefer=prefer)
     return_as = "generator" if ordered else "generator_unordered"
-    parallel = Parallel(n_jobs=workers, return_as=return_as if backend.supports_return_generator else "list")
+    parallel = Parallel(
+        n_jobs=workers, prefer=prefer, return_as=return_as if backend.supports_return_generator else "list"
+    )
     yield from parallel(delayed(_run_for_launcher)(os.getpid(), task) for task in tasks)
 
 
@@ -68,18 +79,22 @@ def _run(task: bytes) -> Any:
 
 def _run_for_launcher(launcher: int, task: bytes) -> Any:
     is_worker = current_process().name.startswith("LokyProcess") and launcher != os.getpid()
-    if is_worker and os.name == "posix":
+    if is_worker:
         end_with(launcher)
     return _run(task)
 
 
 @cache
-def end_with(parent: int) -> None:
+def end_with(parent: int, whole_group: bool = False) -> None:
     """End this process once its parent is gone. A killed run's workers thus make way for a resumed one."""
+    if os.name != "posix":
+        return
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
+        if whole_group:
+            os.killpg(0, signal.SIGKILL)
         os._exit(1)
 
     Thread(target=watch, daemon=True).start()

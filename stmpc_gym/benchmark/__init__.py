@@ -1,8 +1,10 @@
 """Evaluating policies on the same episodes, and reporting the result."""
 
-from stmpc_gym.benchmark._challenge import EntryError, challenge
+from stmpc_gym.benchmark._challenge.entry import Entry
+from stmpc_gym.benchmark._challenge.launch import challenge
+from stmpc_gym.benchmark._challenge.rank import Ranking, rank
+from stmpc_gym.benchmark._challenge.referee import EntryError
 from stmpc_gym.benchmark._compare import compare
-from stmpc_gym.benchmark._entry import Entry
 from stmpc_gym.benchmark._report import Report
 from stmpc_gym.benchmark._result import Result
 from stmpc_gym.benchmark._simulate import evaluator_of as evaluator_of
@@ -19,6 +21,7 @@ from stmpc_gym.policies import WithEnv
 __all__ = [
     "Entry",
     "EntryError",
+    "Ranking",
     "Report",
     "Result",
     "Suite",
@@ -27,6 +30,7 @@ __all__ = [
     "WithEnv",
     "challenge",
     "compare",
+    "rank",
     "simulate",
     "suite",
     "sweep",

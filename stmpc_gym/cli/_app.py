@@ -12,10 +12,11 @@ import typer
 from stmpc_gym import __version__
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import allow_abrupt_end
+from stmpc_gym.cli._challenge import challenge, rank
 from stmpc_gym.cli._design import design, export, scenarios
 from stmpc_gym.cli._experiments import benchmark, simulate, suite, sweep
 from stmpc_gym.cli._options import tell
-from stmpc_gym.cli._training import challenge, train
+from stmpc_gym.cli._training import train
 
 app = typer.Typer(
     add_completion=False,
@@ -24,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (benchmark, suite, design, simulate, sweep, train, challenge, export, scenarios):
+for command in (benchmark, suite, design, simulate, sweep, train, challenge, rank, export, scenarios):
     app.command()(command)
 
 

@@ -15,7 +15,6 @@ from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
 
 if TYPE_CHECKING:
-    from stmpc_gym.benchmark import Report, Suite, Sweep
     from stmpc_gym.envs import Trace
 
 _Out = Annotated[
@@ -71,7 +70,7 @@ def benchmark(
         scheduler=scheduler,
         progress=True,
     )
-    _deliver(report, output, out, overwrite, details)
+    options.deliver(report, output, out, overwrite, details)
 
 
 def suite(
@@ -111,7 +110,7 @@ def suite(
         control=control,
         shield=shield or None,
     )
-    _deliver(result, output, out, overwrite)
+    options.deliver(result, output, out, overwrite)
 
 
 def sweep(
@@ -154,7 +153,7 @@ def sweep(
         scheduler=scheduler,
         progress=True,
     )
-    _deliver(result, output, out, overwrite)
+    options.deliver(result, output, out, overwrite)
 
 
 def simulate(
@@ -237,14 +236,3 @@ def _summary(trace: "Trace") -> Table:
     return table.without(
         *(name for column, name in enumerate(table.header) if {row[column] for row in rows} == {"0"})
     )
-
-
-def _deliver(
-    study: "Report | Sweep | Suite", output: Format, out: Path | None, overwrite: bool, details: bool = False
-) -> None:
-    try:
-        if out:
-            study.save(out, overwrite=overwrite)
-            options.tell(f"wrote {', '.join(study.files())} in {out}")
-    finally:  # a result that cannot be saved is still shown
-        options.show_findings(study, output, details)

@@ -1,7 +1,9 @@
 """Arguments that several commands take."""
 
+import json
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +12,7 @@ from typer import Argument, Option
 
 from stmpc_gym._catalog.ids import Task
 from stmpc_gym._catalog.policies import POLICIES
-from stmpc_gym._support.errors import warn
+from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import require_free
 from stmpc_gym._support.tables import Blocks, Table, as_markdown, as_text
@@ -80,6 +82,20 @@ def load(
     return task.on(arranged)
 
 
+def parsed_settings(settings: list[str] | None) -> dict[str, Any]:
+    """Read each --set KEY=VALUE. A value is a number, a list, true, false or none, and otherwise text."""
+    parsed = {}
+    for setting in settings or ():
+        key, equals, value = (part.strip() for part in setting.partition("="))
+        if not equals or key in parsed:
+            raise InputError(f"--set {shown(setting)} must read KEY=VALUE, with each key once.")
+        parsed[key] = value
+        for spelling in (value.lower().replace("none", "null"), value):  # the last that is JSON counts
+            with suppress(ValueError):
+                parsed[key] = json.loads(spelling)
+    return parsed
+
+
 def require_room(out: Path | None, names: Sequence[str], overwrite: bool) -> None:
     """Refuse before any work is done, if these files cannot be written in `out`."""
     if overwrite and not out:
@@ -94,6 +110,16 @@ def tell(message: str) -> None:
 
 def show(blocks: Blocks, output: Format) -> None:
     print((as_text if output is Format.table else as_markdown)(blocks), end="")
+
+
+def deliver(findings: Any, output: Format, out: Path | None, overwrite: bool, details: bool = False) -> None:
+    """Save a result if that is asked for, and print it."""
+    try:
+        if out:
+            findings.save(out, overwrite=overwrite)
+            tell(f"wrote {', '.join(findings.files())} in {out}")
+    finally:  # a result that cannot be saved is still shown
+        show_findings(findings, output, details)
 
 
 def show_findings(findings: Any, output: Format, details: bool = False) -> None:

@@ -1,17 +1,15 @@
-"""The commands that train agents: train and challenge."""
+"""The command train."""
 
 import json
 import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from stmpc_gym._catalog.ids import SEEDS, STEPS
 from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
-from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.tables import Table, as_csv, format_number
 from stmpc_gym.cli import _options as options
 from stmpc_gym.cli._options import Format
@@ -49,7 +47,7 @@ def train(
 ) -> None:
     """Train agents with Stable-Baselines3."""
     loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
-    hyperparameters = _parsed(settings or [])
+    hyperparameters = options.parsed_settings(settings)
     from stmpc_gym import sb3
 
     try:
@@ -82,19 +80,6 @@ def train(
     print(f"  {command}", file=sys.stderr)
 
 
-def _parsed(settings: list[str]) -> dict[str, Any]:
-    parsed = {}
-    for setting in settings:
-        key, equals, value = (part.strip() for part in setting.partition("="))
-        if not equals or key in parsed:
-            raise InputError(f"--set {shown(setting)} must read KEY=VALUE, with each key once.")
-        try:
-            parsed[key] = json.loads(value.lower().replace("none", "null"))
-        except ValueError:
-            parsed[key] = value
-    return parsed
-
-
 def _run_summary(run: Path, output: Format) -> str:
     header, rows = ["seed", "steps", "best_at", "validation_cost"], []
     for seed in read(run / "run.json", Settings).seeds:
@@ -111,57 +96,3 @@ def _run_summary(run: Path, output: Format) -> str:
         [[*map(str, row[:3]), format_number(row[3])] for row in rows],
     )
     return table.text() if output is Format.table else table.markdown()
-
-
-def challenge(
-    entry: Annotated[
-        Path, Argument(metavar="ENTRY.py", help="A file with TRACK and train(env_id, steps, seed).")
-    ],
-    out: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="For entry.json, the tables and the figure. Default: runs/ENTRY."),
-    ] = None,
-    steps: Annotated[
-        int, Option(help="Decisions per run. Only the defaults give a standard result.")
-    ] = STEPS,
-    seeds: Annotated[int, Option(help="How many training seeds.")] = SEEDS,
-    episodes: Annotated[int | None, Option(help="Per id. Default: its standard episodes.")] = None,
-    ids: Annotated[
-        list[str] | None, Option("--id", metavar="NAME", help="Only this id or scenario; repeat for several.")
-    ] = None,
-    tuning: Annotated[
-        bool, Option("--tuning", help="Use other seeds and episodes than the standard ones.")
-    ] = False,
-    jobs: options.Jobs = None,
-    scheduler: options.Scheduler = None,
-    resume: Annotated[bool, Option("--resume", help="Skip the runs that are finished.")] = False,
-    overwrite: options.Overwrite = False,
-    output: options.OutputFormat = Format.table,
-) -> None:
-    """Train and score an entry of the challenge."""
-    from stmpc_gym import benchmark
-
-    out = out or Path("runs", entry.stem)
-    try:
-        result = benchmark.challenge(
-            entry,
-            out,
-            steps=steps,
-            seeds=seeds,
-            episodes=episodes,
-            ids=ids or None,
-            tuning=tuning,
-            jobs=jobs,
-            scheduler=scheduler,
-            resume=resume,
-            overwrite=overwrite,
-            progress=True,
-        )
-    except KeyboardInterrupt:
-        options.tell("Interrupted. Add --resume to the same command to skip the runs that are finished.")
-        raise Exit(130) from None
-    except benchmark.EntryError as error:
-        print(error, file=sys.stderr)
-        raise Exit(1) from None
-    options.tell(f"wrote {', '.join(result.files())} in {out}")
-    options.show_findings(result, output)

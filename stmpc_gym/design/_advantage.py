@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stmpc_gym._support import referee
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.old_names import OldAdvantageNames
 from stmpc_gym._support.types import FloatArray, IntArray
@@ -65,7 +64,6 @@ class Advantage(OldAdvantageNames):
         periods: Sequence[int] | None = None,
         price: float | None = None,
     ) -> None:
-        referee.aid("the advantage reward")
         control.check_fit(scenario)
         control.require_gains("the advantage")
         self._scenario, self._control = scenario, control

@@ -18,6 +18,7 @@ from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.values import integer, read_only
+from stmpc_gym._support.watch import watcher
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._riccati import (
     NumericalError,
@@ -260,6 +261,8 @@ def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
     Returns:
         A `Designer` per loop. Loops of one kind share theirs.
     """
+    if watching := watcher():
+        watching.designed()
     return _designers(Scenario.load(scenario))
 
 

@@ -13,6 +13,7 @@ from gymnasium.vector import AutoresetMode
 from stmpc_gym._catalog.ids import task_of
 from stmpc_gym._support.errors import InputError, one_of, unknown, warn
 from stmpc_gym._support.values import flag, integer
+from stmpc_gym._support.watch import watcher
 from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.policies import Setting, control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -90,6 +91,10 @@ class Setup:
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and portable(spec, self.control)
+
+    def _announce_reset(self) -> None:
+        if watching := watcher():
+            watching.started(self._stmpc_setting(), self._reward)
 
     # `EnvStack` calls the next five by their names, through any wrappers and in any process.
 

@@ -72,6 +72,7 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
             The first observation, and the info.
         """
         starts = initial_states(options)
+        self._announce_reset()
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if self._seeded_from is not self.np_random:  # a seed, the first reset, or a generator set by hand
             seed = (int(self.np_random.integers(2**63)) if seed is None else int(seed)) % 2**64

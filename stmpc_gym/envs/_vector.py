@@ -132,6 +132,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
         Returns:
             The observations, (num_envs, size), and the infos.
         """
+        self._announce_reset()
         options = dict(options or {})
         which = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
         if seed is None or isinstance(seed, Sequence | np.ndarray):

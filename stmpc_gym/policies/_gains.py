@@ -3,7 +3,6 @@
 from typing import Any
 
 from stmpc_gym._catalog.policies import builder
-from stmpc_gym._support import referee
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import ControlLaw, GainTable, control_law
@@ -49,8 +48,7 @@ def _from_dict(law: dict[str, Any]) -> ControlLaw:
 
 def _by_name(scenario: Scenario, name: str) -> ControlLaw:
     if name == "mpc" or name.startswith("periodic:"):
-        with referee.excused():  # it looks at the gains when they are put to use
-            return control_law(scenario, None if name == "mpc" else periods_in(name))
+        return control_law(scenario, None if name == "mpc" else periods_in(name))
     if name == "periodic":  # as reports call these gains where the list of periods is long
         name = "best-periodic"
     return control_of(scenario, builder(name, "control")(scenario))

@@ -11,7 +11,6 @@ from typing import Any, TypeVar, cast
 
 import msgspec
 
-from stmpc_gym._support import referee
 from stmpc_gym._support.storage import read_sealed, versions, write_sealed
 from stmpc_gym.scenario._scenario import Scenario
 
@@ -47,7 +46,6 @@ def remembered(name: str, scenario: Scenario, kind: type[T], compute: Callable[[
 
 
 def _results(scenario: Scenario, by_horizon: bool) -> dict[Hashable, Any]:
-    referee.aid("the package's design tables or baselines, which compare and train use too")
     return _store(scenario._cache_key, scenario.horizon if by_horizon else None)  # noqa: SLF001
 
 

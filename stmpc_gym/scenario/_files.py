@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stmpc_gym._catalog.ids import TASKS
+from stmpc_gym._catalog.ids import FROZEN, TASKS
 from stmpc_gym._formats.arrays import array
 from stmpc_gym._formats.matrices import semidefinite, weight
 from stmpc_gym._formats.plant_files import VARIABLES
@@ -38,13 +38,16 @@ def locate(source: StrPath) -> tuple[Path, bool]:
     if not isinstance(source, str | PathLike):
         raise InputError(f"scenario is {shown(source)}, but must be a name, a path or a Scenario.")
     path = Path(source)
+    if isinstance(source, str) and source in FROZEN:
+        return builtin_path(source), True
     if isinstance(source, str) and (source in BUILTIN_SCENARIOS or not (path.suffix or path.exists())):
         return builtin_path(one_of("scenario", source, BUILTIN_SCENARIOS)), True
     return path, False
 
 
 def builtin_path(name: str) -> Path:
-    return Path(__file__).with_name("builtin") / f"{name}.toml"
+    folder = Path(__file__).with_name("builtin")
+    return (folder / "unseen" if name in FROZEN else folder) / f"{name}.toml"
 
 
 def read(path: Path) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 
-from stmpc_gym._catalog.ids import Task, task_of
+from stmpc_gym._catalog.ids import FROZEN, Task, task_of
 from stmpc_gym._formats.arrays import array
 from stmpc_gym._numerics.units import natural_units
 from stmpc_gym._support import values
@@ -360,8 +360,11 @@ def other_episodes(first: Scenario, second: Scenario) -> str | None:
 def built_in_name(scenario: Scenario, exactly: bool = False) -> str | None:
     """The built-in scenario that this one is, at any horizon, under any names and up to rounding.
 
-    Unless it is asked `exactly`, its episodes may also start elsewhere.
+    Unless it is asked `exactly`, its episodes may also start elsewhere. A network of the unseen round is
+    known only under its own name.
     """
+    if scenario.name in FROZEN and not other_episodes(Scenario.load(scenario.name), scenario):
+        return scenario.name
     for name, outline in _outlines().items():
         if outline == (scenario.channels, scenario.waits[-1], _rounded(x.alpha for x in scenario.loops)):
             own = Scenario.load(name)

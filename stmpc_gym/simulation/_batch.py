@@ -14,10 +14,10 @@ from gymnasium.error import ResetNeeded
 from stmpc_gym._kernel.batch import NO_INPUTS, NO_STARTS, Episodes
 from stmpc_gym._kernel.episode import KEEP, RESET
 from stmpc_gym._kernel.outputs import Outcome, Totals
-from stmpc_gym._support import referee
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym._support.values import integer
+from stmpc_gym._support.watch import watcher
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._actions import (
     checked_actions,
@@ -45,7 +45,8 @@ class Batch:
         law: `ControlLaw.inputs`, if that supplies the inputs.
     """
 
-    _refereed = False
+    _is_watched = False
+    _for_scoring = False  # whether its episodes score a policy
 
     def __init__(
         self, scenario: Scenario, episodes: Episodes, repairs: bool, recorded: int, law: Any = None
@@ -54,7 +55,7 @@ class Batch:
         self.size, self._scenario, self._episodes = episodes.size, scenario, episodes
         self._choices, self._repairs, self._started = len(scenario.waits), repairs, False
         self._decisions: deque[Decision] | None = None
-        self._refereed = referee.current() is not None
+        self._is_watched = watcher() is not None
         if recorded:
             self._decisions = deque(maxlen=recorded * scenario.channels + len(scenario.loops))
         episodes.seed(slice(None), np.arange(self.size) + secrets.randbits(62))  # type: ignore[arg-type]
@@ -134,7 +135,7 @@ class Batch:
             raise outside_space(chosen, self._choices)
         if self._law:
             return self.step([chosen])
-        if self._started and self._repairs and self._decisions is None and not self._refereed:
+        if self._started and self._repairs and self._decisions is None and not self._is_watched:
             return self._episodes.step_first(chosen)
         if not self.masks()[0, chosen] and not self._repairs:
             raise self._masked(0, chosen)
@@ -155,9 +156,8 @@ class Batch:
             Each loop's true state.
         """
         self._require_reset("true_states")
-        referee.aid("the true states")
-        if (watching := referee.current()) and watching.rules.most is None:
-            watching.refuse("an agent may not see the true states when it decides.")
+        if watching := watcher():
+            watching.revealed()
         flat = self._episodes.states(episode)
         return [flat[part] for part in self._plants]
 
@@ -221,7 +221,6 @@ class Batch:
             return NO_INPUTS
         elif what := self._episodes.needs_gains():
             raise InputError(f"{what} holds only for inputs u = -L x, so no input can be given.")
-        referee.aid("inputs of its own")
         return checked_numbers("input", given, self.size, self._most_inputs)
 
     def _awaited(self) -> Decision:
@@ -230,8 +229,8 @@ class Batch:
         return Decision(slot, loop, 0, feasible, self._episodes.last_heard(0, loop) == slot, False)
 
     def _noted(self, decision: Decision | None, out: Outcome) -> Outcome:
-        if self._refereed:
-            referee.count(int(np.count_nonzero(out.wait)))
+        if watching := watcher():
+            watching.stepped(int(np.count_nonzero(out.wait)), self._for_scoring)
         if decision and self._decisions is not None and (wait := out.wait.item(0)):
             self._decisions.append(decision._replace(wait=wait, repaired=out.repaired.item(0)))
         return out
@@ -255,6 +254,8 @@ class Scores(NamedTuple):
 
 class ScoredBatch(Batch):
     """Stands in for an environment's batch. It keeps what a seeded episode came to when the next starts."""
+
+    _for_scoring = True
 
     def __init__(self, usual: Batch, traced: bool, always_repairs: bool) -> None:
         scenario, episodes = usual._scenario, usual._episodes

@@ -11,7 +11,6 @@ from stmpc_gym._kernel.controller.packing import by_action, pack_model
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.schedulers.features import FEASIBLE, JOINT_EXCESS, OVERALL, PER_WAIT, Priors, features
 from stmpc_gym._kernel.schedulers.forecast import NO_LEVELS, wait_costs
-from stmpc_gym._support import referee
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.scenario import Scenario
@@ -253,7 +252,6 @@ class StateFeatures:
 
 def features_for(scenario: Scenario, control: ControlLaw, action: str) -> "Features | StateFeatures":
     """What observation="features" shows. The usual ones rest on a linear plant under u = -L x."""
-    referee.aid("the features")
     if action != "wait" or control.inputs or scenario.uses("angles"):
         return StateFeatures(scenario)
     return Features(scenario, control)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._catalog.ids import CHALLENGE
 from stmpc_gym._kernel.alone import ControllerAlone
 from stmpc_gym._kernel.batch import Episodes
 from stmpc_gym._kernel.controller.packing import pack_model
@@ -16,13 +15,13 @@ from stmpc_gym._kernel.outputs import Totals
 from stmpc_gym._kernel.schedulers.forecast import choose
 from stmpc_gym._kernel.world.integration import nominal_slots
 from stmpc_gym._kernel.world.packing import PackedPlants
-from stmpc_gym._support import referee
 from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym._support.threads import stop_if_abandoned
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
-from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, control_law, designers
-from stmpc_gym.scenario import Scenario, other_episodes
+from stmpc_gym._support.watch import watcher
+from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, designers
+from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._actions import (
     Actions,
     checked_actions,
@@ -65,16 +64,13 @@ class Simulator(Owner):
         scores: Sequence[ScoreTable] | None = None,
     ) -> None:
         control.check_fit(scenario)
-        if watching := referee.model_free():
-            _require_the_id(watching.rules.env_id, scenario, control, shield)
         self.scenario, self.control, self.shield = scenario, control, shield
         if shield or scores is not None:
             control.require_gains("the shield" if shield else "a rollout")
         self.layout = ObservationLayout(scenario)
         guard = _shield_tables(scenario, control) if shield else None
-        with referee.excused():
-            self._model = pack_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
-            self._plants, self._has_scores = PackedPlants(scenario, control), scores is not None
+        self._model = pack_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
+        self._plants, self._has_scores = PackedPlants(scenario, control), scores is not None
         for name in {loop.function for loop in scenario.loops if loop.function and not loop.dynamics}:
             warn(
                 f"a file cannot hold the function {name}, so its linearisation is simulated in its place. "
@@ -119,6 +115,7 @@ class Simulator(Owner):
             The ended episodes.
         """
         batch = self.start(len(seeds), recorded=recorded)
+        batch._for_scoring = True  # noqa: SLF001
         outcome, forms = batch.reset(seeds), cache(partial(Actions, self.scenario))
         while (running := ~(outcome.diverged | outcome.finished)).any():
             actions = predict(outcome.observations, running)
@@ -148,7 +145,9 @@ class Simulator(Owner):
             episodes.roll_out(done == 0, done + stride)
             stop_if_abandoned()
             report(min(stride, horizon - done) * len(seeds))
-        referee.count(int((totals := episodes.totals()).decisions.sum()))
+        totals = episodes.totals()
+        if watching := watcher():
+            watching.stepped(int(totals.decisions.sum()), for_scoring=True)
         return totals
 
     def choose(self, observations: ArrayLike, masks: ArrayLike | None = None) -> IntArray:
@@ -185,24 +184,6 @@ class Simulator(Owner):
     def _require_scores(self) -> None:
         if not self._has_scores:
             raise InputError("this simulator has no scheduler of its own. Give it scores.")
-
-
-def _require_the_id(env_id: str, scenario: Scenario, control: ControlLaw, shield: bool) -> None:
-    """A model-free entry of the challenge takes the id as it is."""
-    with referee.excused():
-        own = Scenario.load(env_id)
-        gains = control_law(own, _periods(CHALLENGE[env_id].control or "", len(own.loops)))
-    if other_episodes(own, scenario) or own.horizon != scenario.horizon:
-        referee.aid(f"another scenario than that of {env_id}, nor another horizon")
-    if not control.has_gains_of(gains):
-        referee.aid(f'the gains "{control.name}", but only those that {env_id} brings')
-    if shield:
-        referee.aid("the shield")
-
-
-def _periods(name: str, loops: int) -> list[int]:
-    periods = [int(part) for part in name.removeprefix("periodic:").split(",")]
-    return periods if len(periods) > 1 else periods * loops
 
 
 def _shield_tables(scenario: Scenario, control: ControlLaw) -> list[GainTable]:

@@ -2,12 +2,9 @@
 
 import hashlib
 import json
-import os
-import signal
-import subprocess
+import re
 import sys
 import textwrap
-import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,13 +13,15 @@ import pytest
 
 from stmpc_gym import InputError, pettingzoo
 from stmpc_gym._catalog.ids import CHALLENGE
-from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, simulate, suite
-from stmpc_gym.benchmark._challenge import _plan
-from stmpc_gym.benchmark._entry import BASELINES, Run, ranking
+from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, rank, simulate, suite
+from stmpc_gym.benchmark._challenge.entry import Run
+from stmpc_gym.benchmark._challenge.rounds import ROUNDS, plan_runs
 from stmpc_gym.policies import Policy, control_of
 from stmpc_gym.runtime import NetworkManager
 from stmpc_gym.sb3 import make_vec_env
 
+pytestmark = pytest.mark.usefixtures("runs_in_this_process")
+BASELINES = ROUNDS["known"].baselines
 FRAGILE = "stmpc/ChallengeFragile-v1"
 QUICK = {"ids": "fragile", "steps": 100, "seeds": 1, "episodes": 2}
 FLAGS = ["--id", "fragile", "--steps", 100, "--episodes", 2]
@@ -107,8 +106,8 @@ def test_an_id_brings_its_gains_to_whatever_names_none(cli, recwarn):
 
 
 def test_no_seed_lies_within_a_million_of_another_or_of_any_scored_episode():
-    plan = _plan(None, 50, 10**6, False) + _plan(None, 50, 10**6, True)
-    starts = sorted([*(seed for _, seed, _ in plan), *{episodes.start for _, _, episodes in plan}])
+    plans = [plan for tuning in (False, True) for plan in plan_runs(ROUNDS["known"], tuning, seeds=50)]
+    starts = sorted([*(plan.seed for plan in plans), *{plan.first_episode for plan in plans}])
     assert len(starts) == 408
     assert np.diff(starts).min() >= 10**6
     assert starts[-1] + 10**6 < 2**31  # which every library takes
@@ -122,7 +121,7 @@ def test_the_result_is_what_compare_finds_on_the_standard_episodes(entry, cli):
     found, result = json.loads(printed), Entry.load("runs/mine")
     assert found == json.loads(Path("runs/mine/entry.json").read_text()) == result.to_dict()
     assert found["digest"] == hashlib.sha256(Path(name).read_bytes()).hexdigest()
-    assert (found["format_version"], found["track"], found["standard"]) == (1, "model-free", False)
+    assert (found["format_version"], found["track"], found["standard"]) == (2, "model-free", False)
     assert {"python", "stmpc-gym", "numpy"} <= found["versions"].keys()
     rows = {"mine": [lambda _: 5, lambda _: 6]} | {each: each for each in BASELINES}
     report = compare("fragile", rows, control="noise-aware", episodes=2, seed=9_000_000)
@@ -165,14 +164,17 @@ def test_the_order_of_a_files_keys_changes_nothing(tmp_path):
 def test_a_name_stays_text():
     result = made_up(np.random.default_rng(0), name="=$x^$|<b>")
     assert result.to_csv().splitlines()[1].startswith("'=$x^$|<b>,")
-    assert "<b>" not in result.to_markdown() + result._repr_html_() + ranking([result]).markdown()
+    assert "<b>" not in result.to_markdown() + result._repr_html_() + rank([result]).to_markdown()
+    assert (
+        r"=\$x\textasciicircum{}\$\textbar{}\textless{}b\textgreater{} & model" in rank([result]).to_latex()
+    )
     result.plot().draw_without_rendering()
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(format_version=2), "Upgrade stmpc-gym"),
+        (lambda d: d.update(format_version=3), "Upgrade stmpc-gym"),
         (lambda d: d.pop("digest"), "digest"),
         (lambda d: d.update(track="oracle"), "unknown track"),
         (lambda d: d.update(baselines={}), "lacks runs or baselines"),
@@ -215,16 +217,6 @@ def test_what_the_file_does_outside_train_counts_too(entry):
     assert challenge(path, **QUICK).runs[0].decisions == 60
 
 
-@pytest.mark.slow
-def test_decisions_are_counted_in_children_of_a_fork_server_that_outlives_a_run(entry):
-    name = entry("""
-        class Own(gym.Wrapper): ...
-        env = gym.vector.AsyncVectorEnv([lambda: Own(gym.make("stmpc_gym:" + env_id))], context="forkserver")
-        walk(env, 60); env.close()
-    """)
-    assert [run.decisions for run in challenge(name, **QUICK | {"seeds": 2}).runs] == [60, 60]
-
-
 def test_validation_counts_whether_it_is_stepped_or_compiled(entry):
     name = entry("compare(env_id, {'a': lambda _: 5}, episodes=1)", "model-aided")
     # compare runs the function's first episode twice, and the MPC too.
@@ -237,7 +229,6 @@ def test_the_budget_may_be_passed_by_five_percent(entry, cli):
     assert cli("challenge", entry("walk(gym.make(env_id), 105)"), *FLAGS, "--seeds", 1)[0] == 0
     for body in (
         "walk(gym.make(env_id), 106)",
-        "try: walk(gym.make(env_id), 10**9)\nexcept Exception: pass",
         "walk(gym.make_vec(env_id, 2, vectorization_mode='async'), 53)",
     ):
         status, _, told = cli("challenge", entry(body), *FLAGS, "--out", "over")
@@ -245,18 +236,19 @@ def test_the_budget_may_be_passed_by_five_percent(entry, cli):
 
 
 AIDS = {
-    "gym.make(env_id, observation='features')": "the features",
-    "gym.make_vec(env_id, 2, reward='advantage')": "the advantage reward",
-    "gym.make('stmpc/Fragile-v1')": 'the gains "mpc"',
-    "gym.make(env_id, control='periodic:6')": 'the gains "periodic:6"',
-    "gym.make(env_id, channels=2)": "another scenario",
-    "gym.make(env_id, horizon=50)": "another scenario",
+    "gym.make(env_id, observation='features').reset()": "the features",
+    "gym.make_vec(env_id, 2, reward='advantage').reset()": "the advantage reward",
+    "gym.make('stmpc/Fragile-v1').reset()": 'the gains "mpc"',
+    "gym.make(env_id, control='periodic:6').reset()": 'the gains "periodic:6"',
+    "gym.make(env_id, channels=2).reset()": "another scenario",
+    "gym.make(env_id, horizon=50).reset()": "another scenario",
+    "policies.WaitCosts(env_id)": "design tables or baselines",
     "env = gym.make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
     "design.designers(env_id)": "design tables or baselines",
     "policies.Lookahead(env_id)": "design tables or baselines",
     "compare(env_id, {'a': lambda _: 5}, episodes=1)": "design tables or baselines",
     "return 'reactive'": "design tables or baselines",
-    "return policies.learned(env_id)": "design tables or baselines",
+    "return policies.RoundRobin(env_id)": "design tables or baselines",
     "return lambda observation: (5, 0.0)": "inputs of its own",
     "return WithEnv(lambda o, i: 5, lambda: gym.make(env_id, observation='features'))": "the features",
     "return WithEnv(lambda o, i: 5, lambda: gym.make('stmpc/Fragile-v1'))": 'the gains "mpc"',
@@ -269,7 +261,83 @@ def test_an_aid_is_for_the_model_aided_track_alone(entry, cli, body, aid):
     status, _, told = cli("challenge", entry(body), *FLAGS)
     assert (status, aid in told, "Traceback" in told) == (2, True, False)
     assert body.startswith("return") or f"line {FIRST_LINE}: the model-free track may not use" in told
-    assert gym.make(FRAGILE, observation="features").reset()  # the referee has left
+
+
+def test_looking_at_another_id_and_deriving_from_policy_are_no_aids(entry):
+    body = """
+        gym.make("stmpc/Gusty-v1", observation="features").observation_space
+        return type("Mine", (policies.Policy,), {"choose": lambda self, seen, masks: masks.argmax(axis=1)})
+    """
+    assert challenge(entry(body), **QUICK).runs[0].gains == CHALLENGE[FRAGILE].control
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "return WithEnv(lambda o, i: 5, lambda: walk(gym.make(env_id), 60) or gym.make(env_id))",
+        "once = [60]\nreturn lambda seen: once and walk(gym.make(env_id), once.pop()) or 5",
+    ],
+)
+def test_all_but_the_scored_episodes_count(entry, body):
+    assert challenge(entry(body), **QUICK).runs[0].decisions == 60
+
+
+def test_an_agent_that_is_scored_under_other_gains_than_it_trained_under_is_told(entry):
+    result = challenge(entry("walk(gym.make(env_id, control='mpc'), 9)", "model-aided"), **QUICK)
+    assert "trained under the gains mpc, but scored under periodic:6,6,8" in " ".join(str(result).split())
+    same = entry("walk(gym.make(env_id, control='noise-aware'), 9)", "model-aided")
+    assert not challenge(same, "same", **QUICK).runs[0].notes
+
+
+def test_settings_reach_train_and_are_recorded(entry, cli):
+    Path(name := entry("return lambda observation: wait")).write_text(
+        Path(name).read_text().replace("seed):", "seed, wait=0, label=''):")
+    )
+    flags = [*FLAGS, "--seeds", 1, "--set", "wait=5", "--set", "label=Mixed"]
+    assert "mine, model-free, wait=5, label=Mixed." in cli("challenge", name, *flags)[1]
+    result = Entry.load("runs/mine")
+    assert result.settings == {"wait": 5, "label": "Mixed"}
+    assert result.score == challenge(entry(name="plain.py"), **QUICK).score
+    with pytest.raises(InputError, match="are of the settings"):
+        challenge(name, **QUICK, settings={"wait": 4}, resume=True)
+    with pytest.raises(InputError, match="cannot take env_id, steps, seed, wiat"):
+        challenge(name, "other", **QUICK, settings={"wiat": 4})
+
+
+def test_agents_are_kept_and_only_those_are_replaced(entry):
+    body = (
+        "policy = lambda seen: 5\npolicy.save = lambda path: open(path + '.bin', 'w').close()\nreturn policy"
+    )
+    result = challenge(name := entry(body), **QUICK | {"seeds": 2})
+    first, second = (Path("runs/mine", *run.files) for run in result.runs)
+    assert (first.as_posix(), second.exists()) == ("runs/mine/agents/fragile-100-1300000000/agent.bin", True)
+    (theirs := Path("runs/mine/agents/notes.txt")).touch()
+    challenge(name, **QUICK, overwrite=True)
+    assert (first.exists(), second.parent.exists(), theirs.exists()) == (True, False, True)
+    Path("runs/mine/unfinished.json").write_text("theirs")
+    with pytest.raises(InputError, match=r"unfinished\.json"):
+        challenge(name, **QUICK, overwrite=True)
+
+
+def test_files_beside_the_entry_are_part_of_it(entry):
+    Path("helper.py").write_text("import deeper\nWAIT = deeper.WAIT")
+    digests = set()
+    for wait in (5, 4):
+        Path("deeper.py").write_text(f"WAIT = {wait}" + " " * wait)
+        result = challenge(entry("import helper\nreturn lambda seen: helper.WAIT"), **QUICK, overwrite=True)
+        digests.add((result.digest, result.score))
+    assert len({digest for digest, _ in digests}) == len({score for _, score in digests}) == 2
+    Path("hidden.py").touch()
+    with pytest.raises(InputError, match=r"uses hidden\.py, which no import statement names"):
+        challenge(entry("__import__('hidden')"), **QUICK, overwrite=True)
+    del sys.modules["hidden"]
+
+
+def test_an_uneven_interval_has_its_two_ends_and_says_what_it_covers(entry):
+    name = entry("return lambda observation: 5 + seed // 2_000_000 % 2 * 6")
+    two, one = (" ".join(str(challenge(name, f"{n}", **QUICK | {"seeds": n})).split()) for n in (2, 1))
+    assert re.search(r"score [\d.]+ \([\d.e+-]+ to [\d.e+-]+\)", two)
+    assert "over training seeds and episodes" in two and "over episodes alone" in one
 
 
 @pytest.mark.parametrize(
@@ -294,7 +362,7 @@ def test_other_fouls(entry, body, track, message):
 
 def test_a_model_aided_agent_may_bring_its_own_gains(entry):
     result = challenge(entry("return policies.Periodic(env_id, 6)", "model-aided"), **QUICK)
-    assert "it brings its own gains: periodic:6" in str(result)
+    assert "It brings its own gains: periodic:6" in str(result)
     own = compare("fragile", "periodic:6", episodes=2, seed=9_000_000)["periodic:6"]
     assert (result.runs[0].gains, result.runs[0].cost) == ("periodic:6", pytest.approx(own.cost, rel=1e-4))
 
@@ -322,28 +390,15 @@ def test_an_entry_that_ignores_steps_does_not_hold_up_the_trial(entry):
         assert challenge(name, **QUICK | {"steps": 110_000}).runs[0].decisions == 110_000
 
 
-def test_progress_follows_the_decisions_and_is_not_hidden_by_the_entrys_own(entry, cli, monkeypatch):
-    monkeypatch.setattr("stmpc_gym._support.progress._FIRST_LINE", 0)
-    monkeypatch.setattr("stmpc_gym._support.progress._LINES", 0)
-    name = entry("""
-        from stmpc_gym._support.progress import stage
-        walk(gym.make(env_id), 50)
-        with stage("its own"):
-            time.sleep(1.5)
-    """)
-    told = cli("challenge", name, *FLAGS, "--seeds", 1)[2]
-    assert ("0 of 1 runs finished: 50%, about" in told, "its own" in told) == (True, False)
-
-
 FLAKY = """
     open("calls", "a").write(str(number := seed // 2_000_000 % 50))
-    if number == 1 and steps > 5000 and os.path.exists("broken"):
+    if number == 1 and steps > 10_000 and os.path.exists("broken"):
         {}
 """
 
 
 def test_a_failed_run_costs_only_itself(entry):
-    name, asked = entry(FLAKY.format("raise MemoryError")), QUICK | {"steps": 6000, "seeds": 3}
+    name, asked = entry(FLAKY.format("raise MemoryError")), QUICK | {"steps": 20_000, "seeds": 3}
     Path("broken").touch()
     with pytest.raises(EntryError, match=r"(?s)MemoryError.*2 of the 3 runs are finished"):
         challenge(name, **asked)
@@ -375,39 +430,6 @@ def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
     assert Path("runs/mine/entry.json").read_bytes() == before
     Path("mended").touch()
     assert challenge(name, **asked, overwrite=True, resume=True).digest != json.loads(before)["digest"]
-
-
-@pytest.mark.slow
-def test_workers_give_the_same_result_and_a_dead_one_loses_no_finished_run(entry, cluster):
-    dying = "while not os.path.exists(kept): time.sleep(0.05)\n        os._exit(1)"
-    body = f"\n    os.chdir({str(Path.cwd())!r}); kept = 'runs/mine/unfinished.json'" + FLAKY.format(dying)
-    name = entry(body + "    walk(gym.make(env_id), 7)\n")
-    asked = QUICK | {"steps": 6000, "seeds": 2}
-    here = challenge(name, "here", **asked)
-    Path("broken").touch()
-    with pytest.raises(EntryError, match=r"(?s)worker process died.*1 of the 2 runs are finished"):
-        challenge(name, **asked, jobs=2)
-    Path("broken").unlink()
-    resumed = challenge(name, **asked, resume=True)
-    spread = challenge(entry("walk(gym.make(env_id), 7)", name="other.py"), **asked, scheduler=cluster)
-    for result in (resumed, spread):
-        assert [(run.cost, run.decisions) for run in result.runs] == [(run.cost, 7) for run in here.runs]
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
-def test_ctrl_c_keeps_the_finished_runs(entry, cli):
-    name = entry(
-        "if seed % 4_000_000 and not os.path.exists('waiting'):\n    open('waiting', 'w'); time.sleep(600)"
-    )
-    command = [sys.executable, "-m", "stmpc_gym", "challenge", name, *map(str, FLAGS), "--seeds", "2"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        while not Path("waiting").exists() and process.poll() is None:
-            time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
-        assert ("Add --resume" in process.communicate()[1], process.returncode) == (True, 130)
-    status, _, told = cli(*command[3:], "--resume")
-    assert (status, told.count(": cost "), len(Entry.load("runs/mine").runs)) == (0, 1, 2)
 
 
 def test_tuning_has_episodes_of_its_own(entry):

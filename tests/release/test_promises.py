@@ -26,6 +26,11 @@ FOLDER = Path(__file__).parent
 # Each release, with the scenario that it has stored.
 RELEASES = {"c73854b": STORED, "b1f2ed0": REAL, "78585e5": RIG, "2bfb382": RIG}
 EPISODES = {release: dict(np.load(FOLDER / release / "episodes.npz")) for release in RELEASES}
+NOW_NONE = {  # None now stands for the same default as before
+    "stmpc_gym.policies.Policy(control)",
+    "stmpc_gym.benchmark.challenge(steps)",
+    "stmpc_gym.benchmark.challenge(seeds)",
+}
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
@@ -41,8 +46,8 @@ def test_names_arguments_and_flags_stay(release):
         for place, (argument, kind, default) in enumerate(before):
             now_place, now_kind, now_default = current.pop(argument)
             assert kind != "POSITIONAL_OR_KEYWORD" or (now_place, now_kind) == (place, kind), name
-            if (name, argument) == ("stmpc_gym.policies.Policy", "control"):
-                continue  # None now stands for the same default: the id's gains, or else "mpc"
+            if f"{name}({argument})" in NOW_NONE:
+                default = "None"
             assert default in (None, now_default) or default.startswith("<function"), name
         assert all(default or "VAR" in kind for _, kind, default in current.values()), name
     for command, flags in released["flags"].items():
@@ -136,7 +141,7 @@ def test_the_result_of_a_challenge_opens_whole():
 
 
 @pytest.mark.slow
-def test_an_entry_gets_the_same_result(tmp_path):
+def test_an_entry_gets_the_same_result(tmp_path, runs_in_this_process):
     now = challenge(FOLDER / "2bfb382/entry.txt", tmp_path, **record.ENTERED)
     stored = Entry.load(FOLDER / "2bfb382/challenge")
     assert (now.digest, now.score) == (stored.digest, pytest.approx(stored.score, rel=1e-4))

@@ -1,0 +1,34 @@
+"""Letting a process be watched: which environments it starts, how far it steps them, what it is handed.
+
+An environment variable names the watcher, so that child processes are watched too. Usually there is none.
+"""
+
+import os
+from functools import cache
+from importlib import import_module
+from typing import Any, Protocol
+
+VARIABLE = "STMPC_GYM_WATCHER"  # as module:class
+
+
+class Watcher(Protocol):
+    def started(self, setting: Any, reward: str) -> None:
+        """An environment with this `Setting` has been reset."""
+
+    def stepped(self, decisions: int, for_scoring: bool) -> None:
+        """Decisions have been taken, perhaps in episodes that score a policy."""
+
+    def designed(self) -> None:
+        """Somebody has asked for the mathematics of a scenario's loops."""
+
+    def revealed(self) -> None:
+        """Somebody has looked at the true states."""
+
+
+@cache
+def watcher() -> Watcher | None:
+    if not os.environ.get(VARIABLE):
+        return None
+    module, name = os.environ[VARIABLE].split(":")
+    found: Watcher = getattr(import_module(module), name)()
+    return found

@@ -1,0 +1,351 @@
+"""The result of a challenge: its file, its score, its tables and its figure."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import msgspec
+import numpy as np
+
+from stmpc_gym._catalog.ids import IDS
+from stmpc_gym._support.errors import InputError, counted, one_of, within
+from stmpc_gym._support.storage import parsing, require_file, require_version
+from stmpc_gym._support.tables import Blocks, Table, percent
+from stmpc_gym._support.types import FloatArray, StrPath
+from stmpc_gym.benchmark._challenge.rounds import ROUNDS, TRACKS
+from stmpc_gym.benchmark._challenge.standings import Board, Row, figure_of
+from stmpc_gym.benchmark._columns import Column, constants, csv_of, table_of
+from stmpc_gym.benchmark._statistics import Interval
+from stmpc_gym.benchmark._study import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 2
+Costs = tuple[Annotated[float, msgspec.Meta(gt=0, le=1e300)], ...]  # per slot, in each episode
+
+
+def rounded_costs(costs: FloatArray) -> Costs:
+    """Keep five digits, which are far more than any interval needs, and make a small file."""
+    return tuple(float(f"{cost:.5g}") for cost in costs)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One agent, trained and scored."""
+
+    id: str
+    seed: int
+    decisions: int
+    seconds: float  # of training
+    gains: str
+    diverged: float  # the share of its episodes
+    cost: float
+    episode_costs: Costs
+    steps: int = 0  # its budget. Version 1 has only the entry's
+    notes: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()  # of its saved agent, relative to the result's folder
+
+    @property
+    def key(self) -> tuple[str, int, int]:
+        return self.id, self.steps, self.seed
+
+
+@dataclass(frozen=True, repr=False)
+class Entry(Findings):
+    """What `challenge` found, as `entry.json` holds it. Print it for the table.
+
+    Where there are several budgets, `score` and `costs` are those of the largest, and `at` gives another's.
+
+    Attributes:
+        name: That of the entry's file, without its ending.
+        track: "model-free" or "model-aided".
+        digest: The SHA-256 of that file with Unix line ends, and of any files beside it that it imports.
+        steps: The largest budget of a run, in decisions.
+        tuning: Whether the networks, the training seeds and the episodes were those for tuning.
+        runs: Per budget, id and training seed: `steps`, `id`, `seed`, `decisions`, `seconds`, `gains`, the
+            share of episodes that `diverged`, `cost`, `episode_costs`, `notes`, and the agent's `files`.
+        baselines: By id and name, each baseline's costs in the same episodes.
+        versions: Of Python, and of the packages that were used.
+        round: "known" or "unseen".
+        settings: The keyword arguments that `train` was given.
+    """
+
+    name: str
+    track: str
+    digest: str
+    steps: int
+    tuning: bool
+    runs: tuple[Run, ...]
+    baselines: dict[str, dict[str, Costs]]
+    versions: dict[str, str]
+    round: str = "known"
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        runs = tuple(run if run.steps else replace(run, steps=self.steps) for run in self.runs)
+        object.__setattr__(self, "runs", runs)
+
+    @classmethod
+    def load(cls, path: StrPath) -> "Entry":
+        """Read a result. Its score and intervals are worked out anew from its episodes.
+
+        Args:
+            path: An `entry.json`, or its folder.
+
+        Returns:
+            The result.
+        """
+        file = Path(path, "entry.json") if Path(path).is_dir() else Path(path)
+        entry = read_entry(file)
+        needed = set(ROUNDS[entry.round].baselines)
+        has_baselines = all(needed <= entry.baselines.get(env_id, {}).keys() for env_id in entry.ids)
+        if not entry.runs or not has_baselines:
+            raise InputError(
+                f"{file}: it lacks runs or baselines. Finish it with stmpc-gym challenge --resume."
+            )
+        return entry
+
+    @staticmethod
+    def files() -> Sequence[str]:
+        """The names that `challenge` writes, beside the folder `agents`."""
+        return ["entry.json", "entry.csv", "entry.md", "entry.png"]
+
+    @property
+    def ids(self) -> list[str]:
+        """Those that were run."""
+        used = {run.id for run in self.runs}
+        return [env_id for env_id in IDS if env_id in used]
+
+    @property
+    def budgets(self) -> list[int]:
+        """The decisions that its runs were allowed, in ascending order."""
+        return sorted({run.steps for run in self.runs})
+
+    @property
+    def score(self) -> float:
+        """The geometric mean over the ids of the cost over the periodic schedule's. Lower is better."""
+        return board_of(self).score(self._costs(self.steps)).value
+
+    @property
+    def score_ci(self) -> Interval:
+        """The ends of its 95 % interval: over seeds and episodes, or in the unseen round over networks."""
+        return board_of(self).score(self._costs(self.steps)).interval
+
+    @property
+    def standard(self) -> bool:
+        """Whether it followed the protocol in full, so that its score can be compared with others."""
+        return not self._departures()
+
+    def at(self, steps: int) -> "Entry":
+        """Pick out one budget.
+
+        Args:
+            steps: One of `budgets`.
+
+        Returns:
+            The result of those runs alone.
+        """
+        if steps not in self.budgets:
+            raise InputError(f"steps is {steps}, but must be one of the budgets {self.budgets}.")
+        return replace(self, steps=steps, runs=tuple(run for run in self.runs if run.steps == steps))
+
+    def costs(self, env_id: str) -> FloatArray:
+        """Get the costs on one id, for a paired comparison with another entry.
+
+        Args:
+            env_id: One of `ids`.
+
+        Returns:
+            (training seeds, episodes), the cost per slot.
+        """
+        return self._costs(self.steps)[one_of("id", env_id, self.ids)]
+
+    def plot(self) -> "Figure":
+        """Its costs beside the baselines', as a matplotlib figure."""
+        board = board_of(self)
+        by_budget = {steps: self._costs(steps) for steps in self.budgets}
+        standings = [
+            board.standing(self.name, self.track, by_budget),
+            *board.baseline_standings(self.budgets),
+        ]
+        return figure_of(board, standings, self.budgets, "" if self.standard else "Not the standard protocol")
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"format_version": FORMAT_VERSION, "versions": self.versions}
+
+    def to_json(self) -> str:
+        """`to_dict`, as text. Each list of numbers is on one line."""
+        return re.sub(r"\[\n[-+.,\de\s]*\]", lambda found: "".join(found[0].split()), super().to_json())
+
+    def to_csv(self) -> str:
+        columns = [
+            *constants(entry=self.name, track=self.track, standard=self.standard),
+            Column("id"),
+            *(Column(name, ends=f"{name}_ci") for name in ("cost", "ratio", "vs_reactive")),
+            Column("best_baseline"),
+            *(Column(name, ends=f"{name}_ci") for name in ("vs_best_baseline", "vs_adaptive")),
+            Column("steps"),
+            Column("decisions"),
+            *constants(round=self.round),
+        ]
+        rows = [row for steps in self.budgets for row in (*self._rows(steps), self._total(steps))]
+        return csv_of(columns, rows, FORMAT_VERSION)
+
+    def _costs(self, steps: int) -> dict[str, FloatArray]:
+        return {
+            env_id: np.array([run.episode_costs for run in self._runs(steps, env_id)]) for env_id in self.ids
+        }
+
+    def _runs(self, steps: int, env_id: str | None = None) -> list[Run]:
+        return [run for run in self.runs if run.steps == steps and env_id in (None, run.id)]
+
+    def _rows(self, steps: int) -> list[Row]:
+        board = board_of(self)
+        return [
+            board.row(env_id, costs, steps, _mean_decisions(self._runs(steps, env_id)))
+            for env_id, costs in self._costs(steps).items()
+        ]
+
+    def _total(self, steps: int) -> Row:
+        return board_of(self).total(self._costs(steps), steps, _mean_decisions(self._runs(steps)))
+
+    def _content(self) -> dict[str, Any]:
+        head: dict[str, Any] = {"name": self.name, "track": self.track}
+        if self.baselines:  # an unfinished result has none, and so no score
+            head |= {"standard": self.standard, "score": self.score, "score_ci": self.score_ci}
+            head["ids"] = [row._asdict() for steps in self.budgets for row in self._rows(steps)]
+            totals = [self._total(steps)._asdict() for steps in self.budgets]
+            head["budgets"] = [
+                {key: value for key, value in total.items() if value != ""} for total in totals
+            ]
+        return head | asdict(self)
+
+    def _departures(self) -> list[str]:
+        rules = ROUNDS[self.round]
+        tasks = rules.tasks_for(self.tuning)
+        found = []
+        if len(self.ids) < len(tasks):
+            found.append(f"{len(self.ids)} of the {len(tasks)} ids")
+        if self.budgets != list(rules.budgets):
+            found += [counted(steps, "step") for steps in self.budgets]
+        if self.tuning:
+            found.append(
+                "the seeds and episodes for tuning" if self.round == "known" else "the practice networks"
+            )
+        shapes: list[Any] = [
+            (env_id, *costs.shape) for steps in self.budgets for env_id, costs in self._costs(steps).items()
+        ]
+        found += [counted(seeds, "seed") for _, seeds, _ in shapes if seeds != rules.seeds]
+        found += [counted(n, "episode") for env_id, _, n in shapes if n != len(tasks[env_id].episodes or ())]
+        return list(dict.fromkeys(found))
+
+    def _blocks(self, details: bool = False) -> Blocks:
+        board = board_of(self)
+        given = "".join(f", {key}={value}" for key, value in self.settings.items())
+        fewest_seeds = min(len(costs) for costs in self._costs(self.steps).values())
+        blocks: list[str | Table] = [
+            f"{self.name}, {self.track}{given}. The ratio is the cost per slot over {board.reference}, "
+            "and the score is its geometric mean. The differences are in percent, in the same episodes. "
+            f"Lower is better. {board.coverage(fewest_seeds)}"
+        ]
+        if self.round == "known":
+            blocks.append(self._table_by_task(self.steps))
+        else:
+            blocks += [self._table_by_network(), self._table_by_budget()]
+        blocks += self._notes()
+        if details:
+            columns = [Column("id"), Column("gains"), Column("seed", show=str)]
+            columns += [Column(name, show="{:,.0f}".format) for name in ("steps", "decisions", "seconds")]
+            blocks.append(table_of([*columns, Column("cost")], self.runs, labels=2))
+        return blocks
+
+    def _table_by_task(self, steps: int) -> Table:
+        columns = [
+            Column("task", lambda row: IDS[row.id].scenario if row.id in IDS else row.id),
+            Column("cost", ends="cost_ci"),
+            Column("ratio", ends="ratio_ci"),
+            Column("vs reactive", "vs_reactive", "vs_reactive_ci", sign="+"),
+            Column("vs best", "vs_best_baseline", "vs_best_baseline_ci", sign="+"),
+            Column("best baseline", "best_baseline"),
+        ]
+        return table_of(columns, [*self._rows(steps), self._total(steps)])
+
+    def _table_by_network(self) -> Table:
+        board = board_of(self)
+        columns = {f"{steps:,} steps": self._costs(steps) for steps in self.budgets}
+        columns |= {name: board.baseline(name) for name in ("reactive", "adaptive")}
+        ratios = [[f"{ratio.value:.2f}" for ratio in board.score(costs).ratios] for costs in columns.values()]
+        names = [IDS[env_id].scenario for env_id in self.ids]
+        return Table(["network", *columns], list(zip(names, *ratios, strict=True)))
+
+    def _table_by_budget(self) -> Table:
+        columns = [
+            Column("steps", show="{:,}".format),
+            Column("score", "ratio", "ratio_ci"),
+            Column("vs reactive", "vs_reactive", "vs_reactive_ci", sign="+"),
+            Column("vs adaptive", "vs_adaptive", "vs_adaptive_ci", sign="+"),
+            Column("decisions taken", "decisions", show="{:,.0f}".format),
+        ]
+        return table_of(columns, [self._total(steps) for steps in self.budgets])
+
+    def _notes(self) -> Iterator[str]:
+        ids_by_note: dict[str, list[str]] = {}
+        for env_id in self.ids:
+            runs = [run for run in self.runs if run.id == env_id]
+            notes = [note for run in runs for note in run.notes]
+            if gains := sorted({run.gains for run in runs} - {IDS[env_id].control}):
+                notes.append(f"It brings its own gains: {', '.join(gains)}.")
+            if share := float(np.mean([run.diverged for run in runs])):
+                notes.append(f"{percent(share)} of the episodes diverged.")
+            for note in dict.fromkeys(notes):
+                ids_by_note.setdefault(note, []).append(IDS[env_id].scenario)
+        for note, names in ids_by_note.items():
+            yield f"On {', '.join(names)}: {note}"
+        if departures := self._departures():
+            yield f"Not standard: {', '.join(departures)}."
+
+
+def _mean_decisions(runs: Sequence[Run]) -> float:
+    return float(np.mean([run.decisions for run in runs]))
+
+
+def board_of(entry: Entry) -> Board:
+    """Get the ids and the baselines that an entry is measured against."""
+    return Board(ROUNDS[entry.round], {env_id: entry.baselines[env_id] for env_id in entry.ids})
+
+
+def contents_of(entry: Entry) -> dict[str, bytes]:
+    """Make the files of a result."""
+    from stmpc_gym._plots.style import png
+
+    files = entry._files() | {".png": png(entry.plot(), dpi=200)}  # noqa: SLF001
+    return {f"entry{end}": content for end, content in files.items()}
+
+
+def read_entry(path: Path) -> Entry:
+    """Read entry.json or unfinished.json."""
+    with within(str(path)):
+        require_file(path, 2**30)
+        with parsing("the result of a challenge"):
+            content = json.loads(path.read_bytes())
+            require_version(content["format_version"], FORMAT_VERSION)
+            entry = msgspec.convert(content, Entry)
+        one_of("track", entry.track, TRACKS)
+        tasks = ROUNDS[one_of("round", entry.round, ROUNDS)].tasks_for(entry.tuning)
+        for env_id in {run.id for run in entry.runs}:
+            one_of("id", env_id, tasks)
+            lengths = {len(run.episode_costs) for run in entry.runs if run.id == env_id}
+            lengths |= {len(costs) for costs in entry.baselines.get(env_id, {}).values()}
+            if len(lengths) > 1 or 0 in lengths:
+                raise InputError(f"the runs and baselines of {env_id} must all have the same episodes.")
+        is_finished = bool(entry.baselines)
+        pairs = {(run.id, run.steps) for run in entry.runs}
+        if is_finished and pairs != {
+            (i, steps) for i in entry.ids for steps in {*entry.budgets, entry.steps}
+        }:
+            raise InputError("each id must have a run at each budget.")
+        return entry

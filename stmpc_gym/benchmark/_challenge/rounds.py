@@ -1,0 +1,106 @@
+"""The two rounds, and the runs that each asks of an entry."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from stmpc_gym._catalog.ids import CHALLENGE, PRACTICE, UNSEEN, Task
+from stmpc_gym._support.errors import InputError, one_of
+from stmpc_gym._support.values import integer
+from stmpc_gym.benchmark._score import Errors
+
+TRACKS = ("model-free", "model-aided")
+_MOST_SEEDS = 50  # per id, so that each has two million to itself, and all stay below 2 ** 31
+_TUNING = 5 * 10**8  # is added to the seeds of both the training and the episodes
+
+
+class Round(NamedTuple):
+    tasks: dict[str, Task[str]]
+    tuning_tasks: dict[str, Task[str]]
+    budgets: tuple[int, ...]  # the decisions that a run may take
+    seeds: int  # runs per id and budget
+    reference: str  # the baseline that costs are divided by
+    baselines: tuple[str, ...]  # the first wins a tie
+    errors: Errors
+
+    def tasks_for(self, tuning: bool) -> dict[str, Task[str]]:
+        return self.tuning_tasks if tuning else self.tasks
+
+
+ROUNDS = {
+    "known": Round(
+        tasks=CHALLENGE,
+        tuning_tasks=CHALLENGE,
+        budgets=(1_000_000,),
+        seeds=5,
+        reference="best-periodic",
+        baselines=("mpc", "best-periodic", "noise-aware", "lookahead", "reactive", "adaptive"),
+        errors="independent",
+    ),
+    "unseen": Round(
+        tasks=UNSEEN,
+        tuning_tasks=PRACTICE,
+        budgets=(10_000, 100_000),
+        seeds=1,
+        reference="periodic",
+        baselines=("periodic", "reactive", "adaptive"),
+        errors="sample",
+    ),
+}
+
+
+class Plan(NamedTuple):
+    """One run that is to be made."""
+
+    id: str
+    steps: int
+    seed: int
+    first_episode: int
+    episodes: int
+
+    @property
+    def key(self) -> tuple[str, int, int]:
+        return self.id, self.steps, self.seed
+
+    @property
+    def episode_seeds(self) -> range:
+        return range(self.first_episode, self.first_episode + self.episodes)
+
+
+def plan_runs(
+    rules: Round,
+    tuning: bool = False,
+    ids: Iterable[str] | None = None,
+    steps: int | None = None,
+    seeds: int | None = None,
+    episodes: int | None = None,
+) -> list[Plan]:
+    """List the runs. None stands for the round's own. The ids take turns, so estimates are soon right."""
+    tasks = rules.tasks_for(tuning)
+    chosen = _chosen_ids(tasks, ids)
+    budgets = rules.budgets if steps is None else [integer("steps", steps, 1, 10**12)]
+    seeds = rules.seeds if seeds is None else integer("seeds", seeds, 1, _MOST_SEEDS)
+    if episodes is not None:
+        episodes = integer("episodes", episodes, 2, 10**6)
+    shift = _TUNING if tuning else 0
+
+    plans = []
+    for budget in budgets:
+        for number in range(seeds):
+            for place, (env_id, task) in enumerate(tasks.items()):
+                assert task.episodes is not None
+                # Four ids fill the range. Two networks that share a seed have nothing else in common.
+                seed = 10**9 + 2 * 10**6 * (_MOST_SEEDS * (place % 4) + number) + shift
+                if env_id in chosen:
+                    count = episodes or len(task.episodes)
+                    plans.append(Plan(env_id, budget, seed, task.episodes.start + shift, count))
+    return plans
+
+
+def _chosen_ids(tasks: dict[str, Task[str]], ids: Iterable[str] | None) -> set[str]:
+    if ids is None:
+        return set(tasks)
+    known = {env_id: env_id for env_id in tasks} | {task.scenario: env_id for env_id, task in tasks.items()}
+    chosen = {known[one_of("id", asked, known)] for asked in ([ids] if isinstance(ids, str) else ids)}
+    if not chosen:
+        raise InputError("ids is empty. Leave it out for all.")
+    return chosen

@@ -1,0 +1,193 @@
+"""The program of one run's process: import the entry, train its agent, and score that."""
+
+import inspect
+import os
+import sys
+import time
+import traceback
+from importlib.machinery import SourceFileLoader
+from importlib.metadata import packages_distributions
+from importlib.util import module_from_spec, spec_from_loader
+from pathlib import Path
+from typing import Any, cast
+
+import cloudpickle
+import msgspec
+
+from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym._support.storage import versions
+from stmpc_gym._support.watch import watcher
+from stmpc_gym._support.workers import end_with
+from stmpc_gym.benchmark._challenge.entry import Run, rounded_costs
+from stmpc_gym.benchmark._challenge.logbook import VARIABLE, Logbook, Order, Outcome
+from stmpc_gym.benchmark._challenge.recorder import Recorder
+from stmpc_gym.benchmark._challenge.rounds import TRACKS
+from stmpc_gym.benchmark._challenge.source import files_of_module
+from stmpc_gym.benchmark._running import contenders, evaluate
+from stmpc_gym.policies import Agent, Evaluator, Setting, WithEnv
+from stmpc_gym.scenario import load_task
+from stmpc_gym.simulation import Totals
+
+_LEARNING_LIBRARIES = {"torch", "jax", "tensorflow", "stable_baselines3", "sb3_contrib"}
+
+
+class _BrokenRuleError(Exception):
+    pass
+
+
+def main() -> None:
+    logbook = Logbook(Path(os.environ[VARIABLE]))
+    order = logbook.order()
+    end_with(order.referee, whole_group=True)
+    try:
+        logbook.write("outcome", msgspec.json.encode(_train_and_score(order, logbook)).decode())
+    except _BrokenRuleError as error:
+        logbook.write("violation", f": {error}")
+    except (Exception, SystemExit) as error:
+        logbook.write("error", _traceback_from_the_entry(error, order))
+
+
+def _train_and_score(order: Order, logbook: Logbook) -> Outcome:
+    plan = order.plan
+    module = _import(Path(order.entry))
+    track = _track_of(module)
+    logbook.write("track", track)
+    _require_arguments(module.train, order.settings)
+
+    start = time.monotonic()
+    policy = module.train(plan.id, plan.steps, plan.seed, **order.settings)
+    seconds = round(time.monotonic() - start, 1)
+
+    logbook.write("scoring", "")
+    evaluator, totals = _score(policy, order)
+    _require_known_files(order)
+    gains = _gains(evaluator, totals)
+    notes = [f"The agent is {assumption}." for assumption in evaluator.assumptions(totals)]
+    trained_under = logbook.gains()
+    if trained_under and gains not in {*trained_under, "own inputs"}:
+        notes.append(
+            f"It was trained under the gains {', '.join(sorted(trained_under))}, but scored under {gains}."
+        )
+    notes += _save(policy, logbook.folder / "agent")
+
+    costs = rounded_costs(totals.cost)
+    run = Run(
+        id=plan.id,
+        seed=plan.seed,
+        decisions=logbook.decisions(),
+        seconds=seconds,
+        gains=gains,
+        diverged=float(totals.diverged.mean()),
+        cost=sum(costs) / len(costs),
+        episode_costs=costs,
+        steps=plan.steps,
+        notes=tuple(notes),
+    )
+    return Outcome(run, track, _versions(order))
+
+
+def _import(path: Path) -> Any:
+    """Import the entry as a module that the processes which it starts can import too."""
+    sys.path.insert(0, str(path.parent))
+    is_importable = path.suffix == ".py" and "." not in path.stem and path.stem not in sys.modules
+    name = path.stem if is_importable else "stmpc_gym_entry"
+    loader = SourceFileLoader(name, str(path))
+    spec = spec_from_loader(name, loader)
+    assert spec is not None
+    module = sys.modules[name] = module_from_spec(spec)
+    module.__file__ = str(path)
+    if not is_importable:
+        cloudpickle.register_pickle_by_value(module)
+    exec(loader.source_to_code(path.read_bytes(), str(path)), vars(module))
+    return module
+
+
+def _track_of(module: Any) -> str:
+    if not callable(getattr(module, "train", None)):
+        raise _BrokenRuleError("an entry must define train(env_id, steps, seed).")
+    track = getattr(module, "TRACK", None)
+    if track not in TRACKS:
+        now = "not set" if track is None else shown(track)
+        raise _BrokenRuleError(f'TRACK is {now}, but must be "model-free" or "model-aided".')
+    return str(track)
+
+
+def _require_arguments(train: Any, settings: dict[str, Any]) -> None:
+    signature = inspect.signature(train)
+    try:
+        signature.bind("env_id", "steps", "seed", **settings)
+    except TypeError as error:
+        names = ", ".join(["env_id", "steps", "seed", *settings])
+        raise _BrokenRuleError(
+            f"train({', '.join(signature.parameters)}) cannot take {names}: {error}."
+        ) from None
+
+
+def _score(policy: Any, order: Order) -> tuple[Evaluator, Totals]:
+    if policy is None:
+        raise _BrokenRuleError("train returned nothing, but must return the policy.")
+    agent, *others = contenders(Path(order.entry).stem, policy, load_task(order.plan.id))
+    if others:
+        raise _BrokenRuleError(f"train returned {1 + len(others)} policies, but must return one.")
+    (totals,) = evaluate([agent], order.plan.episode_seeds)
+    return agent.evaluator, totals
+
+
+def _gains(evaluator: Evaluator, totals: Totals) -> str:
+    """Name the gains that the agent was scored under, and note any aid in that."""
+    recorder = cast(Recorder, watcher())
+    simulator = evaluator.simulator
+    action = "hybrid" if totals.chose_inputs.any() else "wait"
+    recorder.check(Setting(simulator.scenario, simulator.control, simulator.shield, action, features=False))
+    return recorder.name_of(simulator.control) if action == "wait" else "own inputs"
+
+
+def _require_known_files(order: Order) -> None:
+    """A module beside the entry counts toward its digest, which was made from the import statements."""
+    folder = Path(order.entry).parent
+    known = {folder / name for name in order.files}
+    for name, module in list(sys.modules.items()):
+        file = Path(getattr(module, "__dict__", {}).get("__file__") or "")
+        is_beside = file.is_relative_to(folder) and file in files_of_module(folder, name.partition(".")[0])
+        if is_beside and file not in known:
+            raise _BrokenRuleError(
+                f"it uses {file.name}, which no import statement names, so the digest lacks it. "
+                f"Add: import {name}"
+            )
+
+
+def _save(policy: Any, folder: Path) -> list[str]:
+    """Keep an agent that can save itself. Returns a note if that fails, which does not void its score."""
+    agent = policy.policy if isinstance(policy, WithEnv) else policy
+    if isinstance(agent, type) or not callable(getattr(agent, "save", None)):
+        return []
+    folder.mkdir()
+    try:
+        # Other libraries add their own ending.
+        agent.save(str(folder / ("agent.npz" if isinstance(agent, Agent) else "agent")))
+    except Exception as error:
+        return [f"The agent could not be saved: {shown(error)}."]
+    return []
+
+
+def _versions(order: Order) -> dict[str, str]:
+    """List our versions, and those of the packages that the entry imports or that do its training."""
+    loaded = (set(order.packages) | _LEARNING_LIBRARIES) & sys.modules.keys()
+    others = loaded - sys.stdlib_module_names - {"stmpc_gym", "numpy", "gymnasium"}
+    owners = packages_distributions() if others else {}  # which is slow
+    return versions(*sorted({owner.replace("_", "-") for name in others for owner in owners.get(name, ())}))
+
+
+def _traceback_from_the_entry(error: BaseException, order: Order) -> str:
+    """Leave out our own frames, unless the fault may be ours."""
+    report = traceback.TracebackException.from_exception(error)
+    entry_frames = [index for index, frame in enumerate(report.stack) if frame.filename == order.entry]
+    if entry_frames:
+        del report.stack[: entry_frames[0]]
+    elif isinstance(error, SyntaxError | InputError):
+        report.stack.clear()
+    return "".join(report.format()).rstrip()
+
+
+if __name__ == "__main__":
+    main()
