@@ -51,6 +51,8 @@ def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "functi
             own["initial_range"] = [4] + [0.7] * (loop.states - 1)
         if "input_limit" in own and draw(st.booleans()):
             own["input_limit"] = {"low": draw(st.sampled_from([0, -0.1, -np.inf])), "high": 0.5}
+        if "trip" in own and generator.uniform() < 0.5:
+            own["trip"] = {"limits": {"low": -0.8, "high": [np.inf, 1.5][loop.states % 2]}, "cost": 7}
         if "measurement_variance" in own:
             own["C"] = generator.normal(size=(generator.integers(1, 3), loop.states))
         loops.append(replace(loop, state_limit=1e15, **own))
@@ -170,7 +172,9 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
             if loop.C is None
             else wrapped(estimate + J @ (loop.C @ wrapped(x - estimate) + sensor[slot + 1]))
         )
-        if loop.trip and (np.abs(x) > loop.trip.limits).any():
+        limits = loop.trip.limits if loop.trip else np.inf
+        low, high = limits.values() if isinstance(limits, dict) else (np.negative(limits), limits)
+        if (x < low).any() or (x > high).any():
             x = estimate = predicted = 0 * x
             u, on_the_way, total, trips = 0 * u, [0 * u] * loop.delay, total + loop.trip.cost, trips + 1
     return total, trips

@@ -50,7 +50,7 @@ def limits(field: str, value: object, count: int | None = None, per: str = "", s
     if side and (side * sizes).min() < 0:
         raise InputError(
             f"{field} holds {side * (side * sizes).min():g}, but must be at "
-            f"{'least' if side > 0 else 'most'} 0: limits count from the equilibrium's input."
+            f"{'least' if side > 0 else 'most'} 0: limits count from the equilibrium."
         )
     if not side and sizes.min() <= 0:
         raise InputError(f"{field} holds {sizes.min():g}, but a limit must be above 0. For none, write inf.")

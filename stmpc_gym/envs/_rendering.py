@@ -68,7 +68,9 @@ class Renderer:
             for index, (loop, (states, length)) in enumerate(zip(loops, rods, strict=True)):
                 longest = max(other for size, other in rods if size == states)
                 cells[index] = Rig(
-                    states == 4, length / longest, loop.trip.limits if loop.trip else [np.inf] * 4
+                    states == 4,
+                    length / longest,
+                    np.abs(loop.trip.bounds).min(axis=0).tolist() if loop.trip else [np.inf] * 4,
                 )
         else:
             cells = {index: Chart(*loops[index].labels, past) for index in unlike_loops(scenario, 8)}

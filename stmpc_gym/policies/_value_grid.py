@@ -74,7 +74,9 @@ class GridSolution:
         loop = self._loop
         angles = list(loop.angles or ())
         if not angles:
-            trip_limits = loop.trip.limits + (np.inf,) * loop.delay if loop.trip else np.inf
+            trip_limits = (
+                (*np.abs(loop.trip.bounds).max(axis=0), *[np.inf] * loop.delay) if loop.trip else np.inf
+            )
             return np.minimum(4 * sizes, trip_limits)
         start = np.sqrt(3 * (loop.model.initial_moment + loop.model.W).diagonal())
         x = np.tile(start, (64, 1))
@@ -122,7 +124,8 @@ class GridSolution:
             x = after
             covariance = A @ covariance @ A.mT + model.W
             if loop.trip:
-                tripped = (np.abs(x[:, : loop.states]) > loop.trip.limits).any(axis=1)
+                low, high = loop.trip.bounds
+                tripped = ((x[:, : loop.states] < low) | (x[:, : loop.states] > high)).any(axis=1)
                 cost = cost + loop.trip.cost * tripped
                 x[tripped] = u[tripped] = covariance[tripped] = 0
             if slot in self._waits:

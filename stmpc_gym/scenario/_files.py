@@ -27,7 +27,7 @@ from stmpc_gym.scenario._limits import MAX_FILE_BYTES, MAX_LOOPS, check_table_me
 from stmpc_gym.scenario._loop import KEYS, Loop
 
 BUILTIN_SCENARIOS = (*(task.scenario for task in TASKS.values()), "paper-single", "paper-two-loop")
-FORMAT_VERSION = max(key.since for key in KEYS.values())
+FORMAT_VERSION = max(max(key.since, key.newer_since) for key in KEYS.values())
 SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
 LOOP_KEYS = (*(key for key in inspect.signature(Loop).parameters if key != "dynamics"), "file", "variables")
@@ -106,7 +106,7 @@ def to_document(keys: dict[str, Any], loops: Sequence[Loop]) -> dict[str, Any]:
 def _since(name: str, value: Any) -> int:
     """The oldest format version that has this key of a file's loop, with this value."""
     key = KEYS["dynamics" if name in ("plant", "parameters") else name]
-    return 3 if key.newer(value) else key.since
+    return key.newer_since if key.newer(value) else key.since
 
 
 def _loop(entry: Any, index: int, folder: Path | None) -> Loop:

@@ -17,7 +17,7 @@ from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, counted, one_of, shown
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym._support.values import folded_key, integer
-from stmpc_gym.scenario._disturbances import Gusts, Trip
+from stmpc_gym.scenario._disturbances import Gusts, Trip, trip_limits
 from stmpc_gym.scenario._functions import checked_point
 from stmpc_gym.scenario._limits import MAX_WAIT
 from stmpc_gym.scenario._loss import GilbertElliott, SlotLoss
@@ -47,7 +47,8 @@ class Key(NamedTuple):
     check: Check | None = None
     effects: Effect = Effect.NONE
     since: int = 1  # the format version of files that hold it
-    newer: Callable[[Any], bool] = lambda _: False  # whether a value in a file needs version 3 all the same
+    newer: Callable[[Any], bool] = lambda _: False  # whether a value in a file has a later form
+    newer_since: int = 3  # the format version of that form
     mismatch: str = ""  # where it makes the world differ from the design model: how messages say so
     compared_by: str = ""  # the attribute that stands for it between two loops, if not the key itself
     missing: Callable[[Any], Any] = lambda _: None  # from the loop, the value of a key that is left out
@@ -149,8 +150,8 @@ def gusts(name: str, given: Any, loop: Any) -> Gusts:
 
 
 def trip(name: str, given: Any, loop: Any) -> Trip:
-    own = _record(name, given, Trip)
-    return Trip(matrices.limits(f"{name}.limits", own.limits, loop.states, "state"), own.cost)
+    checked = _record(name, given, Trip)
+    return Trip(trip_limits(checked.limits, loop.states), checked.cost)
 
 
 def uncertainty(name: str, given: Any, loop: Any) -> dict[str, float] | None:

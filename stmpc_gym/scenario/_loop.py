@@ -167,7 +167,13 @@ class Loop:
         None, _keys.gusts, _WORLD | Effect.RANDOM | Effect.NO_LOWER_BOUND, since=2, mismatch="gusts"
     )
     trip: Checked[Trip | Mapping[str, Any] | None, Trip | None] = key(
-        None, _keys.trip, _UNMODELLED, since=2, mismatch="trips"
+        None,
+        _keys.trip,
+        _UNMODELLED,
+        since=2,
+        newer=lambda value: isinstance(value["limits"], dict),
+        newer_since=4,
+        mismatch="trips",
     )
     parameters: InitVar[Mapping[str, float] | None] = None
     uncertainty: Mapping[str, float] | None = key(

@@ -13,7 +13,7 @@ import numpy as np
 
 from stmpc_gym._catalog.ids import FROZEN, Task, task_of
 from stmpc_gym._formats.arrays import array
-from stmpc_gym._numerics.units import natural_units
+from stmpc_gym._numerics.units import natural_units, reachable_basis
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, one_of, shown, warn, within
 from stmpc_gym._support.old_names import SCENARIO_ATTRIBUTES
@@ -125,7 +125,7 @@ class Scenario:
         with within(f'loop "{loop.name}"'), uninterruptible(loop.states > 100):
             loop = _discretised(loop, self.slot_seconds)
             if reason := (loop if loop.K is None else changed(loop, K=None)).obstacle(1):
-                raise InputError(f"the plant cannot be stabilised: {reason}. Check A and B.")
+                raise InputError(f"the plant cannot be stabilised: {reason}. {_advice_on_modes(loop)}")
             if loop.waits is None and shared != self.waits:
                 loop = changed(loop, waits=shared)
             return _normalised(loop) if normalize else loop
@@ -395,6 +395,19 @@ def _checked(loops: Iterable[Loop]) -> list[Loop]:
     if (total := sum(loop.count for loop in given)) > MAX_LOOPS:
         raise InputError(f"there are {total:,} loops, with their counts; the limit is {MAX_LOOPS:,}.")
     return _named(given)
+
+
+def _advice_on_modes(loop: Loop) -> str:
+    """A state that neither grows nor decays, and that no input moves, is usually meant as a setpoint."""
+    reached = reachable_basis(loop.A, loop.B, 1e-9)
+    rest = np.linalg.svd(reached)[0][:, reached.shape[1] :] if reached.size else np.eye(loop.states)
+    radius = np.abs(np.linalg.eigvals(rest.T @ loop.A @ rest)).max(initial=0)
+    if abs(radius - 1) > 1e-6:
+        return "Check A and B."
+    return (
+        "Check A and B. If that mode is a setpoint, a sine or a constant load, see the recipe "
+        '"A setpoint" in docs/recipes.md.'
+    )
 
 
 def _discretised(loop: Loop, slot_seconds: float | None) -> Loop:

@@ -170,9 +170,7 @@ def _over_limits(scenario: Scenario, control: ControlLaw, widest: int) -> FloatA
     )
     for own, loop, gains in zip(maps, scenario.loops, control.tables, strict=True):
         if loop.trip:
-            own[0, :, : loop.states, : loop.states] = np.multiply.outer(
-                [-1, 1], np.diag(1 / np.array(loop.trip.limits))
-            )
+            own[0, :, : loop.states, : loop.states] = [np.diag(1 / side) for side in loop.trip.bounds]
         bounds = loop.input_bounds
         bounds = np.where(bounds == 0, -1e-2 * np.clip(bounds[::-1], -1e3, 1e3), bounds)  # 0 is always near
         own[1, :, : loop.inputs, : loop.model.states] = -gains.L[0] / bounds[..., None]

@@ -174,7 +174,7 @@ class Trace:
             self.states[index],
             self.inputs[index],
             *loop.labels,
-            [(-limit, limit) for limit in loop.trip.limits] if loop.trip else (),
+            loop.trip.bounds.T.tolist() if loop.trip else (),
             () if loop.input_limit is None else loop.input_bounds.T.tolist(),
             *(flags[index] if flags else never for flags in (self.rough, self.tripped)),
         )

@@ -53,6 +53,10 @@ def _sensor_root(s: _Source) -> FloatArray | None:
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
+def _trip_bounds(s: _Source) -> FloatArray:
+    return s.loop.trip.bounds if s.loop.trip else np.outer([-1, 1], np.full(s.loop.states, np.inf))
+
+
 def _error_sizes(s: _Source) -> FloatArray | None:
     return np.maximum(1e-2 * typical_sizes(s.scenario, s.kind), 1e-18) if s.adaptive else None
 
@@ -79,7 +83,7 @@ _LINEAR = Table(
 )
 _TRUE = Table(
     B=array("loop.B"),  # (n, m), without the delay
-    trip_limits=array(lambda s: np.full(s.loop.states, s.loop.trip.limits if s.loop.trip else np.inf)),
+    trip_bounds=array(_trip_bounds),  # (2, n) the lowest and the highest
     trip_cost=real("loop.trip.cost"),
     outputs=integer(lambda s: 0 if s.loop.C is None else len(s.loop.C)),
     C=array("loop.C"),  # (outputs, n)

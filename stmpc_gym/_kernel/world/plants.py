@@ -157,6 +157,7 @@ def settle(
     loop, plant = record(model.loops, index), record(plants.loops, index)
     condition = record(world.conditions, index)
     x, estimate, buffers = at(world.x, loop.state_at), at(true.estimates, loop.state_at), buffers_of(true)
+    bounds = at(plants.numbers, plant.trip_bounds)
     beyond = failed = False
     for i in range(loop.states):
         buffers.expected[i] = x[i]
@@ -167,7 +168,7 @@ def settle(
     if not failed:
         wrap_angles(loop.angle_count, angles, x)
     for i in range(loop.plant_states):
-        beyond |= abs(x[i]) > plants.numbers[plant.trip_limits + i]
+        beyond |= (x[i] < bounds[i]) | (x[i] > bounds[loop.plant_states + i])
         x[i] = x[i] if abs(x[i]) < _HUGE else _HUGE
     if plant.outputs:
         propagate(loop.states, at(model.numbers, loop.A), estimate, drive, buffers.trial)
