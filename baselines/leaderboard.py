@@ -31,11 +31,8 @@ from stmpc_gym.design import lower_bound, tight_bound
 
 ROOT = Path(__file__).parents[1]
 STRONG = [name for name, policy in POLICIES.items() if policy.strong]
-ROWS = (
-    [name for name in POLICIES if name not in STRONG and name not in ("learned", "value-iteration")]
-    + STRONG
-    + ["learned"]
-)
+ELSEWHERE = ("value-iteration", "constrained", "constrained-mpc")  # they are for few of the tasks
+ROWS = [name for name in POLICIES if name not in (*STRONG, *ELSEWHERE, "learned")] + STRONG + ["learned"]
 STANDARD = {task.scenario: task.episodes or range(0) for task in TASKS.values()}  # the seeds of the episodes
 EPISODES = {task.scenario: len(STANDARD[task.scenario]) for task in SUITE.values()}
 LONG_RUN = 10_000  # slots

@@ -4,6 +4,7 @@ With words, only the rows that hold one of them are measured.
 """
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -14,7 +15,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import daqp
 import gymnasium as gym
 import numpy as np
 import torch
@@ -22,7 +25,7 @@ from sb3_contrib import MaskablePPO
 
 from stmpc_gym import Scenario
 from stmpc_gym.benchmark import WithEnv, compare
-from stmpc_gym.policies import by_name
+from stmpc_gym.policies import Runner, by_name
 from stmpc_gym.sb3 import make_vec_env, train
 from stmpc_gym.scenario import random_scenario
 
@@ -141,6 +144,17 @@ def in_own_env(size: int = 256, episodes: int = 2048) -> float:
     )
 
 
+def constrained_decision() -> float:
+    """The mean decision on the drones from 5 m, over the mean bare solve of the programmes that it poses."""
+    scenario = runpy.run_path(str(Path(__file__).with_name("limits.py")))["drones"](5)
+    runner = Runner(by_name(scenario, "constrained"), scenario)
+    with mock.patch("daqp.solve", wraps=daqp.solve) as solve:
+        decisions = runner.run(range(20)).decisions.sum()
+    programmes = [call.args for call in solve.call_args_list]
+    ratio = time_ratio(lambda: runner.run(range(20)), lambda: [daqp.solve(*each) for each in programmes], 5)
+    return float(ratio * len(programmes) / decisions)
+
+
 def training(folder: Path) -> float:
     settings = {"n_steps": 64, "batch_size": 1024, "n_epochs": 3, "gae_lambda": 0.85, "gamma": 0.9688}
 
@@ -217,6 +231,7 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
             on_new_networks("general"), on_new_networks("lookahead"), 3
         ),
         "`WithEnv`, 2,048 episodes in 256 of `Congested-v1` | time, over stepping them by hand": in_own_env,
+        "`constrained`, a decision on the drones from 5 m | time, over a bare solve": constrained_decision,
         "`train` on `congested`, no imitation | time, over bare MaskablePPO's": lambda: training(folder),
         "`TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
             single_steps("CartPole-v1"), single_steps("stmpc/TwoLoop-v1"), 15

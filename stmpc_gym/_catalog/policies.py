@@ -18,8 +18,9 @@ class Listing(NamedTuple):
     policy_class: str  # as module:name, within stmpc_gym.policies
     builder: str = ""  # the function that builds it from a scenario, if the class itself does not
     # When the standard table has it. "optional": where it can be built. "mismatch": where there are
-    # surprises. "far": where it can be built, and loops start far from their linear model.
-    standard: Literal["always", "optional", "mismatch", "far", "never"] = "always"
+    # surprises. "limits": where there are input or trip limits. "far": where it can be built, and loops start
+    # far from their linear model.
+    standard: Literal["always", "optional", "mismatch", "limits", "far", "never"] = "always"
     baseline: bool = True  # agents are measured against the cheapest of these
     strong: bool = False  # it is drawn beside a learning curve
     linear: bool = True  # it has no meaning far from the linear model
@@ -27,12 +28,15 @@ class Listing(NamedTuple):
     any_gains: bool = False  # its decisions do not rest on its gains, so `control=` replaces them
     ignores_slots: bool = False  # it decides as if the loss were the same in every slot
     # These two are for estimates of time.
-    decides_by: Literal["table", "plan", "other"] = "other"
+    decides_by: Literal["table", "plan", "programme", "other"] = "other"
     designs: Literal["nothing", "one period", "every period", "a schedule"] = "one period"
 
 
 _PLANNER = Listing("", strong=True, decides_by="plan", designs="every period")
 _EXAMPLE = Listing("", standard="never", ignores_slots=True)
+_CONSTRAINED = Listing(
+    "_constrained:Constrained", ignores_slots=True, decides_by="programme", designs="every period"
+)
 _AGENT = Listing("_agent:Agent", baseline=False, designs="nothing")
 
 POLICIES = {
@@ -50,6 +54,8 @@ POLICIES = {
     "lookahead": _PLANNER._replace(policy_class="_lookahead:Lookahead"),
     "reactive": _PLANNER._replace(policy_class="_adaptive:Reactive", standard="mismatch"),
     "adaptive": _PLANNER._replace(policy_class="_adaptive:Adaptive", standard="mismatch"),
+    "constrained": _CONSTRAINED._replace(standard="limits"),
+    "constrained-mpc": _CONSTRAINED._replace(builder="_constrained:on_the_mpc", standard="never"),
     "whittle": _EXAMPLE._replace(policy_class="_whittle:Whittle", builder="_names:whittle"),
     "lyapunov": _EXAMPLE._replace(policy_class="_lyapunov:Lyapunov", builder="_names:lyapunov"),
     "value-iteration": Listing(

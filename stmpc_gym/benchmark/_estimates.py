@@ -13,6 +13,9 @@ def slot_seconds(scenario: Scenario, policy: Listing) -> float:
         return plants
     if policy.decides_by == "plan":
         deciding = 4e-8 * loops_in_plan(scenario) ** 2 * len(scenario.waits)
+    elif policy.decides_by == "programme":
+        widest = max(loop.model.states for loop in scenario.loops)
+        deciding = 1e-5 * widest * max(1, scenario.waits[-1] / 16)
     else:
         deciding = 2e-6
     observing = 4e-8 * len(scenario.loops)

@@ -43,7 +43,14 @@ def default_policies(
 def _suitable(scenario: Scenario) -> dict[str, Listing]:
     """List the policies that have a meaning on this scenario, in the order of the table."""
     far = is_far_from_linear(scenario)
-    suits = {"always": True, "optional": True, "mismatch": scenario.is_mismatched, "far": far, "never": False}
+    suits = {
+        "always": True,
+        "optional": True,
+        "mismatch": scenario.is_mismatched,
+        "limits": scenario.uses("input_limit") or scenario.uses("trip"),
+        "far": far,
+        "never": False,
+    }
     listings = {}
     for name, listing in POLICIES.items():
         if suits[listing.standard] and not (far and listing.linear):

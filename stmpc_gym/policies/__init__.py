@@ -7,6 +7,7 @@ Each policy has Stable-Baselines3's `predict`, and the `control` that it was des
 from stmpc_gym.policies._adaptive import Adaptive, Reactive
 from stmpc_gym.policies._agent import Agent
 from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._constrained import Constrained
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._lookahead import Lookahead, WaitCosts
 from stmpc_gym.policies._lookahead import loops_in_plan as loops_in_plan
@@ -31,6 +32,7 @@ __all__ = [
     "Adaptive",
     "Agent",
     "BestPeriodic",
+    "Constrained",
     "Lookahead",
     "Lookup",
     "NoiseAware",

@@ -1,0 +1,195 @@
+"""Self-triggered MPC that plans within the input limits and the trip limits."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stmpc_gym._support.errors import InputError, one_of, shown
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym.design import ControlLaw, designers
+from stmpc_gym.policies._designed import Designed
+from stmpc_gym.policies._lookup import Lookup, SelfTriggeredMPC
+from stmpc_gym.policies._noise_aware import NoiseAware
+from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import DecodedObservation
+
+if TYPE_CHECKING:
+    from stmpc_gym.policies._limited_loop import LimitedLoop
+
+_BASES = {"noise-aware": NoiseAware, "mpc": SelfTriggeredMPC}
+
+
+class Constrained(Designed):
+    """The MPC with limits. For each feasible wait it plans inputs that keep them, by a quadratic programme.
+
+    `input_limit` is hard. The `trip` limits are soft, and have a margin for the noise. A wait's score is that
+    of the base, plus what the limits add to its cost. So where no limit is active, it decides as the base
+    does. A loop with its own `K` keeps it. docs/limits.md has the method.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        base: "noise-aware" or "mpc". Or a `NoiseAware` for this scenario, with periods of your own.
+
+    Attributes:
+        base: That policy.
+
+    Example:
+        >>> from stmpc_gym import Loop, Scenario
+        >>> from stmpc_gym.benchmark import simulate
+        >>> from stmpc_gym.policies import Constrained
+        >>> cart = Loop([[1, 1], [0, 1]], [0, 1], initial_state=[20, 0], input_limit=1)
+        >>> scenario = Scenario([cart], max_wait=1, horizon=30)
+        >>> for policy in ("mpc", Constrained(scenario, base="mpc")):
+        ...     position = simulate(scenario, policy).states[0][:, 0]
+        ...     print(f"overshoot {abs(position.min()):.0f}")
+        overshoot 5
+        overshoot 0
+    """
+
+    def __init__(self, scenario: ScenarioLike, base: str | Lookup = "noise-aware") -> None:
+        from stmpc_gym.policies._limited_loop import LimitedLoop  # its solvers are slow to import
+
+        scenario = Scenario.load(scenario)
+        self.base = _base(scenario, base)
+        super().__init__(scenario, self.base.control)
+        self.description = "; ".join(
+            filter(None, [f"{self.base.control.name} within the limits", self.base.description])
+        )
+
+        shared: dict[tuple[int, int], LimitedLoop] = {}
+        self._loops: list[LimitedLoop | None] = []
+        for index, loop in enumerate(scenario.loops):
+            key = scenario.kinds[index], self.control.periods[index]
+            is_limited = loop.K is None and (loop.input_limit is not None or loop.trip is not None)
+            if is_limited and key not in shared:
+                shared[key] = LimitedLoop(designers(scenario)[index], self.control.periods[index])
+            self._loops.append(shared.get(key))
+        # By loop and action: weights w such that no limit is active where w'|x| <= 1. NaN until first needed.
+        widest = max(loop.model.states for loop in scenario.loops)
+        self._reach = np.zeros((len(scenario.loops), len(scenario.waits), widest))
+        self._reach[[each is not None for each in self._loops], :, 0] = np.nan
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        return self._plan(observations, masks)[0]
+
+    def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
+        inputs = super().inputs(observations, actions)
+        seen = self.layout.decode(observations)
+        for row, loop in self._near_limits(seen, actions):
+            u = loop.solve(self.scenario.waits[actions[row]], *self._state(seen, row)).input
+            inputs[row, : len(u)] = u
+        return inputs
+
+    def scores(self, observations: Observation) -> FloatArray:
+        """Score every wait, feasible or not. Deciding takes much less time, since it skips most of them.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+
+        Returns:
+            (batch, waits). The feasible wait of least score is taken. Other loops' waits have infinity.
+        """
+        seen = self.layout.decode(self.layout.as_batch(observations))
+        scores = np.full(seen.mask.shape, np.inf)
+        for row, index in enumerate(seen.loop):
+            x, age = self._state(seen, row)
+            waits = self.scenario.wait_sets[index]
+            loop = self._loops[index]
+            extra = [loop.solve(wait, x, age).extra_cost if loop else 0.0 for wait in waits]
+            scores[row, np.searchsorted(self.scenario.waits, waits)] = (
+                self._base_scores(index, x, age) + extra
+            )
+        return scores
+
+    def _decide(self, observations: Observation) -> tuple[IntArray, FloatArray | None]:
+        if self.overrides(Constrained):
+            return super()._decide(observations)
+        return self._plan(observations, self.layout.masks(observations))
+
+    @property
+    def _law(self) -> ControlLaw:
+        law = super()._law
+        if type(self) is not Constrained:
+            return law
+        return replace(law, name="constrained-mpc" if type(self.base) is SelfTriggeredMPC else "constrained")
+
+    def _refresh(self) -> None:
+        self.base = self.base.for_scenario(self.scenario)
+
+    def _plan(self, observations: Observation, masks: BoolArray) -> tuple[IntArray, FloatArray]:
+        """Limits only add to a score. So the base's choice stands unless a limit may be active under it."""
+        actions = self.base.choose(observations, masks)
+        inputs = super().inputs(observations, actions)
+        seen = self.layout.decode(observations)
+        for row, loop in self._near_limits(seen, actions):
+            actions[row], u = self._best_wait(loop, seen, row, masks[row], actions[row])
+            inputs[row, : len(u)] = u
+        return actions, inputs
+
+    def _best_wait(
+        self, loop: "LimitedLoop", seen: DecodedObservation, row: int, mask: BoolArray, first: int
+    ) -> tuple[int, FloatArray]:
+        """Try the waits in the order of the base's scores, until none that is left can win."""
+        x, age = self._state(seen, row)
+        waits = self.scenario.waits
+        best = loop.solve(waits[first], x, age)
+        if best.extra_cost == 0:
+            return first, best.input
+
+        index = seen.loop[row]
+        lower_bounds = np.full(len(waits), np.inf)
+        lower_bounds[np.searchsorted(waits, self.scenario.wait_sets[index])] = self._base_scores(
+            index, x, age
+        )
+        chosen, least = first, lower_bounds[first] + best.extra_cost
+        for action in np.argsort(lower_bounds, kind="stable"):
+            if lower_bounds[action] >= least and not best.failed:
+                break
+            if mask[action] and action != first:
+                solution = loop.solve(waits[action], x, age)
+                score = lower_bounds[action] + solution.extra_cost
+                if (solution.failed, score) < (best.failed, least):
+                    chosen, least, best = action, score, solution
+        return chosen, best.input
+
+    def _near_limits(self, seen: DecodedObservation, actions: IntArray) -> list[tuple[int, "LimitedLoop"]]:
+        """List the rows in which a limit may be active under these actions, each with its loop's problem."""
+        unknown = np.isnan(self._reach[seen.loop, actions, 0])
+        for index, action in set(zip(seen.loop[unknown], actions[unknown], strict=True)):
+            loop = self._loops[index]
+            assert loop is not None
+            weights = loop.reach(self.scenario.waits[action])
+            self._reach[index, action, : len(weights)] = weights
+        is_near = (self._reach[seen.loop, actions] * np.abs(seen.sample)).sum(axis=1) > 1
+        pairs = ((int(row), self._loops[seen.loop[row]]) for row in np.flatnonzero(is_near))
+        return [(row, loop) for row, loop in pairs if loop]
+
+    def _state(self, seen: DecodedObservation, row: int) -> tuple[FloatArray, int]:
+        """Get the deciding loop's sample or prediction, and its age."""
+        index = seen.loop[row]
+        return seen.sample[row, : self.scenario.loops[index].model.states], int(seen.ages[row, index])
+
+    def _base_scores(self, index: int, x: FloatArray, age: int) -> FloatArray:
+        """Score a loop's own waits as its `ScoreTable` says."""
+        table = self.base.scores[index]
+        scores = table.offset + table.P @ x @ x
+        if table.staleness is None:
+            return scores
+        waits = self.control.tables[index].waits
+        age = min(age, len(table.staleness) - 1 - waits[-1])
+        return scores + table.staleness[age + waits] - table.staleness[age]
+
+
+def on_the_mpc(scenario: Scenario) -> Constrained:
+    return Constrained(scenario, base="mpc")
+
+
+def _base(scenario: Scenario, base: str | Lookup) -> Lookup:
+    if isinstance(base, str):
+        return _BASES[one_of("base", base, _BASES)](scenario)
+    if type(base) not in _BASES.values():
+        raise InputError(f'base is {shown(base)}, but must be "noise-aware", "mpc" or a NoiseAware.')
+    if base.scenario.digest != scenario.digest:
+        raise InputError(f'base was built for another scenario than this "{scenario.name}". Build it anew.')
+    return base
