@@ -17,8 +17,8 @@ from stmpc_gym.benchmark._result import Result, result_of
 from stmpc_gym.benchmark._running import Contender, contender, contenders, evaluate, notes_on_unused
 from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies, is_far_from_linear
 from stmpc_gym.benchmark._verdicts import arranging, is_long_run
-from stmpc_gym.design import lower_bound, tight_bound
-from stmpc_gym.policies import Overrides, SelfTriggeredMPC
+from stmpc_gym.design import loops_on_a_grid, lower_bound, tight_bound
+from stmpc_gym.policies import BestPeriodic, Overrides, SelfTriggeredMPC
 from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
 from stmpc_gym.simulation import Totals
 
@@ -87,8 +87,9 @@ def compare(
         totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
         long_run = is_long_run(scenario)
         lower = lower_bound(scenario) if scenario.lower_bound_holds else None
-        tight = tight_bound(scenario) if long_run else None
-        notes = _notes_on_arguments(totals)
+        is_tighter = loops_on_a_grid(scenario) > 0 or lower is None  # or it would be the same bound again
+        tight = tight_bound(scenario) if long_run and is_tighter else None
+        notes = _notes_on_arguments(totals) + _notes_on_schedules(totals)
         if has_standard_table:
             notes += _notes_on_the_table(scenario)
 
@@ -180,6 +181,23 @@ def _notes_on_arguments(totals: dict[Contender, Totals]) -> list[str]:
     if not foreign or any(unused[each] for each in foreign):
         for note in notes:
             warn(note)
+    return notes
+
+
+def _notes_on_schedules(totals: dict[Contender, Totals]) -> list[str]:
+    """Say so if another periodic schedule beats `best-periodic`, which knows only the design model."""
+    schedules = [each for each in totals if each.evaluator.schedule]
+    if not schedules or schedules[0].evaluator.scenario.periodic_cost_is_exact:
+        return []
+    cheapest = min(schedules, key=lambda each: totals[each].cost.mean())
+    notes = []
+    for each in schedules:
+        share = totals[cheapest].cost.mean() / totals[each].cost.mean() if totals[each].cost.any() else 1
+        if isinstance(each.evaluator.schedule, BestPeriodic) and share < 0.995:
+            notes.append(
+                f"Policy {each.name} is the best schedule only in the design model. Here {cheapest.name} "
+                f"costs {share:.2f} times as much."
+            )
     return notes
 
 

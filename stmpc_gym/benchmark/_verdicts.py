@@ -25,13 +25,18 @@ from stmpc_gym.design import (
     lower_bound,
     moment_growth,
     periodic_cost,
+    typical_sizes,
 )
 from stmpc_gym.policies import Evaluator, Lookup, Periodic, SelfTriggeredMPC
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import MAX_TIMED_HORIZON, Loop, Scenario
 from stmpc_gym.simulation import Totals
 
 _SECONDS = 10.0  # by estimate, for a verdict that nobody asked for
 _WORTH_SAYING = 0.02  # a share of the cost
+_STUCK = 0.3  # the share of an episode's slots with an input at its limit
+_FAR = 3  # times the size that a state reaches without limits
+_DECAYS = 0.999  # a plant whose poles lie within this radius comes back by itself
+_MOST_KINDS = 8  # of loop, for which arranging takes a small part of a command's time
 _RIVALS = ("noise-aware", "best-periodic", "mpc")  # these can be exported
 
 
@@ -54,32 +59,70 @@ def _samplings(evaluator: Evaluator, totals: Totals) -> list[_Sampling]:
     ]
 
 
-def _instability(evaluator: Evaluator, totals: Totals) -> str:
-    """Say which loops do not survive their loss. A trip bounds the state, whatever is lost."""
+def _instability(evaluator: Evaluator, totals: Totals, trips_suffice: bool) -> str:
+    """Say which loops do not survive their loss. With `trips_suffice`, a restart counts as surviving."""
     scenario = evaluator.scenario
 
     @cache
     def survives(sampling: _Sampling) -> bool:
         loop = scenario.loops[sampling.kind]
-        if loop.trip or not loop.link.rate:
+        if (loop.trip and trips_suffice) or not loop.link.rate:
             return True
         if sampling.slot is None:  # a scheduler is taken to find the best slots
             return min(moment_growth(loop, sampling.wait)) < 1
         return is_stable(loop, sampling.wait, sampling.slot)
 
     pairs = zip(scenario.loops, _samplings(evaluator, totals), strict=True)
-    names = [loop.name for loop, sampling in pairs if not survives(sampling)]
-    if not names:
+    unstable = [loop for loop, sampling in pairs if not survives(sampling)]
+    if not unstable:
         return ""
-    who = f'loop "{names[0]}"'
-    if len(names) > 1:
-        who += f" (and {len(names) - 1} more)"
+    who = _named(unstable)
     if evaluator.schedule:
         scope = _scope(scenario)
+        if all(loop.trip for loop in unstable):
+            return f"{who} is not mean-square stable under its loss{scope}, so only its trips bound it"
         return (
             f"{who} is not mean-square stable under its loss{scope}, so its true mean grows with the horizon"
         )
     return f"{who} may not be mean-square stable under its loss, as a schedule with its mean wait is not"
+
+
+def _named(loops: list[Loop]) -> str:
+    others = f" (and {len(loops) - 1} more)" if len(loops) > 1 else ""
+    return f'loop "{loops[0].name}"{others}'
+
+
+def _runaway(evaluator: Evaluator, totals: Totals) -> str:
+    """Say which loops have left their usual range while their inputs stayed at their limits.
+
+    Such a state may grow only like a power of the time, and so never reach the limit of divergence.
+    """
+    scenario = evaluator.scenario
+    loops = []
+    episodes = np.zeros(len(totals.diverged), dtype=bool)
+    for index, states in enumerate(evaluator.simulator.layout.states_of):
+        loop = scenario.loops[index]
+        is_stuck = totals.saturation[:, index] > _STUCK
+        if is_stuck.any() and _can_run_away(loop):
+            usual = typical_sizes(scenario, index)
+            is_far = (totals.peaks[:, states] > _FAR * np.where(usual > 0, usual, np.inf)).any(axis=1)
+            if (is_stuck & is_far).any():
+                loops.append(loop)
+                episodes |= is_stuck & is_far
+    if not loops:
+        return ""
+    share = f"{episodes.sum():,} of {counted(len(episodes), 'episode')}"
+    fault = f"{_named(loops)} ran away in {share}, with its input at its limit"
+    clips_gains = not (evaluator.simulator.control.inputs or totals.chose_inputs.any())
+    if clips_gains and any(loop.K is None for loop in loops):
+        fault += " (the policy constrained plans within the limits)"
+    return fault
+
+
+def _can_run_away(loop: Loop) -> bool:
+    if loop.trip or loop.angles:  # a trip restarts it, and a swing is meant to saturate
+        return False
+    return bool(np.abs(np.linalg.eigvals(loop.A)).max() > _DECAYS)
 
 
 def _scope(scenario: Scenario) -> str:
@@ -92,10 +135,11 @@ def _cost_in_words(cost: float) -> str:
 
 def caveat(evaluator: Evaluator, totals: Totals) -> str:
     """Say why the mean cost of these episodes may be far from the true one. Empty if nothing suggests it."""
-    instability = _instability(evaluator, totals)
+    instability = _instability(evaluator, totals, trips_suffice=True)  # a trip keeps the mean finite
+    reasons = [instability, _runaway(evaluator, totals)]
     if totals.diverged.any():
-        return instability
-    reasons = [instability, _distance_from_exact(evaluator, totals, is_unstable=bool(instability))]
+        return "; ".join(reason for reason in reasons if reason)
+    reasons.append(_distance_from_exact(evaluator, totals, is_unstable=bool(instability)))
     return "; ".join(reason for reason in reasons if reason) or _heavy_tail(totals.cost)
 
 
@@ -163,7 +207,11 @@ def stability_warning(policy: Lookup) -> str:
 def _try(policy: Lookup | str, scenario: Scenario, seeds: range) -> _Trial:
     row = contender(policy if isinstance(policy, str) else "policy", policy, scenario)
     (totals,) = evaluate([row], seeds)
-    faults = [_instability(row.evaluator, totals)]
+    faults = [_instability(row.evaluator, totals, trips_suffice=False), _runaway(row.evaluator, totals)]
+    if trips := totals.trips.sum(axis=1).mean():
+        faults.append(
+            f"the loops trip {format_number(trips, 2)} times per {counted(scenario.horizon, 'slot')}"
+        )
     if totals.diverged.any():
         episodes = f"{len(seeds):,} episodes of {counted(scenario.horizon, 'slot')}"
         faults.append(f"{percent(totals.diverged.mean())} of {episodes} diverge")
@@ -184,9 +232,14 @@ def _advice(trial: _Trial, rivals: dict[str, _Trial]) -> str:
 
 def arranging(scenario: Scenario) -> str:
     """Say what `--arrange` would save, where the defaults limit this network by enough to matter."""
-    if not defaults_may_limit(scenario) or is_far_from_linear(scenario):
+    if (
+        not defaults_may_limit(scenario)
+        or is_far_from_linear(scenario)
+        or scenario.horizon > MAX_TIMED_HORIZON
+    ):
         return ""
-    if len(scenario.loops) > 100 or build_seconds(scenario, POLICIES["best-periodic"]) > _SECONDS:
+    is_large = len(scenario.loops) > 100 or len(set(scenario.kinds)) > _MOST_KINDS
+    if is_large or build_seconds(scenario, POLICIES["best-periodic"]) > _SECONDS:
         return (
             "The default reservation periods and first slots may limit this network. --arrange tries others."
         )

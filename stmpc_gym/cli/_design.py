@@ -138,7 +138,7 @@ def export(
 ) -> None:
     """Write a lookup policy as C for a microcontroller."""
     loaded = options.load(scenario, alpha, None, max_wait, channels, arrange).scenario
-    from stmpc_gym.benchmark import evaluator_of
+    from stmpc_gym.benchmark import arranging, evaluator_of
     from stmpc_gym.policies import is_table
     from stmpc_gym.runtime import export_c
 
@@ -148,4 +148,7 @@ def export(
             raise InputError(f"{policy} was built for another scenario than {scenario}.")
         with within(f"policy {policy}"):
             paths = export_c(built, out, prefix=prefix, single=single, overwrite=overwrite)
+        note = "" if arrange else arranging(loaded)
     options.tell(f"wrote {', '.join(path.name for path in paths)} in {out}")
+    if note:
+        options.tell(note)

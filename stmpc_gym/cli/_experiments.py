@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -52,7 +53,7 @@ def benchmark(
 ) -> None:
     """Compare policies on the same episodes."""
     loaded = options.load(scenario, alpha, horizon, max_wait, channels, arrange)
-    from stmpc_gym.benchmark import Report, compare
+    from stmpc_gym.benchmark import Report, arranging, compare
     from stmpc_gym.policies import NAMES
 
     options.require_room(out, Report.files(), overwrite)
@@ -70,6 +71,10 @@ def benchmark(
         scheduler=scheduler,
         progress=True,
     )
+    if policy and not arrange:  # the standard table says this by itself
+        with showing():
+            notes = dict.fromkeys([*report.notes, arranging(loaded.scenario)])
+        report = replace(report, notes=tuple(note for note in notes if note))
     options.deliver(report, output, out, overwrite, details)
 
 

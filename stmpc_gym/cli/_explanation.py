@@ -10,7 +10,15 @@ from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.tables import Table, format_number, percent
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.benchmark import arranging, stability_warning
-from stmpc_gym.design import Certificate, Designer, LoopCertificate, designers, own_gain, verdict
+from stmpc_gym.design import (
+    Certificate,
+    Designer,
+    LoopCertificate,
+    designers,
+    loops_on_a_grid,
+    own_gain,
+    verdict,
+)
 from stmpc_gym.policies import Lookup, Periodic
 from stmpc_gym.scenario import Loop, Scenario
 
@@ -48,8 +56,21 @@ def explanation(
         if scenario.lower_bound_holds:
             yield f"Long-run lower bound: {format_number(certificate.lower_bound)}."
     if tight is not None:
-        told = " and a scheduler that is told the regime" if scenario.uses("gusts") else ""
-        yield f"Tight long-run bound, numerical, with held inputs counted{told}: {format_number(tight)}."
+        yield from _numerical_bound(scenario, tight)
+
+
+def _numerical_bound(scenario: Scenario, bound: float) -> Iterator[str]:
+    """Name the tight bound for what it is on this scenario. Held inputs count only for small loops."""
+    small = loops_on_a_grid(scenario)
+    told = ", for a scheduler that is told the regime" if scenario.uses("gusts") else ""
+    if small:
+        which = "" if small == len(scenario.loops) else f" for {small} of the {len(scenario.loops)} loops"
+        name = f"Tight long-run bound, numerical, with held inputs counted{which}{told}"
+        yield f"{name}: {format_number(bound)}."
+        return
+    if told:
+        yield f"Long-run lower bound{told}: {format_number(bound)}."
+    yield "There is no tight bound: it counts held inputs only for noisy loops of one or two states."
 
 
 def _understood(scenario: Scenario, designer: Designer, copies: int) -> Iterator[str]:

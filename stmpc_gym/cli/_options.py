@@ -71,7 +71,7 @@ def load(
 
         arranged = design.arrange(scenario)
     if arranged is scenario:
-        tell("--arrange found nothing cheaper, so the scenario stays as it is.")
+        tell("--arrange saves under 0.1 % here, so the scenario stays as it is.")
     else:
         rows = [
             [loop.name, f"period = {period}", f"first_slot = {slot}"]

@@ -8,14 +8,15 @@ from functools import partial
 import numpy as np
 
 from stmpc_gym._numerics.reservations import Options, first_waits, pack
-from stmpc_gym._support.errors import InputError
+from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym._support.progress import track
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._periodic_cost import loop_costs, moment_growth
 from stmpc_gym.design._schedule import best_options, best_schedule, rule_is_plain
 from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike, changed, derived
 
-_TIE = 1e-9  # a smaller share of the cost is no reason for a change
+_TIE = 1e-9  # a share of the cost that may be rounding
+_WORTHWHILE = 1e-3  # a smaller saving is no reason to change a scenario
 
 
 def arrange(scenario: ScenarioLike) -> Scenario:
@@ -28,7 +29,7 @@ def arrange(scenario: ScenarioLike) -> Scenario:
         scenario: A built-in name, a path or a `Scenario`.
 
     Returns:
-        The scenario with each loop's `period` and `first_slot` set, or as it is if nothing is cheaper.
+        The scenario with each loop's `period` and `first_slot` set, or as it is if that saves under 0.1 %.
 
     Example:
         >>> from stmpc_gym import Loop, Scenario
@@ -38,6 +39,11 @@ def arrange(scenario: ScenarioLike) -> Scenario:
         ((4, 4, 4), [0, 1, 2])
     """
     scenario = Scenario.load(scenario)
+    if scenario.horizon > MAX_TIMED_HORIZON:
+        warn(
+            f"first slots can be chosen only up to a horizon of {MAX_TIMED_HORIZON:,} slots, so only the "
+            "reservation periods are arranged. Shorten the horizon for both."
+        )
     return _arranged(scenario) or scenario
 
 
@@ -56,7 +62,8 @@ def _arranged(scenario: Scenario) -> Scenario | None:
     then the schedules that stay within the given reservations are tried too.
     """
     is_given = scenario.period or any(loop.period or loop.first_slot for loop in scenario.loops)
-    best, least = None, _rank(scenario)
+    best = None
+    least = usual = _rank(scenario)
     for strict in (False, True) if is_given else (False,):
         with suppress(InputError):  # the given keys leave no room for it
             other, cost = _proposal(scenario, strict, least[0])
@@ -64,6 +71,8 @@ def _arranged(scenario: Scenario) -> Scenario | None:
                 best, least = other, rank
             if least[0] <= cost * (1 + _TIE) < np.inf:
                 break
+    if usual[0] < np.inf and least[0] > (1 - _WORTHWHILE) * usual[0]:
+        return None
     return best
 
 

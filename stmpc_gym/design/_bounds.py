@@ -127,6 +127,11 @@ def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | No
     return _tight(scenario, _POINTS if points is None else integer("points", points, 11, 301) | 1)
 
 
+def loops_on_a_grid(scenario: Scenario) -> int:
+    """Count the loops whose held inputs `tight_bound` counts. The others enter as in the simple bound."""
+    return sum(map(_fits_a_grid, designers(scenario)))
+
+
 def _fits_a_grid(designer: Designer) -> bool:
     loop, model = designer.loop, designer.model
     return model.states <= 2 and bool(model.W.any()) and not (loop.C is not None and loop.impulse_probability)

@@ -135,7 +135,15 @@ def test_round_robin_is_refused_for_the_true_reason():
     assert RoundRobin(arrange(MAGLEVS)).periods == (5,) * 5
 
 
-@pytest.mark.parametrize("command", ["benchmark --episodes 2", "design", "sweep --episodes 2 --alpha 0"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "benchmark --episodes 2",
+        "benchmark --episodes 2 --policy mpc",
+        "design",
+        "sweep --episodes 2 --alpha 0",
+    ],
+)
 def test_commands_say_what_arranging_would_save(cli, command):
     HOPPING.save("hop.toml")
     name, *options = command.split()
@@ -172,3 +180,26 @@ def test_where_costs_explode_the_schedule_that_grows_slowest_is_taken(horizon):
     policy = BestPeriodic(Scenario(loops, max_wait=6, horizon=horizon))
     assert policy.periods == (4, 4, 2)
     assert ("none is mean-square stable" in policy.description) == (horizon > 200) != policy.proven
+
+
+def test_export_says_it_too(cli):
+    HOPPING.save("hop.toml")
+    assert "falls from 0.7455 to 0.4416" in cli("export", "hop.toml", "--out", "c")[2]
+
+
+def test_a_tiny_saving_changes_nothing_and_a_long_horizon_names_its_limit(monkeypatch):
+    slow = Loop(0.1, 1, noise_variance=1, count=3)
+    scenario = Scenario([slow], waits=[4, 8, 16], horizon=10_000)
+    assert arrange(scenario) is scenario
+    monkeypatch.setattr("stmpc_gym.design._arrange._WORTHWHILE", 0)
+    assert arrange(other := scenario.override(horizon=10_001)) is not other
+    with pytest.warns(UserWarning, match="only up to a horizon of 8,"):
+        arrange(scenario.override(horizon=10**7))
+
+
+def test_many_unlike_loops_get_the_hint_without_the_search(monkeypatch):
+    from stmpc_gym.benchmark import _verdicts
+
+    monkeypatch.setattr(_verdicts, "arrange", lambda _: pytest.fail("it searched"))
+    loops = [Loop(0.99 - index / 1000, 1, noise_variance=1) for index in range(9)]
+    assert "--arrange tries others" in _verdicts.arranging(Scenario(loops, waits=[25, 50, 100]))

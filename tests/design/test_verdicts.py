@@ -1,8 +1,11 @@
 """What is said about stability, bounds and divergence is true."""
 
+import re
+
 import control
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -12,6 +15,7 @@ from stmpc_gym.design import certify, designers, mean_square_stable, periodic_co
 from stmpc_gym.policies import Periodic
 from stmpc_gym.runtime import export_c
 from tests.design.test_arrange import maglev
+from tests.policies.test_constrained import drones
 from tests.support import random_loop
 
 seeds = st.integers(0, 10**6)
@@ -149,3 +153,62 @@ def test_a_row_says_that_it_ignores_the_slots():
     assert [result.ignores for result in report.results] == ["loss.by_slot", "loss.by_slot", ""]
     assert "These ignore loss.by_slot" in str(report)
     assert not compare("lossy", "mpc", episodes=2)["mpc"].ignores
+
+
+def printed(cli, *arguments):
+    status, output, errors = cli(*arguments)
+    assert status == 0, errors
+    return " ".join((output + errors).split())
+
+
+def test_trips_do_not_silence_the_warning_about_loss(cli):
+    loop = Loop(1.2, 1, noise_variance=0.01, loss=0.5, trip={"limits": 1, "cost": 10}, count=3)
+    Scenario([loop]).save("trips.toml")
+    trips = compare("trips.toml", "round-robin")["round-robin"].trips
+    for command in (["export", "--out", "c", "--policy"], ["design", "--control"]):
+        text = printed(cli, command[0], "trips.toml", *command[1:], "round-robin")
+        assert "not mean-square stable" in text and f"trip {trips:.0f} times per 200 slots" in text
+
+
+@pytest.mark.parametrize("horizon", [500, 5000])
+def test_a_plant_that_runs_away_at_its_limit_is_told(horizon, tmp_path):
+    scenario = drones(5, horizon=horizon)
+    assert re.search(
+        r"ran away in 1\d of 20 .* constrained",
+        compare(scenario, "round-robin", episodes=20).results[0].caveat,
+    )
+    assert not compare(drones(2, horizon=horizon), "round-robin", episodes=20).results[0].caveat
+    with pytest.warns(UserWarning, match="ran away.*constrained"):
+        export_c(Periodic(scenario, 4), tmp_path)
+
+
+def test_a_stable_plant_at_its_limit_has_not_run_away():
+    heater = Loop(0.98, 1, noise_variance=1, input_limit={"low": 0, "high": 3}, count=3)
+    assert "ran away" not in compare(Scenario([heater]), "round-robin", episodes=20).results[0].caveat
+
+
+def test_best_periodic_says_when_another_schedule_beats_it():
+    report = compare("stmpc/Practice04-v1", ["best-periodic", "round-robin"], episodes=30)
+    share = report["round-robin"].cost / report["best-periodic"].cost
+    assert (
+        share < 1 and f"only in the design model. Here round-robin costs {share:.2f} times" in report.notes[0]
+    )
+    assert not compare("two-loop", ["best-periodic", "periodic:3"], episodes=1).notes
+
+
+def test_the_simple_bound_is_not_called_tight(cli):
+    scenario = Scenario([Loop(0.9 * np.eye(3), np.ones(3), noise_variance=1, count=2)], horizon=20_000)
+    scenario.save("wide.toml")
+    assert "Tight" not in (text := printed(cli, "design", "wide.toml")) and "no tight bound" in text
+    report = compare(scenario, "mpc", episodes=2)
+    assert report.long_run and report.tight_bound is None
+
+
+@pytest.mark.parametrize(
+    ("generator", "is_setpoint"), [([[1]], True), ([[0.8, -0.6], [0.6, 0.8]], True), ([[1.1]], False)]
+)
+def test_a_setpoint_as_a_state_is_pointed_to_its_recipe(generator, is_setpoint):
+    A = scipy.linalg.block_diag(0.9, generator)
+    with pytest.raises(InputError, match="cannot be stabilised") as raised:
+        Scenario([Loop(A, np.eye(len(A))[0])])
+    assert ('recipe "A setpoint"' in str(raised.value)) == is_setpoint
