@@ -147,9 +147,10 @@ class Report(Study):
         if blind:
             yield f"These ignore loss.by_slot, and take a bad slot as soon as a good one: {blind}."
         yield from self.notes
-        for result in ranked:
-            if result.caveat:
-                yield f"? The mean of {result.policy} cannot be trusted: {result.caveat}."
+        for caveat in dict.fromkeys(result.caveat for result in ranked if result.caveat):
+            names = [result.policy for result in ranked if result.caveat == caveat]
+            means = "means" if len(names) > 1 else "mean"
+            yield f"? The {means} of {', '.join(names)} cannot be trusted: {caveat}."
         if any(result.diverged for result in ranked):
             yield "! Episodes diverged. The cost includes the charge for their remaining slots."
         bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}

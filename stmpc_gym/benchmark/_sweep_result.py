@@ -90,7 +90,7 @@ class Sweep(Study):
         if any(point.diverged for point in self.points):
             notes.append("! Episodes diverged.")
         if any(point.caveat for point in self.points):
-            notes.append("? Rare episodes carry this mean, so it cannot be trusted.")
+            notes.append("? This mean cannot be trusted: rare episodes carry it, or a plant ran away.")
         return [*notes, *self.notes]
 
 

@@ -182,6 +182,11 @@ def test_a_plant_that_runs_away_at_its_limit_is_told(horizon, tmp_path):
         export_c(Periodic(scenario, 4), tmp_path)
 
 
+def test_policies_with_the_same_fault_share_a_note():
+    text = " ".join(str(compare(drones(10), ["periodic:5", "periodic:6"], episodes=1)).split())
+    assert re.search(r"The means of periodic:\d, periodic:\d cannot", text) and text.count("ran away") == 1
+
+
 def test_a_stable_plant_at_its_limit_has_not_run_away():
     heater = Loop(0.98, 1, noise_variance=1, input_limit={"low": 0, "high": 3}, count=3)
     assert "ran away" not in compare(Scenario([heater]), "round-robin", episodes=20).results[0].caveat
