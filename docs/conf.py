@@ -44,6 +44,7 @@ copybutton_exclude = ".gp, .go"
 _IMPORTED_TWICE = {
     "stmpc_gym": {"Scenario", "Loop", "GilbertElliott"},
     "stmpc_gym.envs": {"Trace", "Decision"},
+    "stmpc_gym.sb3": {"train"},
 }
 
 

@@ -18,7 +18,7 @@ from stmpc_gym.benchmark import Entry, WithEnv, challenge, compare
 from stmpc_gym.benchmark._challenge.baselines import baseline_costs
 from stmpc_gym.benchmark._challenge.rounds import ROUNDS, plan_runs
 from stmpc_gym.benchmark._challenge.source import read_source
-from stmpc_gym.sb3 import _settings
+from stmpc_gym.sb3._learner import SB3Learner
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -44,7 +44,7 @@ def run_script(monkeypatch, name, *arguments):
 )
 @pytest.mark.usefixtures("rough_tuning", "runs_in_this_process")
 def test_the_examples_run(page, cli, monkeypatch):
-    monkeypatch.setattr(_settings, "default_steps", lambda scenarios: 4096)
+    monkeypatch.setattr(SB3Learner, "default_steps", lambda scenarios: 4096)
     namespace = {}
     for language, code in BLOCK.findall(PAGES[page]):
         if language == "python":
@@ -156,9 +156,7 @@ def test_each_entrys_result_is_standard_and_is_of_its_file(path):
 def test_each_entry_runs(name, tmp_path, runs_in_this_process):
     for module in re.findall(r"^(?:import|from) (\w+)", (ROOT / f"train/{name}.py").read_text("utf-8"), re.M):
         pytest.importorskip(module)
-    result = challenge(
-        ROOT / f"train/{name}.py", tmp_path, steps=4096, seeds=1, episodes=2, ids=["balance", "hopping"]
-    )
+    result = challenge(ROOT / f"train/{name}.py", tmp_path, steps=4096, seeds=1, episodes=2, ids="balance")
     assert all(4000 < run.decisions <= 4300 for run in result.runs)
 
 

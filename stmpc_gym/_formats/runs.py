@@ -1,7 +1,6 @@
 """The folder of a training run, as far as it can be read without torch."""
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +11,6 @@ from stmpc_gym._support.storage import parsing, require_file, require_version, w
 
 FORMAT_VERSION = 1
 _SETTINGS_VERSION = 2  # of run.json
-SEED_FILES = ("agent.npz", "model.zip", "checkpoint.pt", "curve.json")
 T = TypeVar("T")
 
 
@@ -50,18 +48,24 @@ def seed_folder(run: Path, seed: int) -> Path:
     return run / f"seed-{seed}"
 
 
-def files_of_run(run: Path, seeds: Iterable[int]) -> list[Path]:
-    """List the files in a folder that a run with these seeds writes, as far as they exist."""
+def checkpoint_name(settings: Settings) -> str:
+    return "checkpoint.npz" if settings.algo == "auction" else "checkpoint.pt"
+
+
+def files_of_run(run: Path, settings: Settings) -> list[Path]:
+    """List the files in a folder that a run with these settings writes, as far as they exist."""
     paths = [run / "run.json", run / "learning-curve.png"]
-    for seed in seeds:
-        paths += [seed_folder(run, seed) / name for name in SEED_FILES]
-        paths += seed_folder(run, seed).glob("tensorboard/events.out.tfevents.*")
+    for seed in settings.seeds:
+        folder = seed_folder(run, seed)
+        paths += [folder / "agent.npz", folder / "curve.json", folder / checkpoint_name(settings)]
+        if settings.algo != "auction":
+            paths += [folder / "model.zip", *folder.glob("tensorboard/events.out.tfevents.*")]
     return [path for path in paths if path.exists()]
 
 
-def recorded_seeds(run: Path) -> list[int]:
-    """Read which seeds the run in this folder has. There are none without a run.json."""
-    return read(run / "run.json", Settings).seeds if (run / "run.json").exists() else []
+def recorded_settings(run: Path) -> Settings | None:
+    """Read the settings of the run in this folder, if it holds one."""
+    return read(run / "run.json", Settings) if (run / "run.json").exists() else None
 
 
 def read(path: Path, kind: type[T]) -> T:

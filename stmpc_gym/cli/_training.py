@@ -48,10 +48,10 @@ def train(
     """Train agents with Stable-Baselines3."""
     loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
     hyperparameters = options.parsed_settings(settings)
-    from stmpc_gym import sb3
+    from stmpc_gym import learning
 
     try:
-        sb3.train(
+        learning.train(
             loaded,
             out,
             algo=algo,

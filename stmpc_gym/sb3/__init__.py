@@ -9,8 +9,8 @@ if not all(map(_find_spec, ("torch", "stable_baselines3", "sb3_contrib", "tensor
         name="stable_baselines3",
     )
 
+from stmpc_gym.learning import train
 from stmpc_gym.sb3._models import export
-from stmpc_gym.sb3._train import train
 from stmpc_gym.sb3._vec_env import make_vec_env
 
 __all__ = ["export", "make_vec_env", "train"]

@@ -18,7 +18,7 @@ from stmpc_gym.benchmark import compare
 from stmpc_gym.policies import Agent
 from stmpc_gym.policies._designed import Choice
 from stmpc_gym.sb3 import export, train
-from stmpc_gym.sb3._settings import fresh_settings, rollout_steps
+from stmpc_gym.sb3._settings import hyperparameters_for_new_run, rollout_steps
 from stmpc_gym.scenario import random_scenario
 from tests.real import KEYS, SWING
 from tests.support import any_action, make, play
@@ -40,7 +40,8 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.8])
 def test_a_short_run_keeps_a_whole_update_after_its_imitation(steps, share):
     imitated = int(share * steps)
-    unit = rollout_steps(fresh_settings([SHORT], {"steps": steps}, {"imitation_steps": imitated}))
+    chosen = hyperparameters_for_new_run([SHORT], "ppo", steps, {"imitation_steps": imitated})
+    unit = rollout_steps("ppo", chosen)
     assert steps // unit > np.ceil(imitated / unit)
 
 
@@ -241,7 +242,7 @@ def test_a_run_stays_whole_until_its_replacement_is(run, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr("stmpc_gym.sb3._train._baselines", interrupt)
+        patched.setattr("stmpc_gym.learning._run._baselines", interrupt)
         train(SHORT, tmp_path, seeds=3, steps=256, overwrite=True)
     assert before.items() <= files(tmp_path).items() and len(Agent.load_run(tmp_path)) == 2
     train(SHORT, tmp_path, overwrite=True, resume=True)
