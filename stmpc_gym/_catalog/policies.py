@@ -66,7 +66,8 @@ POLICIES = {
 }
 PERIODIC = Listing("_schedules:Periodic", standard="optional", any_gains=True, decides_by="table")
 _UNLISTED = Listing("", standard="never", baseline=False, repeatable=False)
-_BY_CLASS = {_PACKAGE + listing.policy_class: listing for listing in (*POLICIES.values(), PERIODIC)}
+_AUCTION = _AGENT._replace(policy_class="_agent:AuctionAgent", standard="never")
+_BY_CLASS = {_PACKAGE + listing.policy_class: listing for listing in (*POLICIES.values(), PERIODIC, _AUCTION)}
 
 
 def listing_of(policy: object) -> Listing:

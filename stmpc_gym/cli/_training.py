@@ -21,7 +21,7 @@ def train(
         Argument(metavar="SCENARIO...", help="A name or a file. Several give an agent for any network."),
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
-    algo: Annotated[str | None, Option(help="maskable-ppo (default), ppo or dqn.")] = None,
+    algo: Annotated[str | None, Option(help="maskable-ppo (default), ppo, dqn or auction.")] = None,
     steps: Annotated[
         int | None, Option(help="Decisions per seed. The default follows the scenario's size.")
     ] = None,
@@ -45,7 +45,7 @@ def train(
     output: options.OutputFormat = Format.table,
     arrange: options.Arrange = False,
 ) -> None:
-    """Train agents with Stable-Baselines3."""
+    """Train agents."""
     loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
     hyperparameters = options.parsed_settings(settings)
     from stmpc_gym import learning
@@ -69,6 +69,9 @@ def train(
     except KeyboardInterrupt:
         options.tell("Interrupted. Add --resume to the same command to go on from the last checkpoint.")
         raise Exit(130) from None
+    except FloatingPointError as error:
+        options.tell(f"error: {error}")
+        raise Exit(1) from None
     print(_run_summary(out, output))
     overrides = {"--alpha": alpha, "--horizon": horizon, "--max-wait": max_wait, "--channels": channels}
     flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]

@@ -19,7 +19,8 @@ from stmpc_gym.scenario import Scenario
 Gains = Agent | str  # the name of the gains, or a stored agent whose gains and features are to be kept
 
 _SB3 = "stmpc_gym.sb3._learner:SB3Learner"  # imported on demand, since it needs torch
-ALGORITHMS = {"maskable-ppo": _SB3, "ppo": _SB3, "dqn": _SB3}
+_AUCTION = "stmpc_gym.learning._auction_run:AuctionLearner"
+ALGORITHMS = {"maskable-ppo": _SB3, "ppo": _SB3, "dqn": _SB3, "auction": _AUCTION}
 
 
 class Learner(ABC):

@@ -61,12 +61,13 @@ def train(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> list[Agent]:
-    """Train a scheduler with Stable-Baselines3, on the features and the advantage reward.
+    """Train a scheduler.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`. A list of several gives an agent for any network.
         out: The run's folder. With `scheduler`, the workers must see it under the same path.
-        algo: "maskable-ppo" (default), "ppo" or "dqn".
+        algo: "maskable-ppo" (default), "ppo" or "dqn" are those of Stable-Baselines3, on the features and the
+            advantage reward. "auction" uses only the observation and the costs, and needs no torch.
         steps: Decisions per seed, at most. The default follows the scenario's size.
         seeds: The training seeds. By default 0.
         control: The gains, by a name from a report: "mpc", "noise-aware", "periodic:4". By default those of

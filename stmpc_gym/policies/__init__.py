@@ -4,8 +4,10 @@ Each policy has Stable-Baselines3's `predict`, and the `control` that it was des
 `__all__` are for this package.
 """
 
+from stmpc_gym.policies import _auction as auction  # noqa: F401
 from stmpc_gym.policies._adaptive import Adaptive, Reactive
 from stmpc_gym.policies._agent import Agent
+from stmpc_gym.policies._agent import AuctionAgent as AuctionAgent
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._constrained import Constrained
 from stmpc_gym.policies._gains import control_of

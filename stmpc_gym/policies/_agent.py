@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 from weakref import WeakValueDictionary
+
+import numpy as np
 
 from stmpc_gym._formats.runs import agent_files
 from stmpc_gym._support.errors import within
 from stmpc_gym._support.types import BoolArray, IntArray, Observation, StrPath
 from stmpc_gym.design import Advantage, ControlLaw, control_law, designers
 from stmpc_gym.policies._agent_file import Stored, read_agent, write_agent
+from stmpc_gym.policies._auction import Auction, quote
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._designed import Choice, Designed
 from stmpc_gym.policies._lookahead import LARGEST_TUNED
@@ -29,9 +32,10 @@ _LEEWAY = 2.0  # by which a general agent's wait may look costlier than the best
 
 
 class Agent(Designed):
-    """A trained neural network that schedules, and needs no torch. Get one from `train` or `Agent.load`.
+    """A trained scheduler, which needs no torch. Get one from `train` or `Agent.load`.
 
-    It gives its Stable-Baselines3 model's deterministic actions.
+    The arguments describe a neural network, which gives its Stable-Baselines3 model's deterministic actions.
+    An agent of the algorithm `auction` has tables in its place.
 
     Args:
         scenario: What it was trained on.
@@ -106,7 +110,11 @@ class Agent(Designed):
         """
         with within(str(path)):
             stored, choice = read_agent(Path(path))
-            agent = cls(**vars(stored))
+            if isinstance(stored.layers, Auction):
+                parts = stored.scenario, stored.control, stored.layers, stored.shield, stored.description
+                agent = cast(Self, AuctionAgent(*parts))
+            else:
+                agent = cls(**vars(stored))
             if choice:
                 agent = agent._fitted(stored.scenario, choice)
             return agent if scenario is None else agent.for_scenario(Scenario.load(scenario))
@@ -156,7 +164,10 @@ class Agent(Designed):
     def _refresh(self) -> None:
         stored = self._stored
         self.features = self.features_for(self.scenario, stored.control, stored.periods, stored.general)
-        self._network = Network(stored.layers, self.features, len(self.scenario.waits), stored.per_wait)
+        self._network = Network(self._layers(), self.features, len(self.scenario.waits), stored.per_wait)
+
+    def _layers(self) -> Sequence[Layer]:
+        return cast(Sequence[Layer], self._stored.layers)
 
     def _as_it_is_now(self) -> Stored:
         """Take in the attributes that the user may have changed. Following a baseline is no such change."""
@@ -208,8 +219,33 @@ class Agent(Designed):
         return agent
 
     def _digest(self) -> str:
-        weights = b"".join(part.tobytes() for layer in self._stored.layers for part in layer)
+        weights = b"".join(part.tobytes() for layer in self._layers() for part in layer)
         return hashlib.sha256(weights).hexdigest()
+
+
+class AuctionAgent(Agent):
+    """An agent that the algorithm `auction` has trained."""
+
+    thread_safe = True
+
+    def __init__(
+        self, scenario: Scenario, control: ControlLaw, auction: Auction, shield: bool, description: str
+    ) -> None:
+        Designed.__init__(self, scenario, control)
+        auction.check(self.layout)
+        self.shield = shield
+        self.description = description
+        self._auction = auction
+        self._stored = Stored(scenario, control, auction, True, shield, description, None, False, False)
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        remaining = observations[:, self.layout.remaining.start].astype(np.float64)
+        slots = np.rint((1 - remaining) * self.scenario.horizon).astype(np.int64)
+        quoted = quote(self._auction, self.layout, observations, slots)
+        return np.where(masks, quoted.costs + quoted.prices, np.inf).argmin(axis=1)
+
+    def _refresh(self) -> None:
+        """Its tables hold at any horizon."""
 
 
 def _likely_periods(scenario: Scenario) -> list[tuple[int, ...]]:

@@ -14,11 +14,12 @@ from stmpc_gym._formats.arrays import open_npz
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import atomic, require_version
 from stmpc_gym.design import ControlLaw, GainTable
+from stmpc_gym.policies._auction import TABLES, Auction
 from stmpc_gym.policies._designed import Choice
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import ObservationLayout
 
-FORMAT_VERSION = 2  # for an agent that follows a baseline. All others are written as version 1
+FORMAT_VERSION = 3  # for an auction. An agent that follows a baseline has version 2, and all others version 1
 _MAX_BYTES = 2**30
 _AS_THEY_ARE = ("masked", "shield", "description", "per_wait", "general")  # in Stored and in the header
 
@@ -27,7 +28,7 @@ _AS_THEY_ARE = ("masked", "shield", "description", "per_wait", "general")  # in 
 class Stored:
     scenario: Scenario
     control: ControlLaw
-    layers: Sequence[tuple[np.ndarray, np.ndarray]]
+    layers: Sequence[tuple[np.ndarray, np.ndarray]] | Auction
     masked: bool
     shield: bool
     description: str
@@ -57,6 +58,7 @@ class _Header(msgspec.Struct):
 def write_agent(path: Path, agent: Stored, choice: Choice | None) -> None:
     followed = choice if choice and choice.follows else None
     tables = {table: index for index, table in enumerate(dict.fromkeys(agent.control.tables))}
+    layers = () if isinstance(agent.layers, Auction) else agent.layers
     header = _Header(
         scenario=agent.scenario.to_dict(),
         layout=_layout(agent.scenario),
@@ -65,17 +67,19 @@ def write_agent(path: Path, agent: Stored, choice: Choice | None) -> None:
         control=agent.control.name,
         tables=[tables[table] for table in agent.control.tables],
         terminal_periods=[int(table.period) for table in tables],
-        layers=len(agent.layers),
+        layers=len(layers),
         **{name: getattr(agent, name) for name in _AS_THEY_ARE},
     )
     keys = msgspec.to_builtins(header)
     del keys["follows"], keys["price"]
     if followed:
         keys |= {"follows": followed.follows, "price": followed.price}
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION if followed else 1, "header": json.dumps(keys)}
+    arrays: dict[str, Any] = {"format_version": 2 if followed else 1, "header": json.dumps(keys)}
+    if isinstance(agent.layers, Auction):
+        arrays |= {"format_version": 3, **vars(agent.layers)}
     for table, index in tables.items():
         arrays |= {f"waits_{index}": table.waits, f"L_{index}": table.L, f"P_{index}": table.P}
-    for index, (weight, bias) in enumerate(agent.layers):
+    for index, (weight, bias) in enumerate(layers):
         arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
     with atomic(path) as draft, draft.open("wb") as file:
         np.savez_compressed(file, **arrays)
@@ -96,10 +100,12 @@ def read_agent(path: Path) -> tuple[Stored, Choice | None]:
             GainTable(arrays[f"waits_{index}"], arrays[f"L_{index}"], arrays[f"P_{index}"], period)
             for index, period in enumerate(header.terminal_periods)
         ]
-        layers = [
+        layers: Any = [
             (arrays[f"weight_{index}"].astype(np.float32), arrays[f"bias_{index}"].astype(np.float32))
             for index in range(header.layers)
         ]
+        if arrays["format_version"] >= 3 and not layers:
+            layers = Auction(*(arrays[name].astype(np.float64) for name in TABLES))
         control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
     # Version 1 kept only the description of such an agent.
     described = re.match("follows (lookahead|noise-aware) here, since", header.description)

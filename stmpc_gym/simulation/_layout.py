@@ -55,6 +55,8 @@ class ObservationLayout:
 
     Attributes:
         size: The length of an observation.
+        waits: The wait that each action stands for, in slots.
+        channels: The samples that fit into one slot.
         states_of: Per loop, the slice of its part of the decoded `predictions`.
         inputs_of: The same for the decoded `inputs`.
     """
@@ -63,6 +65,8 @@ class ObservationLayout:
         self._longest_wait, parts = scenario.waits[-1], observation_slices(scenario)
         self.states_of = end_to_end([loop.model.states for loop in scenario.loops])
         self.inputs_of = end_to_end([loop.inputs for loop in scenario.loops])
+        self.waits = tuple(scenario.waits)
+        self.channels = scenario.channels
         self.size = max(part.stop for part in parts.values())
         vars(self).update(parts)
 
