@@ -101,7 +101,7 @@ class Episodes(Owner):
             control_cost=conditions["control_cost"] / self._model.network["horizon"],
             sampling_cost=conditions["sampling_cost"] / self._model.network["horizon"],
             decisions=progress["decisions"].copy(),
-            waited=progress["next"] - self._model.loops["first_slot"],
+            waited=progress["next"] - self._model.loops["first_slot"][: progress.shape[-1]],
             repairs=progress["repairs"].sum(axis=1),
             diverged=clock["status"] == DIVERGED,
             trips=conditions["trips"].copy(),

@@ -28,6 +28,8 @@ from stmpc_gym._kernel.reward import (
 )
 from stmpc_gym._kernel.world.integration import nominal_slot
 from stmpc_gym._kernel.world.plants import (
+    actuate,
+    actuators_of,
     buffers_of,
     deviate,
     disturb,
@@ -37,6 +39,7 @@ from stmpc_gym._kernel.world.plants import (
     settle,
     start_true_plants,
     start_world,
+    true_loop,
 )
 from stmpc_gym._kernel.world.structures import STREAMS, Plants, TruePlants, World
 
@@ -76,7 +79,7 @@ def act(episode: Episode, action: int, inputs: Pointer, given: Any) -> float:
     loop, condition = record(model.loops, index), record(world.conditions, index)
     loops.decide(model, controller, action, inputs, given)
     condition.input_cost = input_cost(model, loop, at(controller.u, loop.input_at))
-    cost = loop.alpha / model.waits[action]
+    cost = true_loop(model, index).alpha / model.waits[action]
     condition.sampling_cost += cost
     return cost
 
@@ -92,8 +95,10 @@ def run_to_decision(episode: Episode, true: Any, due: int, observed: Any, begun:
     network, clock = model.network, controller.clock
     cost = 0.0
     while due == network.loops and clock.status == RUNNING:
+        if true is not None and network.actuated:
+            _actuate_all(episode, true)
         if observed and recording.rows:  # a rollout records nothing, and is compiled without this
-            _record_slot(episode)
+            _record_slot(episode, true)
         diverged = -1
         for index in range(network.loops - 1, -1, -1):
             stage, in_bounds = _advance(record(model.loops, index).states, episode, true, index, observed)
@@ -129,13 +134,19 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
     loop, progress = record(model.loops, index), record(controller.progress, index)
     plant, condition = record(plants.loops, index), record(world.conditions, index)
     x, streams, level = at(world.x, loop.state_at), at(world.streams, STREAMS * index), 1.0
-    cost = quadratic(n, at(model.numbers, loop.Q), x) + condition.input_cost
+    truth, drive = loop, at(controller.drive, loop.state_at)
+    if true is not None and model.network.actuated:
+        truth, drive = true_loop(model, index), at(actuators_of(model, true).drive, loop.state_at)
+    cost = quadratic(n, at(model.numbers, truth.Q), x) + condition.input_cost
     condition.control_cost += cost
     for i in range(n):
         world.peaks[loop.state_at + i] = max(world.peaks[loop.state_at + i], abs(x[i]))
     if true is not None:
-        level, observed = deviate(model, plants, world, true, index, at(controller.u, loop.input_at)), True
-    propagate(n, at(model.numbers, loop.A), x, at(controller.drive, loop.state_at), controller.scratch)
+        level, observed = (
+            deviate(model, plants, world, true, index, at(_applied(episode, true), loop.input_at)),
+            True,
+        )
+    propagate(n, at(model.numbers, truth.A), x, drive, controller.scratch)
     disturb(n, plants, plant, streams, level, x)
     if true is not None and loop.angle_count:
         u, predicted = at(controller.u, loop.input_at), at(controller.predicted, loop.state_at)
@@ -144,7 +155,7 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
         loops.predict(n, model, controller, loop)
     arrives = progress.next == controller.clock.slot + 1
     if plant.lossy:
-        arrives &= link_delivers(model, loop, plant, condition, streams, controller.clock.slot + 1)
+        arrives &= link_delivers(model, truth, plant, condition, streams, controller.clock.slot + 1)
     if true is None:
         loops.receive(n, controller, loop, progress, x, arrives)
     else:
@@ -162,7 +173,8 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
     loop, progress = record(model.loops, index), record(controller.progress, index)
     slot = controller.clock.slot
     plant, condition = record(plants.loops, index), record(world.conditions, index)
-    condition.saturated += loop.limited and is_saturated(model, loop, at(controller.u, loop.input_at))
+    truth, u = true_loop(model, index), at(_applied(episode, true), loop.input_at)
+    condition.saturated += truth.limited and is_saturated(model, truth, u)
     sample = settle(model, plants, world, true, index, at(controller.drive, loop.state_at))
     if condition.tripped:
         for i in range(loop.inputs):
@@ -171,7 +183,9 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
         condition.control_cost += plant.trip_cost
     if arrives:
         loops.weigh_innovation(model, controller, loop, progress, sample)
-        loops.receive(loop.states, controller, loop, progress, sample, arrives)
+        # The inputs on their way are not measured. They are the controller's own, if it knows the limits.
+        measured = loop.plant_states if model.network.others_at else loop.states
+        loops.receive(measured, controller, loop, progress, sample, arrives)
     if recording.rows:
         events = record(recording.events, slot % recording.rows * model.network.loops + index)
         events.rough, events.tripped = condition.level > plant.calm_level, condition.tripped > 0
@@ -180,14 +194,30 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
     return plant.trip_cost if condition.tripped else 0.0
 
 
+@no_inline
+def _actuate_all(episode: Episode, true: TruePlants) -> None:
+    model, controller, _, world, _ = episode
+    for index in range(model.network.loops):
+        loop = record(model.loops, index)
+        actuate(model, world, true, index, at(controller.u, loop.input_at))
+
+
 @inline
-def _record_slot(episode: Episode) -> None:
+def _applied(episode: Episode, true: Any) -> Pointer:
+    """All loops' inputs, as their plants get them."""
+    if true is not None and episode.model.network.actuated:
+        return actuators_of(episode.model, true).applied
+    return episode.controller.u
+
+
+@inline
+def _record_slot(episode: Episode, true: Any) -> None:
     network, recording = episode.model.network, episode.recording
     row = episode.controller.clock.slot % recording.rows
     for i in range(network.states):
         recording.x[row * network.states + i] = episode.world.x[i]
     for i in range(network.inputs):
-        recording.u[row * network.inputs + i] = episode.controller.u[i]
+        recording.u[row * network.inputs + i] = _applied(episode, true)[i]
 
 
 @entry

@@ -19,7 +19,7 @@ from stmpc_gym.benchmark._standard import announce, default_episodes, default_po
 from stmpc_gym.benchmark._verdicts import arranging, is_long_run
 from stmpc_gym.design import loops_on_a_grid, lower_bound, tight_bound
 from stmpc_gym.policies import BestPeriodic, Overrides, SelfTriggeredMPC
-from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
+from stmpc_gym.scenario import Scenario, ScenarioLike, differing_keys, load_task
 from stmpc_gym.simulation import Totals
 
 _Rows = dict[str, list[Contender]]  # by name, one contender per training seed
@@ -89,7 +89,7 @@ def compare(
         lower = lower_bound(scenario) if scenario.lower_bound_holds else None
         is_tighter = loops_on_a_grid(scenario) > 0 or lower is None  # or it would be the same bound again
         tight = tight_bound(scenario) if long_run and is_tighter else None
-        notes = _notes_on_arguments(totals) + _notes_on_schedules(totals)
+        notes = _notes_on_arguments(totals) + _notes_on_variants(totals) + _notes_on_schedules(totals)
         if has_standard_table:
             notes += _notes_on_the_table(scenario)
 
@@ -184,9 +184,24 @@ def _notes_on_arguments(totals: dict[Contender, Totals]) -> list[str]:
     return notes
 
 
+def _notes_on_variants(totals: dict[Contender, Totals]) -> list[str]:
+    """Say how the world differs from the scenario that each policy was built for."""
+    names_by_keys: dict[str, list[str]] = {}
+    for name, evaluator, _ in totals:
+        believed = evaluator.simulator.control.model_in(evaluator.scenario)
+        if keys := differing_keys(believed, evaluator.scenario):
+            names_by_keys.setdefault(", ".join(keys), []).append(name)
+    return [
+        f"The world differs in {keys} from the scenario that these were built for, and still believe: "
+        f"{', '.join(dict.fromkeys(names))}."
+        for keys, names in names_by_keys.items()
+    ]
+
+
 def _notes_on_schedules(totals: dict[Contender, Totals]) -> list[str]:
     """Say so if another periodic schedule beats `best-periodic`, which knows only the design model."""
     schedules = [each for each in totals if each.evaluator.schedule]
+    schedules = [each for each in schedules if not each.evaluator.simulator.control.believed]
     if not schedules or schedules[0].evaluator.scenario.periodic_cost_is_exact:
         return []
     cheapest = min(schedules, key=lambda each: totals[each].cost.mean())

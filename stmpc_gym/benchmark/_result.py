@@ -158,7 +158,8 @@ def _description(evaluator: Evaluator) -> str:
     policy = evaluator.policy
     is_variant = policy.scenario.digest != evaluator.scenario.digest
     if policy.description and evaluator.listing.baseline and is_variant:
-        return f"built for a variant of this scenario, and there: {policy.description}"
+        # What follows the first part is the cost that it expected, or its claim to be the best.
+        return f"built for a variant of this scenario, and there: {policy.description.partition(';')[0]}"
     return policy.description
 
 

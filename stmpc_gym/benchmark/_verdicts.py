@@ -62,6 +62,8 @@ def _samplings(evaluator: Evaluator, totals: Totals) -> list[_Sampling]:
 def _instability(evaluator: Evaluator, totals: Totals, trips_suffice: bool) -> str:
     """Say which loops do not survive their loss. With `trips_suffice`, a restart counts as surviving."""
     scenario = evaluator.scenario
+    if evaluator.simulator.control.is_misled_in(scenario):  # what is known rests on right predictions
+        return ""
 
     @cache
     def survives(sampling: _Sampling) -> bool:
@@ -147,6 +149,8 @@ def _distance_from_exact(evaluator: Evaluator, totals: Totals, is_unstable: bool
     """Give a periodic schedule's exact cost, where its variance is infinite and the episodes miss it."""
     scenario, schedule = evaluator.scenario, evaluator.schedule
     if schedule is None or not scenario.periodic_cost_is_exact:
+        return ""
+    if evaluator.simulator.control.is_misled_in(scenario):
         return ""
     growths = (
         min(moment_growth(scenario.loops[kind], wait, slot, order=4))

@@ -8,7 +8,7 @@ import numpy as np
 
 from stmpc_gym._support.errors import InputError, counted, shown
 from stmpc_gym._support.types import FloatArray, IntArray, Observation
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Scenario, misfit, observes_alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +78,14 @@ class ControlLaw:
         name: Shown in reports.
         tables: One per loop.
         inputs: If it is given, it supplies every input in place of u = -L x, as `Policy.inputs` does.
+        believed: The scenario that the controller was built for, where it runs on a variant of it. The
+            predictions and the observation are then that scenario's.
     """
 
     name: str
     tables: Sequence[GainTable]
     inputs: Callable[[Observation, IntArray], Any] | None = None
+    believed: Scenario | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -96,7 +99,35 @@ class ControlLaw:
         """The law as dicts, lists and numbers, which `control=` takes too."""
         self.require_gains("a table of numbers")
         tables = [{key: np.asarray(value).tolist() for key, value in vars(t).items()} for t in self.tables]
-        return {"name": self.name, "tables": tables}
+        believed = {"believed": self.believed.to_dict()} if self.believed else {}
+        return {"name": self.name, "tables": tables, **believed}
+
+    def model_in(self, world: Scenario) -> Scenario:
+        """Ask what the controller believes when it runs on a scenario.
+
+        Args:
+            world: That scenario.
+
+        Returns:
+            `believed` with the world's horizon, or else the world itself.
+        """
+        if self.believed is None:
+            return world
+        if reason := misfit(self.believed, world):
+            raise InputError(f"the control law {shown(self.name)} does not fit this scenario: {reason}.")
+        is_as_long = self.believed.horizon == world.horizon
+        return self.believed if is_as_long else self.believed.override(horizon=world.horizon)
+
+    def is_misled_in(self, world: Scenario) -> bool:
+        """Ask whether it matters that the controller was built for another scenario.
+
+        Args:
+            world: The scenario that it runs on.
+
+        Returns:
+            Whether it predicts or observes otherwise than a controller that was built for the world.
+        """
+        return not observes_alike(self.model_in(world), world)
 
     def has_gains_of(self, other: "ControlLaw") -> bool:
         """Compare two laws, whatever their names.

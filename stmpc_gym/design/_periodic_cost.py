@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from stmpc_gym._numerics.units import reach, reachable_basis
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
@@ -44,6 +45,8 @@ def periodic_cost(
     law = control or control_law(scenario, periods)  # which refuses a period that does not work
     law.check_fit(scenario)
     law.require_gains("the exact cost")
+    if law.is_misled_in(scenario):
+        raise InputError("the exact cost needs a controller that was built for this scenario's plants.")
     keys = list(zip(designers(scenario), law.tables, periods, offsets, scenario.first_slots, strict=True))
     costs = {key: loop_costs(*key[:3], np.array([key[3]]), scenario.horizon, key[4]) for key in set(keys)}
     return sum(float(costs[key][0]) for key in keys)

@@ -76,12 +76,22 @@ class Setup:
                     f'control has no effect, since with action="{action}" the agent chooses the inputs. Pass '
                     'action="wait".'
                 )
-        costs = Advantage(self.scenario, self.control) if shaped else None
+        believed = self.control.model_in(self.scenario)
+        costs = self._advantage(believed) if shaped else None
         simulator = Simulator(self.scenario, self.control, shield=self.shield, advantage=costs)
         self.layout = simulator.layout
         featured = one_of("observation", observation, ("raw", "features")) == "features"
-        self._features = features_for(self.scenario, self.control, action) if featured else None
+        self._features = features_for(believed, self.control, action) if featured else None
         return simulator, (self._features or self.layout).space(), self._actions.space()
+
+    def _advantage(self, believed: Scenario) -> Advantage:
+        if not self.control.is_misled_in(self.scenario):
+            return Advantage(self.scenario, self.control)
+        warn(
+            'reward="advantage" follows the model that the controller believes, so it does not sum to this '
+            'world\'s cost. Use reward="cost", or pass control=policy.control to give it the true model.'
+        )
+        return Advantage(believed, self.control)
 
     @property
     def spec(self) -> Any:

@@ -175,8 +175,9 @@ class Agent(Designed):
         return replace(self._stored, scenario=self.scenario, shield=self.shield, description=description)
 
     def _difference(self, scenario: Scenario) -> str | None:
-        """The plants and the network must be the same. Noise, loss, alpha and the horizon may differ."""
-        return super()._difference(scenario) or self.scenario.difference(scenario)
+        """It has learned which slots are usually free, so the network must be the same too."""
+        is_same = (self.scenario.periods, self.scenario.channels) == (scenario.periods, scenario.channels)
+        return super()._difference(scenario) or (None if is_same else "the channels or the periods differ")
 
     def _trial(self, scenario: Scenario) -> Choice:
         """Choose terminal periods for a new network, and a baseline to follow if the agent fails on it.

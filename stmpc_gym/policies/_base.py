@@ -1,6 +1,7 @@
 """The base class of all policies."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
@@ -12,7 +13,7 @@ from stmpc_gym._support.old_names import OldPolicyNames
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies._gains import control_of
-from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
+from stmpc_gym.scenario import Scenario, ScenarioLike, load_task, misfit
 from stmpc_gym.simulation import ObservationLayout, features_for
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
@@ -65,6 +66,8 @@ class Policy(OldPolicyNames):
             control = task.control or self._default_control
         self.scenario = task.scenario
         self.control = control_of(self.scenario, control)
+        if self.control.believed:  # a policy believes its own scenario, whoever's gains it takes
+            self.control = replace(self.control, believed=None)
         self.layout = ObservationLayout(self.scenario)
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -149,10 +152,10 @@ class Policy(OldPolicyNames):
         return actions.reshape(np.shape(observation)[:-1]), None
 
     def for_scenario(self, scenario: Scenario) -> Self:
-        """Get ready to run on a scenario. It raises `InputError` if observations or actions differ there.
+        """Get ready to run on a scenario. It raises `InputError` if the loops' sizes or the waits differ.
 
         Args:
-            scenario: Its own, or a variant of it.
+            scenario: Its own, or a variant of it. The policy goes on believing its own.
 
         Returns:
             This policy, or a copy that is adapted to the scenario.
@@ -208,19 +211,7 @@ class Policy(OldPolicyNames):
 
     def _difference(self, scenario: Scenario) -> str | None:
         """Say why it cannot run on this scenario, or return None if it can."""
-        own = [(loop.model.states, loop.inputs) for loop in self.scenario.loops]
-        other = [(loop.model.states, loop.inputs) for loop in scenario.loops]
-        if own != other:
-            return "the number or the sizes of the loops differ"
-        if self.scenario.is_mismatched != scenario.is_mismatched:
-            return "the observation has surprises in only one of them"
-        if self.scenario.loss_depends_on_slot != scenario.loss_depends_on_slot:
-            return "the observation has the slice delivery in only one of them"
-        if self.scenario.first_slots != scenario.first_slots:
-            return "the first slots differ"
-        if self.scenario.wait_sets != scenario.wait_sets:
-            return "the waits differ"
-        return None
+        return misfit(self.scenario, scenario)
 
 
 def wants_features(policy: Any) -> bool:

@@ -1,12 +1,13 @@
 """What a `control=` argument stands for."""
 
+from dataclasses import replace
 from typing import Any
 
 from stmpc_gym._catalog.policies import builder
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import ControlLaw, GainTable, control_law
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike, differing_keys, misfit
 
 
 def control_of(scenario: ScenarioLike, control: Any) -> ControlLaw:
@@ -17,12 +18,14 @@ def control_of(scenario: ScenarioLike, control: Any) -> ControlLaw:
         control: A name from a report, a policy, a `ControlLaw`, or what its `to_dict` returned.
 
     Returns:
-        The gains that it stands for.
+        The gains that it stands for. Those of a policy for a variant of the scenario name it as `believed`.
     """
     # A `Policy` has its `_law`. A model may name its gains as `control`.
     gains = getattr(control, "_law", None) or getattr(control, "control", control)
     if isinstance(gains, ControlLaw):
-        return gains
+        built_for = getattr(control, "scenario", None)
+        is_known = isinstance(built_for, Scenario)
+        return believing(gains, built_for, Scenario.load(scenario)) if is_known else gains
     if isinstance(gains, dict):
         return _from_dict(gains)
     if isinstance(gains, str):
@@ -30,6 +33,13 @@ def control_of(scenario: ScenarioLike, control: Any) -> ControlLaw:
     raise InputError(
         f'control is {shown(control)}, but must be a name such as "mpc", a policy or a ControlLaw.'
     )
+
+
+def believing(law: ControlLaw, built_for: Any, world: Scenario) -> ControlLaw:
+    """Let a controller keep the scenario that it was built for, if the world is a variant of that."""
+    if built_for is world or misfit(built_for, world) or not differing_keys(built_for, world):
+        return law
+    return replace(law, believed=built_for)
 
 
 def periods_in(name: str) -> int | list[int]:
@@ -41,7 +51,9 @@ def periods_in(name: str) -> int | list[int]:
 
 def _from_dict(law: dict[str, Any]) -> ControlLaw:
     try:
-        return ControlLaw(str(law["name"]), tuple(GainTable(**table) for table in law["tables"]))
+        tables = tuple(GainTable(**table) for table in law["tables"])
+        believed = Scenario.load(law["believed"]) if "believed" in law else None
+        return ControlLaw(str(law["name"]), tables, believed=believed)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"control is a dict, but not one from ControlLaw.to_dict ({error!r}).") from None
 

@@ -15,6 +15,7 @@ from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym._support.values import integer
 from stmpc_gym.benchmark import evaluator_of
+from stmpc_gym.policies import Policy
 from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike, load_task
 from stmpc_gym.simulation import Decider
 
@@ -65,7 +66,7 @@ class NetworkManager:
         task = load_task(scenario)
         network = task.scenario
         # To run for ever, time is shown as going round in the middle of an episode, in step with any hopping.
-        self._cycles = _cycles(network)
+        self._cycles = _cycles(policy.scenario if isinstance(policy, Policy) else network)
         endless = max(network.horizon, 4 * (network.waits[-1] + max(self._cycles)))
         self.scenario = network.override(horizon=endless if horizon is None else horizon)
         self.horizon = None if horizon is None else self.scenario.horizon

@@ -1,6 +1,7 @@
 """Building Stable-Baselines3 models, and turning them into agents."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -65,7 +66,8 @@ def standalone(
     with torch.random.fork_rng():  # building a network draws numbers, which must not change the training
         model = build(algo, env, hyperparameters, agent.features.per_wait, None, **policy)
     model.policy.load_state_dict(weights)
-    model.control, model.shield = agent.control, agent.shield
+    model.control = replace(agent.control, believed=agent.scenario)
+    model.shield = agent.shield
     return model
 
 

@@ -1,7 +1,7 @@
 """One control loop."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -453,6 +453,11 @@ def keys_in_use(loop: Loop) -> list[str]:
 
 def difference(first: Loop, second: Loop, effect: Effect, literally: bool = False) -> str | None:
     """The first key with this effect in which two loops differ by more than another machine's rounding."""
+    return next(differences(first, second, effect, literally), None)
+
+
+def differences(first: Loop, second: Loop, effect: Effect, literally: bool = False) -> Iterator[str]:
+    """All such keys."""
     for name in (name for name, own in KEYS.items() if effect & own.effects):
         a, b = (
             getattr(loop, name if literally else KEYS[name].compared_by or name) for loop in (first, second)
@@ -460,10 +465,9 @@ def difference(first: Loop, second: Loop, effect: Effect, literally: bool = Fals
         if isinstance(a, np.ndarray | float) and isinstance(b, np.ndarray | float):
             slack = 1e-8 * np.abs(a).max(where=np.isfinite(a), initial=0)
             if np.shape(a) != np.shape(b) or not np.allclose(a, b, rtol=0, atol=slack):
-                return name
+                yield name
         elif type(a) is not type(b) or a != b:
-            return name
-    return None
+            yield name
 
 
 def digest(loop: Loop) -> bytes:

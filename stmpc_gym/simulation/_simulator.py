@@ -48,7 +48,7 @@ class Simulator(Owner):
 
     Args:
         scenario: The network.
-        control: The gains.
+        control: The gains, and what the controller believes if that is not `scenario`.
         shield: Also mask the waits that would break the paper's stability proof.
         advantage: Reward minus these advantages, and not minus the cost.
         scores: A scheduler as one table per loop, for `roll_out` and `choose`.
@@ -67,10 +67,14 @@ class Simulator(Owner):
         self.scenario, self.control, self.shield = scenario, control, shield
         if shield or scores is not None:
             control.require_gains("the shield" if shield else "a rollout")
-        self.layout = ObservationLayout(scenario)
-        guard = _shield_tables(scenario, control) if shield else None
-        self._model = pack_model(scenario, control, shield=guard, scores=scores, advantage=advantage)
-        self._plants, self._has_scores = PackedPlants(scenario, control), scores is not None
+        self.layout = ObservationLayout(control.model_in(scenario))
+        guard = _shield_tables(control.model_in(scenario), control) if shield else None
+        believed = control.model_in(scenario) if control.is_misled_in(scenario) else None
+        self._model = pack_model(
+            scenario, control, believed=believed, shield=guard, scores=scores, advantage=advantage
+        )
+        self._plants = PackedPlants(scenario, control, believed)
+        self._has_scores = scores is not None
         for name in {loop.function for loop in scenario.loops if loop.function and not loop.dynamics}:
             warn(
                 f"a file cannot hold the function {name}, so its linearisation is simulated in its place. "

@@ -118,6 +118,7 @@ class _Place(NamedTuple):
 class _Network(NamedTuple):
     scenario: Scenario
     observed: dict[str, slice]
+    believed: Scenario | None
     shielded: bool
     advantage: Advantage | None
 
@@ -209,8 +210,14 @@ _NETWORK = Table(
     search_budget=integer(lambda s: calendar_of(s.scenario).search_budget),
     **{f"{name}_at": integer(partial(lambda name, s: s.observed[name].start, name)) for name in SLICES},
     observation_size=integer(lambda s: max(part.stop for part in s.observed.values())),
-    mismatched=integer("scenario.is_mismatched"),  # then surprises are observed
-    delivers=integer("scenario.loss_depends_on_slot"),  # then the chances of delivery are observed
+    mismatched=integer(lambda s: (s.believed or s.scenario).is_mismatched),  # then surprises are observed
+    # Then the chances of delivery are observed.
+    delivers=integer(lambda s: (s.believed or s.scenario).loss_depends_on_slot),
+    # Where the controller believes another scenario, Model.loops goes on with the true loops, and
+    # Plants.loops with the believed plants. They start here. Otherwise it is 0: each record stands for both.
+    others_at=integer(lambda s: len(s.scenario.loops) if s.believed else 0),
+    # Whether a plant may get another input than the controller has chosen.
+    actuated=integer(lambda s: s.believed is not None),
     shielded=integer("shielded"),
     shaped=integer(lambda s: s.advantage is not None),  # whether there are advantage tables
     last_stage=integer("advantage.last_stage"),
@@ -223,27 +230,34 @@ def pack_model(
     scenario: Scenario,
     control: ControlLaw,
     *,
+    believed: Scenario | None = None,
     shield: Sequence[GainTable] | None = None,
     scores: Sequence[ScoreTable] | None = None,
     advantage: Advantage | None = None,
 ) -> Model:
+    """The calendar is that of `scenario`. All else that the controller knows is `believed`, if given."""
+    known = believed or scenario
     control.check_fit(scenario)
     if advantage:
-        advantage.check_fit(scenario, control)
+        advantage.check_fit(known, control)
     if scores is not None and len(scores) != len(scenario.loops):
         raise InputError(f"there are {counted(len(scores), 'score table')}, but each loop needs one.")
     parts: dict[Any, Any] = {_GAINS: control.tables, _SHIELD: shield, _checked_scores: scores}
     if advantage:
         parts[partial(_checked_advantages, advantage.last_stage)] = advantage.tables
-    rows, numbers, (models, places) = [], Numbers(), _constants(scenario)
-    for number, (loop, kind) in enumerate(zip(scenario.loops, scenario.kinds, strict=True)):
+    rows, numbers = [], Numbers()
+    true_models, places = _constants(scenario)
+    models = _constants(known)[0]
+    for number, (loop, kind) in enumerate(zip(known.loops, known.kinds, strict=True)):
         rows.append(row := numbers.pack(kind, dict, models[kind]) | places[number])
         for make, tables in parts.items():
             if tables:
                 row |= numbers.pack(
-                    (kind, tables[number]), make, _Source(scenario, number, loop, tables[number])
+                    (kind, tables[number]), make, _Source(known, number, loop, tables[number])
                 )
-    network = _NETWORK(_Network(scenario, observation_slices(scenario), shield is not None, advantage))
+    for kind, place in zip(scenario.kinds, places, strict=True) if believed else ():
+        rows.append(numbers.pack(("true", kind), dict, true_models[kind]) | place)
+    network = _NETWORK(_Network(scenario, observation_slices(known), believed, shield is not None, advantage))
     waits, calendar = np.array(scenario.waits, dtype=np.int64), calendar_of(scenario)
     records = as_records([network], NETWORK).reshape(()), as_records(rows, LOOP)
     return Model(*records, numbers.joined(), waits, calendar.shifts, calendar.distinct_shifts)

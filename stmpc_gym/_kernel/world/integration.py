@@ -123,7 +123,7 @@ def nominal_slot(model: Model, plants: Plants, buffers: Buffers, index: int, u: 
 
     Where the function fails, the design model serves.
     """
-    loop, plant = record(model.loops, index), record(plants.loops, index)
+    loop, plant = record(model.loops, index), record(plants.loops, model.network.others_at + index)
     n, m, drive, y = loop.plant_states, loop.inputs, buffers.noise, buffers.innovation
     sound = False
     if plant.function:

@@ -9,7 +9,15 @@ import numpy as np
 from stmpc_gym._kernel.memory import Numbers, Owner, Table, array, as_records, integer, real, record_type
 from stmpc_gym._kernel.world.functions import compiled
 from stmpc_gym._kernel.world.integration import MOST_STEPS, STAGES, TOO_MANY_STEPS
-from stmpc_gym._kernel.world.structures import CONDITION, STREAMS, Buffers, Plants, TruePlants, World
+from stmpc_gym._kernel.world.structures import (
+    CONDITION,
+    STREAMS,
+    Actuators,
+    Buffers,
+    Plants,
+    TruePlants,
+    World,
+)
 from stmpc_gym._support.errors import warn
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.design import ControlLaw, GainTable, state_limits, typical_sizes
@@ -111,15 +119,16 @@ PLANT = record_type(_LINEAR, _TRUE, _OWN)
 class PackedPlants(Owner):
     """`plants`, with the functions whose addresses it holds. Those are compiled anew in each process."""
 
-    def __init__(self, scenario: Scenario, control: ControlLaw) -> None:
-        loops, self._true = scenario.loops, scenario.needs_true_plants
-        records, numbers, worst_cost = _packed(scenario)
+    def __init__(self, scenario: Scenario, control: ControlLaw, believed: Scenario | None = None) -> None:
+        self._true = scenario.needs_true_plants or believed is not None
+        self._loops = len(scenario.loops)
+        loops = scenario.loops + (believed.loops if believed else ())
+        records, numbers, worst_cost = _packed(scenario) if believed is None else _pack(scenario, believed)
         worst = float(sum(map(worst_cost, scenario.kinds, control.tables)))
         self.plants = Plants(records.copy(), numbers, worst)
-        self._states, self._parameters = (
-            sum(loop.model.states for loop in loops),
-            int(records["parameters"].sum()),
-        )
+        self._states = sum(loop.model.states for loop in scenario.loops)
+        self._inputs = sum(loop.inputs for loop in scenario.loops)
+        self._parameters = int(records["parameters"].sum())
         self._width = max(int(self.plants.loops["outputs"].max()), *(max(x.model.B.shape) for x in loops))
         self._width *= STAGES if self.plants.loops["adaptive"].any() else 1
         self._dynamics = [loop.dynamics for loop in loops]
@@ -129,16 +138,16 @@ class PackedPlants(Owner):
         def streams() -> np.ndarray:
             return np.zeros((size, loops, STREAMS), np.uint64)
 
-        loops, x = len(self.plants.loops), np.zeros((size, self._states))
+        loops, x = self._loops, np.zeros((size, self._states))
         world = World(
             np.zeros((size, 1), np.uint64), streams(), x, x.copy(), np.zeros((size, loops), CONDITION)
         )
         if not self._true:
             return world, None
         buffers = np.zeros((size, len(Buffers._fields), self._width))
-        return world, TruePlants(
-            streams(), np.zeros((size, self._parameters)), x.copy(), buffers, self._width
-        )
+        parameters = np.zeros((size, self._parameters))
+        actuators = np.zeros((size, len(Actuators._fields), self._states + self._inputs))
+        return world, TruePlants(streams(), parameters, x.copy(), actuators, buffers, self._width)
 
     def new_buffers(self) -> FloatArray:
         return np.zeros((len(Buffers._fields), self._width))
@@ -181,17 +190,28 @@ class PackedPlants(Owner):
         self.can_fail = any(each.token for each in self._functions)
 
 
+_Packed = tuple[np.ndarray, FloatArray, Callable[[int, GainTable], float]]
+
+
 @derived(by_horizon=False)
-def _packed(scenario: Scenario) -> tuple[np.ndarray, FloatArray, Callable[[int, GainTable], float]]:
+def _packed(scenario: Scenario) -> _Packed:
+    return _pack(scenario, None)
+
+
+def _pack(scenario: Scenario, believed: Scenario | None) -> _Packed:
     """The loops' records, their numbers, and the most that a slot can cost a kind of loop under its gains."""
     numbers, rows, parameters = Numbers(), [], 0
     limits = {kind: state_limits(scenario, kind) for kind in dict.fromkeys(scenario.kinds)}
     for loop, kind in zip(scenario.loops, scenario.kinds, strict=True):
         source = _Source(scenario, kind, loop, limits[kind], parameters)
         rows.append(numbers.pack(kind, _LINEAR, source))
-        if scenario.needs_true_plants:
+        if scenario.needs_true_plants or believed:
             rows[-1] = rows[-1] | numbers.pack(kind, _TRUE, source) | _OWN(source)
             parameters += rows[-1]["parameters"]
+    if believed:  # for its filters, and the functions that it predicts angles with
+        for loop, kind in zip(believed.loops, believed.kinds, strict=True):
+            source = _Source(believed, kind, loop, np.empty(0), 0)
+            rows.append(numbers.pack(("believed", kind), _TRUE, source))
 
     @lru_cache(maxsize=2 * len(limits) + 16)
     def worst_cost(kind: int, gains: GainTable) -> float:

@@ -15,6 +15,7 @@ from stmpc_gym._kernel.world.structures import (
     LINK,
     NOISE,
     STREAMS,
+    Actuators,
     Buffers,
     Plants,
     TruePlants,
@@ -98,12 +99,34 @@ def buffers_of(true: TruePlants) -> Buffers:
     return split(Buffers, true.buffers, true.width)
 
 
+@inline
+def true_loop(model: Model, index: int) -> Record:
+    return record(model.loops, model.network.others_at + index)
+
+
+@inline
+def actuators_of(model: Model, true: TruePlants) -> Actuators:
+    return split(Actuators, true.actuators, model.network.states + model.network.inputs)
+
+
+@no_inline
+def actuate(model: Model, world: World, true: TruePlants, index: int, commanded: Pointer) -> None:
+    """Before the slot: pass the controller's input through the true actuator."""
+    loop, actuators = true_loop(model, index), actuators_of(model, true)
+    u, bounds = at(actuators.applied, loop.input_at), at(model.numbers, loop.input_bounds)
+    for i in range(loop.inputs):
+        u[i] = min(max(commanded[i], bounds[i]), bounds[loop.inputs + i])
+    for i in range(loop.states):
+        actuators.drive[loop.state_at + i] = dot(loop.inputs, at(model.numbers, loop.B + i * loop.inputs), u)
+    record(world.conditions, index).input_cost = input_cost(model, loop, u)
+
+
 @no_inline
 def start_true_plants(model: Model, plants: Plants, world: World, true: TruePlants) -> None:
     """Draw each loop's regime and true parameters. Its filter starts at the true state."""
     for index in range(model.network.loops):
         plant, condition = record(plants.loops, index), record(world.conditions, index)
-        loop, streams = record(model.loops, index), at(true.streams, STREAMS * index)
+        loop, streams = true_loop(model, index), at(true.streams, STREAMS * index)
         wrap_angles(loop.angle_count, at(model.numbers, loop.angles), at(world.x, loop.state_at))
         for i in range(loop.state_at, loop.state_at + loop.states):
             true.estimates[i] = world.x[i]
@@ -119,7 +142,7 @@ def start_true_plants(model: Model, plants: Plants, world: World, true: TruePlan
 @no_inline
 def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index: int, u: Pointer) -> float:
     """Before the slot: work out the buffer `deviation`. Returns the level of the slot's noise."""
-    loop, plant = record(model.loops, index), record(plants.loops, index)
+    loop, plant = true_loop(model, index), record(plants.loops, index)
     condition = record(world.conditions, index)
     n = loop.plant_states
     m = loop.inputs
@@ -153,8 +176,11 @@ def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index:
 def settle(
     model: Model, plants: Plants, world: World, true: TruePlants, index: int, drive: Pointer
 ) -> Pointer:
-    """After the design model's slot: add the deviation, filter, and trip. Returns the sensor's sample."""
-    loop, plant = record(model.loops, index), record(plants.loops, index)
+    """After the design model's slot: add the deviation, filter, and trip. Returns the sensor's sample.
+
+    `drive` is the B u of the controller's model, which the filter has too.
+    """
+    loop, plant = true_loop(model, index), record(plants.loops, index)
     condition = record(world.conditions, index)
     x, estimate, buffers = at(world.x, loop.state_at), at(true.estimates, loop.state_at), buffers_of(true)
     bounds = at(plants.numbers, plant.trip_bounds)
@@ -171,12 +197,15 @@ def settle(
         beyond |= (x[i] < bounds[i]) | (x[i] > bounds[loop.plant_states + i])
         x[i] = x[i] if abs(x[i]) < _HUGE else _HUGE
     if plant.outputs:
-        propagate(loop.states, at(model.numbers, loop.A), estimate, drive, buffers.trial)
+        design, filtering = record(model.loops, index), record(plants.loops, model.network.others_at + index)
+        if filtering.outputs != plant.outputs:  # the controller knows of no such sensor, which keeps its own
+            design, filtering, drive = loop, plant, at(actuators_of(model, true).drive, loop.state_at)
+        propagate(loop.states, at(model.numbers, design.A), estimate, drive, buffers.trial)
         stream = at(true.streams, STREAMS * index + SENSOR)
         for place in range(loop.angle_count):  # count the estimate's angles by the same turn as the plant's
             i = int(angles[place])
             estimate[i] += 2 * math.pi * np.rint((x[i] - estimate[i]) / (2 * math.pi))
-        _filter(plants, plant, buffers, stream, loop.plant_states, x, estimate)
+        _filter(plants, plant, filtering, buffers, stream, loop.plant_states, x, estimate)
         wrap_angles(loop.angle_count, angles, estimate)
     condition.tripped = beyond and not failed
     if condition.tripped:
@@ -188,15 +217,22 @@ def settle(
 
 @inline
 def _filter(
-    plants: Plants, plant: Record, buffers: Buffers, stream: Pointer, n: int, x: Pointer, estimate: Pointer
+    plants: Plants,
+    plant: Record,
+    filtering: Record,
+    buffers: Buffers,
+    stream: Pointer,
+    n: int,
+    x: Pointer,
+    estimate: Pointer,
 ) -> None:
     p, noise, innovation = plant.outputs, buffers.noise, buffers.innovation
     for j in range(p):
         noise[j] = normal(stream)
     for j in range(p):
-        C = at(plants.numbers, plant.C + j * n)
+        C, believed_C = at(plants.numbers, plant.C + j * n), at(plants.numbers, filtering.C + j * n)
         innovation[j] = (
-            dot(n, C, x) - dot(n, C, estimate) + dot(p, at(plants.numbers, plant.V + j * p), noise)
+            dot(n, C, x) - dot(n, believed_C, estimate) + dot(p, at(plants.numbers, plant.V + j * p), noise)
         )
     for i in range(n):
-        estimate[i] += dot(p, at(plants.numbers, plant.J + i * p), innovation)
+        estimate[i] += dot(p, at(plants.numbers, filtering.J + i * p), innovation)

@@ -54,8 +54,16 @@ class TruePlants(NamedTuple):
     streams: Array  # (loops, STREAMS) uint64
     parameters: Array  # (all plants' parameters,)
     estimates: Array  # (states,) of the sensors' filters
+    actuators: Array  # (len(Actuators), states + inputs), if the network is `actuated`
     buffers: Array  # (len(Buffers), width)
     width: int  # enough for any loop's
+
+
+class Actuators(NamedTuple):
+    """What the plants get, where that may not be what the controller has chosen."""
+
+    applied: Pointer  # (inputs,) within the true limits
+    drive: Pointer  # (states,) the true B times that
 
 
 class Buffers(NamedTuple):

@@ -75,6 +75,8 @@ class Recorder:
             self.aid("inputs of its own")
         if not setting.control.has_gains_of(self._gains):
             self.aid(f'the gains "{setting.control.name}", but only those that {env_id} brings')
+        if setting.control.is_misled_in(setting.scenario):
+            self.aid("a model of its own for the predictions")
         if setting.shield:
             self.aid("the shield")
         if setting.features:

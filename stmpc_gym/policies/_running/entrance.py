@@ -70,10 +70,10 @@ def _for_policy(policy: Policy, scenario: Scenario, overrides: Overrides) -> Eva
     if control is not None and listing_of(policy).any_gains and not policy.control.has_gains_of(control):
         policy = copy.copy(policy)
         policy.control = control
-    law = policy._law
+    law = control_of(scenario, policy)
     shield = bool(policy.shield) or overrides.insist_on_shield
     if overrides.shield and not shield:
-        shield = law.has_gains_of(control_law(scenario))
+        shield = law.has_gains_of(control_law(law.model_in(scenario)))
     if is_table(policy):
         return TableEvaluator(policy, Simulator(scenario, law, shield=shield, scores=policy.scores))
     return SteppedEvaluator(policy, Simulator(scenario, law, shield=shield), PolicyActor(policy))

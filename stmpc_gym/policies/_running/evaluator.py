@@ -149,7 +149,7 @@ class SteppedEvaluator(Evaluator):
         simulator = self.simulator
         if seeded is not self.policy and simulator.control.inputs:  # the seeded copy supplies the inputs too
             simulator = copy.copy(simulator)
-            simulator.control = seeded._law
+            simulator.control = replace(seeded._law, believed=simulator.control.believed)
         return simulator, Predictor(self._actor, seeded)
 
     def _chose_inputs(self, predict: Predictor) -> bool:

@@ -11,12 +11,13 @@ from stmpc_gym._catalog.ids import Task
 from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies._base import Policy, wants_features
+from stmpc_gym.policies._gains import believing, control_of
 from stmpc_gym.policies._running.actors import Actor, FunctionActor, ModelActor
 from stmpc_gym.policies._running.evaluator import Evaluator, SteppedEvaluator
 from stmpc_gym.policies._running.own_env import OwnEnvEvaluator, WithEnv
 from stmpc_gym.policies._running.stack import ClosedError, EnvStack, Setting
 from stmpc_gym.policies._running.wrappers import Wrapper, is_instance, is_vec_normalize, layers_of
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Scenario, misfit
 from stmpc_gym.simulation import MODES, Actions, Features, Simulator, features_for
 
 _USE_WITH_ENV = (
@@ -30,7 +31,7 @@ _MODE_OF_SPACE: dict[type, str] = {Box: "box", Tuple: "hybrid", Discrete: "wait"
 class _Needs(NamedTuple):
     """How a model or a function is to be run."""
 
-    policy: Policy  # it holds the gains and the shield
+    policy: Policy  # it holds the gains, the shield and the scenario that the controller believes
     action: str | None  # None if nothing says which mode it acts in
     features: bool
 
@@ -39,7 +40,7 @@ def for_function(
     function: Any, task: Task[Scenario], control: ControlLaw | None, shield: bool | None, insist: bool
 ) -> Evaluator:
     needs = _needs(function, None, task, control, shield, insist)
-    return _stepped(needs.policy, FunctionActor(function, *needs), may_drift=True)
+    return _stepped(task.scenario, needs.policy, FunctionActor(function, *needs), may_drift=True)
 
 
 def for_with_env(given: WithEnv, scenario: Scenario) -> Evaluator:
@@ -59,9 +60,9 @@ def for_model(
     needs = _needs(model, stack, task, control, shield, insist)
     wrappers = stack.wrappers() if stack else []
     if stack and wrappers:
-        evaluator = _through_wrappers(model, needs, stack, wrappers)
+        evaluator = _through_wrappers(model, needs, task.scenario, stack, wrappers)
     else:
-        evaluator = _directly(model, needs, env)
+        evaluator = _directly(model, needs, task.scenario, env)
     evaluator.doubts = doubts + (_doubts_about_statistics(model, stack) if stack else [])
     return evaluator
 
@@ -98,7 +99,7 @@ def _needs(
         setting = stack.settings()[0] if states_both else stack.common_setting()
 
     gains = _first_known(own_control, setting and setting.control, control, task.control)
-    policy = Policy(task.scenario, gains)
+    policy = Policy(_believed(task.scenario, own_control, setting, gains), gains)
     policy.shield = insist_on_shield or bool(_first_known(own_shield, setting and setting.shield, shield))
     action = _first_known(_stated_action(given), setting and setting.action)
     if gains is None and action in (None, "wait"):
@@ -113,6 +114,15 @@ def _needs(
     if setting and not hasattr(given, "observation"):
         features = features or setting.features
     return _Needs(policy, action, features)
+
+
+def _believed(world: Scenario, own_control: Any, setting: Setting | None, gains: Any) -> Scenario:
+    """Find the scenario that a model or a function was made for. If nothing names one, it is the world."""
+    law = None if gains is None else control_of(world, gains)
+    if setting and not (own_control is not None and law and law.believed):
+        law = believing(setting.control, setting.control.believed or setting.scenario, world)
+    is_variant = law and law.believed and not misfit(law.believed, world)
+    return law.model_in(world) if law and is_variant else world
 
 
 def _first_known(*candidates: Any) -> Any:
@@ -135,20 +145,20 @@ def _is_stable_baselines(model: Any) -> bool:
     return is_instance(model, "stable_baselines3.common.base_class", "BaseAlgorithm")
 
 
-def _stepped(policy: Policy, actor: Actor, may_drift: bool) -> Evaluator:
-    simulator = Simulator(policy.scenario, policy.control, shield=policy.shield)
+def _stepped(world: Scenario, policy: Policy, actor: Actor, may_drift: bool) -> Evaluator:
+    simulator = Simulator(world, control_of(world, policy), shield=policy.shield)
     evaluator = SteppedEvaluator(policy, simulator, actor, may_drift)
     evaluator.is_foreign = True
     return evaluator
 
 
-def _directly(model: Any, needs: _Needs, env: Any) -> Evaluator:
+def _directly(model: Any, needs: _Needs, world: Scenario, env: Any) -> Evaluator:
     """Give a model batches of our own observations. Of its wrappers, only VecNormalize can be applied."""
     normalisers = [layer for layer in layers_of(env) if is_vec_normalize(layer) and layer.norm_obs]
     actor = ModelActor(model, *needs, normalisers[::-1])
     if hasattr(model, "observation_space") and hasattr(model, "action_space"):
         _require_spaces(model, needs, actor.features or needs.policy.layout, bool(normalisers))
-    return _stepped(needs.policy, actor, may_drift=not _is_stable_baselines(model))
+    return _stepped(world, needs.policy, actor, may_drift=not _is_stable_baselines(model))
 
 
 def _require_spaces(model: Any, needs: _Needs, layout: Any, is_normalised: bool) -> None:
@@ -172,19 +182,21 @@ def _require_spaces(model: Any, needs: _Needs, layout: Any, is_normalised: bool)
         )
 
 
-def _through_wrappers(model: Any, needs: _Needs, stack: EnvStack, wrappers: list[Wrapper]) -> Evaluator:
+def _through_wrappers(
+    model: Any, needs: _Needs, world: Scenario, stack: EnvStack, wrappers: list[Wrapper]
+) -> Evaluator:
     # Stable-Baselines3's models take what their environment gives. Another's predict may do its own part.
     if not _is_stable_baselines(model):
         _require_no_transform(wrappers)
     policy = needs.policy
     trained_in = stack.settings()[0]
-    setting = trained_in._replace(scenario=policy.scenario, control=policy.control, shield=policy.shield)
+    setting = trained_in._replace(scenario=world, control=control_of(world, policy), shield=policy.shield)
     if _spaces(setting) != _spaces(trained_in):
         raise InputError(
             f'its environment runs "{trained_in.scenario.name}", so it does not fit the scenario '
             f'"{policy.scenario.name}", which has other observations or actions.'
         )
-    outside = partial(_outside_its_env, model, needs, stack.env, wrappers)
+    outside = partial(_outside_its_env, model, needs, world, stack.env, wrappers)
     return OwnEnvEvaluator(WithEnv(model, partial(_itself, stack.env)), stack, setting, outside)
 
 
@@ -194,17 +206,20 @@ def _itself(env: Any) -> Any:
 
 def _spaces(setting: Setting) -> tuple[Any, Any]:
     """Get the shape of the innermost observation, and the action space."""
-    scenario, control, _, action, features = setting
+    world, control, _, action, features = setting
+    scenario = control.model_in(world)
     layout = features_for(scenario, control, action) if features else Policy(scenario, control).layout
     return layout.space().shape, Actions(scenario, action).space()
 
 
-def _outside_its_env(model: Any, needs: _Needs, env: Any, wrappers: list[Wrapper]) -> Evaluator:
+def _outside_its_env(
+    model: Any, needs: _Needs, world: Scenario, env: Any, wrappers: list[Wrapper]
+) -> Evaluator:
     _require_no_transform(wrappers)
     applied = {type(layer).__name__ for layer in layers_of(env) if is_vec_normalize(layer)}
     if skipped := [wrapper.name for wrapper in wrappers if wrapper.name not in applied]:
         warn(f"the policy is assumed to need nothing of the wrapper {', '.join(dict.fromkeys(skipped))}.")
-    return _directly(model, needs, env)
+    return _directly(model, needs, world, env)
 
 
 def _require_no_transform(wrappers: list[Wrapper]) -> None:
