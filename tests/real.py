@@ -24,6 +24,7 @@ KEYS = {
     "initial_range": 0.7,
     "angles": [0],
     "first_slot": 2,
+    "command_loss": 0.3,
 }
 
 
@@ -72,6 +73,11 @@ def derive(key, index):
     z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
     z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
     return z ^ z >> 31
+
+
+def loses_command(loop, index, seed, slot):
+    stream = derive(derive(seed, 0), 2**41 + index)
+    return slot > 0 and derive(stream, slot) % 2**53 / 2**53 < loop.command_loss
 
 
 def draws(scenario, seed):
@@ -160,8 +166,8 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
     for slot in range(scenario.horizon):
         if slot == due:
             wait, predicted = next(waits), estimate if arrives[index, slot] else predicted
-            u = -table.at(wait)[0] @ np.concatenate([predicted, *on_the_way])
-            u = u.clip(*loop.input_bounds)
+            if not loses_command(loop, index, seed, slot):
+                u = (-table.at(wait)[0] @ np.concatenate([predicted, *on_the_way])).clip(*loop.input_bounds)
             due, total = slot + wait, total + loop.alpha / wait
         total += x @ loop.Q @ x + u @ loop.R @ u
         acting, *on_the_way = *on_the_way, u

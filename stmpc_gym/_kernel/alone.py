@@ -17,7 +17,7 @@ from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._kernel.world.structures import Buffers, Plants
 from stmpc_gym._support.types import FloatArray, Observation
 
-_START, _RECEIVE, _RESTART, _OFFER, _DECIDE, _TICK = range(6)
+_START, _RECEIVE, _RESTART, _OFFER, _DECIDE, _KEEP, _TICK = range(7)
 _NOTHING = np.empty(0)
 _HUGE = 1e30  # a prediction stops here, so that it stays finite however long no sample comes
 
@@ -63,6 +63,13 @@ class ControllerAlone(Owner):
     def tick(self) -> None:
         self._run(_TICK)
 
+    def keep(self, loop: int, before: Controller, decided: Controller) -> None:
+        """Run a loop through the last slot again, under the input that it held `before` it had `decided`."""
+        own = self._model.loops[loop]
+        states = slice(own["state_at"], own["state_at"] + own["states"])
+        self._state.predicted[0, states] = decided.predicted[0, states]
+        self._run(_KEEP, loop, values=before.u[0, own["input_at"] :][: own["inputs"]].copy())
+
     def saved(self) -> Controller:
         return Controller(*map(np.copy, self._state))
 
@@ -106,7 +113,9 @@ def _operate(
         loops.decide(model, controller, action, given, values.size > 0)
     else:
         plants, buffers = view(Plants, arrays[2], None), split(Buffers, at(scratch, 0), scratch.shape[1])
-        for each in range(model.network.loops):
+        if what == _KEEP:
+            loops.keep_input(model, controller, loop, given)
+        for each in range(index, index + 1) if what == _KEEP else range(model.network.loops):
             loop = record(model.loops, each)
             predicted = at(controller.predicted, loop.state_at)
             if loop.angle_count:
@@ -115,4 +124,4 @@ def _operate(
                 loops.predict(loop.states, model, controller, loop)
             for i in range(loop.states):
                 predicted[i] = min(max(predicted[i], -_HUGE), _HUGE)
-        controller.clock.slot += 1
+        controller.clock.slot += what == _TICK

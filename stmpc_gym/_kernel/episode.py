@@ -22,6 +22,7 @@ from stmpc_gym._kernel.pointers import Array, Pointer, at, int64, no_vectorize, 
 from stmpc_gym._kernel.reward import (
     advantage,
     collect_corrections,
+    correct_command,
     correct_decision,
     correct_slot,
     idle_charge,
@@ -36,6 +37,7 @@ from stmpc_gym._kernel.world.plants import (
     input_cost,
     is_saturated,
     link_delivers,
+    loses_command,
     settle,
     start_true_plants,
     start_world,
@@ -189,6 +191,7 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
     if recording.rows:
         events = record(recording.events, slot % recording.rows * model.network.loops + index)
         events.rough, events.tripped = condition.level > plant.calm_level, condition.tripped > 0
+        events.command_lost = condition.command_lost > 0
     if model.network.shaped and model.network.mismatched:
         correct_slot(model, controller, plants, world, true, index)
     return plant.trip_cost if condition.tripped else 0.0
@@ -196,9 +199,20 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
 
 @no_inline
 def _actuate_all(episode: Episode, true: TruePlants) -> None:
-    model, controller, _, world, _ = episode
+    """Deliver this slot's commands. The controller hears of a lost one now, after all have decided."""
+    model, controller, plants, world, _ = episode
+    slot = controller.clock.slot
     for index in range(model.network.loops):
-        loop = record(model.loops, index)
+        loop, condition = record(model.loops, index), record(world.conditions, index)
+        has_decided = record(controller.progress, index).decided == slot
+        condition.command_lost = has_decided and loses_command(
+            record(plants.loops, index), world, index, slot
+        )
+        if condition.command_lost:
+            old = at(actuators_of(model, true).acknowledged, loop.input_at)
+            if model.network.shaped:
+                correct_command(model, controller, world, true, index, old)
+            loops.keep_input(model, controller, loop, old)
         actuate(model, world, true, index, at(controller.u, loop.input_at))
 
 

@@ -139,4 +139,4 @@ class Recording(NamedTuple):
     rows: int  # 0: nothing is recorded
 
 
-EVENTS = np.dtype([("rough", "?"), ("tripped", "?")])
+EVENTS = np.dtype([("rough", "?"), ("tripped", "?"), ("command_lost", "?")])

@@ -55,6 +55,12 @@ def uniform(stream: Pointer) -> float:
 
 
 @inline
+def uniform_at(key: np.uint64, index: int) -> float:
+    """The index-th `uniform` of the stream that starts at `key`. The others need not be drawn."""
+    return float((np.int64(derive(key, index)) & (2**53 - 1)) * 2.0**-53)
+
+
+@inline
 def _candidate(stream: Pointer) -> tuple[np.int64, float]:
     bits = _bits(stream)
     layer = bits & (_LAYERS - 1)

@@ -2,15 +2,15 @@
 
 Where the world differs from the design model, corrections keep its sum equal to the true cost. A decision is
 charged for its clipped input, and for the noise of the regime that it is taken in. Each slot is then charged
-for what turned out otherwise: a change of regime, the plant's deviation, a trip. What a loop's best period
-would cost in each slot's regime is left out, since no action changes it.
+for what turned out otherwise: a change of regime, the plant's deviation, a trip, a lost command. What a
+loop's best period would cost in each slot's regime is left out, since no action changes it.
 """
 
 from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.costs import advantages, loss_cost, staleness, wait_cost
 from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.linear import quadratic
-from stmpc_gym._kernel.pointers import at, int64, record
+from stmpc_gym._kernel.pointers import Pointer, at, int64, record
 from stmpc_gym._kernel.schedulers.forecast import held_cost, rate_change, saturation_cost
 from stmpc_gym._kernel.world.plants import buffers_of
 from stmpc_gym._kernel.world.structures import Plants, TruePlants, World
@@ -79,6 +79,20 @@ def correct_slot(
     elif plant.function or loop.angle_count or true.parameters[plant.parameter_at] != 1:
         expected = held_cost(model, loop, buffers.expected, u, wait, left, buffers.trial)
         condition.correction += held_cost(model, loop, x, u, wait, left, buffers.trial) - expected
+
+
+@no_inline
+def correct_command(
+    model: Model, controller: Controller, world: World, true: TruePlants, index: int, old: Pointer
+) -> None:
+    """The decision was charged for its own input, but the `old` one is held."""
+    loop, slot = record(model.loops, index), controller.clock.slot
+    wait, left = record(controller.progress, index).next - slot, model.network.horizon - slot
+    x, u, scratch = at(world.x, loop.state_at), at(controller.u, loop.input_at), buffers_of(true).trial
+    charged = held_cost(model, loop, x, u, wait, left, scratch)
+    record(world.conditions, index).correction += (
+        held_cost(model, loop, x, old, wait, left, scratch) - charged
+    )
 
 
 @no_inline

@@ -22,6 +22,7 @@ _STYLES: list[dict] = [
 _MARKERS: dict[str, dict] = {
     "sample": {"marker": "o", "color": BLUE, "markersize": 3.5},
     "lost sample": {"marker": "x", "color": RED, "markersize": 5},
+    "lost command": {"marker": "v", "color": "black", "markerfacecolor": "none", "markersize": 7},
     "feasible wait": {"marker": ".", "color": GREY, "markersize": 3},
     "chosen wait": {"marker": "o", "color": RED, "markerfacecolor": "none", "markersize": 5},
     "booked slot": {"marker": "s", "color": BLUE, "markerfacecolor": "none", "markersize": 4},
@@ -47,7 +48,8 @@ def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=unit == 1, steps=[1, 2, 5, 10]))
     ends[1] += picture.longest_wait
     _draw_calendar(tidy(figure.add_subplot(grid[-1, :], xlim=ends * unit)), picture)
-    markers = {label: style for label, style in _MARKERS.items() if picture.lossy or label != "lost sample"}
+    occurs = {"lost sample": picture.lossy, "lost command": bool(picture.lost_commands)}
+    markers = {label: style for label, style in _MARKERS.items() if occurs.get(label, True)}
     handles: list[Artist] = [
         Line2D([], [], linestyle="none", label=label, **style) for label, style in markers.items()
     ]
@@ -83,6 +85,9 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
     edges = np.append(times, slots.stop * unit)
     looks = zip(panel.inputs.T, _STYLES, strict=False)
     steps = [inputs.stairs(u, edges, baseline=None, **look) for u, look in looks if slots]
+    if panel.command_lost.any():
+        kept = panel.inputs[panel.command_lost]
+        inputs.plot(times[panel.command_lost], kept, linestyle="none", **_MARKERS["lost command"])
     _draw_limits(inputs, panel.inputs, panel.input_limits)
     _name(inputs, steps, panel.input_names)
     for axes in three:
@@ -141,6 +146,8 @@ def _draw_calendar(axes: Axes, picture: Picture) -> None:
         axes.imshow(chances, _BAD, vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="auto")
     _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if d.received], "sample")
     _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if not d.received], "lost sample")
+    if picture.lost_commands:
+        _dots(axes, [(slot * unit, loop) for slot, loop in picture.lost_commands], "lost command")
     _dots(axes, [((d.slot + d.wait) * unit, d.loop) for d in latest.values()], "booked slot")
     names = [plain(name, 20) for name in picture.names]
     every = -(-len(names) // 16)

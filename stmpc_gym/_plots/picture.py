@@ -25,6 +25,7 @@ class Panel(NamedTuple):
     input_limits: Sequence[Sequence[float]]
     rough: BoolArray  # (slots,)
     tripped: BoolArray
+    command_lost: BoolArray
 
 
 class Picture(NamedTuple):
@@ -39,6 +40,7 @@ class Picture(NamedTuple):
     decisions: Sequence[Any]  # each with slot, loop, wait, feasible and received
     panels: Sequence[Panel]
     losses: Sequence[FloatArray | None]  # per loop, the chance of a loss in each slot of its cycle
+    lost_commands: Sequence[tuple[int, int]]  # each one's slot and loop
 
 
 class Bar(NamedTuple):

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PARTS = [Column("control", "control_cost"), Column("sampling", "sampling_cost")]
+_IGNORED = {
+    "loss.by_slot": "take a bad slot as soon as a good one",
+    "command_loss": "plan as if every command arrived",
+}
 _FIRST_TO_GO = [
     ("control", "sampling"),
     ("mean wait",),
@@ -143,9 +147,9 @@ class Report(Study):
                 yield f"Policy {result.policy} is {result.assumption}."
             if result.follows:
                 yield f"Policy {result.policy} follows {result.follows} here, which was cheaper in tuning."
-        blind = ", ".join(result.policy for result in ranked if result.ignores)
-        if blind:
-            yield f"These ignore loss.by_slot, and take a bad slot as soon as a good one: {blind}."
+        for key, consequence in _IGNORED.items():
+            if blind := ", ".join(result.policy for result in ranked if key in result.ignores):
+                yield f"These ignore {key}, and {consequence}: {blind}."
         yield from self.notes
         for caveat in dict.fromkeys(result.caveat for result in ranked if result.caveat):
             names = [result.policy for result in ranked if result.caveat == caveat]

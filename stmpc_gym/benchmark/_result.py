@@ -81,7 +81,7 @@ class Result:
         assumption: What had to be assumed about a model's gains, its wrappers or its random numbers.
         caveat: Why the true mean may lie far outside the interval, if it may.
         follows: The baseline that decides in its place, if one does.
-        ignores: A key of the scenario that it decides without, such as `loss.by_slot`.
+        ignores: The keys of the scenario that it decides without: `loss.by_slot` or `command_loss`.
     """
 
     policy: str

@@ -16,6 +16,7 @@ from stmpc_gym.benchmark._standard import default_episodes, is_far_from_linear
 from stmpc_gym.benchmark._statistics import half_width
 from stmpc_gym.design import (
     Designer,
+    GainTable,
     arrange,
     best_schedule,
     defaults_may_limit,
@@ -45,17 +46,20 @@ class _Sampling(NamedTuple):
 
     kind: int
     wait: int  # its period, or else its mean wait
+    gains: GainTable
     slot: int | None  # one of its slots, if it has a period
 
 
 def _samplings(evaluator: Evaluator, totals: Totals) -> list[_Sampling]:
     scenario = evaluator.scenario
+    tables = evaluator.simulator.control.tables
     if schedule := evaluator.schedule:
         slots = np.add(scenario.first_slots, schedule.offsets).tolist()
-        return list(map(_Sampling, scenario.kinds, schedule.periods, slots))
+        return list(map(_Sampling, scenario.kinds, schedule.periods, tables, slots))
     means = totals.waited.sum(axis=0) / totals.decisions.sum(axis=0).clip(1)
     return [
-        _Sampling(kind, max(int(mean), 1), None) for kind, mean in zip(scenario.kinds, means, strict=True)
+        _Sampling(kind, max(int(mean), 1), table, None)
+        for kind, mean, table in zip(scenario.kinds, means, tables, strict=True)
     ]
 
 
@@ -68,11 +72,13 @@ def _instability(evaluator: Evaluator, totals: Totals, trips_suffice: bool) -> s
     @cache
     def survives(sampling: _Sampling) -> bool:
         loop = scenario.loops[sampling.kind]
-        if (loop.trip and trips_suffice) or not loop.link.rate:
+        if (loop.trip and trips_suffice) or not (loop.link.rate or loop.command_loss):
             return True
+        gains = sampling.gains
+        L = gains.at(sampling.wait)[0] if sampling.wait in gains.waits else None
         if sampling.slot is None:  # a scheduler is taken to find the best slots
-            return min(moment_growth(loop, sampling.wait)) < 1
-        return is_stable(loop, sampling.wait, sampling.slot)
+            return min(moment_growth(loop, sampling.wait, L=L)) < 1
+        return is_stable(loop, sampling.wait, sampling.slot, L)
 
     pairs = zip(scenario.loops, _samplings(evaluator, totals), strict=True)
     unstable = [loop for loop, sampling in pairs if not survives(sampling)]
@@ -154,9 +160,9 @@ def _distance_from_exact(evaluator: Evaluator, totals: Totals, is_unstable: bool
         return ""
     growths = (
         min(moment_growth(scenario.loops[kind], wait, slot, order=4))
-        for kind, wait, slot in set(_samplings(evaluator, totals))
+        for kind, wait, _, slot in set(_samplings(evaluator, totals))
     )
-    if all(growth < 1 for growth in growths):
+    if all(growth < 1 for growth in growths) and not scenario.uses("command_loss"):
         return ""
     exact = periodic_cost(scenario, schedule.periods, schedule.offsets, schedule.control)
     mean = totals.cost.mean()
@@ -173,9 +179,15 @@ def _heavy_tail(costs: FloatArray) -> str:
 
 
 def ignored(evaluator: Evaluator) -> str:
-    """Name the key of the scenario that the policy decides without, if there is one."""
-    is_blind = evaluator.listing.ignores_slots or evaluator.policy.follows == "noise-aware"
-    return "loss.by_slot" if is_blind and evaluator.scenario.loss_depends_on_slot else ""
+    """Name the keys of the scenario that the policy decides without, if there are any."""
+    scenario, listing = evaluator.scenario, evaluator.listing
+    keys = []
+    if scenario.loss_depends_on_slot and (listing.ignores_slots or evaluator.policy.follows == "noise-aware"):
+        keys.append("loss.by_slot")
+    plans = listing.baseline and not listing.any_gains and not evaluator.schedule
+    if scenario.uses("command_loss") and (plans or evaluator.policy.follows):
+        keys.append("command_loss")
+    return ", ".join(keys)
 
 
 class _Trial(NamedTuple):
@@ -191,7 +203,7 @@ def stability_warning(policy: Lookup) -> str:
     Unless there is a proof, it runs the episodes that `benchmark` runs, cut short if they would take long.
     """
     scenario = policy.scenario
-    is_ideal = not scenario.departures and not any(loop.link.rate for loop in scenario.loops)
+    is_ideal = not scenario.departures and not any(x.link.rate or x.command_loss for x in scenario.loops)
     if is_ideal and (isinstance(policy, Periodic) or type(policy) is SelfTriggeredMPC):
         return ""
     seeds = range(default_episodes(scenario))

@@ -43,7 +43,7 @@ def explanation(
         yield f"The loops' first samples are in the slots {listed(scenario.first_slots)}."
     if fault := stability_warning(policy):
         yield f"WARNING. {fault}"
-    elif not periodic and any(loop.link.rate for loop in scenario.loops):
+    elif not periodic and any(loop.link.rate or loop.command_loss for loop in scenario.loops):
         yield "This policy's waits vary, so nothing is proven under loss. No simulated episode diverged."
     yield from filter(None, [arranging(scenario)])
     if periodic:
@@ -97,6 +97,8 @@ def _understood(scenario: Scenario, designer: Designer, copies: int) -> Iterator
             yield f"Input {name} rests at {steady:.4g}, and can go from {low:.4g} to {high:.4g}."
     if loop.link.rate:
         yield f"It loses {percent(loop.link.rate)} of its samples."
+    if loop.command_loss:
+        yield f"It loses {percent(loop.command_loss)} of its commands."
 
 
 def _modes(A: FloatArray, slots: int, seconds: float | None) -> str:

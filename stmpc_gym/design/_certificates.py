@@ -257,7 +257,7 @@ def _finite(value: float) -> float | None:
 def mean_square_stable(
     scenario: ScenarioLike, periods: int | Sequence[int], offsets: int | Sequence[int] | None = None
 ) -> tuple[bool, ...]:
-    """Check whether each loop survives its packet loss when it is sampled periodically.
+    """Check whether each loop survives its lost samples and commands when it is sampled periodically.
 
     This is exact for the design model, with each loop under its own period's gain. After a lost sample, that
     gain acts on the prediction. A controller that holds its input instead may be unstable.
@@ -285,10 +285,9 @@ def verdict(designer: Designer, period: int, slot: int | None = None) -> str:
     Empty where its model is all there is.
     """
     loop, parts = designer.loop, []
-    if loop.link.rate or loop.model.W.any():
-        under = (
-            f"under its {'loss' if loop.link.rate else 'noise'} when sampled every {counted(period, 'slot')}"
-        )
+    is_lossy = loop.link.rate or loop.command_loss
+    if is_lossy or loop.model.W.any():
+        under = f"under its {'loss' if is_lossy else 'noise'} when sampled every {counted(period, 'slot')}"
         if loop.by_slot is not None and not is_stable(loop, period):
             under += " in its worst slots" if slot is None else " in these slots"
         if is_stable(loop, period, slot):

@@ -6,13 +6,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from stmpc_gym._numerics.units import reach, reachable_basis
+from stmpc_gym._numerics.units import natural_units, reach, reachable_basis
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
-from stmpc_gym.design._riccati import Lifted, inner, lift
+from stmpc_gym.design._riccati import Lifted, NumericalError, inner, lift
 from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike
+
+_SMALL = 12  # states and inputs, up to which the map of the second moments is written out
 
 
 def periodic_cost(
@@ -23,8 +25,8 @@ def periodic_cost(
 ) -> float:
     """Work out the exact expected cost of periodic sampling, without simulating.
 
-    It is exact for the design model, with the initial transient and packet loss, and also under gusts.
-    Whether the loops collide is not checked.
+    It is exact for the design model, with the initial transient and lost samples and commands, and
+    also under gusts. Whether the loops collide is not checked.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
@@ -60,7 +62,8 @@ def loop_costs(
     Several starts must all be above 0. The cost is infinite where it overflows.
     """
     is_late = bool(np.any(start))
-    moments = (_Moments if designer.model.J is None else _FilterMoments)(designer, len(firsts), is_late)
+    kind = _Moments if designer.model.J is None else _FilterMoments
+    moments = (_CommandMoments if designer.loop.command_loss else kind)(designer, len(firsts), is_late)
     left, total, gain = np.full(len(firsts), horizon), np.zeros(len(firsts)), table.at(period)[0]
 
     def decide(waits: int | IntArray, L: FloatArray, alpha: float = designer.loop.alpha) -> FloatArray:
@@ -166,34 +169,93 @@ class _FilterMoments(_Moments):
     def __init__(self, designer: Designer, batch: int, is_late: bool) -> None:
         super().__init__(designer, batch, is_late)
         self._lifted, self._lossy, size = _with_filter(designer), False, designer.model.states
-        self.known = np.pad(self.known, ((0, 0), *[(0, size + self._loop.states)] * 2))
+        self._errors = 0 if designer.model.J is None else self._loop.states  # of the filter
+        self.known = np.pad(self.known, ((0, 0), *[(0, size + self._errors)] * 2))
         if is_late:  # the prediction starts at 0, so all of the estimate is unsent
-            both = np.r_[:size, size + self._loop.states : self.known.shape[1]]
+            both = np.r_[:size, size + self._errors : self.known.shape[1]]
             self.known[:, both[:, None], both] = np.tile(designer.model.initial_moment, (2, 2))
         self._by_link = self._shares * self.known
         # What a sample leaves as it is.
-        self._sampled = np.arange(self.known.shape[1]) < size + self._loop.states
+        self._sampled = np.arange(self.known.shape[1]) < size + self._errors
 
     def cost(self, slots: IntArray, L: FloatArray) -> FloatArray:
         return super().cost(slots, self._widened(L))
 
     def advance(self, waits: int | IntArray, L: FloatArray) -> None:
         closed = self._lifted.closed_loop(waits, self._widened(L))
+        self._sample(waits, closed @ self._by_link @ closed.mT, self._lifted.W[waits])
+
+    def _sample(self, waits: int | IntArray, grown: FloatArray, W: FloatArray) -> None:
+        """Add the noise to what has `grown` over the wait, move the link on, and take the sample."""
         kept = np.reshape(self._memory**waits, (-1, 1, 1))
-        grown = closed @ self._by_link @ closed.mT
-        moved = kept * grown + self._shares * ((1 - kept) * grown.sum(axis=0) + self._lifted.W[waits])
+        moved = kept * grown + self._shares * ((1 - kept) * grown.sum(axis=0) + W)
         self._by_link = moved * np.where(
             np.outer(self._sampled, self._sampled), 1.0, self._losses_after(waits)
         )
         self.known = self._by_link.sum(axis=0)
 
     def _widened(self, L: FloatArray) -> FloatArray:
-        return np.concatenate([L, np.zeros((*L.shape[:-1], self._loop.states)), -L], axis=-1)
+        return np.concatenate([L, np.zeros((*L.shape[:-1], self._errors)), -L], axis=-1)
+
+
+class _CommandMoments(_FilterMoments):
+    """The same where commands are lost, with or without a sensor. The held input is then a state too."""
+
+    def __init__(self, designer: Designer, batch: int, is_late: bool) -> None:
+        super().__init__(designer, batch, is_late)
+        self._inputs = designer.model.inputs
+        self.known = self._padded(self.known)
+        self._by_link = self._shares * self.known
+        self._sampled = np.append(self._sampled, np.ones(self._inputs, dtype=bool))
+        self.is_plain = False
+
+    def cost(self, slots: IntArray, L: FloatArray) -> FloatArray:
+        lifted = self._lifted
+        weights = np.block([[lifted.Q[slots], lifted.N[slots]], [lifted.N[slots].mT, lifted.R[slots]]])
+        return lifted.noise_cost[slots] + inner(weights, self._commanded(self.known, L))
+
+    def advance(self, waits: int | IntArray, L: FloatArray) -> None:
+        F = _holding(self._lifted, waits)
+        self._sample(waits, F @ self._commanded(self._by_link, L) @ F.mT, self._padded(self._lifted.W[waits]))
+
+    def _commanded(self, moments: FloatArray, L: FloatArray) -> FloatArray:
+        G = _commanding(self._widened(L))
+        lost = self._loop.command_loss * (self._slots > 0)[:, None, None]
+        return (1 - lost) * (G @ moments @ G.mT) + lost * moments
+
+    def _padded(self, M: FloatArray) -> FloatArray:
+        return np.pad(M, [(0, 0)] * (M.ndim - 2) + [(0, self._inputs)] * 2)
+
+
+def _holding(lifted: Lifted, waits: int | IntArray) -> FloatArray:
+    """The map of (x, u) over a wait."""
+    top = np.concatenate([lifted.A[waits], lifted.B[waits]], axis=-1)
+    n, width = top.shape[-2:]
+    bottom = np.broadcast_to(np.eye(width - n, width, n), (*top.shape[:-2], width - n, width))
+    return np.concatenate([top, bottom], axis=-2)
+
+
+def _commanding(L: FloatArray) -> FloatArray:
+    """The map of (x, u) by a command that arrives."""
+    m, n = L.shape[-2:]
+    G = np.zeros((*L.shape[:-2], n + m, n + m))
+    G[..., :n, :n] = np.eye(n)
+    G[..., n:, :n] = -L
+    return G
 
 
 @lru_cache(maxsize=1)
 def _with_filter(designer: Designer) -> Lifted:
+    """Lift the joint system of the estimate, the filter's error if there is a filter, and what is unsent."""
     loop, model = designer.loop, designer.model
+    if model.J is None:
+        state, unsent = np.split(np.eye(2 * model.states), 2, axis=1)
+        A = state @ model.A @ state.T + unsent @ model.A @ unsent.T
+        W = (state + unsent) @ model.W @ (state + unsent).T
+        return lift(
+            DesignModel(A, state @ model.B, state @ model.Q @ state.T, model.R, W, 0 * A),
+            int(designer.waits[-1]),
+        )
     J, C, V = np.asarray(model.J), np.asarray(loop.C), np.asarray(loop.measurement_variance)
     n, size = loop.states, model.states
     estimate, error, unsent = np.split(np.eye(2 * size + n), [size, size + n], axis=1)  # where each part lies
@@ -206,12 +268,14 @@ def _with_filter(designer: Designer) -> Lifted:
     )
 
 
-def is_stable(loop: Loop, period: int, slot: int | None = None) -> bool:
+def is_stable(loop: Loop, period: int, slot: int | None = None, L: FloatArray | None = None) -> bool:
     """When sampled in the slots `slot` + m `period`; by default, whichever slots those are."""
-    return max(moment_growth(loop, period, slot)) < 1 - 1e-12
+    return max(moment_growth(loop, period, slot, L=L)) < 1 - 1e-12
 
 
-def moment_growth(loop: Loop, period: int, slot: int | None = None, order: int = 2) -> list[float]:
+def moment_growth(
+    loop: Loop, period: int, slot: int | None = None, order: int = 2, L: FloatArray | None = None
+) -> list[float]:
     """The factor per period by which the error's moments of this order grow in the long run.
 
     The controller's prediction is stable, and is driven by the prediction's error. A received sample resets
@@ -219,6 +283,9 @@ def moment_growth(loop: Loop, period: int, slot: int | None = None, order: int =
     losses become rare faster than the error grows.
 
     Where the loss depends on the slot and none is given, there is a factor for each choice of slots.
+
+    Lost commands can make the prediction itself unstable, under the gain L, which is by default that of the
+    period. Only its second moments are worked out.
     """
     link, losses = loop.link, loop.by_slot
     if losses is None:
@@ -232,7 +299,34 @@ def moment_growth(loop: Loop, period: int, slot: int | None = None, order: int =
         met = [losses[each::stride] for each in (range(stride) if slot is None else [slot % stride])]
         rarities = [np.exp(np.log(chances).mean()) if chances.all() else 0 for chances in met]
     with np.errstate(over="ignore"):
-        return [float(rarity and rarity * _radius(loop.model) ** (order * period)) for rarity in rarities]
+        factors = [float(rarity and rarity * _radius(loop.model) ** (order * period)) for rarity in rarities]
+    by_commands = _command_growth(loop, period, L) if loop.command_loss and order == 2 else 0.0
+    return [max(factor, by_commands) for factor in factors]
+
+
+def _command_growth(loop: Loop, period: int, L: FloatArray | None) -> float:
+    """The spectral radius of the map of the second moments of (x, u) over a period."""
+    from scipy.sparse.linalg import LinearOperator, eigs
+
+    designer = Designer(loop, [period], period)
+    try:
+        L = designer.table(period).L[0] if L is None else L
+    except NumericalError:
+        return np.inf
+    units = np.concatenate(natural_units(loop.model.A, loop.model.B, loop.model.Q))
+    F = _holding(designer.lifted, period)
+    lost, arrived = (M / units[:, None] * units for M in (F, F @ _commanding(L)))
+    chance, size = loop.command_loss, len(F)
+    if size <= _SMALL:
+        whole = chance * np.kron(lost, lost) + (1 - chance) * np.kron(arrived, arrived)
+        return float(np.abs(np.linalg.eigvals(whole)).max())
+
+    def over_a_period(flat: FloatArray) -> FloatArray:
+        X = flat.reshape(size, size)
+        return (chance * lost @ X @ lost.T + (1 - chance) * arrived @ X @ arrived.T).ravel()
+
+    operator = LinearOperator((size**2, size**2), over_a_period, dtype=float)
+    return float(np.abs(eigs(operator, 1, v0=np.eye(size).ravel(), return_eigenvectors=False)[0]))
 
 
 def _radius(model: DesignModel) -> np.float64:

@@ -74,6 +74,7 @@ class NetworkManager:
         for assumption in evaluator.assumptions():
             warn(f"the policy is {assumption}.")
         self._decider = Decider(*evaluator.predictor(0))
+        self._commanded: set[int] = set()  # in the last step
 
     @property
     def slot(self) -> int:
@@ -108,7 +109,19 @@ class NetworkManager:
                     state_vector("its sample", sample, loops[index].states) - loops[index].operating_point[0]
                 )
         decisions = self._decider.step(deviations, self._time).items()
+        self._commanded = {index for index, _ in decisions}
         return {index: Command(u + loops[index].operating_point[1], wait) for index, (u, wait) in decisions}
+
+    def unacknowledged(self, loop: int) -> None:
+        """Report a lost command, before the next `step`: the loop's actuator has kept its old input.
+
+        Args:
+            loop: Its index. It must have got a command in the last step. Its booked slot stands.
+        """
+        index = self._index(loop)
+        if index not in self._commanded:
+            raise InputError(f'loop "{self.scenario.loops[index].name}" got no command in the last step.')
+        self._decider.unacknowledged(index)
 
     def restart(self, loop: int) -> None:
         """Report a trip, before this slot's `step`: the loop is back at its equilibrium, and so is its input.

@@ -108,6 +108,13 @@ def loss(name: str, given: Any, _: Any) -> float | GilbertElliott | SlotLoss:
     return values.number(name, given, high=1.0)
 
 
+def command_loss(name: str, given: Any, _: Any) -> float:
+    chance = values.number(name, given, high=1.0)
+    if chance == 1:
+        raise InputError(f"{name} = 1 loses every command. It is a probability, so 1 % is 0.01.")
+    return chance
+
+
 def labels(name: str, given: object, loop: Any) -> tuple[str, ...]:
     count, per = (loop.states, "state") if name == "state_names" else (loop.inputs, "input")
     names = [given] if isinstance(given, str) else given

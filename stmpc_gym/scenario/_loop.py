@@ -96,6 +96,7 @@ class Loop:
         initial_range: x(0) is uniform within plus or minus this instead: one number, or one per state.
         first_slot: The slot of its first sample.
         equilibrium: `{"x": [...], "u": [...]}`, the operating point that the model counts from.
+        command_loss: The chance that a decision's input does not reach the actuator, which keeps its old one.
 
     Example:
         >>> from stmpc_gym import Loop
@@ -190,6 +191,7 @@ class Loop:
     )
     first_slot: int = key(0, plain(values.integer, 0, MAX_WAIT), since=3)
     equilibrium: Any = key(None, _keys.equilibrium, since=3)  # only the runtime uses it
+    command_loss: float = key(0.0, _keys.command_loss, _WORLD | Effect.RANDOM, since=4)
 
     def __post_init__(
         self, plant: str | None, max_wait: int | None, parameters: Mapping[str, float] | None

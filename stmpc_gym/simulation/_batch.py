@@ -190,7 +190,9 @@ class Batch:
         if self._decisions is None:
             raise InputError("this batch keeps no trace. Start it with the number of slots to record.")
         layout, (slots, rows) = ObservationLayout(self._scenario), self._episodes.recorded(0)
-        events = ("rough", "tripped") if self._scenario.needs_true_plants else ()
+        events: tuple[str, ...] = ("rough", "tripped") if self._scenario.needs_true_plants else ()
+        if self._scenario.uses("command_loss"):
+            events = "rough", "tripped", "command_lost"
         return Trace(
             self._scenario,
             slots,

@@ -227,6 +227,8 @@ class Decider:
         self._law = simulator.control.inputs
         self._controller = ControllerAlone(simulator._model, simulator._plants)  # noqa: SLF001
         self._predict, self._shield, self._forms = predict, simulator.shield, dict[str, Actions]()
+        # For the loops of the last step: the controller before it, and after the decisions.
+        self._revocable: dict[int, tuple[Any, Any]] = {}
 
     @property
     def slot(self) -> int:
@@ -237,6 +239,11 @@ class Decider:
 
     def restart(self, loop: int) -> None:
         self._controller.restart(loop)
+        self._revocable.pop(loop, None)  # whichever input it held, it holds none now
+
+    def unacknowledged(self, loop: int) -> None:
+        if loop in self._revocable:
+            self._controller.keep(loop, *self._revocable.pop(loop))
 
     def step(
         self, samples: Mapping[int, FloatArray], time: Callable[[int], int]
@@ -251,6 +258,7 @@ class Decider:
             controller.restore(saved)
             raise
         held = controller.held()
+        self._revocable = dict.fromkeys(waits, (saved, controller.saved())) if waits else {}
         controller.tick()
         return {loop: (held[self._layout.inputs_of[loop]], wait) for loop, wait in waits.items()}
 

@@ -53,6 +53,7 @@ class Trace:
         rough: Per loop, whether each slot was in a rough spell: (slots,). Empty for linear plants that are
             sampled exactly.
         tripped: In the same form, whether each slot ended in a trip.
+        command_lost: In the same form, whether a command was lost in each slot. Empty without `command_loss`.
     """
 
     scenario: Scenario
@@ -63,6 +64,7 @@ class Trace:
     diverged: bool
     rough: tuple[BoolArray, ...] = ()
     tripped: tuple[BoolArray, ...] = ()
+    command_lost: tuple[BoolArray, ...] = ()
 
     @property
     def control_costs(self) -> tuple[FloatArray, ...]:
@@ -84,6 +86,8 @@ class Trace:
         ]
         for table, rough, tripped in zip(loops, self.rough, self.tripped, strict=False):
             table |= {"rough": rough.tolist(), "tripped": tripped.tolist()}
+        for table, lost in zip(loops, self.command_lost, strict=False):
+            table["command_lost"] = lost.tolist()
         decisions = [decision._asdict() for decision in self.decisions]
         head = {"format_version": FORMAT_VERSION, "scenario": self.scenario.name, "diverged": self.diverged}
         return {**head, "loops": loops, "decisions": decisions}
@@ -93,8 +97,8 @@ class Trace:
         n, m = (max(part.shape[1] for part in parts) for parts in (self.states, self.inputs))
         header = ["slot", "loop", *(f"x{i + 1}" for i in range(n)), *(f"u{i + 1}" for i in range(m))]
         header += ["control_cost", "sampling_cost", "wait", "feasible", "received", "repaired"]
-        flags = [self.rough, self.tripped] if self.rough else []
-        header += ["rough", "tripped"][: len(flags)]
+        flags = [each for each in (self.rough, self.tripped, self.command_lost) if each]
+        header += ["rough", "tripped", "command_lost"][: len(flags)]
         costs, decided = self.control_costs, {decision[:2]: decision for decision in self.decisions}
 
         def padded(vector: FloatArray, size: int) -> list[object]:
@@ -155,6 +159,7 @@ class Trace:
             self.decisions,
             panels,
             [loop.by_slot for loop in scenario.loops],
+            [(self.slots[place], loop) for loop, place in np.argwhere(self.command_lost).reshape(-1, 2)],
         )
 
     def _chosen(self) -> list[int]:
@@ -176,7 +181,7 @@ class Trace:
             *loop.labels,
             loop.trip.bounds.T.tolist() if loop.trip else (),
             () if loop.input_limit is None else loop.input_bounds.T.tolist(),
-            *(flags[index] if flags else never for flags in (self.rough, self.tripped)),
+            *(flags[index] if flags else never for flags in (self.rough, self.tripped, self.command_lost)),
         )
 
 

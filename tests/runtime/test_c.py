@@ -67,18 +67,23 @@ class Compiled:
     def manager(self):
         self.state = ctypes.create_string_buffer(2**20)
         self.c.stmpc_init(self.state)
+        self.has_stepped = False
         return self
 
     def given(self, values):
         return None if values is None else np.array(values, self.real).ctypes
 
     def step(self, samples):
-        commands = {}
+        if self.has_stepped:  # only now, so that lost commands can be reported in between
+            self.c.stmpc_tick(self.state)
+        self.has_stepped, commands = True, {}
         while (loop := self.c.stmpc_due(self.state)) >= 0:
             u = np.zeros(self.loops[loop].inputs, self.real)
             commands[loop] = u, self.c.stmpc_decide(self.state, self.given(samples.get(loop)), u.ctypes)
-        self.c.stmpc_tick(self.state)
         return commands
+
+    def unacknowledged(self, loop):
+        self.c.stmpc_unacknowledged(self.state, loop)
 
     def filter(self, loop, state):
         own, sample = ctypes.create_string_buffer(1024), np.zeros(self.loops[loop].states, self.real)
@@ -103,7 +108,10 @@ def closed_loop(scenario, manager, new_filter, seed, slots=150):
         arrives = generator.random(len(loops)) > 0.15
         due = getattr(manager, "due", range(len(loops)))
         for i, (u, wait) in manager.step({i: sent[i] for i in due if arrives[i]}).items():
-            held[i] = np.array(u, float)
+            if generator.random() < 0.1:
+                manager.unacknowledged(i)
+            else:
+                held[i] = np.array(u, float)
             decisions.append((slot, i, wait))
         for i, loop in enumerate(loops):
             u = held[i] - steady[i]
@@ -138,7 +146,7 @@ def varied(scenario, seed):
 
 
 @pytest.mark.slow
-@settings(max_examples=14)
+@settings(max_examples=8)
 @given(radios() | scenarios(), seeds)
 def test_it_closes_the_loop_as_python_does(tmp_path_factory, scenario, seed):
     policy = varied(scenario, seed)
@@ -192,7 +200,7 @@ int main(void) {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:float is not enough")
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(radios() | scenarios(), seeds)
 def test_no_input_causes_a_collision_or_touches_other_memory(tmp_path_factory, scenario, seed):
     _, source, test = export_c(

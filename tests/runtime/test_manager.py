@@ -54,7 +54,10 @@ def replayed(scenario, policy, seed):
             manager = [copy.copy, lambda each: pickle.loads(pickle.dumps(each))][seed % 2](manager)
         for loop, command in manager.step(sent.get(slot, {})).items():
             made.append((slot, loop, command.wait))
-            np.testing.assert_array_equal(command.input, trace.inputs[loop][slot])
+            if trace.command_lost and trace.command_lost[loop][slot]:
+                manager.unacknowledged(loop)
+            else:
+                np.testing.assert_array_equal(command.input, trace.inputs[loop][slot])
     assert made == [decision[:3] for decision in trace.decisions]
     assert manager.due == ()
 
@@ -165,7 +168,7 @@ def test_it_runs_for_ever_in_flat_memory_and_in_step_with_the_hopping():
         return sum(trace.size for trace in tracemalloc.take_snapshot().filter_traces([ours]).traces)
 
     tracemalloc.start(5)
-    before, after = run(400), run(1200)
+    before, after = run(300), run(600)
     tracemalloc.stop()
-    assert after - before < 2000
-    assert slots[2] >= 1600 // 3 - 1
+    assert after - before < 1000
+    assert slots[2] >= 900 // 3 - 1

@@ -1,5 +1,9 @@
 """What the controller does: it starts, decides, predicts, receives samples and hears of trips."""
 
+from typing import Any
+
+import numpy as np
+
 from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
 from stmpc_gym._kernel.controller.calendar import book, offer_waits, reserve
 from stmpc_gym._kernel.controller.costs import apply_shield
@@ -24,7 +28,7 @@ def start(model: Model, controller: Controller, states: Pointer) -> int:
         loop, progress = record(model.loops, index), record(controller.progress, index)
         restart(controller, loop, progress, loop.first_slot)
         progress.next, progress.phase = loop.first_slot, loop.first_slot % loop.cycle
-        progress.heard = progress.decisions = progress.repairs = 0
+        progress.heard = progress.decided = progress.decisions = progress.repairs = 0
         progress.planned, progress.follower = loop.start_action, due
         progress.nis = progress.mean_nis = 1.0
         if loop.first_slot:
@@ -50,12 +54,20 @@ def decide(model: Model, controller: Controller, action: int, inputs: Pointer, g
     loop = record(model.loops, controller.clock.loop)
     _hold_input(loop.states, model, controller, loop, action, inputs, given)
     reserve(model, controller, action)
-    record(controller.progress, controller.clock.loop).decisions += 1
+    progress = record(controller.progress, controller.clock.loop)
+    progress.decisions += 1
+    progress.decided = controller.clock.slot
+
+
+@no_inline
+def keep_input(model: Model, controller: Controller, loop: Record, old: Pointer) -> None:
+    """The loop's command was not acknowledged, so its actuator still holds the `old` input."""
+    _hold_input(loop.states, model, controller, loop, int64(0), old, np.bool_(True))
 
 
 @unrolled
 def _hold_input(
-    n: int, model: Model, controller: Controller, loop: Record, action: int, inputs: Pointer, given: bool
+    n: int, model: Model, controller: Controller, loop: Record, action: int, inputs: Pointer, given: Any
 ) -> None:
     m, u, B = loop.inputs, at(controller.u, loop.input_at), at(model.numbers, loop.B)
     if given:

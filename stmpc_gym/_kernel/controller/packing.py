@@ -217,7 +217,7 @@ _NETWORK = Table(
     # Plants.loops with the believed plants. They start here. Otherwise it is 0: each record stands for both.
     others_at=integer(lambda s: len(s.scenario.loops) if s.believed else 0),
     # Whether a plant may get another input than the controller has chosen.
-    actuated=integer(lambda s: s.believed is not None),
+    actuated=integer(lambda s: s.believed is not None or s.scenario.uses("command_loss")),
     shielded=integer("shielded"),
     shaped=integer(lambda s: s.advantage is not None),  # whether there are advantage tables
     last_stage=integer("advantage.last_stage"),

@@ -17,6 +17,7 @@ PROGRESS = fields(
         "follower",  # the next loop that is due in the current slot, or the number of loops
         "heard",  # the slot of its last received sample
         "restarted",  # the slot of its last trip, or its first one
+        "decided",  # the slot of its last decision
         "decisions",
         "repairs",
         "planned",  # its action in a start that is still open

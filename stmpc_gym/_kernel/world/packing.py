@@ -93,6 +93,7 @@ _TRUE = Table(
     B=array("loop.B"),  # (n, m), without the delay
     trip_bounds=array(_trip_bounds),  # (2, n) the lowest and the highest
     trip_cost=real("loop.trip.cost"),
+    command_loss=real("loop.command_loss"),
     outputs=integer(lambda s: 0 if s.loop.C is None else len(s.loop.C)),
     C=array("loop.C"),  # (outputs, n)
     J=array("loop.model.J"),  # (n, outputs) the filter's gain

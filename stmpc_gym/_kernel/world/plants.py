@@ -8,7 +8,7 @@ from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.linear import dot, propagate, quadratic, wrap_angles
 from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, record, split
-from stmpc_gym._kernel.random import derive, normal, uniform
+from stmpc_gym._kernel.random import derive, normal, uniform, uniform_at
 from stmpc_gym._kernel.world.integration import integrate
 from stmpc_gym._kernel.world.structures import (
     IMPULSE,
@@ -23,7 +23,7 @@ from stmpc_gym._kernel.world.structures import (
 )
 
 GUST, SENSOR, PARAMETERS = range(STREAMS)  # each true plant's further random streams
-_FIRST_STREAM, _HUGE = 2**40, 1e30
+_FIRST_STREAM, _FIRST_COMMAND_STREAM, _HUGE = 2**40, 2**41, 1e30
 
 
 @no_inline
@@ -109,12 +109,20 @@ def actuators_of(model: Model, true: TruePlants) -> Actuators:
     return split(Actuators, true.actuators, model.network.states + model.network.inputs)
 
 
+@inline
+def loses_command(plant: Record, world: World, index: int, slot: int) -> bool:
+    """Whether a command to this loop in this slot would be lost."""
+    stream = derive(world.key[0], _FIRST_COMMAND_STREAM + index)
+    return slot > 0 and uniform_at(stream, slot) < plant.command_loss
+
+
 @no_inline
 def actuate(model: Model, world: World, true: TruePlants, index: int, commanded: Pointer) -> None:
     """Before the slot: pass the controller's input through the true actuator."""
     loop, actuators = true_loop(model, index), actuators_of(model, true)
     u, bounds = at(actuators.applied, loop.input_at), at(model.numbers, loop.input_bounds)
     for i in range(loop.inputs):
+        actuators.acknowledged[loop.input_at + i] = commanded[i]
         u[i] = min(max(commanded[i], bounds[i]), bounds[loop.inputs + i])
     for i in range(loop.states):
         actuators.drive[loop.state_at + i] = dot(loop.inputs, at(model.numbers, loop.B + i * loop.inputs), u)
@@ -137,6 +145,13 @@ def start_true_plants(model: Model, plants: Plants, world: World, true: TruePlan
             true.parameters[plant.parameter_at + i] = plants.numbers[plant.nominal + i] * (1 + off)
         condition.rough = uniform(at(streams, GUST)) < plant.rough_share
         condition.trips, condition.correction = 0, 0.0
+        _forget_command(model, true, loop)
+
+
+@inline
+def _forget_command(model: Model, true: TruePlants, loop: Record) -> None:
+    for i in range(loop.inputs):
+        actuators_of(model, true).acknowledged[loop.input_at + i] = 0.0
 
 
 @no_inline
@@ -212,6 +227,7 @@ def settle(
         for i in range(loop.states):
             x[i] = estimate[i] = 0.0
         condition.input_cost, condition.trips = 0.0, condition.trips + 1
+        _forget_command(model, true, loop)
     return estimate if plant.outputs else x
 
 

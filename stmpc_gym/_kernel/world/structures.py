@@ -11,6 +11,7 @@ CONDITION = fields(
         "rough",  # the regime of the coming slot
         "tripped",  # in the last slot
         "trips",
+        "command_lost",  # in the last slot
         "saturated",  # slots with an input at its limit
         "failure",  # of its function, until Python has reported it; see integration.py
     ],
@@ -62,6 +63,7 @@ class TruePlants(NamedTuple):
 class Actuators(NamedTuple):
     """What the plants get, where that may not be what the controller has chosen."""
 
+    acknowledged: Pointer  # (inputs,) the last command that has arrived
     applied: Pointer  # (inputs,) within the true limits
     drive: Pointer  # (states,) the true B times that
 

@@ -203,9 +203,16 @@ int stmpc_decide(stmpc_state *s, const stmpc_real *sample, stmpc_real *input) {
     return s->loops[loop].countdown;
 }
 
+void stmpc_unacknowledged(stmpc_state *s, int loop) {
+    int32_t i;
+    if (loop < 0 || loop >= STMPC_LOOPS) return;
+    for (i = loops[loop].input_at; i < loops[loop].input_at + loops[loop].inputs; i++) s->held[i] = s->held_before[i];
+}
+
 void stmpc_tick(stmpc_state *s) {
     int loop;
     while ((loop = stmpc_due(s)) >= 0) choose(s, loop);
+    memcpy(s->held_before, s->held, sizeof s->held);
     for (loop = 0; loop < STMPC_LOOPS; loop++) {
         const constants *c = &loops[loop];
         predict(c, &s->predicted[c->state_at], &s->held[c->input_at]);
@@ -218,7 +225,7 @@ void stmpc_restart(stmpc_state *s, int loop) {
     int32_t i;
     if (loop < 0 || loop >= STMPC_LOOPS) return;
     for (i = 0; i < loops[loop].states; i++) s->predicted[loops[loop].state_at + i] = 0;
-    for (i = 0; i < loops[loop].inputs; i++) s->held[loops[loop].input_at + i] = 0;
+    for (i = loops[loop].input_at; i < loops[loop].input_at + loops[loop].inputs; i++) s->held[i] = s->held_before[i] = 0;
 }
 
 int stmpc_filter_init(stmpc_filter *f, int loop, const stmpc_real *state) {

@@ -33,6 +33,7 @@ typedef struct {
 typedef struct {
     stmpc_real predicted[STMPC_ALL_STATES]; /* from the equilibrium; with a delay, then the inputs on their way */
     stmpc_real held[STMPC_ALL_INPUTS];
+    stmpc_real held_before[STMPC_ALL_INPUTS]; /* before this slot's commands */
     stmpc_progress loops[STMPC_LOOPS];
     uint16_t calendar[STMPC_CELLS]; /* reservations per slot */
 } stmpc_state;
@@ -46,6 +47,10 @@ int stmpc_due(const stmpc_state *s);
 /* Decide for that loop. Writes the input to hold and returns the wait, or returns -1 if no loop is due.
  * A sample that is NULL, not finite or absurdly large counts as lost. */
 int stmpc_decide(stmpc_state *s, const stmpc_real *sample, stmpc_real *input);
+
+/* Report a lost command, before this slot's stmpc_tick: the loop's actuator has kept its old input.
+ * Its booked slot stands. */
+void stmpc_unacknowledged(stmpc_state *s, int loop);
 
 /* Go on to the next slot. A loop that is still due loses its sample and keeps its input. */
 void stmpc_tick(stmpc_state *s);
