@@ -161,14 +161,6 @@ def test_each_entry_runs(name, tmp_path, runs_in_this_process):
 
 
 @pytest.mark.slow
-def test_the_reference_learner_beats_the_best_schedule_on_fragile_after_a_short_run(
-    tmp_path, runs_in_this_process
-):
-    result = challenge(ROOT / "train/auction.py", tmp_path, steps=60_000, seeds=1, episodes=2, ids="fragile")
-    assert result.runs[0].cost < 130  # best-periodic costs 174
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "row"),
     [

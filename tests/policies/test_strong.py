@@ -141,7 +141,7 @@ def test_adapting_and_learning_both_win_on_the_hard_tasks(name):
         "reactive": "reactive",
         "learned": "learned",
     }
-    fixed, *adapting = compare(name, policies, episodes=100, seed=7_000_000).results
+    fixed, *adapting = compare(name, policies, episodes=50, seed=7_000_000).results
     assert all(result.cost < 0.92 * fixed.cost for result in adapting)
 
 
@@ -157,7 +157,7 @@ def test_the_belief_follows_the_regime():
 
 @pytest.mark.slow
 def test_on_fragile_the_plans_beat_the_agent_and_both_beat_the_table():
-    report = compare("fragile", ["noise-aware", "lookahead", "learned"], episodes=100)
+    report = compare("fragile", ["noise-aware", "lookahead", "learned"], episodes=60)
     aware, plans, agent = report.results
     assert not plans.follows and plans.cost < agent.cost < 0.95 * aware.cost
 

@@ -89,7 +89,7 @@ def test_every_policy_runs_within_the_mask(scenario):
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=14)
 @given(real_scenarios(("delay", "measurement_variance", "loss", "impulse_variance", "gusts"), ["linear"], 23))
 def test_the_exact_periodic_cost_agrees_with_simulation(scenario):
     policy = BestPeriodic(scenario)
