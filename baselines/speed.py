@@ -25,12 +25,14 @@ from sb3_contrib import MaskablePPO
 
 from stmpc_gym import Scenario
 from stmpc_gym.benchmark import WithEnv, compare
-from stmpc_gym.policies import Runner, by_name
-from stmpc_gym.sb3 import make_vec_env, train
+from stmpc_gym.learning import train
+from stmpc_gym.policies import Agent, Runner, by_name
+from stmpc_gym.sb3 import make_vec_env
 from stmpc_gym.scenario import random_scenario
 
 Task = Callable[[], object]
 TABLE = "-m", "stmpc_gym", "benchmark"
+PRACTICE = "stmpc/Practice01-v1"
 STEPS = 500_000  # of a training run
 
 
@@ -171,6 +173,30 @@ def training(folder: Path) -> float:
     return time_ratio(ours, bare, 1)
 
 
+def auction(folder: Path) -> Agent:
+    settings = {"hyperparameters": {"validation_episodes": 0}, "overwrite": True}
+    return train(PRACTICE, folder / "auction", algo="auction", steps=100_000, **settings)[0]  # type: ignore[arg-type]
+
+
+def auction_training(folder: Path) -> float:
+    """Against Q-learning in torch, as the script train/auction.py of version 0.2 did it. It needs git."""
+    script: dict[str, Any] = {}
+    exec(
+        subprocess.check_output(["git", "show", "2bfb382:train/auction.py"], cwd=Path(__file__).parent),
+        script,
+    )
+    return time_ratio(lambda: auction(folder), lambda: script["train"](PRACTICE, 100_000, 0), 1)
+
+
+def auction_scoring(folder: Path) -> float:
+    agent = auction(folder)
+    return time_ratio(
+        lambda: compare(PRACTICE, {"auction": agent}, episodes=200),
+        lambda: compare(PRACTICE, ["lookahead"], episodes=200),
+        3,
+    )
+
+
 def default_table(scenario: Scenario, folder: Path) -> Task:
     scenario.save(path := folder / f"{scenario.name}-{len(scenario.loops)}.json")
     return untuned(*TABLE, str(path), cache=folder)
@@ -233,6 +259,12 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "`WithEnv`, 2,048 episodes in 256 of `Congested-v1` | time, over stepping them by hand": in_own_env,
         "`constrained`, a decision on the drones from 5 m | time, over a bare solve": constrained_decision,
         "`train` on `congested`, no imitation | time, over bare MaskablePPO's": lambda: training(folder),
+        "`train --algo auction`, 100,000 steps | time, over Q-learning in torch": lambda: auction_training(
+            folder
+        ),
+        "its agent, 200 episodes of `Practice01-v1` | time, over `lookahead`'s": lambda: auction_scoring(
+            folder
+        ),
         "`TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
             single_steps("CartPole-v1"), single_steps("stmpc/TwoLoop-v1"), 15
         ),
