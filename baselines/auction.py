@@ -27,9 +27,9 @@ def families() -> dict[str, Scenario]:
         "sparse: 6 loops, waits 1, 2, 4, 8 and 16": Scenario(plants[2:], waits=[1, 2, 4, 8, 16], horizon=500),
         "large: 24 random loops on 4 channels": random_scenario(7101, 24, 4),
         "large: 100 random loops on 20 channels": random_scenario(7102, 100, 20),
-        "`hopping`": Scenario.load("hopping"),
-        "`two-loop`": Scenario.load("two-loop"),
-        "`integrator`, a loop alone": Scenario.load("integrator"),
+        "hopping": Scenario.load("hopping"),
+        "two-loop": Scenario.load("two-loop"),
+        "integrator, a loop alone": Scenario.load("integrator"),
     }
 
 

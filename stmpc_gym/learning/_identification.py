@@ -42,6 +42,18 @@ class LoopModel(NamedTuple):
 
 def identify(steps: Steps, waits: IntArray, ages: int, generator: np.random.Generator) -> LoopModel:
     """Fit a loop's model, for these waits and so many ages."""
+    # Where all that happens falls on every k-th slot, the slots between cannot be known, and need not be.
+    tick = int(np.gcd.reduce(np.concatenate([waits, steps.elapsed, steps.age])))
+    in_ticks = steps._replace(elapsed=steps.elapsed // tick, age=steps.age // tick, wait=steps.wait // tick)
+    model = _identify(in_ticks, waits // tick, (ages - 1) // tick + 1, tick > 1, generator)
+    ticks = np.arange(ages) // tick
+    return model._replace(covariances=model.covariances[ticks], error_costs=model.error_costs[ticks])
+
+
+def _identify(
+    steps: Steps, waits: IntArray, ages: int, is_coarse: bool, generator: np.random.Generator
+) -> LoopModel:
+    """If it `is_coarse`, what is called a slot here is several, and noise acts within it."""
     shuffled = generator.permutation(len(steps.x))
     steps = Steps._make(column[shuffled] for column in steps)
     unit = _usual_sizes(steps.x)  # the fits are well conditioned in these units
@@ -53,7 +65,7 @@ def identify(steps: Steps, waits: IntArray, ages: int, generator: np.random.Gene
     W = _noise(steps, F)
     covariances = _sums_before(A @ W @ A.transpose(0, 2, 1))
     summed_covariances = _sums_before(covariances)
-    Q = _weights(steps, F[1], summed_covariances)
+    Q = _weights(steps, F[1], summed_covariances, is_coarse * np.trace(W))
     held = np.array([np.vstack([np.eye(n), -_gain(steps, wait)]) for wait in waits])  # from x to (x, u)
     lifted_Q = _sums_before(F.transpose(0, 2, 1) @ Q @ F)[waits]
     return LoopModel(
@@ -122,8 +134,11 @@ def _noise(steps: Steps, F: FloatArray) -> FloatArray:
     return _nearest_semidefinite(W.reshape(n, n))
 
 
-def _weights(steps: Steps, F: FloatArray, summed_covariances: FloatArray) -> FloatArray:
-    """Fit the matrix Q of a slot's cost z' Q z, where z is the state and the input."""
+def _weights(steps: Steps, F: FloatArray, summed_covariances: FloatArray, unseen: float) -> FloatArray:
+    """Fit the matrix Q of a slot's cost z' Q z, where z is the state and the input.
+
+    `unseen` is the variance of any noise that acts within a slot.
+    """
     n, width = steps.x.shape[1], len(F)
     ages = steps.age + steps.elapsed
     usable = (steps.elapsed > 0) & (ages < len(summed_covariances))
@@ -139,6 +154,7 @@ def _weights(steps: Steps, F: FloatArray, summed_covariances: FloatArray) -> Flo
     errors = summed_covariances[ages[rows]] - summed_covariances[steps.age[rows]]
     errors *= steps.level[rows, None, None]
     known, unknown = np.einsum("bii->b", moments), np.einsum("bii->b", errors).clip(min=0)
+    unknown += unseen * elapsed
     moments[:, :n, :n] += errors
     spreads = np.sqrt(unknown * (unknown + known)) + 0.01 * (known + 1)  # of each cost about its mean
     upper = np.triu_indices(width)

@@ -102,7 +102,7 @@ def test_it_agrees_with_brute_force_and_more_room_costs_no_more(seed):
         scenario.override(channels=2),
         replace(scenario, waits=sorted([*scenario.waits, further])),
     ):
-        assert best_schedule(arrange(roomier)).cost <= high * (1 + 1e-6)
+        assert best_schedule(arrange(roomier)).cost <= high * 1.001  # it leaves a smaller saving alone
 
 
 @given(seeds)

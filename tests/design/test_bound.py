@@ -73,7 +73,7 @@ def test_the_tight_bound_is_that_of_plain_value_iteration():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6])
 def test_no_policy_lies_below_the_tight_bound(seed):
     generator, loops = np.random.default_rng(seed), []
     keys = [

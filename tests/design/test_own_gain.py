@@ -87,7 +87,9 @@ def test_every_baseline_and_train_keep_it_and_fit_the_others_around_it(tmp_path)
     for policy in (*names, *train(scenario, tmp_path, steps=4096)):
         trace = simulate(scenario, policy)
         slots = [decision.slot for decision in trace.decisions if decision.loop == 0]
-        np.testing.assert_allclose(trace.inputs[0][slots, 0], trace.states[0][slots] @ [-60, -15], atol=1e-9)
+        rounding = 1e-4 if "constrained" in str(policy) else 1e-9  # it reads the state from the observation
+        wanted = trace.states[0][slots] @ [-60, -15]
+        np.testing.assert_allclose(trace.inputs[0][slots, 0], wanted, atol=rounding)
     assert not any(
         result.diverged for result in compare(scenario, episodes=20).results if result.policy != "random"
     )

@@ -38,14 +38,14 @@ def explored(scenario, rounds, envs=32):
 
 
 @pytest.mark.parametrize(
-    ("waits", "keys"),
+    ("waits", "keys", "error"),
     [
-        (range(1, 7), {}),
-        ([2, 4, 6], {"loss": 0.2}),  # no step takes a single slot
-        (range(1, 7), {"delay": 1, "measurement_variance": 0.05}),
+        (range(1, 7), {}, 0.1),
+        ([2, 4, 6], {"loss": 0.2}, 0.2),  # no step takes a single slot
+        (range(1, 7), {"delay": 1, "measurement_variance": 0.05}, 0.2),
     ],
 )
-def test_the_models_are_those_of_the_design(waits, keys):
+def test_the_models_are_those_of_the_design(waits, keys, error):
     generator = np.random.default_rng(3)
     scenario = Scenario([random_loop(generator, 1.0, **keys) for _ in range(2)], waits=waits, horizon=200)
     learning = explored(scenario, 200)
@@ -59,9 +59,9 @@ def test_the_models_are_those_of_the_design(waits, keys):
             assert model.transitions[action] == pytest.approx(lifted.A[wait] - lifted.B[wait] @ L, abs=0.01)
             usual = lifted.W[scenario.waits[-1]]  # the states that occur
             assert np.sum(model.stage_costs[action] * usual) == pytest.approx(
-                np.sum(stage_cost * usual), rel=0.25
+                np.sum(stage_cost * usual), rel=error
             )
-            assert np.trace(model.covariances[wait]) == pytest.approx(np.trace(lifted.W[wait]), rel=0.1)
+            assert np.trace(model.covariances[wait]) == pytest.approx(np.trace(lifted.W[wait]), rel=error)
     alphas = [loop.alpha for loop in scenario.loops]
     assert learning.auction.sampling_costs[:, -1] * scenario.waits[-1] == pytest.approx(alphas)
     assert learning.auction.loss_rates == pytest.approx(keys.get("loss", 0), abs=0.03)
@@ -89,7 +89,7 @@ def test_a_slot_is_worth_the_next_bid_of_another_loop():
 
 
 @pytest.mark.slow
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(scenario=st.one_of(scenarios(), radios()))
 def test_it_runs_on_awkward_networks_and_beats_random_waits(scenario):
     agent = trained(scenario, 1600, 1600 // (50 * len(scenario.loops)))

@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -55,11 +54,10 @@ def test_an_agent_saves_and_loads_without_pickle(tmp_path):
 
 def test_an_agent_that_does_not_fit_is_refused():
     scenario, agent = Scenario.load("two-loop"), learned("two-loop")
-    other_plant = replace(scenario, loops=[replace(scenario.loops[0], A=1.1), scenario.loops[1]])
     for other, why in (
         ("congested", "loops differ"),
         (scenario.override(max_wait=6), "waits differ"),
-        (other_plant, "A of"),
+        (scenario.override(channels=2), "channels"),
     ):
         with pytest.raises(InputError, match=f"does not fit.*{why}"):
             compare(other, {"agent": agent})
@@ -76,7 +74,7 @@ def header_with(**changes):
     [
         (lambda arrays: arrays.pop("header"), "not an exported agent"),
         (lambda arrays: arrays.pop("bias_1"), "damaged"),
-        (lambda arrays: arrays.update(format_version=3), "Upgrade"),
+        (lambda arrays: arrays.update(format_version=4), "Upgrade"),
         (lambda arrays: arrays.update(weight_0=arrays["weight_0"][:, 1:]), "weights have shape"),
         (lambda arrays: arrays.update(bias_0=arrays["bias_0"] * np.nan), "NaN"),
         (lambda arrays: arrays.update(L_0=arrays["L_0"][1:]), "does not fit"),

@@ -217,7 +217,7 @@ def test_a_report_repeats_with_its_keys_rows_and_order(release):
                 new.update(old)
     for new, old in zip(now["results"], before["results"], strict=True):
         if new["policy"] == "lyapunov":  # rounding used to decide its ties, differently on each processor
-            assert new.keys() >= old.keys() and new["cost"] < old["cost"]
+            assert new.keys() >= old.keys() and new["cost"] < (1 + 1e-9) * old["cost"]
             new.update(old)
     assert_holds(now, before)
     header, *rows = csv.reader(io.StringIO(report.to_csv()))

@@ -96,7 +96,7 @@ class Compiled:
         return update
 
 
-def closed_loop(scenario, manager, new_filter, seed, slots=150):
+def closed_loop(scenario, manager, new_filter, seed, slots=150, command_loss=0.0):
     """A plain simulation in absolute units. Returns the decisions and the cost."""
     generator, loops, decisions, cost = np.random.default_rng(seed), scenario.loops, [], 0.0
     rest, steady = zip(*(loop.operating_point for loop in loops), strict=True)
@@ -108,7 +108,7 @@ def closed_loop(scenario, manager, new_filter, seed, slots=150):
         arrives = generator.random(len(loops)) > 0.15
         due = getattr(manager, "due", range(len(loops)))
         for i, (u, wait) in manager.step({i: sent[i] for i in due if arrives[i]}).items():
-            if generator.random() < 0.1:
+            if command_loss and generator.random() < command_loss:
                 manager.unacknowledged(i)
             else:
                 held[i] = np.array(u, float)
@@ -161,6 +161,11 @@ def test_it_closes_the_loop_as_python_does(tmp_path_factory, scenario, seed):
             compiled = Compiled(policy, folder := tmp_path_factory.mktemp("c"), single)
         own_decisions, own_cost = closed_loop(scenario, compiled.manager(), compiled.filter, seed)
         assert single or own_decisions == decisions
+        if not single:
+            python = NetworkManager(policy), lambda i, x: SensorFilter(scenario, i, x).update
+            in_c = compiled.manager(), compiled.filter
+            lossy = [closed_loop(scenario, *each, seed, 60, command_loss=0.2) for each in (python, in_c)]
+            assert lossy[0][0] == lossy[1][0] and lossy[0][1] == pytest.approx(lossy[1][1], rel=1e-6)
         assert told or own_cost == pytest.approx(cost, rel=1e-3 if single else 1e-9)
         run("cc", *STRICT, *folder.glob("*.c"), "-o", folder / "test")
         assert int(run(folder / "test").split()[1]) >= 20
