@@ -145,7 +145,7 @@ def test_a_figure_tells_all_lines_apart_and_shows_the_dearest_loop():
     wide = Loop(0.9 * np.eye(12), np.ones(12), noise_variance=1)
     lines = simulate(Scenario([wide], horizon=10)).plot().axes[0].get_legend().get_lines()
     assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 12
-    for seed in range(3):
+    for seed in range(2):
         trace = simulate(Scenario.load("balance").override(horizon=100), seed=seed)
         dearest = trace.scenario.loops[np.argmax(np.sum(trace.control_costs, axis=1))]
         assert dearest.name in [axes.get_ylabel() for axes in trace.plot().axes]

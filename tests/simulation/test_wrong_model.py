@@ -7,11 +7,20 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from stable_baselines3 import PPO
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import WithEnv, compare, simulate
 from stmpc_gym.design import periodic_cost
-from stmpc_gym.policies import BestPeriodic, NoiseAware, Periodic, SelfTriggeredMPC, control_of, learned
+from stmpc_gym.policies import (
+    BestPeriodic,
+    NoiseAware,
+    Periodic,
+    Policy,
+    SelfTriggeredMPC,
+    control_of,
+    learned,
+)
 from stmpc_gym.runtime import NetworkManager, SensorFilter
 from tests.real import KEYS, draws
 from tests.runtime.test_manager import Fickle
@@ -135,3 +144,17 @@ def test_an_agent_runs_without_the_gusts_that_it_was_trained_in():
     assert not simulate(calm, learned(gusty)).diverged
     with pytest.raises(InputError, match="the waits differ"):
         simulate(calm.override(max_wait=12), learned(gusty))
+
+
+@pytest.mark.parametrize("wrapper", [lambda env: env, gym.wrappers.RecordEpisodeStatistics])
+def test_a_model_believes_the_scenario_of_its_environment(wrapper):
+    nominal, world = (each.override(horizon=30) for each in (NOMINAL, variant(NOMINAL, B=1.6, input_limit=3)))
+    model = PPO("MlpPolicy", wrapper(gym.make("stmpc/Network-v1", scenario=nominal)), seed=0)
+
+    class Asks(Policy):
+        def choose(self, observations, masks):
+            return model.predict(observations, deterministic=True)[0]
+
+    report = compare(world, {"model": model, "policy": Asks(nominal)}, episodes=3)
+    assert report["model"].cost == pytest.approx(report["policy"].cost)
+    assert report.notes[0].endswith("believe: model, policy.")
