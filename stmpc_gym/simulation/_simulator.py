@@ -21,7 +21,7 @@ from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observatio
 from stmpc_gym._support.values import integer
 from stmpc_gym._support.watch import watcher
 from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, designers
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Scenario, observes_alike
 from stmpc_gym.simulation._actions import (
     Actions,
     checked_actions,
@@ -67,9 +67,10 @@ class Simulator(Owner):
         self.scenario, self.control, self.shield = scenario, control, shield
         if shield or scores is not None:
             control.require_gains("the shield" if shield else "a rollout")
-        self.layout = ObservationLayout(control.model_in(scenario))
-        guard = _shield_tables(control.model_in(scenario), control) if shield else None
-        believed = control.model_in(scenario) if control.is_misled_in(scenario) else None
+        known = control.model_in(scenario)
+        self.layout = ObservationLayout(known)
+        guard = _shield_tables(known, control) if shield else None
+        believed = None if observes_alike(known, scenario) else known
         self._model = pack_model(
             scenario, control, believed=believed, shield=guard, scores=scores, advantage=advantage
         )
