@@ -41,6 +41,10 @@ class ControllerAlone(Owner):
         """All loops' inputs, end to end."""
         return self._state.u[0].copy()
 
+    def predicted(self) -> FloatArray:
+        """All loops' predictions, end to end."""
+        return self._state.predicted[0].copy()
+
     def receive(self, loop: int, sample: FloatArray) -> None:
         """A due loop's plant states. The inputs on their way are the controller's own."""
         own = self._model.loops[loop]
@@ -63,12 +67,12 @@ class ControllerAlone(Owner):
     def tick(self) -> None:
         self._run(_TICK)
 
-    def keep(self, loop: int, before: Controller, decided: Controller) -> None:
-        """Run a loop through the last slot again, under the input that it held `before` it had `decided`."""
+    def keep(self, loop: int, held: FloatArray, predicted: FloatArray) -> None:
+        """Run a loop through the last slot again, from what was `predicted`, under what it `held` before."""
         own = self._model.loops[loop]
         states = slice(own["state_at"], own["state_at"] + own["states"])
-        self._state.predicted[0, states] = decided.predicted[0, states]
-        self._run(_KEEP, loop, values=before.u[0, own["input_at"] :][: own["inputs"]].copy())
+        self._state.predicted[0, states] = predicted[states]
+        self._run(_KEEP, loop, values=held[own["input_at"] :][: own["inputs"]].copy())
 
     def saved(self) -> Controller:
         return Controller(*map(np.copy, self._state))

@@ -228,8 +228,8 @@ class Decider:
         self._law = simulator.control.inputs
         self._controller = ControllerAlone(simulator._model, simulator._plants)  # noqa: SLF001
         self._predict, self._shield, self._forms = predict, simulator.shield, dict[str, Actions]()
-        # For the loops of the last step: the controller before it, and after the decisions.
-        self._revocable: dict[int, tuple[Any, Any]] = {}
+        # For the loops of the last step: all inputs before it, and all predictions at its decisions.
+        self._revocable: dict[int, tuple[FloatArray, FloatArray]] = {}
 
     @property
     def slot(self) -> int:
@@ -259,7 +259,7 @@ class Decider:
             controller.restore(saved)
             raise
         held = controller.held()
-        self._revocable = dict.fromkeys(waits, (saved, controller.saved())) if waits else {}
+        self._revocable = dict.fromkeys(waits, (saved.u[0], controller.predicted())) if waits else {}
         controller.tick()
         return {loop: (held[self._layout.inputs_of[loop]], wait) for loop, wait in waits.items()}
 
