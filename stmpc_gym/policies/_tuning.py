@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -13,6 +14,7 @@ from stmpc_gym._catalog.seeds import TUNING
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.types import FloatArray
+from stmpc_gym.design import designers
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._runner import Runner
@@ -24,6 +26,9 @@ SHIPPED = Path(__file__).with_name("tuned.json")  # baselines/tune.py writes it
 _LONGEST = 20_000  # slots; by then the transient no longer matters
 _FEW_KINDS = 4
 _STAGES = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # the shares of the episodes after which a candidate may drop out
+_WORK = 4e7  # per candidate of a descent
+_CANDIDATES = 300
+_MARGIN = 0.001  # the share of the cost that a step of a quick descent must save
 
 
 def tuning_sample(scenario: Scenario, work: float) -> tuple[Scenario, range]:
@@ -126,3 +131,36 @@ class Race(Generic[K]):
                 if behind.mean() > self._deviations * standard_error:
                     return None
         return costs
+
+
+class Descent(Race[Choice]):
+    """A race of terminal periods, which stops taking candidates once they have had their share of work."""
+
+    def __init__(self, scenario: Scenario, build: Callable[[Scenario, Choice], Policy], quick: bool) -> None:
+        super().__init__(scenario, _WORK, quick)
+        work = scenario.slot_work * self.scenario.horizon * len(self.seeds)
+        packing = 3e4 * len(scenario.loops) + 5e5 * len(set(scenario.kinds))  # of the tables, as work
+        self._allowed = math.ceil(max(8, _CANDIDATES * self.work / max(self.work, work, packing)))
+        self._build = build
+        self._margin = _MARGIN if quick else 0.0
+
+    def attempt(self, choices: Iterable[Choice]) -> None:
+        new = (choice for choice in dict.fromkeys(choices) if choice not in self.tried)
+        self.consider(islice(new, self._allowed - len(self.tried)), self._build, self._margin)
+
+    def vary_each_period(self) -> None:
+        """Try other periods for one kind of loop after another."""
+        for kind in dict.fromkeys(self.scenario.kinds):
+            rivals = _rivals(list(designers(self.scenario)[kind].rates), self.best.periods[kind])
+            self.attempt([self._with_period(kind, rival) for rival in rivals])
+
+    def _with_period(self, kind: int, period: int) -> Choice:
+        pairs = zip(self.scenario.kinds, self.best.periods, strict=True)
+        return self.best._replace(periods=tuple(period if each == kind else old for each, old in pairs))
+
+
+def _rivals(periods: list[int], current: int) -> list[int]:
+    """List the periods that are worth trying instead of the current one."""
+    place = periods.index(current)
+    places = {place - 1, place + 1, place - 2, place + 2, place // 2, 2 * place + 1, 0}
+    return [periods[other] for other in sorted(places) if 0 <= other < len(periods)]
