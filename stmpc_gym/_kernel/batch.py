@@ -78,8 +78,7 @@ class Episodes(Owner):
         """Step the first episode alone. The next such call overwrites the outcome."""
         self._action[0] = action
         if self._step_first is None:
-            arguments = *self._arrays(), self._outcome[:], self._action, NO_INPUTS, NO_STARTS
-            self._step_first = partial(self._compiled_step(), *arguments)
+            self._step_first = partial(self._compiled_step(), *self._first_arguments())
         self._step_first()
         if self._plants.can_fail:
             self._plants.report_failures(self._worlds)
@@ -152,9 +151,12 @@ class Episodes(Owner):
     def _compiled_step(self) -> Any:
         """All episodes have arguments of the same types, but for the true plants."""
         if (kind := self._true is None) not in _STEPS:
-            rest = self._outcome[:], self._action, NO_INPUTS, NO_STARTS
-            _STEPS[kind] = specialised(episode.step, *self._arrays(), *rest)
+            _STEPS[kind] = specialised(episode.step, *self._first_arguments())
         return _STEPS[kind]
+
+    def _first_arguments(self) -> tuple:
+        """Those of the entry, for `step_first`."""
+        return *self._arrays(), self._outcome[:], self._action, NO_INPUTS, NO_STARTS
 
     def _arrays(self) -> tuple[tuple, tuple | None]:
         parts = self._model, self._controllers, self._plants.plants, self._worlds, self._recordings

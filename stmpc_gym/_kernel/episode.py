@@ -38,6 +38,7 @@ from stmpc_gym._kernel.world.plants import (
     is_saturated,
     link_delivers,
     loses_command,
+    sample_of,
     settle,
     start_true_plants,
     start_world,
@@ -93,29 +94,38 @@ def run_to_decision(episode: Episode, true: Any, due: int, observed: Any, begun:
     `due` is the next loop of the current slot, or the number of loops. An episode that has only just `begun`
     does not end before its first decision.
     """
-    model, controller, _, world, recording = episode
+    model, controller, _, _, _ = episode
     network, clock = model.network, controller.clock
     cost = 0.0
     while due == network.loops and clock.status == RUNNING:
-        if true is not None and network.actuated:
-            _actuate_all(episode, true)
-        if observed and recording.rows:  # a rollout records nothing, and is compiled without this
-            _record_slot(episode, true)
-        diverged = -1
-        for index in range(network.loops - 1, -1, -1):
-            stage, in_bounds = _advance(record(model.loops, index).states, episode, true, index, observed)
-            cost += stage
-            diverged = diverged if in_bounds else index
-            progress = record(controller.progress, index)
-            progress.follower, due = due, index if progress.next == clock.slot + 1 else due
-        clock.slot += 1
-        if clock.slot == network.horizon:
-            clock.status = FINISHED
-        elif diverged >= 0 and not begun:
-            clock.status = DIVERGED
-            record(world.conditions, diverged).control_cost += forfeit(episode)
+        cost, due = run_slot(episode, true, cost, observed, begun)
     clock.loop = due if due < network.loops else loops.next_due(model, controller)
     return cost
+
+
+@inline
+def run_slot(episode: Episode, true: Any, cost: float, observed: Any, begun: Any) -> tuple[float, int]:
+    """Run all plants through one slot. Returns `cost` with that slot's added, and the first loop now due."""
+    model, controller, _, world, recording = episode
+    network, clock = model.network, controller.clock
+    if true is not None and network.actuated:
+        _actuate_all(episode, true)
+    if observed and recording.rows:  # a rollout records nothing, and is compiled without this
+        _record_slot(episode, true)
+    due, diverged = network.loops, -1
+    for index in range(network.loops - 1, -1, -1):
+        stage, in_bounds = _advance(record(model.loops, index).states, episode, true, index, observed)
+        cost += stage
+        diverged = diverged if in_bounds else index
+        progress = record(controller.progress, index)
+        progress.follower, due = due, index if progress.next == clock.slot + 1 else due
+    clock.slot += 1
+    if clock.slot == network.horizon:
+        clock.status = FINISHED
+    elif diverged >= 0 and not begun:
+        clock.status = DIVERGED
+        record(world.conditions, diverged).control_cost += forfeit(episode)
+    return cost, due
 
 
 @inline
@@ -157,7 +167,9 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
         loops.predict(n, model, controller, loop)
     arrives = progress.next == controller.clock.slot + 1
     if plant.lossy:
-        arrives &= link_delivers(model, truth, plant, condition, streams, controller.clock.slot + 1)
+        delivers = link_delivers(model, truth, plant, condition, streams, controller.clock.slot + 1)
+        condition.loses = not delivers
+        arrives &= delivers
     if true is None:
         loops.receive(n, controller, loop, progress, x, arrives)
     else:
@@ -177,17 +189,16 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
     plant, condition = record(plants.loops, index), record(world.conditions, index)
     truth, u = true_loop(model, index), at(_applied(episode, true), loop.input_at)
     condition.saturated += truth.limited and is_saturated(model, truth, u)
-    sample = settle(model, plants, world, true, index, at(controller.drive, loop.state_at))
+    settle(model, plants, world, true, index, at(controller.drive, loop.state_at))
     if condition.tripped:
         for i in range(loop.inputs):
             buffers_of(true).held[i] = controller.u[loop.input_at + i]
         loops.restart(controller, loop, progress, slot + 1)
         condition.control_cost += plant.trip_cost
     if arrives:
+        sample = sample_of(model, plants, world, true, index)
         loops.weigh_innovation(model, controller, loop, progress, sample)
-        # The inputs on their way are not measured. They are the controller's own, if it knows the limits.
-        measured = loop.plant_states if model.network.others_at else loop.states
-        loops.receive(measured, controller, loop, progress, sample, arrives)
+        loops.receive(loops.measured(model, loop), controller, loop, progress, sample, arrives)
     if recording.rows:
         events = record(recording.events, slot % recording.rows * model.network.loops + index)
         events.rough, events.tripped = condition.level > plant.calm_level, condition.tripped > 0
@@ -244,7 +255,11 @@ def step(
     """
     observations, masks, costs, counts, flags = outcome
     for index in range(len(actions)):
-        episode, true, action = _episode(arrays, index), view(TruePlants, true_plants, index), actions[index]
+        episode, true, action = (
+            episode_at(arrays, index),
+            view(TruePlants, true_plants, index),
+            actions[index],
+        )
         model, controller = episode.model, episode.controller
         clock = controller.clock
         if action >= 0 and clock.status != RUNNING:
@@ -317,7 +332,7 @@ def roll_out(arrays: tuple, true_plants: Any, size: int, fresh: bool, until: int
     If `fresh`, the next episode of each key is started first.
     """
     for index in range(size):
-        episode, true = _episode(arrays, index), view(TruePlants, true_plants, index)
+        episode, true = episode_at(arrays, index), view(TruePlants, true_plants, index)
         model, controller = episode.model, episode.controller
         clock, begun, due = controller.clock, fresh, 0
         if fresh:
@@ -332,7 +347,7 @@ def roll_out(arrays: tuple, true_plants: Any, size: int, fresh: bool, until: int
 
 
 @always_inline
-def _episode(arrays: tuple, index: int) -> Episode:
+def episode_at(arrays: tuple, index: int) -> Episode:
     model, controllers, plants, worlds, recordings = arrays
     return Episode(
         view(Model, model, None),

@@ -82,6 +82,22 @@ def single_reader(out: Outcome) -> Callable[[], tuple[float, bool, bool, dict[st
     return read
 
 
+def slot_reader(out: Outcome) -> Callable[[], tuple[float, bool, bool, dict[str, Any]]]:
+    """The same under polling."""
+    costs, counts, flags = (array.ravel() for array in (out.costs, out.counts, out.flags))
+
+    def read() -> tuple[float, bool, bool, dict[str, Any]]:
+        cost, flag = costs.tolist(), flags.tolist()
+        info = {
+            "time": counts.item(TIME),
+            "control_cost": cost[CONTROL_COST],
+            "sampling_cost": cost[SAMPLING_COST],
+        }
+        return cost[REWARD], flag[DIVERGED], flag[FINISHED], info
+
+    return read
+
+
 @dataclass(frozen=True)
 class Totals:
     """What each episode came to.
@@ -139,4 +155,7 @@ class Recording(NamedTuple):
     rows: int  # 0: nothing is recorded
 
 
-EVENTS = np.dtype([("rough", "?"), ("tripped", "?"), ("command_lost", "?")])
+# The last two are of polling: the slots since the loop's last sample, or 0 if it sends none, and its fate.
+EVENTS = np.dtype(
+    [("rough", "?"), ("tripped", "?"), ("command_lost", "?"), ("waited", "i4"), ("received", "?")], align=True
+)

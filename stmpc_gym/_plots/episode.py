@@ -43,12 +43,15 @@ def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0
     for row, panel in enumerate(picture.panels):
         three = [tidy(figure.add_subplot(grid[row, column], xlim=ends * unit)) for column in range(3)]
         _draw_loop(three, picture, panel)
-        for axes, heading in zip(three, ("states", "held inputs", "waits (slots)"), strict=True):
+        for axes, heading in zip(
+            three, ("states", "held inputs" if picture.books else "inputs", "waits (slots)"), strict=True
+        ):
             axes.set_title(heading if row == 0 else "", fontsize=10)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=unit == 1, steps=[1, 2, 5, 10]))
-    ends[1] += picture.longest_wait
+    ends[1] += picture.longest_wait * picture.books
     _draw_calendar(tidy(figure.add_subplot(grid[-1, :], xlim=ends * unit)), picture)
     occurs = {"lost sample": picture.lossy, "lost command": bool(picture.lost_commands)}
+    occurs |= {"feasible wait": picture.books, "booked slot": picture.books}
     markers = {label: style for label, style in _MARKERS.items() if occurs.get(label, True)}
     handles: list[Artist] = [
         Line2D([], [], linestyle="none", label=label, **style) for label, style in markers.items()
@@ -148,7 +151,8 @@ def _draw_calendar(axes: Axes, picture: Picture) -> None:
     _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if not d.received], "lost sample")
     if picture.lost_commands:
         _dots(axes, [(slot * unit, loop) for slot, loop in picture.lost_commands], "lost command")
-    _dots(axes, [((d.slot + d.wait) * unit, d.loop) for d in latest.values()], "booked slot")
+    if picture.books:
+        _dots(axes, [((d.slot + d.wait) * unit, d.loop) for d in latest.values()], "booked slot")
     names = [plain(name, 20) for name in picture.names]
     every = -(-len(names) // 16)
     axes.set_yticks(range(0, len(names), every), names[::every], fontsize=8)

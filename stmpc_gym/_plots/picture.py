@@ -41,6 +41,7 @@ class Picture(NamedTuple):
     panels: Sequence[Panel]
     losses: Sequence[FloatArray | None]  # per loop, the chance of a loss in each slot of its cycle
     lost_commands: Sequence[tuple[int, int]]  # each one's slot and loop
+    books: bool  # or else a decision's wait is the one that has just ended
 
 
 class Bar(NamedTuple):

@@ -153,7 +153,10 @@ class Moment(NamedTuple):
 
 
 class Scene:
-    """`cells` and `losses` are by loop; a loss is its chance in each slot of a cycle."""
+    """`cells` and `losses` are by loop; a loss is its chance in each slot of a cycle.
+
+    `ahead` is how far slots can be booked, or 0 where none are.
+    """
 
     def __init__(
         self,
@@ -169,6 +172,7 @@ class Scene:
             losses,
             np.arange(-past, ahead + 1),
         )
+        self._books = ahead > 0
         self._columns = min(len(cells), 4 if isinstance(next(iter(cells.values())), Rig) else 2)
         self._top = _TITLE + _ROW * -(-len(cells) // self._columns) + 16
         self._line = min(_LINE, _CALENDAR / len(names))
@@ -184,7 +188,8 @@ class Scene:
         pen.line((self._x(0), self._top - 8, self._x(0), self._y(len(self._names) - 1) + 8), "black")
         for decision in moment.decisions:
             self._draw_decision(pen, decision, moment.now)
-        keys = ["dot: sample", "ring: booked slot", "cross: lost sample", "shaded: rough spell", "red: trip"]
+        keys = ["dot: sample", *["ring: booked slot"] * self._books]
+        keys += ["cross: lost sample", "shaded: rough spell", "red: trip"]
         keys += ["grey: loses most samples"] * bool(self._losses)
         pen.text(_WIDTH / 2, self._height - 14, "     ".join(keys), GREY, align=0.5)
         return pen.pixels()
@@ -223,7 +228,7 @@ class Scene:
             pen.dot(x, y, size, BLUE)
         else:
             pen.line((x, y) + 0.85 * size * np.array([(-1, -1), (1, 1), (0, 0), (-1, 1), (1, -1)]), RED)
-        if (ahead := decision.slot + decision.wait - now) >= 0:
+        if self._books and (ahead := decision.slot + decision.wait - now) >= 0:
             pen.dot(self._x(ahead), y, size, "white", ring=BLUE)
 
     def _box(self, place: int) -> Box:

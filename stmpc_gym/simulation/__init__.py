@@ -3,6 +3,9 @@
 from stmpc_gym._kernel.controller.packing import calendar_of as calendar_of
 from stmpc_gym._kernel.outputs import Outcome, Totals
 from stmpc_gym._kernel.outputs import single_reader as single_reader
+from stmpc_gym._kernel.outputs import slot_reader as slot_reader
+from stmpc_gym._kernel.polling.packing import Index as Index
+from stmpc_gym._kernel.polling.packing import Rule as Rule
 from stmpc_gym._kernel.schedulers.features import FEASIBLE as FEASIBLE
 from stmpc_gym.simulation._actions import MODES as MODES
 from stmpc_gym.simulation._actions import Actions as Actions
@@ -14,7 +17,11 @@ from stmpc_gym.simulation._features import Features
 from stmpc_gym.simulation._features import features_for as features_for
 from stmpc_gym.simulation._forecast import Forecast
 from stmpc_gym.simulation._layout import DecodedObservation, ObservationLayout
+from stmpc_gym.simulation._polling import PollingLayout as PollingLayout
+from stmpc_gym.simulation._polling import PollingSimulator as PollingSimulator
+from stmpc_gym.simulation._polling import senders_space as senders_space
 from stmpc_gym.simulation._simulator import Decider as Decider
+from stmpc_gym.simulation._simulator import PollingMode as PollingMode
 from stmpc_gym.simulation._simulator import Simulator
 from stmpc_gym.simulation._trace import Decision, Trace
 from stmpc_gym.simulation._trace import unlike_loops as unlike_loops

@@ -11,6 +11,7 @@ from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym.scenario import Scenario
 
 MODES = ("wait", "hybrid", "box")
+A_WAIT = "an index into scenario.waits, not the wait itself"
 
 
 class Actions:
@@ -119,25 +120,24 @@ def checked_starts(scenario: Scenario, states: Any) -> FloatArray:
     return np.concatenate(vectors)
 
 
-def checked_actions(actions: Any, count: int, choices: int) -> IntArray:
+def checked_actions(actions: Any, shape: tuple[int, ...], choices: int, meaning: str = A_WAIT) -> IntArray:
     """A batch of actions as the kernel takes them."""
     given = np.asarray(actions)
     if given.dtype.kind not in "iu":
         raise InputError(f"the actions are of type {given.dtype}, but must be integers.")
-    if given.shape != (count,):
-        raise InputError(
-            f"the actions have shape {given.shape}, but must have ({count},): one per environment."
-        )
-    result = given.astype(np.int64)
+    if given.shape != shape:
+        each = "environment" if len(shape) == 1 else "environment and channel"
+        raise InputError(f"the actions have shape {given.shape}, but must have {shape}: one per {each}.")
+    result = given.astype(np.int64, order="C")
     if result.view(np.uint64).max() >= choices:  # as unsigned numbers, negative ones are large
-        raise outside_space(given[result.view(np.uint64).argmax()].item(), choices)
+        raise outside_space(given.flat[result.view(np.uint64).argmax()].item(), choices, meaning)
     return result
 
 
-def outside_space(action: object, choices: int) -> InputError:
+def outside_space(action: object, choices: int, meaning: str = A_WAIT) -> InputError:
     return InputError(
         f"action {shown(action)} is outside the action space. An action is an integer from 0 to "
-        f"{choices - 1}: an index into scenario.waits, not the wait itself."
+        f"{choices - 1}: {meaning}."
     )
 
 

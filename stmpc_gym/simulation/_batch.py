@@ -107,11 +107,7 @@ class Batch:
             Each episode's observation, mask and reward.
         """
         self._require_reset("step")
-        chosen = checked_actions(actions, self.size, self._choices)
-        if restart is not None:
-            if (restart := np.asarray(restart)).shape != (self.size,) or restart.dtype != bool:
-                raise InputError(f"restart must be a boolean array of shape ({self.size},).")
-            chosen[restart] = RESET
+        chosen = self._restarting(checked_actions(actions, (self.size,), self._choices), restart)
         if not self._repairs:
             for row in np.flatnonzero((chosen >= 0) & ~self.masks()[np.arange(self.size), chosen]):
                 raise InputError(f"environment {row}: {self._masked(int(row), chosen[row])}")
@@ -193,6 +189,7 @@ class Batch:
         events: tuple[str, ...] = ("rough", "tripped") if self._scenario.needs_true_plants else ()
         if self._scenario.uses("command_loss"):
             events = "rough", "tripped", "command_lost"
+        traced_events: list[Any] = [tuple(rows.events[name].T) for name in events]
         return Trace(
             self._scenario,
             slots,
@@ -200,7 +197,7 @@ class Batch:
             tuple(rows.u[:, part] for part in layout.inputs_of),
             tuple(decision for decision in self._decisions if decision.slot >= slots.start),
             bool(self.totals().diverged[0]),
-            *(tuple(rows.events[name].T) for name in events),
+            *traced_events,
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -213,6 +210,16 @@ class Batch:
         """Each loop's own states, without the inputs on their way."""
         parts = zip(ObservationLayout(self._scenario).states_of, self._scenario.loops, strict=True)
         return [slice(part.start, part.start + loop.states) for part, loop in parts]
+
+    def _scored(self, traced: bool, always_repairs: bool) -> "ScoredBatch":
+        return ScoredBatch(self, traced, always_repairs)
+
+    def _restarting(self, actions: IntArray, restart: BoolArray | None) -> IntArray:
+        if restart is not None:
+            if (restart := np.asarray(restart)).shape != (self.size,) or restart.dtype != bool:
+                raise InputError(f"restart must be a boolean array of shape ({self.size},).")
+            actions[restart] = RESET
+        return actions
 
     def _inputs(self, actions: IntArray, given: Any) -> FloatArray:
         if given is None and self._law:

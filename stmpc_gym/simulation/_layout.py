@@ -90,7 +90,7 @@ class ObservationLayout:
         Returns:
             Its parts.
         """
-        flat = self._checked(observation)
+        flat = checked_observation(observation, self.size)
         surprises = self.unsquash(flat[..., self.surprises])
         return DecodedObservation(
             loop=flat[..., self.loop].argmax(axis=-1),
@@ -114,9 +114,7 @@ class ObservationLayout:
         Returns:
             (batch, size), in float32.
         """
-        return np.require(
-            self._checked(observation).reshape(-1, self.size), requirements=["C", "W", "A", "E"]
-        )
+        return as_rows(checked_observation(observation, self.size))
 
     def masks(self, observations: Observation, narrowed: ArrayLike | None = None) -> BoolArray:
         """Read the feasible actions.
@@ -169,19 +167,26 @@ class ObservationLayout:
     def _slots(self, shares: FloatArray | Observation) -> IntArray:
         return np.rint(shares * self._longest_wait).astype(np.int64)
 
-    def _checked(self, observation: ArrayLike) -> Observation:
-        try:
-            flat = np.asarray(observation, dtype=np.float32)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"the observation is a {type(observation).__name__}, but must be an array. "
-                "Note that reset returns (observation, info)."
-            ) from None
-        if flat.ndim not in (1, 2) or flat.shape[-1] != self.size:
-            raise InputError(
-                f"the observation has shape {flat.shape}, but this scenario's has ({self.size},), "
-                f"or (n, {self.size}) in a batch. Is it from another scenario?"
-            )
-        if not -BOUND <= flat.min(initial=0) <= flat.max(initial=0) <= BOUND:
-            raise InputError("the observation holds NaN, or a value outside the observation space.")
-        return flat
+
+def checked_observation(observation: ArrayLike, size: int) -> Observation:
+    """One observation of this size, or a batch of them."""
+    try:
+        flat = np.asarray(observation, dtype=np.float32)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the observation is a {type(observation).__name__}, but must be an array. "
+            "Note that reset returns (observation, info)."
+        ) from None
+    if flat.ndim not in (1, 2) or flat.shape[-1] != size:
+        raise InputError(
+            f"the observation has shape {flat.shape}, but this scenario's has ({size},), "
+            f"or (n, {size}) in a batch. Is it from another scenario?"
+        )
+    if not -BOUND <= flat.min(initial=0) <= flat.max(initial=0) <= BOUND:
+        raise InputError("the observation holds NaN, or a value outside the observation space.")
+    return flat
+
+
+def as_rows(observations: Observation) -> Observation:
+    """Checked observations as the kernel takes them."""
+    return np.require(observations.reshape(-1, observations.shape[-1]), requirements=["C", "W", "A", "E"])

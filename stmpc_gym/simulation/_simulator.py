@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,18 @@ def _ignore(slots: int) -> None:
     """Nobody is watching."""
 
 
+class PollingMode(NamedTuple):
+    """The two arguments of `Polling-v1` that make it another kind of network."""
+
+    actuator: str = "hold"
+    observation: str = "raw"
+
+    @property
+    def network(self) -> str:
+        """Its name in a report."""
+        return "event-triggered" if self.observation == "errors" else "polled"
+
+
 class Simulator(Owner):
     """A scenario and its gains, ready to run. The environments and the benchmark are built on this.
 
@@ -53,6 +65,9 @@ class Simulator(Owner):
         advantage: Reward minus these advantages, and not minus the cost.
         scores: A scheduler as one table per loop, for `roll_out` and `choose`.
     """
+
+    polling: PollingMode | None = None  # None where slots are booked
+    _batch_class: type[Batch] = Batch
 
     def __init__(
         self,
@@ -96,9 +111,9 @@ class Simulator(Owner):
         size = integer("the number of environments", size, 1, 10**7)
         recorded = integer("recorded", recorded, 0, 10**9)
         if size > _SURELY_FEW:
-            _require_memory(size, Episodes(self._model, self._plants, 1, recorded).nbytes())
-        episodes = Episodes(self._model, self._plants, size, recorded)
-        return Batch(self.scenario, episodes, repairs, recorded, self.control.inputs)
+            _require_memory(size, self._episodes(1, recorded).nbytes())
+        episodes = self._episodes(size, recorded)
+        return self._batch_class(self.scenario, episodes, repairs, recorded, self.control.inputs)
 
     def play(
         self,
@@ -143,7 +158,7 @@ class Simulator(Owner):
         self._require_scores()
         integer("the number of seeds", len(seeds), 1, 10**8)
         integer("seed", min(seeds[0], seeds[-1]), 0, 2**64 - 1)
-        episodes = Episodes(self._model, self._plants, len(seeds))
+        episodes = self._episodes(len(seeds))
         episodes.seed(slice(None), seeds)
         horizon, stride = self.scenario.horizon, max(1, int(_WORK / (len(seeds) * self.scenario.slot_work)))
         for done in range(0, horizon, stride):
@@ -186,6 +201,9 @@ class Simulator(Owner):
         nominal_slots((self._model[:], self._plants.plants[:]), self._plants.new_buffers(), loop, u, x)
         return x
 
+    def _episodes(self, size: int, recorded: int = 0) -> Episodes:
+        return Episodes(self._model, self._plants, size, recorded)
+
     def _require_scores(self) -> None:
         if not self._has_scores:
             raise InputError("this simulator has no scheduler of its own. Give it scores.")
@@ -223,6 +241,8 @@ class Decider:
     """
 
     def __init__(self, simulator: Simulator, predict: Callable[[Observation, BoolArray], Any]) -> None:
+        if simulator.polling:
+            raise InputError("the runtime books slots, so it cannot run a policy for polling.")
         self._scenario = simulator.scenario
         self._layout = simulator.layout
         self._law = simulator.control.inputs
@@ -272,7 +292,7 @@ class Decider:
             self._forms[mode] = Actions(scenario, mode)
         chosen, inputs = self._forms[mode].decode(answer, np.array([loop]))
         action = nearest_feasible(
-            scenario, checked_actions(chosen, 1, len(scenario.waits)), self._layout.masks(observation)
+            scenario, checked_actions(chosen, (1,), len(scenario.waits)), self._layout.masks(observation)
         )
         if inputs is None and self._law:
             inputs = self._law(observation, action)

@@ -25,8 +25,8 @@ class Decision(NamedTuple):
     Attributes:
         slot: When it was made.
         loop: The index of the loop that decided.
-        wait: In slots, as it was applied.
-        feasible: The waits that it could choose from.
+        wait: In slots, as it was applied. Under polling, the slots since the loop's last sample.
+        feasible: The waits that it could choose from. Empty under polling.
         received: False if the sample was lost.
         repaired: Whether the action was masked and moved.
     """
@@ -54,6 +54,7 @@ class Trace:
             sampled exactly.
         tripped: In the same form, whether each slot ended in a trip.
         command_lost: In the same form, whether a command was lost in each slot. Empty without `command_loss`.
+        polled: Whether the senders were chosen slot by slot. `decisions` then lists the samples after slot 0.
     """
 
     scenario: Scenario
@@ -65,6 +66,7 @@ class Trace:
     rough: tuple[BoolArray, ...] = ()
     tripped: tuple[BoolArray, ...] = ()
     command_lost: tuple[BoolArray, ...] = ()
+    polled: bool = False
 
     @property
     def control_costs(self) -> tuple[FloatArray, ...]:
@@ -90,6 +92,8 @@ class Trace:
             table["command_lost"] = lost.tolist()
         decisions = [decision._asdict() for decision in self.decisions]
         head = {"format_version": FORMAT_VERSION, "scenario": self.scenario.name, "diverged": self.diverged}
+        if self.polled:
+            head["polled"] = True
         return {**head, "loops": loops, "decisions": decisions}
 
     def to_csv(self) -> str:
@@ -149,6 +153,8 @@ class Trace:
         heading = (title or scenario.name) + (" (diverged)" if self.diverged else "")
         lossy = any(loop.link.rate for loop in scenario.loops)
         seconds, longest = scenario.slot_seconds, scenario.waits[-1]
+        if self.polled:
+            longest = max((d.wait for d in self.decisions if d.loop in shown), default=1)
         return Picture(
             heading,
             names,
@@ -160,6 +166,7 @@ class Trace:
             panels,
             [loop.by_slot for loop in scenario.loops],
             [(self.slots[place], loop) for loop, place in np.argwhere(self.command_lost).reshape(-1, 2)],
+            not self.polled,
         )
 
     def _chosen(self) -> list[int]:

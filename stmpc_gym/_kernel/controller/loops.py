@@ -59,6 +59,12 @@ def decide(model: Model, controller: Controller, action: int, inputs: Pointer, g
     progress.decided = controller.clock.slot
 
 
+@inline
+def apply_gain(model: Model, controller: Controller, loop: Record, action: int) -> None:
+    """Hold the input of this action's gain for the loop's prediction, and book nothing."""
+    _hold_input(loop.states, model, controller, loop, action, controller.u, np.bool_(False))
+
+
 @no_inline
 def keep_input(model: Model, controller: Controller, loop: Record, old: Pointer) -> None:
     """The loop's command was not acknowledged, so its actuator still holds the `old` input."""
@@ -122,6 +128,15 @@ def receive(
     for i in range(n):
         predicted[i] = sample[i] if arrives else predicted[i]
     progress.heard = progress.next if arrives else progress.heard
+
+
+@inline
+def measured(model: Model, loop: Record) -> int:
+    """How many entries of a sample count.
+
+    The inputs on their way are not measured. They are the controller's own, if it knows the limits.
+    """
+    return loop.plant_states if model.network.others_at else loop.states
 
 
 @inline

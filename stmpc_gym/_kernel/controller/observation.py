@@ -33,7 +33,7 @@ def observation_slices(scenario: Scenario) -> dict[str, slice]:
 
 
 @inline
-def _squash(x: float) -> float:
+def squash(x: float) -> float:
     """ObservationLayout.squash. A float's bits, read as an integer, are that piecewise linear logarithm."""
     size = abs(x)
     logarithm = 1 + (np.float64(size).view(np.int64) - _ONE) * 2.0**-52
@@ -41,14 +41,14 @@ def _squash(x: float) -> float:
 
 
 @inline
-def _squash_all(count: int, values: Pointer, out: Pointer) -> None:
+def squash_all(count: int, values: Pointer, out: Pointer) -> None:
     if count < 8:
         for i in range(count):
             no_vectorize()
-            out[i] = _squash(values[i])
+            out[i] = squash(values[i])
     else:
         for i in range(count):
-            out[i] = _squash(values[i])
+            out[i] = squash(values[i])
 
 
 @inline
@@ -63,7 +63,7 @@ def as_observed(x: float) -> float:
     """What a policy decodes of x. Rollouts decide on this, so that they match the step-by-step path."""
     if abs(x) <= 2:  # the usual case, spared the round trip
         return np.float64(np.float32(x))
-    return unsquash(np.float32(_squash(x)))  # type: ignore[arg-type]
+    return unsquash(np.float32(squash(x)))  # type: ignore[arg-type]
 
 
 @inline
@@ -77,10 +77,10 @@ def observe(model: Model, controller: Controller, out: Pointer) -> None:
         no_vectorize()
         progress = record(controller.progress, index)
         who[index] = index == deciding
-        ages[index] = _squash((slot - progress.heard) * per_slot)
+        ages[index] = squash((slot - progress.heard) * per_slot)
         countdowns[index] = (progress.next - slot) * per_slot
-    _squash_all(network.states, controller.predicted, predictions)
-    _squash_all(network.inputs, controller.u, at(out, network.inputs_at))
+    squash_all(network.states, controller.predicted, predictions)
+    squash_all(network.inputs, controller.u, at(out, network.inputs_at))
     loop = record(model.loops, deciding)
     for i in range(network.predictions_at - network.sample_at):
         no_vectorize()
@@ -88,13 +88,24 @@ def observe(model: Model, controller: Controller, out: Pointer) -> None:
     for action in range(network.actions):
         no_vectorize()
         mask[action] = controller.mask[action]
-    out[network.remaining_at] = min(1 - slot / network.horizon, _BELOW_ONE) if slot else 1.0
-    for index in range(network.loops if network.mismatched else 0):
-        no_vectorize()
-        progress, pair = record(controller.progress, index), at(out, network.surprises_at + 2 * index)
-        pair[0], pair[1] = _squash(progress.nis), _squash(progress.mean_nis)
+    out[network.remaining_at] = remaining(model, slot)
+    observe_surprises(model, controller, at(out, network.surprises_at))
     for action in range(network.actions if network.delivers else 0):
         no_vectorize()
         out[network.delivery_at + action] = (
             1 - model.numbers[loop.losses + (slot + model.waits[action]) % loop.loss_cycle]
         )
+
+
+@inline
+def remaining(model: Model, slot: int) -> float:
+    """The share of the episode that is left. In float32 it is 1 at slot 0 only."""
+    return min(1 - slot / model.network.horizon, _BELOW_ONE) if slot else 1.0
+
+
+@inline
+def observe_surprises(model: Model, controller: Controller, out: Pointer) -> None:
+    for index in range(model.network.loops if model.network.mismatched else 0):
+        no_vectorize()
+        progress, pair = record(controller.progress, index), at(out, 2 * index)
+        pair[0], pair[1] = squash(progress.nis), squash(progress.mean_nis)

@@ -1,6 +1,7 @@
 """The plants, their noise and their links: first as designed, then as they truly are."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -188,10 +189,8 @@ def deviate(model: Model, plants: Plants, world: World, true: TruePlants, index:
 
 
 @inline
-def settle(
-    model: Model, plants: Plants, world: World, true: TruePlants, index: int, drive: Pointer
-) -> Pointer:
-    """After the design model's slot: add the deviation, filter, and trip. Returns the sensor's sample.
+def settle(model: Model, plants: Plants, world: World, true: TruePlants, index: int, drive: Pointer) -> None:
+    """After the design model's slot: add the deviation, filter, and trip.
 
     `drive` is the B u of the controller's model, which the filter has too.
     """
@@ -228,7 +227,15 @@ def settle(
             x[i] = estimate[i] = 0.0
         condition.input_cost, condition.trips = 0.0, condition.trips + 1
         _forget_command(model, true, loop)
-    return estimate if plant.outputs else x
+
+
+@inline
+def sample_of(model: Model, plants: Plants, world: World, true: Any, index: int) -> Pointer:
+    """What the loop's sensor would send now: its filter's estimate, or else the state."""
+    state_at = record(model.loops, index).state_at
+    if true is not None and record(plants.loops, index).outputs:
+        return at(true.estimates, state_at)
+    return at(world.x, state_at)
 
 
 @inline

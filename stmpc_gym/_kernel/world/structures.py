@@ -8,6 +8,7 @@ from stmpc_gym._kernel.pointers import Array, Pointer
 CONDITION = fields(
     [
         "bad",  # the state of its link
+        "loses",  # whether a sample in the coming slot would be lost
         "rough",  # the regime of the coming slot
         "tripped",  # in the last slot
         "trips",

@@ -1,0 +1,1 @@
+"""The same controller and the same world, with the senders chosen anew in every slot."""

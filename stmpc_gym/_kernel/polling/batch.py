@@ -1,0 +1,73 @@
+"""The kernel's state for a batch of polled episodes, behind plain arrays. Arguments are trusted."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stmpc_gym._kernel.batch import NO_INPUTS, NO_STARTS, Episodes
+from stmpc_gym._kernel.compiler import specialised
+from stmpc_gym._kernel.controller.structures import Model
+from stmpc_gym._kernel.episode import KEEP, RESET
+from stmpc_gym._kernel.outputs import Outcome, Totals, new_outcome
+from stmpc_gym._kernel.polling import episode, rules
+from stmpc_gym._kernel.polling.packing import Polling
+from stmpc_gym._kernel.world.packing import PackedPlants
+from stmpc_gym._support.types import FloatArray, IntArray
+
+_NO_RULE = np.empty(0), 0  # the entry's last two arguments, for a step that ends after one slot
+_STEPS: dict[bool, Any] = {}
+
+
+class PolledEpisodes(Episodes):
+    """An action is a row with a sender for each channel. One number stands for all of them."""
+
+    def __init__(
+        self, model: Model, plants: PackedPlants, polling: Polling, size: int, recorded: int = 0
+    ) -> None:
+        super().__init__(model, plants, size, recorded)
+        self._polling = polling
+        self._widths = int(polling.setup["observation_size"]), 0
+        self._action = np.zeros((1, model.network["channels"]), np.int64)
+        self._outcome = new_outcome(1, *self._widths)
+
+    def step(
+        self, actions: IntArray, inputs: FloatArray = NO_INPUTS, starts: FloatArray = NO_STARTS
+    ) -> Outcome:
+        return self._run(actions, starts, *_NO_RULE)
+
+    def roll_out(self, fresh: bool, until: int) -> None:
+        self._run(
+            np.full(self.size, RESET if fresh else KEEP), NO_STARTS, rules.new_scratch(self._model), until
+        )
+
+    def totals(self, rows: Any = slice(None)) -> Totals:
+        """The waits of a loop fill the slots that have passed."""
+        totals = super().totals(rows)
+        slots = self._controllers.clock["slot"][rows]
+        return replace(totals, waited=np.zeros_like(totals.waited) + slots[:, None])
+
+    def afresh(self, recorded: int) -> "PolledEpisodes":
+        recorded = max(recorded, self._recordings.rows)
+        return PolledEpisodes(self._model, self._plants, self._polling, self.size, recorded)
+
+    def _run(self, actions: IntArray, starts: FloatArray, scratch: FloatArray, until: int) -> Outcome:
+        senders = actions.reshape(self.size, -1)
+        if senders.size < self.size * self._action.size:
+            senders = senders.repeat(self._action.size, axis=1)
+        out = new_outcome(self.size, *self._widths)
+        if self._step is None:
+            self._step = partial(self._compiled_step(), *self._arrays(), self._polling[:])
+        self._step(out[:], senders, starts, scratch, until)
+        if self._plants.can_fail:
+            self._plants.report_failures(self._worlds)
+        return out
+
+    def _first_arguments(self) -> tuple:
+        return *self._arrays(), self._polling[:], self._outcome[:], self._action, NO_STARTS, *_NO_RULE
+
+    def _compiled_step(self) -> Any:
+        if (kind := self._true is None) not in _STEPS:
+            _STEPS[kind] = specialised(episode.step, *self._first_arguments())
+        return _STEPS[kind]
