@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import gymnasium as gym
 
-from stmpc_gym._support.errors import one_of
+from stmpc_gym._support.errors import InputError, one_of
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -109,6 +109,9 @@ IDS: dict[str, Task[str]] = {
 }
 
 
+POLLING = "stmpc/Polling-v1"  # it stands for no task, and takes any scenario
+
+
 def is_id(source: object) -> bool:
     """Whether this is written as one of our ids, known or not."""
     return isinstance(source, str) and bool(re.fullmatch(r"(stmpc_gym:)?stmpc/\w+-v\d+", source))
@@ -119,6 +122,11 @@ def task_of(source: Any) -> Task[Any]:
     if isinstance(source, Task):
         return source
     if is_id(source):
+        if source.endswith(POLLING):
+            raise InputError(
+                f"{POLLING} takes any scenario, and stands for none. Name the scenario here. "
+                'Policies such as "polled", and agents of that environment, then run without booking.'
+            )
         return IDS[one_of("id", source.removeprefix("stmpc_gym:"), IDS)]
     return Task(source)
 
@@ -140,3 +148,9 @@ def register() -> None:
             vector_entry_point="stmpc_gym.envs:NetworkVectorEnv",
             kwargs=task.env_arguments(),
         )
+    gym.register(
+        POLLING,
+        entry_point="stmpc_gym.polling:PollingEnv",
+        vector_entry_point="stmpc_gym.polling:PollingVectorEnv",
+        kwargs={"scenario": "two-loop"},
+    )

@@ -4,18 +4,17 @@ Their code is imported on demand, so that `--help` can list them at once.
 """
 
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any, Literal, NamedTuple
 
 from stmpc_gym._support.errors import unknown
 
-_PACKAGE = "stmpc_gym.policies."
-
 
 class Listing(NamedTuple):
     """What is known of one class of policy. None of it holds for a subclass."""
 
-    policy_class: str  # as module:name, within stmpc_gym.policies
+    policy_class: str  # as module:name, within its package
     builder: str = ""  # the function that builds it from a scenario, if the class itself does not
     # When the standard table has it. "optional": where it can be built. "mismatch": where there are
     # surprises. "limits": where there are input or trip limits. "far": where it can be built, and loops start
@@ -30,6 +29,7 @@ class Listing(NamedTuple):
     # These two are for estimates of time.
     decides_by: Literal["table", "plan", "programme", "other"] = "other"
     designs: Literal["nothing", "one period", "every period", "a schedule"] = "one period"
+    package: str = "stmpc_gym.policies"
 
 
 _PLANNER = Listing("", strong=True, decides_by="plan", designs="every period")
@@ -67,7 +67,23 @@ POLICIES = {
 PERIODIC = Listing("_schedules:Periodic", standard="optional", any_gains=True, decides_by="table")
 _UNLISTED = Listing("", standard="never", baseline=False, repeatable=False)
 _AUCTION = _AGENT._replace(policy_class="_agent:AuctionAgent", standard="never")
-_BY_CLASS = {_PACKAGE + listing.policy_class: listing for listing in (*POLICIES.values(), PERIODIC, _AUCTION)}
+
+# These are for a network on which nothing is booked.
+_CYCLE = Listing("_policies:Cycle", standard="never", decides_by="table", package="stmpc_gym.polling")
+_BY_INDEX = {
+    "oldest-first": _CYCLE._replace(policy_class="_policies:OldestFirst"),
+    "polled": _CYCLE._replace(policy_class="_policies:Polled"),
+    "event-triggered": _CYCLE._replace(policy_class="_policies:EventTriggered"),
+}
+POLLING_POLICIES = {
+    **{name + suffix: listing for name, listing in _BY_INDEX.items() for suffix in ("", ":predict")},
+    "optimal-polling": _CYCLE._replace(policy_class="_policies:OptimalPolling"),
+}
+
+NAMED = POLICIES | POLLING_POLICIES
+_BY_CLASS = {
+    f"{each.package}.{each.policy_class}": each for each in (*NAMED.values(), PERIODIC, _AUCTION, _CYCLE)
+}
 
 
 def listing_of(policy: object) -> Listing:
@@ -77,8 +93,9 @@ def listing_of(policy: object) -> Listing:
 
 def builder(name: str, what: str = "policy") -> Callable[..., Any]:
     """Get the function that builds a built-in policy from a scenario. `what` is for the error."""
-    if name not in POLICIES:
-        raise unknown(what, name, [*POLICIES, "periodic:T"])
-    listing = POLICIES[name]
+    if name not in NAMED:
+        raise unknown(what, name, [*NAMED, "periodic:T"])
+    listing = NAMED[name]
     module, attribute = (listing.builder or listing.policy_class).split(":")
-    return getattr(import_module(_PACKAGE + module), attribute)
+    build = getattr(import_module(f"{listing.package}.{module}"), attribute)
+    return partial(build, actuator="predict") if name.endswith(":predict") else build

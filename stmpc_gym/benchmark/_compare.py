@@ -13,7 +13,7 @@ from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.values import integer, text
 from stmpc_gym._support.workers import check_workers
 from stmpc_gym.benchmark._report import Report
-from stmpc_gym.benchmark._result import Result, result_of
+from stmpc_gym.benchmark._result import BOOKED, Result, kind_of, result_of
 from stmpc_gym.benchmark._running import Contender, contender, contenders, evaluate, notes_on_unused
 from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies, is_far_from_linear
 from stmpc_gym.benchmark._verdicts import arranging, is_long_run
@@ -164,9 +164,12 @@ def _reference_among(everyone: list[Contender]) -> Contender | None:
 
 def _results(rows: _Rows, totals: dict[Contender, Totals], mpc: Contender) -> tuple[Result, ...]:
     baselines = [each for each in totals if each.evaluator.listing.baseline]
-    best = min(baselines, key=lambda each: totals[each].cost.mean())
     results = []
     for row in rows.values():
+        rivals = [
+            each for each in baselines if kind_of(each.evaluator) in (BOOKED, kind_of(row[0].evaluator))
+        ]
+        best = min(rivals, key=lambda each: totals[each].cost.mean())
         against = None if row[0] in baselines else (best.name, totals[best].cost)
         results.append(result_of(row, [totals[each] for each in row], totals[mpc].cost, against))
     return tuple(results)

@@ -15,7 +15,7 @@ from stmpc_gym._support.tables import (
     terminal_width,
 )
 from stmpc_gym.benchmark._columns import Column, constants, csv_of, table_of
-from stmpc_gym.benchmark._result import Result
+from stmpc_gym.benchmark._result import ANOTHER_KIND, Result
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
 from stmpc_gym.benchmark._study import Study
 
@@ -84,6 +84,7 @@ class Report(Study):
             *constants(episodes=self.episodes, seed=self.seed),
             Column("trips", optional=not scenario.uses("trip")),
             *(Column(name, optional=True) for name in ("caveat", "assumption", "follows")),
+            *map(Column, ("network", "actuator") if self._polls else ()),
         ]
         return csv_of(columns, self.results)
 
@@ -96,7 +97,11 @@ class Report(Study):
             for r in self._ranked()
         ]
         bound = self.tight_bound or self.lower_bound
-        return report_figure(self._title(), bars, bound if self.long_run else None)
+        return report_figure(self._title(), bars, bound if self.long_run and not self._polls else None)
+
+    @property
+    def _polls(self) -> bool:
+        return any(result.network != "booked" for result in self.results)
 
     def _ranked(self) -> list[Result]:
         return sorted(self.results, key=lambda result: result.cost)
@@ -107,7 +112,7 @@ class Report(Study):
         return result.cost - best.cost, interval
 
     def _gap(self, result: Result, bound: float | None) -> float | None:
-        if not bound or not self.long_run or result.diverged:
+        if not bound or not self.long_run or result.diverged or result.network != "booked":
             return None
         return result.cost / bound - 1
 
@@ -150,6 +155,8 @@ class Report(Study):
         for key, consequence in _IGNORED.items():
             if blind := ", ".join(result.policy for result in ranked if key in result.ignores):
                 yield f"These ignore {key}, and {consequence}: {blind}."
+        if self._polls:
+            yield ANOTHER_KIND
         yield from self.notes
         for caveat in dict.fromkeys(result.caveat for result in ranked if result.caveat):
             names = [result.policy for result in ranked if result.caveat == caveat]
@@ -159,8 +166,9 @@ class Report(Study):
             yield "! Episodes diverged. The cost includes the charge for their remaining slots."
         bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}
         known = [f"{name}, {format_number(bound)}" for name, bound in bounds.items() if bound]
-        if known and self.long_run:
-            yield f"Gaps are to {', and to '.join(known)}."
+        if known and self.long_run and any(result.network == "booked" for result in ranked):
+            scope = " They hold only where slots are booked." if self._polls else ""
+            yield f"Gaps are to {', and to '.join(known)}.{scope}"
         if self.left_out:
             flags = " ".join(f"--policy {name}" for name in self.left_out)
             yield f"Left out as slow on this scenario: {', '.join(self.left_out)}. Ask with {flags}."
@@ -172,6 +180,7 @@ class Report(Study):
         has_both_parts = any(r.control_cost for r in ranked) and any(r.sampling_cost for r in ranked)
         columns = [
             Column("policy"),
+            *([Column("network", "kind")] if self._polls else ()),
             Column("cost", ends="cost_ci", flagged=True),
             Column(
                 "above the best",
@@ -188,7 +197,7 @@ class Report(Study):
             Column("repaired", show=percent, optional=True),
             Column("diverged", show=percent, optional=True),
         ]
-        table = table_of(columns, ranked)
+        table = table_of(columns, ranked, labels=2 if self._polls else 1)
         # Long names and lists of twins can be wrapped, which makes room before any column has to go.
         unbroken = min(max(len(result.policy) for result in self.results) + 1, 24)
         wrappable = max(0, max(len(result.policy) for result in ranked) - unbroken)
@@ -203,14 +212,14 @@ def _without_twins(ranked: list[Result]) -> list[Result]:
     twins: dict[object, list[Result]] = {}
     for r in ranked:
         is_baseline = r.vs_best_baseline is None
-        behaviour = r.episode_costs.tobytes(), r.control_cost, r.mean_interval, r.repaired, r.caveat
+        behaviour = r.episode_costs.tobytes(), r.control_cost, r.mean_interval, r.repaired, r.caveat, r.kind
         twins.setdefault(behaviour if is_baseline else r.policy, []).append(r)
     return [replace(same[0], policy=", ".join(r.policy for r in same)) for same in twins.values()]
 
 
 def _remark(result: Result) -> str:
     """Sum up a row's notes, for the figure."""
-    remarks = []
+    remarks = [] if result.network == "booked" else [result.kind]
     if result.caveat:
         remarks.append("mean not to be trusted")
     if result.assumption:
@@ -239,7 +248,12 @@ def _details(ranked: list[Result]) -> Iterator[str | Table]:
         Column("minus mpc", "vs_mpc.difference", "vs_mpc.difference_ci", sign="+"),
     ]
     yield table_of(columns, ranked, labels=2)
-    yield from _against_the_best_baseline([result for result in ranked if result.vs_best_baseline])
+    by_baseline: dict[str, list[Result]] = {}
+    for result in ranked:
+        if result.vs_best_baseline:
+            by_baseline.setdefault(result.vs_best_baseline.against, []).append(result)
+    for baseline, agents in by_baseline.items():
+        yield from _against_the_best_baseline(baseline, agents)
     yield "Each state's peak over all episodes, and the share of slots with an input at its limit:"
     yield _limits_table(ranked)
     notes = [f"{r.policy}: {r.description}." for r in ranked if r.description not in ("", r.assumption)]
@@ -248,10 +262,8 @@ def _details(ranked: list[Result]) -> Iterator[str | Table]:
         yield "\n".join(notes)
 
 
-def _against_the_best_baseline(agents: list[Result]) -> Iterator[str | Table]:
-    if not agents or agents[0].vs_best_baseline is None:
-        return
-    yield f"Against the best baseline, {agents[0].vs_best_baseline.against}:"
+def _against_the_best_baseline(baseline: str, agents: list[Result]) -> Iterator[str | Table]:
+    yield f"Against the best baseline, {baseline}:"
     columns = [
         Column("policy"),
         Column("difference", "vs_best_baseline.difference", "vs_best_baseline.difference_ci", sign="+"),

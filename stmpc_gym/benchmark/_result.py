@@ -20,6 +20,9 @@ from stmpc_gym.policies import Evaluator
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Totals
 
+BOOKED = ("booked", "hold")
+ANOTHER_KIND = "Polled and event-triggered rows run on another kind of network, whose sensors cannot sleep."
+
 
 @dataclass(frozen=True)
 class LoopResult:
@@ -72,7 +75,8 @@ class Result:
         diverged: The share of episodes that diverged. Their charge is part of the cost.
         vs_mpc: Against the MPC in the same episodes: the `difference` (below 0 is better), its
             `difference_ci`, and the `probability_of_improvement`.
-        vs_best_baseline: For agents and your own policies, the same `against` the report's cheapest baseline.
+        vs_best_baseline: For agents and your own policies, the same `against` the report's cheapest baseline
+            that books, or is of their own kind.
         training_seeds: Where there are several: their `costs`, the interquartile mean `iqm`, and `iqm_ci`.
         loops: Per loop: `name`, `control_cost`, `sampling_cost`, `mean_interval`, its states' `peaks`, and
             the share of slots in `saturation`.
@@ -82,6 +86,8 @@ class Result:
         caveat: Why the true mean may lie far outside the interval, if it may.
         follows: The baseline that decides in its place, if one does.
         ignores: The keys of the scenario that it decides without: `loss.by_slot` or `command_loss`.
+        network: "booked", or for a policy of `Polling-v1`, "polled" or "event-triggered".
+        actuator: "hold", or there also "predict".
     """
 
     policy: str
@@ -105,6 +111,19 @@ class Result:
     caveat: str = ""
     follows: str = ""
     ignores: str = ""
+    network: str = "booked"
+    actuator: str = "hold"
+
+    @property
+    def kind(self) -> str:
+        """The network and the actuator, as a table shows them."""
+        return self.network if self.actuator == "hold" else f"{self.network}, predict"
+
+
+def kind_of(evaluator: Evaluator) -> tuple[str, str]:
+    """Name its network and its actuators."""
+    polling = evaluator.simulator.polling
+    return (polling.network, polling.actuator) if polling else BOOKED
 
 
 def is_certain(evaluators: Sequence[Evaluator]) -> bool:
@@ -124,6 +143,8 @@ def result_of(
     gains = ", ".join(dict.fromkeys(each.simulator.control.name for each in evaluators))
     assumption = _joined((text for each, run in pairs for text in each.assumptions(run)), ". It is also ")
     caveats = [caveat(each, run) for each, run in pairs]
+    network, actuator = kind_of(evaluators[0])
+    decisions = max(totals.decisions.sum(), 1)
     return Result(
         policy=row[0].name,
         control="own inputs" if totals.chose_inputs.any() else gains,
@@ -133,8 +154,8 @@ def result_of(
         cost_ci=mean_interval(costs, certain=certain),
         control_cost=float(totals.control_cost.sum(axis=1).mean()),
         sampling_cost=float(totals.sampling_cost.sum(axis=1).mean()),
-        mean_interval=float(totals.waited.sum() / totals.decisions.sum()),
-        repaired=float(totals.repairs.sum() / totals.decisions.sum()),
+        mean_interval=float(totals.waited.sum() / decisions),
+        repaired=float(totals.repairs.sum() / decisions),
         diverged=float(totals.diverged.mean()),
         vs_mpc=_comparison(costs, "mpc", mpc, certain),
         vs_best_baseline=_comparison(costs, *best, certain) if best else None,
@@ -146,6 +167,8 @@ def result_of(
         caveat=next((text for text in caveats if text), ""),
         follows=_joined(each.policy.follows for each in evaluators),
         ignores=_joined(map(ignored, evaluators)),
+        network=network,
+        actuator=actuator,
     )
 
 

@@ -55,7 +55,10 @@ def contenders(
     if not members:
         raise InputError(f"policy {shown(name)} is an empty list.")
     with within(f"policy {shown(name)}"):
-        return [Contender(name, evaluator_for(member, task, overrides), overrides) for member in members]
+        evaluators = [evaluator_for(member, task, overrides) for member in members]
+        if len({each.simulator.polling for each in evaluators}) > 1:
+            raise InputError("its training seeds are for different kinds of network. Give each kind a row.")
+    return [Contender(name, each, overrides) for each in evaluators]
 
 
 def contender(name: str, policy: Any, scenario: Scenario) -> Contender:

@@ -5,13 +5,14 @@ from os import PathLike, fspath
 from typing import Any
 
 from stmpc_gym._catalog.ids import SUITE, Task, task_of
+from stmpc_gym._catalog.policies import NAMED
 from stmpc_gym._support.errors import InputError, one_of, warn, within
 from stmpc_gym._support.progress import showing, track
 from stmpc_gym._support.values import text
 from stmpc_gym.benchmark._compare import compare
 from stmpc_gym.benchmark._result import Result
 from stmpc_gym.benchmark._suite_result import Suite, Suites
-from stmpc_gym.policies import NAMES, is_stored
+from stmpc_gym.policies import is_stored
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 _SCENARIOS = [task.scenario for task in SUITE.values()]
@@ -107,7 +108,7 @@ def _rows(given: Any) -> dict[str, Any]:
         if not is_by_scenario:
             return {text("a policy's name", label): each for label, each in given.items()}
     if isinstance(given, list | tuple) and all(isinstance(each, str | PathLike) for each in given):
-        are_training_seeds = all(name not in NAMES and is_stored(name) for name in map(fspath, given))
+        are_training_seeds = all(name not in NAMED and is_stored(name) for name in map(fspath, given))
         if not are_training_seeds:
             return {fspath(name): name for name in given}
     return {getattr(given, "__name__", "policy"): given}

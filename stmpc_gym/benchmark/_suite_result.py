@@ -33,6 +33,7 @@ class IdResult:
     caveat: str = ""
     follows: str = ""
     training_seeds: int = 1
+    network: str = "booked"  # with the actuator, as a report's table shows it
 
 
 class _Saved(Findings):
@@ -98,6 +99,7 @@ class Suite(_Saved):
                 caveat=result.caveat,
                 follows=result.follows,
                 training_seeds=len(result.episode_costs),
+                network=result.kind,
             )
             for (env_id, (result, reference)), ratio in zip(results.items(), score.ratios, strict=True)
         ]
@@ -110,7 +112,8 @@ class Suite(_Saved):
         assumed = next((s.assumption for s in self.ids if s.assumption), None)
         columns = [*constants(policy=self.policy), *map(Column, ("id", "episodes", "cost", "best_periodic"))]
         columns += [Column("ratio", ends="ratio_ci"), Column("assumption", lambda _: assumed, optional=True)]
-        return csv_of([*columns, Column("training_seeds")], _rows(self))
+        columns += [Column("training_seeds"), *constants(**_other_network(self))]
+        return csv_of(columns, _rows(self))
 
     def _blocks(self, details: bool = False) -> Blocks:
         columns = [Column("id"), Column("cost", flagged=True), Column("best-periodic", "best_periodic")]
@@ -135,9 +138,19 @@ def _rows(result: Suite, label: str = "score") -> list[IdResult]:
     return [*result.ids, last]
 
 
+def _other_network(result: Suite) -> dict[str, str]:
+    """Name the kinds of network that it has run on, unless all was booked."""
+    kinds = "; ".join(dict.fromkeys(row.network for row in result.ids))
+    return {} if kinds == "booked" else {"network": kinds}
+
+
 def _notes(result: Suite) -> list[str]:
     assumptions = dict.fromkeys(row.assumption for row in result.ids if row.assumption)
     notes = [f"It is {assumption}." for assumption in assumptions]
+    notes += [
+        f"It runs on another kind of network than best-periodic: {kinds}."
+        for kinds in _other_network(result).values()
+    ]
     notes += [f"? Its mean on {row.id} cannot be trusted: {row.caveat}." for row in result.ids if row.caveat]
     notes += [f"On {row.id} it follows {row.follows}." for row in result.ids if row.follows]
     if any(row.diverged for row in result.ids):
@@ -189,6 +202,7 @@ class Suites(_Saved):
             Column("training_seeds", "alone.training_seeds"),
             Column("assumption", "alone.assumption", optional=True),
             Column("follows", "alone.follows", optional=True),
+            Column("network", lambda row: _other_network(self[row.policy]).get("network"), optional=True),
         ]
         return csv_of(columns, rows)
 

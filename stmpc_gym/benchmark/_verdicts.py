@@ -66,7 +66,8 @@ def _samplings(evaluator: Evaluator, totals: Totals) -> list[_Sampling]:
 def _instability(evaluator: Evaluator, totals: Totals, trips_suffice: bool) -> str:
     """Say which loops do not survive their loss. With `trips_suffice`, a restart counts as surviving."""
     scenario = evaluator.scenario
-    if evaluator.simulator.control.is_misled_in(scenario):  # what is known rests on right predictions
+    # What is known rests on right predictions, and on waits that a lost sample does not shorten.
+    if evaluator.simulator.control.is_misled_in(scenario) or evaluator.simulator.polling:
         return ""
 
     @cache
@@ -122,7 +123,7 @@ def _runaway(evaluator: Evaluator, totals: Totals) -> str:
     share = f"{episodes.sum():,} of {counted(len(episodes), 'episode')}"
     fault = f"{_named(loops)} ran away in {share}, with its input at its limit"
     clips_gains = not (evaluator.simulator.control.inputs or totals.chose_inputs.any())
-    if clips_gains and any(loop.K is None for loop in loops):
+    if clips_gains and not evaluator.simulator.polling and any(loop.K is None for loop in loops):
         fault += " (the policy constrained plans within the limits)"
     return fault
 
@@ -184,7 +185,7 @@ def ignored(evaluator: Evaluator) -> str:
     keys = []
     if scenario.loss_depends_on_slot and (listing.ignores_slots or evaluator.policy.follows == "noise-aware"):
         keys.append("loss.by_slot")
-    plans = listing.baseline and not listing.any_gains and not evaluator.schedule
+    plans = listing.baseline and not (listing.any_gains or evaluator.schedule or evaluator.simulator.polling)
     if scenario.uses("command_loss") and (plans or evaluator.policy.follows):
         keys.append("command_loss")
     return ", ".join(keys)

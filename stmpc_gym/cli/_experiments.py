@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from stmpc_gym._catalog.policies import NAMED
 from stmpc_gym._support.errors import warn
 from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.progress import showing
@@ -54,7 +55,6 @@ def benchmark(
     """Compare policies on the same episodes."""
     loaded = options.load(scenario, alpha, horizon, max_wait, channels, arrange)
     from stmpc_gym.benchmark import Report, arranging, compare
-    from stmpc_gym.policies import NAMES
 
     options.require_room(out, Report.files(), overwrite)
     if details and output is Format.csv:
@@ -64,7 +64,7 @@ def benchmark(
         policy or None,
         episodes=episodes,
         seed=seed,
-        baselines=all(name not in NAMES and Path(name).exists() for name in policy or ()),
+        baselines=all(name not in NAMED and Path(name).exists() for name in policy or ()),
         control=control,
         shield=shield or None,
         jobs=jobs,

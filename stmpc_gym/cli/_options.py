@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from stmpc_gym._catalog.ids import Task
-from stmpc_gym._catalog.policies import POLICIES
+from stmpc_gym._catalog.policies import POLICIES, POLLING_POLICIES
 from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import require_free
@@ -50,7 +50,8 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already 
 
 POLICY_NAMES = (
     f"{', '.join(POLICIES)}, periodic:T, periodic:T1,T2,..., "
-    "the path of a training run, an exported .npz or a Stable-Baselines3 .zip, or module:attribute."
+    "the path of a training run, an exported .npz or a Stable-Baselines3 .zip, or module:attribute. "
+    f"Without booking: {', '.join(POLLING_POLICIES)}."
 )
 
 

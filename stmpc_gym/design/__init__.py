@@ -7,6 +7,7 @@ from stmpc_gym.design._advantage import Advantage
 from stmpc_gym.design._advantage import with_retries as with_retries
 from stmpc_gym.design._arrange import arrange
 from stmpc_gym.design._arrange import defaults_may_limit as defaults_may_limit
+from stmpc_gym.design._bounds import clearing_price as clearing_price
 from stmpc_gym.design._bounds import loops_on_a_grid as loops_on_a_grid
 from stmpc_gym.design._bounds import lower_bound, slot_price, tight_bound
 from stmpc_gym.design._certificates import Certificate, LoopCertificate, certify, mean_square_stable

@@ -43,7 +43,7 @@ class Renderer:
 
         scenario, trace = self._scenario, batch.trace()
         if "scene" not in self._drawn:
-            self._drawn["scene"] = self._new_scene()
+            self._drawn["scene"] = self._new_scene(ahead=0 if trace.polled else scenario.waits[-1])
         now, seconds = trace.slots.stop, scenario.slot_seconds
         title = f"{scenario.name}, " + (f"{now * seconds:.2f} s" if seconds else f"slot {now}")
         if scenario.uses("trip"):
@@ -56,7 +56,7 @@ class Renderer:
         )
         return self._drawn["scene"].frame(moment)
 
-    def _new_scene(self) -> Any:
+    def _new_scene(self, ahead: int) -> Any:
         from stmpc_gym._plots.scene import Chart, Rig, Scene
 
         scenario, loops, cells = self._scenario, self._scenario.loops, dict[int, Rig | Chart]()
@@ -75,7 +75,7 @@ class Renderer:
         else:
             cells = {index: Chart(*loops[index].labels, past) for index in unlike_loops(scenario, 8)}
         losses = {index: loop.by_slot for index, loop in enumerate(loops) if loop.by_slot is not None}
-        return Scene([loop.name for loop in loops], cells, losses, past, scenario.waits[-1])
+        return Scene([loop.name for loop in loops], cells, losses, past, ahead)
 
     def _show(self, frame: np.ndarray) -> None:
         from matplotlib import pyplot
@@ -107,21 +107,25 @@ class Renderer:
 
 
 def _as_text(trace: Trace, batch: Batch) -> str:
-    scenario, now, loop = trace.scenario, trace.slots.stop, batch.deciding()
-    past, ahead = range(max(0, now - 30), now), range(now, now + min(scenario.waits[-1], 30) + 1)
+    scenario, now = trace.scenario, trace.slots.stop
     symbols = {decision[:2]: "o" if decision.received else "x" for decision in trace.decisions}
-    for index, booked in enumerate(np.add(batch.totals().waited[0], scenario.first_slots).tolist()):
-        symbols[booked, index] = "?" if index == loop else "+"
+    parts = {"past": range(max(0, now - 30), now)}
+    status, key = "who sends?", "o sample, x lost"
+    if not trace.polled:
+        loop = batch.deciding()
+        parts["ahead"] = range(now, now + min(scenario.waits[-1], 30) + 1)
+        for index, booked in enumerate(np.add(batch.totals().waited[0], scenario.first_slots).tolist()):
+            symbols[booked, index] = "?" if index == loop else "+"
+        feasible = [wait for wait, free in zip(scenario.waits, batch.masks()[0], strict=True) if free]
+        status = f"{scenario.loops[loop].name} decides; feasible waits {feasible}"
+        key += ", + booked, ? deciding"
+    if trace.diverged or now == scenario.horizon:
+        status = "diverged" if trace.diverged else "the end"
     rows = []
     for index, (plant, state) in enumerate(zip(scenario.loops, batch.true_states(), strict=True)):
         calendar = "|".join(
-            "".join(symbols.get((slot, index), ".") for slot in part) for part in (past, ahead)
+            "".join(symbols.get((slot, index), ".") for slot in part) for part in parts.values()
         )
         rows.append([plant.name, calendar, f"{np.linalg.norm(state):.3g}"])
-    feasible = [wait for wait, free in zip(scenario.waits, batch.masks()[0], strict=True) if free]
-    if trace.diverged or now == scenario.horizon:
-        status = "diverged" if trace.diverged else "the end"
-    else:
-        status = f"{scenario.loops[loop].name} decides; feasible waits {feasible}"
-    table = Table(["loop", "past|ahead", "|x|"], rows, labels=2).text(10**6)
-    return f"slot {now} of {scenario.horizon}: {status}\n{table}\no sample, x lost, + booked, ? deciding\n"
+    table = Table(["loop", "|".join(parts), "|x|"], rows, labels=2).text(10**6)
+    return f"slot {now} of {scenario.horizon}: {status}\n{table}\n{key}\n"

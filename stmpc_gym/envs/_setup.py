@@ -1,7 +1,7 @@
 """What the single and the vector environment share: their arguments, their attributes and their spec."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from os import PathLike, fspath
 from typing import Any, Self, cast
@@ -22,6 +22,13 @@ from stmpc_gym.simulation import Actions, Batch, ScoredBatch, Scores, Simulator,
 
 class UnknownArgumentError(InputError, TypeError):
     """Libraries that try an argument, as TorchRL does, recognise Python's own error for one."""
+
+
+def refuse_unknown(arguments: Iterable[str], known: Sequence[str]) -> None:
+    for name in arguments:
+        raise UnknownArgumentError(
+            f"got an unexpected keyword argument {name!r}: {unknown('argument', name, known)}"
+        )
 
 
 class Setup:
@@ -53,10 +60,7 @@ class Setup:
         loop_costs: bool = False,
         **others: Any,
     ) -> tuple[Simulator, Any, Any]:
-        for name in others:
-            raise UnknownArgumentError(
-                f"got an unexpected keyword argument {name!r}: {unknown('argument', name, ARGUMENTS)}"
-            )
+        refuse_unknown(others, ARGUMENTS)
         self._repairs = one_of("on_infeasible", on_infeasible, ("repair", "raise")) == "repair"
         shaped = one_of("reward", reward, ("cost", "advantage")) == "advantage"
         self.version, self.shield = integer("version", version, 0, 1), flag("shield", shield)
@@ -93,6 +97,18 @@ class Setup:
         )
         return Advantage(believed, self.control)
 
+    def _arguments_in(self, setting: Setting) -> dict[str, Any]:
+        """The arguments that make this environment anew, with another setting's gains and shield."""
+        return {
+            "control": setting.control if self.action == "wait" else "mpc",
+            "shield": setting.shield,
+            "observation": "raw" if self._features is None else "features",
+            "action": self.action,
+            "reward": self._reward,
+            "version": self.version,
+            "loop_costs": self._tells_costs,
+        }
+
     @property
     def spec(self) -> Any:
         """Gymnasium's `EnvSpec`, with the arguments in a form that `to_json` can write."""
@@ -119,18 +135,9 @@ class Setup:
         self._before = dict(vars(self))
         is_same = self.scenario.digest == setting.scenario.digest and self.shield == setting.shield
         if not (is_same and self.control.has_gains_of(setting.control)):
-            simulator, _, _ = self._set_up(
-                setting.scenario,
-                control=setting.control if self.action == "wait" else "mpc",
-                shield=setting.shield,
-                observation="raw" if self._features is None else "features",
-                action=self.action,
-                reward=self._reward,
-                version=self.version,
-                loop_costs=self._tells_costs,
-            )
+            simulator, _, _ = self._set_up(setting.scenario, **self._arguments_in(setting))
             self._batch = simulator.start(self._batch.size)
-        self._batch = ScoredBatch(self._batch, traced, always_repairs=whole_episodes)
+        self._batch = self._batch._scored(traced, always_repairs=whole_episodes)  # noqa: SLF001
         if whole_episodes:
             self._step_limit = 0
 
@@ -168,7 +175,7 @@ def portable(spec: EnvSpec, control: ControlLaw) -> EnvSpec:
     if all(value is None or type(value) in (str, int, float, bool, dict) for value in spec.kwargs.values()):
         return spec
     given = {field.name: getattr(spec, field.name) for field in fields(spec) if field.init}
-    if not isinstance(spec.kwargs.get("control", ""), str | dict):  # of a policy, only the gains count
+    if not isinstance(spec.kwargs.get("control") or "", str | dict):  # of a policy, only the gains count
         given["kwargs"] = spec.kwargs | {"control": control}
     return PortableSpec(**given)
 

@@ -40,6 +40,7 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 8}  # noqa: RUF012
+    _reader = staticmethod(single_reader)
 
     def __init__(
         self, scenario: ScenarioLike = "two-loop", render_mode: str | None = None, **options: Any
@@ -136,7 +137,7 @@ class NetworkEnv(Setup, gym.Env[Observation, Any]):
 
     def _deliver(self, out: Outcome) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if out is not self._outcome:  # steps write to the same one again and again
-            self._outcome, self._read = out, single_reader(out)
+            self._outcome, self._read = out, self._reader(out)
         reward, diverged, finished, info = self._read()
         self._running = not (diverged or finished)
         observation = self._features(out.observations)[0] if self._features else out.observations.flatten()

@@ -16,7 +16,6 @@ from stmpc_gym.envs._setup import ARGUMENTS, Setup, initial_states
 from stmpc_gym.scenario import ScenarioLike
 from stmpc_gym.simulation import Batch, Outcome
 
-_SHARED = ("scenario", "control", "shield", "layout", "version", "action", "metadata", "render_mode")
 _OF_THE_VECTOR = ("num_envs", "vectorization_mode", "autoreset_mode")
 
 
@@ -29,7 +28,7 @@ class Member:
         self._vector, self._batch, self._notes, self._index = vector, batch, notes, index
         self.observation_space = vector.single_observation_space
         self.action_space = vector.single_action_space
-        vars(self).update({name: getattr(vector, name) for name in _SHARED})
+        vars(self).update({name: getattr(vector, name) for name in vector._shared})  # noqa: SLF001
 
     @property
     def spec(self) -> Any:
@@ -85,6 +84,17 @@ class NetworkVectorEnv(Setup, VectorEnv):
     """
 
     metadata: dict[str, Any] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    # The attributes that a sub-environment has too.
+    _shared: tuple[str, ...] = (
+        "scenario",
+        "control",
+        "shield",
+        "layout",
+        "version",
+        "action",
+        "metadata",
+        "render_mode",
+    )
 
     def __init__(
         self,
@@ -145,7 +155,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
             super().reset(seed=first)
         self._ended, self._steps = self._ended & ~which, self._steps * ~which
         self._told, self._step_costs = self._told * ~which[:, None], np.zeros_like(self._told)
-        infos = self._infos(out, which, which) if self.version else _decision_infos(out, which)
+        infos = self._infos(out, which, which) if self.version else self._decision_infos(out, which)
         return out.observations, infos
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
@@ -189,7 +199,7 @@ class NetworkVectorEnv(Setup, VectorEnv):
             final_observations[index] = out.observations[index]
         after, self._steps = self._seen(self._batch.reset(which=ended)), self._steps * ~ended
         self._told = self._told * ~ended[:, None]
-        infos = _only(self._infos(out, True), ~ended) | _decision_infos(after, True)
+        infos = _only(self._infos(out, True), ~ended) | self._decision_infos(after, True)
         if self.version:
             infos |= {key: np.ones(self.num_envs, dtype=bool) for key in infos if key.startswith("_")}
         infos |= {"final_obs": final_observations, "_final_obs": ended}
@@ -253,27 +263,32 @@ class NetworkVectorEnv(Setup, VectorEnv):
         return out._replace(observations=self._features(out.observations)) if self._features else out
 
     def _infos(self, out: Outcome, stepped: Any, present: Any = True) -> dict[str, Any]:
-        has = np.empty((6, self.num_envs), dtype=bool)
-        has[:] = stepped
-        infos = _decision_infos(out, present)
-        infos["wait"], infos["_wait"] = out.wait, has[0]
-        infos["elapsed"], infos["_elapsed"] = out.elapsed, has[1]
-        infos["repaired"], infos["_repaired"] = out.repaired, has[2]
-        infos["control_cost"], infos["_control_cost"] = out.control_cost, has[3]
-        infos["sampling_cost"], infos["_sampling_cost"] = out.sampling_cost, has[4]
-        if self.version:
-            infos["diverged"], infos["_diverged"] = out.diverged, has[5]
+        infos = self._step_infos(out)
         if self._tells_costs:
-            infos["loop_costs"], infos["_loop_costs"] = self._step_costs, has[0].copy()
+            infos["loop_costs"] = self._step_costs
+        return self._decision_infos(out, present) | _batched(infos, stepped, self.num_envs)
+
+    def _decision_infos(self, out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
+        return _batched(self._turn(out), present, self.num_envs)
+
+    def _turn(self, out: Outcome) -> dict[str, Any]:
+        """What describes the next decision."""
+        return {"loop": out.loop, "time": out.time, "action_mask": out.masks}
+
+    def _step_infos(self, out: Outcome) -> dict[str, Any]:
+        """What describes the last step."""
+        infos = {"wait": out.wait, "elapsed": out.elapsed, "repaired": out.repaired}
+        infos |= {"control_cost": out.control_cost, "sampling_cost": out.sampling_cost}
+        if self.version:
+            infos["diverged"] = out.diverged
         return infos
 
 
-def _decision_infos(out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
+def _batched(infos: dict[str, Any], present: BoolArray | bool, size: int) -> dict[str, Any]:
     """As Gymnasium batches infos: `_key` says which sub-environments have `key`."""
-    has = np.empty((3, len(out.masks)), dtype=bool)
+    has = np.empty((len(infos), size), dtype=bool)
     has[:] = present
-    infos = {"loop": out.loop, "time": out.time, "action_mask": out.masks}
-    return {**infos, "_loop": has[0], "_time": has[1], "_action_mask": has[2]}
+    return infos | {"_" + key: row for key, row in zip(infos, has, strict=True)}
 
 
 def _only(infos: dict[str, Any], which: BoolArray) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observatio
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.scenario import Scenario, ScenarioLike, load_task, misfit
-from stmpc_gym.simulation import ObservationLayout, features_for
+from stmpc_gym.simulation import ObservationLayout, PollingMode, features_for
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
 _DECIDING_METHODS = ("predict", "choose", "inputs")
@@ -59,6 +59,7 @@ class Policy(OldPolicyNames):
     assumption = ""
     thread_safe = False
     _default_control = "mpc"
+    _polling: PollingMode | None = None  # None for a policy that books slots
 
     def __init__(self, scenario: ScenarioLike, control: "ControlLike | None" = None) -> None:
         task = load_task(scenario)
@@ -216,7 +217,7 @@ class Policy(OldPolicyNames):
 
 def wants_features(policy: Any) -> bool:
     """Whether a policy or a model asks for the features. An `observation` that is no text means nothing."""
-    named = getattr(policy, "observation", None)
+    named = None if getattr(policy, "_polling", None) else getattr(policy, "observation", None)
     return isinstance(named, str) and one_of("observation", named, ("raw", "features")) == "features"
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stmpc_gym._catalog.ids import TASKS
-from stmpc_gym._catalog.policies import POLICIES, builder
+from stmpc_gym._catalog.policies import NAMED, POLICIES, builder
 from stmpc_gym._support.errors import InputError, unknown
 from stmpc_gym.policies._agent import Agent
 from stmpc_gym.policies._base import Policy
@@ -29,7 +29,7 @@ def by_name(scenario: ScenarioLike, name: str) -> Policy:
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
-        name: One of `NAMES`, "periodic:T" or "periodic:T1,T2,...".
+        name: One of `NAMES` or of `polling.NAMES`, "periodic:T" or "periodic:T1,T2,...".
 
     Returns:
         The policy, tuned for the scenario where it needs that.
@@ -46,7 +46,7 @@ def resolve(entry: Any, scenario: Scenario) -> list[Any]:
     if not isinstance(entry, str | PathLike):
         return [entry]
     name = fspath(entry)
-    if name in NAMES or name.startswith("periodic:"):
+    if name in NAMED or name.startswith("periodic:"):
         return [by_name(scenario, name)]
     if is_stored(name):
         path = Path(name)
@@ -56,7 +56,7 @@ def resolve(entry: Any, scenario: Scenario) -> list[Any]:
         return [load_model(path) if path.suffix == ".zip" else Agent.load(path)]
     if _IMPORT.fullmatch(name):
         return [_imported(name)]
-    raise unknown("policy", name, [*NAMES, "periodic:T", "a path", "module:attribute"])
+    raise unknown("policy", name, [*NAMED, "periodic:T", "a path", "module:attribute"])
 
 
 def is_stored(name: str) -> bool:

@@ -77,6 +77,8 @@ class Recorder:
             self.aid(f'the gains "{setting.control.name}", but only those that {env_id} brings')
         if setting.control.is_misled_in(setting.scenario):
             self.aid("a model of its own for the predictions")
+        if setting.polling:
+            self.aid("a network without booking")
         if setting.shield:
             self.aid("the shield")
         if setting.features:

@@ -129,6 +129,8 @@ def _score(policy: Any, order: Order) -> tuple[Evaluator, Totals]:
     agent, *others = contenders(Path(order.entry).stem, policy, load_task(order.plan.id))
     if others:
         raise _BrokenRuleError(f"train returned {1 + len(others)} policies, but must return one.")
+    if agent.evaluator.simulator.polling:
+        raise _BrokenRuleError("train returned a policy for polling, but the challenge is to book slots.")
     (totals,) = evaluate([agent], order.plan.episode_seeds)
     return agent.evaluator, totals
 

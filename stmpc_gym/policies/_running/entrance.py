@@ -13,8 +13,9 @@ from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._lookup import is_table
 from stmpc_gym.policies._running import foreign
 from stmpc_gym.policies._running.actors import PolicyActor
-from stmpc_gym.policies._running.evaluator import Evaluator, SteppedEvaluator, TableEvaluator
+from stmpc_gym.policies._running.evaluator import CompiledEvaluator, Evaluator, SteppedEvaluator
 from stmpc_gym.policies._running.own_env import WithEnv
+from stmpc_gym.policies._running.stack import Setting
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Simulator
 
@@ -65,6 +66,8 @@ def _instance_of(policy_class: Any, task: Task[Scenario]) -> Any:
 
 def _for_policy(policy: Policy, scenario: Scenario, overrides: Overrides) -> Evaluator:
     policy = policy.for_scenario(scenario)
+    if policy._polling:
+        return _for_polling(policy, scenario, bool(policy.shield) or overrides.insist_on_shield)
     control = overrides.control
     # A fixed or random schedule runs under any gains. The others decide by their own, and keep them.
     if control is not None and listing_of(policy).any_gains and not policy.control.has_gains_of(control):
@@ -75,5 +78,12 @@ def _for_policy(policy: Policy, scenario: Scenario, overrides: Overrides) -> Eva
     if overrides.shield and not shield:
         shield = law.has_gains_of(control_law(law.model_in(scenario)))
     if is_table(policy):
-        return TableEvaluator(policy, Simulator(scenario, law, shield=shield, scores=policy.scores))
+        return CompiledEvaluator(policy, Simulator(scenario, law, shield=shield, scores=policy.scores))
     return SteppedEvaluator(policy, Simulator(scenario, law, shield=shield), PolicyActor(policy))
+
+
+def _for_polling(policy: Any, scenario: Scenario, shield: bool) -> Evaluator:
+    setting = Setting(scenario, control_of(scenario, policy), shield, "wait", False, policy._polling)
+    if rule := policy._compiled_rule:
+        return CompiledEvaluator(policy, setting.simulator(rule))
+    return SteppedEvaluator(policy, setting.simulator(), PolicyActor(policy))

@@ -15,7 +15,6 @@ from stmpc_gym._support.tables import format_number
 from stmpc_gym._support.threads import cores
 from stmpc_gym._support.types import BoolArray, Observation
 from stmpc_gym.policies._base import Policy
-from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.policies._running.actors import Actor, PolicyActor
 from stmpc_gym.policies._schedules import Periodic
 from stmpc_gym.simulation import Simulator, Totals, Trace, mode_of
@@ -164,10 +163,10 @@ def _is_thread_safe(policy: Policy) -> bool:
     return bool(policy.thread_safe) and not has_replaced_methods and not borrows_inputs
 
 
-class TableEvaluator(SteppedEvaluator):
-    """Runs a lookup table's whole episodes inside the kernel. Only a trace is stepped."""
+class CompiledEvaluator(SteppedEvaluator):
+    """Runs whole episodes inside the kernel, by the simulator's table or rule. Only a trace is stepped."""
 
-    def __init__(self, policy: Lookup, simulator: Simulator) -> None:
+    def __init__(self, policy: Policy, simulator: Simulator) -> None:
         super().__init__(policy, simulator, PolicyActor(policy))
         self.thread_safe = True  # no Python code decides
         self.listing = self.listing._replace(repeatable=True, decides_by="table")

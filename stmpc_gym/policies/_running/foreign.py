@@ -1,5 +1,6 @@
 """Adapting what is no `Policy`: a function, a model of any library, or an agent with its environment."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Tuple
 
-from stmpc_gym._catalog.ids import Task
+from stmpc_gym._catalog.ids import POLLING, Task
 from stmpc_gym._support.errors import InputError, warn
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies._base import Policy, wants_features
@@ -18,7 +19,15 @@ from stmpc_gym.policies._running.own_env import OwnEnvEvaluator, WithEnv
 from stmpc_gym.policies._running.stack import ClosedError, EnvStack, Setting
 from stmpc_gym.policies._running.wrappers import Wrapper, is_instance, is_vec_normalize, layers_of
 from stmpc_gym.scenario import Scenario, misfit
-from stmpc_gym.simulation import MODES, Actions, Features, Simulator, features_for
+from stmpc_gym.simulation import (
+    MODES,
+    Actions,
+    Features,
+    PollingLayout,
+    Simulator,
+    features_for,
+    senders_space,
+)
 
 _USE_WITH_ENV = (
     "Score it in that environment:\n"
@@ -57,12 +66,14 @@ def for_model(
     """If the user has wrapped the model's environment, it is scored through those wrappers."""
     env = model.get_env() if hasattr(model, "get_env") else getattr(model, "env", None)
     stack, doubts = _stack_of(model, env)
-    needs = _needs(model, stack, task, control, shield, insist)
-    wrappers = stack.wrappers() if stack else []
-    if stack and wrappers:
-        evaluator = _through_wrappers(model, needs, task.scenario, stack, wrappers)
+    if stack and stack.settings()[0].polling:
+        evaluator = _in_polling_env(model, task.scenario, stack, insist)
     else:
-        evaluator = _directly(model, needs, task.scenario, env)
+        needs = _needs(model, stack, task, control, shield, insist)
+        if stack and (wrappers := stack.wrappers()):
+            evaluator = _through_wrappers(model, needs, task.scenario, stack, wrappers)
+        else:
+            evaluator = _directly(model, needs, task.scenario, env)
     evaluator.doubts = doubts + (_doubts_about_statistics(model, stack) if stack else [])
     return evaluator
 
@@ -166,10 +177,12 @@ def _require_spaces(model: Any, needs: _Needs, layout: Any, is_normalised: bool)
     observations = layout.space()
     actions = Actions(scenario, needs.action or "wait").space()
     if model.observation_space.shape != observations.shape or model.action_space != actions:
+        may_poll = model.action_space == senders_space(scenario)
         raise InputError(
             f"it takes observations of shape {model.observation_space.shape} and acts in "
             f'{model.action_space}, so it does not fit the scenario "{scenario.name}", which has '
             f"{observations.shape} and {actions}."
+            + (f" If it was trained on {POLLING}: {_USE_WITH_ENV}" if may_poll else "")
         )
     # Stable-Baselines3 saves the last observation with a model. A normaliser shows in its mask.
     last = getattr(model, "_last_obs", None)
@@ -185,18 +198,40 @@ def _require_spaces(model: Any, needs: _Needs, layout: Any, is_normalised: bool)
 def _through_wrappers(
     model: Any, needs: _Needs, world: Scenario, stack: EnvStack, wrappers: list[Wrapper]
 ) -> Evaluator:
+    policy = needs.policy
+    outside = partial(_outside_its_env, model, needs, world, stack.env, wrappers)
+    return _in_its_env(model, stack, world, control_of(world, policy), policy.shield, outside)
+
+
+def _in_polling_env(model: Any, world: Scenario, stack: EnvStack, shield: bool) -> Evaluator:
+    """Only its environment says which actuators and observation it was trained with."""
+    trained_in = stack.common_setting()
+    control = believing(trained_in.control, trained_in.control.believed or trained_in.scenario, world)
+    return _in_its_env(model, stack, world, control, shield, _refuse_to_book)
+
+
+def _refuse_to_book() -> Evaluator:
+    raise InputError(f"it was trained on {POLLING}, and decides only in that environment.")
+
+
+def _in_its_env(
+    model: Any,
+    stack: EnvStack,
+    world: Scenario,
+    control: ControlLaw,
+    shield: bool,
+    outside: Callable[[], Evaluator],
+) -> Evaluator:
     # Stable-Baselines3's models take what their environment gives. Another's predict may do its own part.
     if not _is_stable_baselines(model):
-        _require_no_transform(wrappers)
-    policy = needs.policy
+        _require_no_transform(stack.wrappers())
     trained_in = stack.settings()[0]
-    setting = trained_in._replace(scenario=world, control=control_of(world, policy), shield=policy.shield)
+    setting = trained_in._replace(scenario=world, control=control, shield=shield)
     if _spaces(setting) != _spaces(trained_in):
         raise InputError(
             f'its environment runs "{trained_in.scenario.name}", so it does not fit the scenario '
-            f'"{policy.scenario.name}", which has other observations or actions.'
+            f'"{world.name}", which has other observations or actions.'
         )
-    outside = partial(_outside_its_env, model, needs, world, stack.env, wrappers)
     return OwnEnvEvaluator(WithEnv(model, partial(_itself, stack.env)), stack, setting, outside)
 
 
@@ -206,8 +241,10 @@ def _itself(env: Any) -> Any:
 
 def _spaces(setting: Setting) -> tuple[Any, Any]:
     """Get the shape of the innermost observation, and the action space."""
-    world, control, _, action, features = setting
+    world, control, _, action, features, polling = setting
     scenario = control.model_in(world)
+    if polling:
+        return PollingLayout(scenario, polling.observation == "errors").size, senders_space(world)
     layout = features_for(scenario, control, action) if features else Policy(scenario, control).layout
     return layout.space().shape, Actions(scenario, action).space()
 

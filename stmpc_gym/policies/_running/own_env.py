@@ -88,7 +88,7 @@ class OwnEnvEvaluator(Evaluator):
         names = ", ".join(dict.fromkeys(wrapper.name for wrapper in stack.wrappers()))
         policy.description = f"in its own environment, behind {names}" if names else "in its own environment"
         policy.shield = setting.shield
-        super().__init__(policy, Simulator(setting.scenario, setting.control, shield=setting.shield))
+        super().__init__(policy, setting.simulator())
         self._given = given
         self._stack: EnvStack | None = stack
         self._setting = setting

@@ -13,7 +13,7 @@ from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies._running.wrappers import Wrapper, describe, hold_still, layers_of
 from stmpc_gym.scenario import Scenario, other_episodes
-from stmpc_gym.simulation import Scores
+from stmpc_gym.simulation import PollingMode, PollingSimulator, Rule, Scores, Simulator
 
 _held_in_this_worker: dict[int, ExitStack] = {}  # by the id of the innermost environment
 
@@ -26,6 +26,14 @@ class Setting(NamedTuple):
     shield: bool
     action: str
     features: bool
+    polling: PollingMode | None = None  # None where slots are booked
+
+    def simulator(self, rule: Rule | None = None) -> Simulator:
+        if self.polling is None:
+            return Simulator(self.scenario, self.control, shield=self.shield)
+        if self.shield:
+            raise InputError("the shield makes sense only where slots are booked, and this policy polls.")
+        return PollingSimulator(self.scenario, self.control, self.polling, rule)
 
 
 class ClosedError(InputError):
@@ -54,6 +62,8 @@ class EnvStack:
     def common_setting(self) -> Setting:
         first, *others = self.settings()
         for other in others:
+            if other.polling != first.polling:
+                raise InputError("its environments are different kinds of network. Make them all alike.")
             if other.shield != first.shield or not other.control.has_gains_of(first.control):
                 raise InputError("its environments differ in control or shield. Give them all the same.")
         return first

@@ -1,0 +1,138 @@
+"""The base class of the policies that name each slot's senders."""
+
+import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stmpc_gym._support.errors import InputError, one_of
+from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym.design import ControlLaw
+from stmpc_gym.policies import Policy
+from stmpc_gym.polling._gains import gains_for
+from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
+from stmpc_gym.simulation import PollingLayout, PollingMode, PollingSimulator, Rule
+
+
+class PollingPolicy(Policy):
+    """The base class of a scheduler for `Polling-v1`. Override `choose`, or `predict` to keep a memory.
+
+    To step one yourself, pass its `env_arguments` to `gym.make`. The benchmark does that by itself.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        actuator: "hold" or "predict".
+        observation: "raw", or "errors" for an event trigger.
+        control: The gains of actuators that hold, as in `Policy`.
+
+    Attributes:
+        layout: A `PollingLayout`, which decodes observations.
+
+    Example:
+        >>> from stmpc_gym.benchmark import simulate
+        >>> from stmpc_gym.polling import PollingPolicy
+        >>> class Oldest(PollingPolicy):
+        ...     def choose(self, observations, masks):
+        ...         return self.layout.decode(observations)["ages"].argmax(axis=1)
+        >>> [decision.loop for decision in simulate("two-loop", Oldest).decisions[:4]]
+        [0, 1, 0, 1]
+    """
+
+    layout: Any
+    _polling: PollingMode
+
+    def __init__(
+        self, scenario: ScenarioLike, actuator: str = "hold", observation: str = "raw", control: Any = None
+    ) -> None:
+        task = load_task(scenario)
+        if control is None and actuator == "hold":
+            control = task.control or vars(self).get("_default_control")
+        super().__init__(task.scenario, gains_for(task.scenario, actuator, control))
+        self.actuator = actuator
+        self.observation = one_of("observation", observation, ("raw", "errors"))
+        self.layout = PollingLayout(self.scenario, errors=observation == "errors")
+        self._polling = PollingMode(actuator, observation)
+
+    @property
+    def env_arguments(self) -> dict[str, Any]:
+        """The arguments of `Polling-v1` that it is meant for: scenario, actuator, observation and control."""
+        return {"scenario": self.scenario, **self._polling._asdict(), "control": self.control}
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        """Name the senders for a batch of episodes.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+            masks: (batch, channels * (loops + 1)). All is true, unless the caller has ruled senders out.
+
+        Returns:
+            (batch,), or (batch, channels) on several channels: a loop's index, or `len(loops)` for nobody.
+        """
+        return super().choose(observations, masks)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[IntArray, Any]:
+        channels = self.scenario.channels
+        batch = self.layout.as_batch(observation)
+        masks = np.ones((len(batch), channels * (len(self.scenario.loops) + 1)), dtype=bool)
+        if action_masks is not None:
+            masks &= np.asarray(action_masks, dtype=bool).reshape(masks.shape)
+        senders = np.asarray(self.choose(batch, masks))
+        shape = () if channels == 1 else (channels,)
+        if senders.size != len(batch) * channels:
+            raise InputError(
+                f"choose returned shape {senders.shape}, but must give {(len(batch), *shape)}: a sender for "
+                "each channel in each row."
+            )
+        return senders.reshape(np.shape(observation)[:-1] + shape), None
+
+    @property
+    def _law(self) -> ControlLaw:
+        law = super()._law
+        law.require_gains("polling")
+        return law
+
+    @property
+    def _compiled_rule(self) -> Rule | None:
+        """What the kernel can run in its place, if anything."""
+        return None
+
+    def _difference(self, scenario: Scenario) -> str | None:
+        if scenario.channels != self.scenario.channels:
+            return "the number of channels differs"
+        return super()._difference(scenario)
+
+
+class RulePolicy(PollingPolicy):
+    """The base class of the built-in ones, which the kernel runs by their `_rule`."""
+
+    thread_safe = True
+    _rule: Rule
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        return self._simulator.choose(observations, masks)
+
+    def for_scenario(self, scenario: Scenario) -> Self:
+        super().for_scenario(scenario)
+        if scenario.horizon == self.scenario.horizon:
+            return self
+        other = copy.copy(self)  # it reads the slot off the time that is left
+        other.scenario = self.scenario.override(horizon=scenario.horizon)
+        vars(other).pop("_simulator", None)
+        return other
+
+    @cached_property
+    def _simulator(self) -> PollingSimulator:
+        return PollingSimulator(self.scenario, self.control, self._polling, self._rule)
+
+    @property
+    def _compiled_rule(self) -> Rule | None:
+        return None if self.overrides(RulePolicy) else self._rule

@@ -1,0 +1,123 @@
+"""What a loop's next sample is worth, as the `Index` that the kernel evaluates."""
+
+import math
+
+import numpy as np
+
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym.design import Designer
+from stmpc_gym.scenario import DesignModel, Loop
+from stmpc_gym.simulation import Index
+
+_RETRIES = 32  # lost samples in a row that an index counts
+_SILENCES = 64  # after so many slots, a bursty link is taken to have forgotten its state
+_DIVERGED = 1e60  # a covariance stops growing there
+# How far the noise is taken to follow the recent surprises, in a loop with gusts.
+_TRUST = {"hold": 0.5, "predict": 0.9}
+_LIFE = 0.6  # the share of a loop's period for which an error is expected to stay if it is not sent
+
+
+def by_age(model: DesignModel, weight: FloatArray, ages: int) -> FloatArray:
+    """(ages,), tr(weight W_a), with W_a the covariance of a prediction's error at the age a."""
+    costs = np.zeros(ages)
+    W = np.zeros_like(model.W)
+    for age in range(1, ages):
+        if W.max() < _DIVERGED:
+            W = model.A @ W @ model.A.T + model.W
+        costs[age] = np.vdot(weight, W)
+    return costs
+
+
+def error_weight(designer: Designer) -> FloatArray:
+    """With an actuator that predicts, an error e of the prediction costs e' (this) e per slot."""
+    model, P = designer.model, designer.riccati(1)
+    return model.Q + model.A.T @ P @ model.A - P
+
+
+def arrival_chance(loop: Loop) -> float:
+    """The long-run chance that a sample arrives, and its command too."""
+    return (1 - loop.link.rate) * (1 - (loop.command_loss or 0))
+
+
+def cycle_costs(designer: Designer, ages: int) -> tuple[FloatArray, FloatArray]:
+    """A loop that predicts sends from the age h on, until a sample arrives.
+
+    Returns what its errors cost from one arrival to the next, and how many slots that takes, for h < ages.
+    """
+    chance = max(arrival_chance(designer.loop), 1 / _RETRIES)
+    costs = by_age(designer.model, error_weight(designer), ages + _RETRIES)
+    waiting = np.cumsum(costs[:ages]) - costs[:ages]
+    retrying = np.correlate(costs, (1 - chance) ** np.arange(1, _RETRIES + 1))[:ages]
+    return waiting + retrying, np.arange(ages, dtype=np.float64) + (1 - chance) / chance
+
+
+def oldest(ages: int) -> Index:
+    return Index(np.arange(ages, dtype=float), np.ones((2, 1)))
+
+
+def whittle(designer: Designer, ages: int) -> Index:
+    """For an actuator that predicts: the price of a sample at which sending now and in the next slot tie."""
+    costs, slots = cycle_costs(designer, ages + 1)
+    worth = slots[:-1] * np.diff(costs) - costs[:-1]
+    return _index(designer.loop, "predict", by_age=np.maximum.accumulate(worth.clip(0)))
+
+
+def prediction_error(designer: Designer, period: int) -> Index:
+    """For an event trigger whose actuator predicts: what the present error will cost if it is not sent."""
+    A, weight = designer.model.A, error_weight(designer)
+    total = np.zeros_like(weight)
+    for _ in range(math.ceil(_LIFE * period - 0.5)):
+        total = weight + A.T @ total @ A
+    return _index(designer.loop, "predict", by_age=np.zeros(2), on_error=total)._replace(trust=0.0)
+
+
+def stale_input(designer: Designer, period: int, ages: int, sees_errors: bool) -> Index:
+    """For an actuator that holds: what it costs over a period that the input is not a fresh sample's."""
+    lifted, P = designer.lifted, designer.riccati(period)
+    L, _ = designer.table(period).at(period)
+    weight = lifted.R[period] + lifted.B[period].T @ P @ lifted.B[period]
+    unseen = np.zeros(2) if sees_errors else by_age(designer.model, L.T @ weight @ L, ages)
+    return _index(designer.loop, "hold", by_age=unseen, on_input=weight)
+
+
+def delayed_sample(designer: Designer, period: int, ages: int) -> Index:
+    """For an actuator that holds: the cost of putting off periodic sampling by a slot, times the period."""
+    model, P = designer.model, designer.riccati(period)
+    n = model.states
+    step = np.hstack([model.A, model.B])
+    weight = step.T @ P @ step  # on the state and the held input
+    weight[:n, :n] += model.Q - P
+    weight[n:, n:] += model.R
+    usual = designer.rate(period) - designer.loop.alpha / period**2  # per slot, without the sampling cost
+    noise = np.vdot(P, model.W) + model.floor
+    return _index(
+        designer.loop,
+        "hold",
+        by_age=period * by_age(model, weight[:n, :n], ages),
+        on_held=period * weight,
+        threshold=period * (usual - noise),
+    )
+
+
+def _index(loop: Loop, actuator: str, **worth: FloatArray | float) -> Index:
+    """Add what does not depend on the kind of index: the link, the gusts and alpha."""
+    return Index(
+        chances=_chances(loop) * (1 - (loop.command_loss or 0)),
+        by_slot=loop.by_slot is not None,
+        trust=_TRUST[actuator] if loop.gusts else 0.0,
+        alpha=loop.alpha,
+        **worth,  # type: ignore[arg-type]
+    )
+
+
+def _chances(loop: Loop) -> FloatArray:
+    """(2, silences), of a sample's arriving so many slots after one that has, and after one that has not."""
+    link = loop.link
+    if loop.by_slot is not None:  # the observation has the chance
+        return np.ones((2, 1))
+    if not 0 < link.rate < 1 or not link.to_bad:
+        return np.full((2, 1), 1 - link.rate)
+    bad_then = link.bad_share * np.array([(1 - link.in_bad) / (1 - link.rate), link.in_bad / link.rate])
+    memory = (1 - link.to_bad - link.to_good) ** np.arange(_SILENCES)
+    bad_now = link.bad_share + np.outer(bad_then - link.bad_share, memory)
+    return 1 - link.in_good - bad_now * (link.in_bad - link.in_good)

@@ -1,0 +1,218 @@
+"""The reference policies for polling."""
+
+import math
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stmpc_gym._support.errors import InputError, listed, shown, warn
+from stmpc_gym._support.values import integer
+from stmpc_gym.design import Designer, control_law, designers, slot_price
+from stmpc_gym.policies import Choice, Descent, tuned
+from stmpc_gym.polling import _indices as indices
+from stmpc_gym.polling._base import RulePolicy
+from stmpc_gym.polling._optimal import optimum
+from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import Index, Rule
+
+_FACTORS = (1, 0.7, 0.5, 0.85, 1.2)  # on the loops' usual periods, with which the tuning begins
+
+
+class Cycle(RulePolicy):
+    """The loops send in a repeating order, which begins in slot 1.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        order: The loops' indices, with `len(loops)` for nobody. Each slot takes one per channel.
+        actuator: "hold" or "predict".
+        control: The gains of actuators that hold. By default each loop has the gain for its mean wait.
+
+    Example:
+        >>> from stmpc_gym.benchmark import simulate
+        >>> from stmpc_gym.polling import Cycle
+        >>> trace = simulate("two-loop", Cycle("two-loop", [1, 1, 0], actuator="predict"))
+        >>> [decision.loop for decision in trace.decisions[:4]]
+        [1, 1, 0, 1]
+    """
+
+    thread_safe = True
+
+    def __init__(
+        self, scenario: ScenarioLike, order: Sequence[int], actuator: str = "hold", control: Any = None
+    ) -> None:
+        scenario = Scenario.load(scenario)
+        if not isinstance(order, Sequence | np.ndarray) or isinstance(order, str) or not len(order):
+            raise InputError(f"order is {shown(order)}, but must list the loops' indices.")
+        self.order = tuple(integer("an entry of order", each, 0, len(scenario.loops)) for each in order)
+        slots = len(self.order) // math.gcd(len(self.order), scenario.channels)
+        senders = np.resize(self.order, (slots, scenario.channels))
+        if control is None and actuator == "hold":
+            turns = [(senders == loop).any(axis=1).sum() for loop in range(len(scenario.loops))]
+            waits = [slots / turn if turn else scenario.waits[-1] for turn in turns]
+            control = control_law(scenario, list(map(_nearest_period, designers(scenario), waits)))
+        super().__init__(scenario, actuator, control=control)
+        self._rule = Rule(senders=senders)
+        self.description = f"the cycle {listed(self.order)}"
+
+
+class _ByIndex(RulePolicy):
+    """The loops of the largest index send. `Polled` describes the arguments."""
+
+    thread_safe = True
+    _name: ClassVar[str]
+    _sees: ClassVar[str] = "raw"
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        actuator: str = "hold",
+        periods: int | Sequence[int] | None = None,
+        *,
+        effort: str | None = None,
+    ) -> None:
+        scenario = Scenario.load(scenario)
+        holds = actuator == "hold"
+        if actuator == "predict" and periods is not None:
+            raise InputError('periods are for actuator="hold". One that predicts has the LQR gain.')
+        if holds and periods is None:
+            periods = tuned(self._name, scenario, effort, partial(self._tune, scenario)).periods
+        elif effort is not None:
+            warn("effort has no effect, since there are no periods to tune.")
+        control = control_law(scenario, periods, name=self._name) if holds else None
+        super().__init__(scenario, actuator, self._sees, control)
+        self.periods = self.control.periods if holds else None
+        if self.periods:
+            self.description = f"gains for the periods {listed(self.periods)}"
+        ages = 64 + 2 * max(scenario.waits[-1], len(scenario.loops) // scenario.channels)
+        index = cache(partial(self._index, ages=ages))
+        self._rule = Rule(list(map(index, designers(scenario), self.periods or _usual_periods(scenario))))
+
+    def _index(self, designer: Designer, period: int, ages: int) -> Index:
+        raise NotImplementedError
+
+    @classmethod
+    def _tune(cls, scenario: Scenario, quick: bool) -> Choice:
+        """Find the periods of the held gains, by coordinate descent on simulated cost."""
+        search = Descent(scenario, lambda sample, choice: cls(sample, periods=choice.periods), quick)
+        in_turn = [len(scenario.loops) / scenario.channels] * len(scenario.loops)
+        starts = [
+            np.multiply(waits, factor) for factor in _FACTORS for waits in (_usual_periods(scenario), in_turn)
+        ]
+        search.attempt(Choice(tuple(map(_robust_period, designers(scenario), waits))) for waits in starts)
+        before = None
+        while before != search.best:
+            before = search.best
+            search.vary_each_period()
+        return search.best
+
+
+class OldestFirst(_ByIndex):
+    """Sends the loop whose last received sample is oldest, the first of equals. No slot stays empty.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        actuator: "hold" or "predict".
+        periods: As in `Polled`.
+        effort: As in `Polled`.
+    """
+
+    thread_safe = True
+    _name = "oldest-first"
+
+    def _index(self, designer: Designer, period: int, ages: int) -> Index:
+        return indices.oldest(ages)
+
+
+class Polled(_ByIndex):
+    """Sends the loop whose sample is expected to be worth most, if that pays for it.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        actuator: "hold" or "predict".
+        periods: For actuators that hold, the period that each gain is designed for: one number, or one per
+            loop. By default they are tuned on simulated episodes, deterministically.
+        effort: Of that tuning, as in `NoiseAware`.
+    """
+
+    thread_safe = True
+    _name = "polled"
+
+    def _index(self, designer: Designer, period: int, ages: int) -> Index:
+        if self.actuator == "predict":
+            return indices.whittle(designer, ages)
+        if designer.loop.input_limit is not None:  # the other index counts on inputs that it cannot have
+            return indices.stale_input(designer, period, ages, sees_errors=False)
+        return indices.delayed_sample(designer, period, ages)
+
+
+class EventTriggered(_ByIndex):
+    """Sends the loop whose true error costs most, if that pays for a sample. Arbitration is ideal.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        actuator: "hold" or "predict".
+        periods: As in `Polled`.
+        effort: As in `Polled`.
+    """
+
+    thread_safe = True
+    _name = "event-triggered"
+    _sees = "errors"
+
+    def _index(self, designer: Designer, period: int, ages: int) -> Index:
+        if self.actuator == "predict":
+            return indices.prediction_error(designer, period)
+        return indices.stale_input(designer, period, ages, sees_errors=True)
+
+
+class OptimalPolling(RulePolicy):
+    """The rule of least long-run cost, for a few linear loops with independent loss, whose actuators predict.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        ages: The oldest age that is told apart, in slots. By default each loop gets what it needs.
+
+    Attributes:
+        expected_cost: Its long-run cost per slot.
+        ages: Per loop, that oldest age.
+
+    Example:
+        >>> from stmpc_gym import Loop, Scenario
+        >>> from stmpc_gym.polling import OptimalPolling
+        >>> loops = [Loop(A=a, B=1, R=0.01, noise_variance=1) for a in (1, 1.25, 1.5)]
+        >>> round(OptimalPolling(Scenario(loops)).expected_cost, 3)
+        8.848
+    """
+
+    thread_safe = True
+
+    def __init__(self, scenario: ScenarioLike, ages: int | None = None) -> None:
+        scenario = Scenario.load(scenario)
+        best = optimum(scenario, None if ages is None else integer("ages", ages, 2, 10**6))
+        super().__init__(scenario, "predict")
+        self._rule, self.expected_cost, self.ages = best
+        self.description = f"ages up to {listed(self.ages)}; long-run cost {self.expected_cost:.5g}"
+
+
+def _usual_periods(scenario: Scenario) -> list[int]:
+    """What each loop would choose at the price that clears the network."""
+    price = slot_price(scenario)
+    return [designer.best_period(price) for designer in designers(scenario)]
+
+
+def _nearest_period(designer: Designer, wait: float) -> int:
+    return min(designer.rates, key=lambda period: (abs(period - wait), -period))
+
+
+def _robust_period(designer: Designer, wait: float) -> int:
+    """The nearest period whose gain is also stable if it is held for one slot more or less."""
+
+    def is_fragile(period: int) -> bool:
+        L, _ = designer.table(period).at(period)
+        holds = np.clip([period - 1, period + 1], 1, designer.waits[-1])
+        return bool(np.abs(np.linalg.eigvals(designer.lifted.closed_loop(holds, L))).max() >= 1)
+
+    nearest_first = sorted(designer.rates, key=lambda period: (abs(period - wait), -period))
+    return next((period for period in nearest_first if not is_fragile(period)), nearest_first[0])
