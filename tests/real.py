@@ -148,8 +148,10 @@ def true_plant(scenario, index, seed, nominal=False):
     return step
 
 
-def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
-    loop, plant, waits = scenario.loops[index], true_plant(scenario, index, seed), iter(waits)
+def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives, actuator=None):
+    """With an `actuator` the loop is polled, and `waits` is the slots after 0 in which it sends."""
+    loop, plant = scenario.loops[index], true_plant(scenario, index, seed)
+    waits, last = waits if actuator else iter(waits), -scenario.waits[-1] * bool(scenario.first_slots[index])
     nominal = true_plant(scenario, index, seed, True) if loop.angles else lambda x, u: loop.A @ x + loop.B @ u
 
     def wrapped(x):
@@ -164,7 +166,16 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives):
         )[1]
         J = X @ loop.C.T @ np.linalg.inv(loop.C @ X @ loop.C.T + loop.measurement_variance)
     for slot in range(scenario.horizon):
-        if slot == due:
+        if actuator:
+            sends, lost = slot in waits or slot == due == 0, loses_command(loop, index, seed, slot)
+            if sends and arrives[index, slot] and not (lost and actuator == "predict"):
+                predicted = estimate
+            if actuator == "predict" or (sends and not lost):
+                L = table.at(table.period)[0]
+                u = (-L @ np.concatenate([predicted, *on_the_way])).clip(*loop.input_bounds)
+            if slot in waits:
+                total, last = total + loop.alpha / (slot - last), slot
+        elif slot == due:
             wait, predicted = next(waits), estimate if arrives[index, slot] else predicted
             if not loses_command(loop, index, seed, slot):
                 u = (-table.at(wait)[0] @ np.concatenate([predicted, *on_the_way])).clip(*loop.input_bounds)

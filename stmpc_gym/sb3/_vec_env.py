@@ -8,15 +8,21 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from stmpc_gym._catalog.ids import latest_task_of
+from stmpc_gym._catalog.ids import POLLING, latest_task_of
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
+from stmpc_gym._support.values import flag
 from stmpc_gym.scenario import ScenarioLike
 
 _LARGEST_REWARD = float(np.finfo(np.float32).max)
 
 
 def make_vec_env(
-    scenario: ScenarioLike = "two-loop", n_envs: int = 1, *, seed: int | None = None, **options: Any
+    scenario: ScenarioLike = "two-loop",
+    n_envs: int = 1,
+    *,
+    seed: int | None = None,
+    polling: bool = False,
+    **options: Any,
 ) -> "NetworkVecEnv":
     """Make many environments for Stable-Baselines3, which step in one compiled call.
 
@@ -24,12 +30,13 @@ def make_vec_env(
         scenario: An id, a built-in name, a path or a `Scenario`.
         n_envs: How many.
         seed: Of the first; the others count up from it.
+        polling: Make `Polling-v1` on that scenario, where nothing is booked.
         **options: Those of `gym.make`.
 
     Returns:
         A `VecEnv`. Wrap it in `VecMonitor` to have episode returns logged.
     """
-    env = NetworkVecEnv(scenario, n_envs, **options)
+    env = NetworkVecEnv(scenario, n_envs, flag("polling", polling), **options)
     if seed is not None:
         env.seed(seed)
     return env
@@ -38,9 +45,14 @@ def make_vec_env(
 class NetworkVecEnv(VecEnv):
     """Behaves as a DummyVecEnv of single environments."""
 
-    def __init__(self, scenario: ScenarioLike, n_envs: int, **options: Any) -> None:
-        if isinstance(scenario, str) and (env_id := scenario.removeprefix("stmpc_gym:")) in gym.registry:
-            self._envs: Any = gym.make_vec(env_id, n_envs, autoreset_mode="Disabled", **options)
+    def __init__(self, scenario: ScenarioLike, n_envs: int, polling: bool = False, **options: Any) -> None:
+        self._envs: Any
+        if polling:
+            self._envs = gym.make_vec(
+                POLLING, n_envs, autoreset_mode="Disabled", scenario=scenario, **options
+            )
+        elif isinstance(scenario, str) and (env_id := scenario.removeprefix("stmpc_gym:")) in gym.registry:
+            self._envs = gym.make_vec(env_id, n_envs, autoreset_mode="Disabled", **options)
         else:
             options = latest_task_of(scenario).env_arguments() | options
             self._envs = gym.make_vec("stmpc/Network-v1", n_envs, autoreset_mode="Disabled", **options)
