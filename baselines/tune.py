@@ -12,6 +12,7 @@ from stmpc_gym._catalog.ids import FROZEN
 from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Reactive
 from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._tuning import SHIPPED
+from stmpc_gym.polling import EventTriggered, OldestFirst, Polled
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 LONG_RUN = 10_000  # slots of the leaderboard's second table
@@ -33,6 +34,15 @@ def choices(scenario: Scenario, effort: str = "thorough") -> dict[str, Choice | 
     return {f"{scenario.name} {scenario.horizon} {name}": choice for name, choice in found.items()}
 
 
+def held_gains(scenario: Scenario) -> dict[str, Choice | None]:
+    """Those of the policies for polling."""
+    found = [kind(scenario, effort="thorough") for kind in (OldestFirst, Polled, EventTriggered)]
+    return {
+        f"{scenario.name} {scenario.horizon} {each.control.name}": Choice(each.control.periods)
+        for each in found
+    }
+
+
 def write(path: Path, found: dict[str, Choice | None]) -> None:
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(choice)}" for key, choice in found.items())
     path.write_text(f'{{"format_version": 1, "choices": {{\n{lines}\n}}}}\n', encoding="utf-8")
@@ -42,7 +52,8 @@ if __name__ == "__main__":
     everything: dict[str, Choice | None] = {}
     for name in BUILTIN_SCENARIOS:
         for horizon in (None, LONG_RUN):
-            everything |= choices(Scenario.load(name).override(horizon=horizon))
+            task = Scenario.load(name).override(horizon=horizon)
+            everything |= choices(task) | held_gains(task)
     for name in FROZEN:  # as any network of their size is tuned
         network = Scenario.load(name)
         everything |= choices(network, "quick" if len(network.loops) > 4 else "thorough")

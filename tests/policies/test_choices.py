@@ -131,8 +131,8 @@ def test_the_effort_follows_the_size_alone_unless_it_is_given(monkeypatch, tmp_p
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["two-loop", "congested"])
 def test_the_script_derives_the_choices_that_ship(name):
-    for key, choice in runpy.run_path(str(ROOT / "baselines/tune.py"))["choices"](
-        Scenario.load(name)
-    ).items():
+    script, scenario = runpy.run_path(str(ROOT / "baselines/tune.py")), Scenario.load(name)
+    held = script["held_gains"](scenario) if name == "two-loop" else {}
+    for key, choice in (script["choices"](scenario) | held).items():
         shipped = _tuning._shipped()[key]
         assert choice._replace(price=pytest.approx(choice.price)) == shipped
