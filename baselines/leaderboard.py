@@ -238,6 +238,11 @@ def pumping() -> Any:
     return namespace["Pumping"]
 
 
+def polling_section(folder: Path, work: Path) -> list[str]:
+    section = runpy.run_path(str(ROOT / "baselines/polling.py"))["section"]
+    return list(section(folder, partial(kept, work), cost))
+
+
 def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
     @cache
     def table(long: bool) -> Results:
@@ -290,6 +295,7 @@ def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
         "Long run": long_section,
     }
     sections |= {name.capitalize(): partial(task_section, name) for name in OTHERS}
+    sections["Polling"] = partial(polling_section, folder, work)
     asked = []
     for name in map(str.capitalize, only or sections):
         asked += (

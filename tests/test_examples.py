@@ -114,6 +114,7 @@ def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process):
         STOCK={"PPO": script["STOCK"]["PPO"]},
         STEPS=100,
         SEEDS=1,
+        polling_section=lambda *_: [],
         Parallel=lambda jobs: joblib.Parallel(1),
         challenge=lambda *given, jobs, **more: challenge(*given, **more, steps=4096, seeds=1, episodes=2),
     )
@@ -125,6 +126,26 @@ def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process):
     script["scored"] = lambda *_: pytest.fail("it was computed again")
     script["main"](tmp_path, tmp_path / "work")
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
+
+
+@pytest.mark.slow
+def test_the_leaderboards_section_on_polling(tmp_path):
+    script = runpy.run_path(str(ROOT / "baselines/polling.py"))["section"].__globals__
+    small = {"NAMES": ["fragile"], "SEEDS": {"fragile": range(4)}, "BOOKING": ["mpc", "noise-aware"]}
+    script.update(small, PPO_STEPS=100, PPO_SEEDS=1, tuning_cost=lambda cycle: -len(cycle.order))
+    text = "\n".join(script["section"](tmp_path, lambda name, compute: compute(), leaderboard()["cost"]))
+    costs = {
+        " ".join(row[:2]): float(row[2]) for row in re.findall(r"\| (.+?) \| (\w+) \|.*\| ([\d.]+) ±", text)
+    }
+    assert (
+        costs["event-triggered predict"]
+        < costs["polled predict"]
+        < costs["booked hold"]
+        < costs["periodic hold"]
+    )
+    assert costs["polled predict"] < costs["periodic predict"] < costs["polled, stock PPO predict"]
+    assert "`noise-aware` on `fragile`" in text
+    assert (tmp_path / "polling.png").stat().st_size
 
 
 def test_the_leaderboards_challenge_table_is_that_of_the_entries_files(tmp_path):
