@@ -29,7 +29,8 @@ class PolledEpisodes(Episodes):
         super().__init__(model, plants, size, recorded)
         self._polling = polling
         self._widths = int(polling.setup["observation_size"]), 0
-        self._action = np.zeros((1, model.network["channels"]), np.int64)
+        if (channels := model.network["channels"]) > 1:  # on one channel it is quicker to set a number
+            self._action = np.zeros((1, channels), np.int64)
         self._outcome = new_outcome(1, *self._widths)
 
     def step(
@@ -65,7 +66,8 @@ class PolledEpisodes(Episodes):
         return out
 
     def _first_arguments(self) -> tuple:
-        return *self._arrays(), self._polling[:], self._outcome[:], self._action, NO_STARTS, *_NO_RULE
+        senders = self._action.reshape(1, -1)
+        return *self._arrays(), self._polling[:], self._outcome[:], senders, NO_STARTS, *_NO_RULE
 
     def _compiled_step(self) -> Any:
         if (kind := self._true is None) not in _STEPS:
