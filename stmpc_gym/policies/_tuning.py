@@ -148,10 +148,10 @@ class Descent(Race[Choice]):
         new = (choice for choice in dict.fromkeys(choices) if choice not in self.tried)
         self.consider(islice(new, self._allowed - len(self.tried)), self._build, self._margin)
 
-    def vary_each_period(self) -> None:
-        """Try other periods for one kind of loop after another."""
+    def vary_each_period(self, near: bool = False) -> None:
+        """Try other periods for one kind of loop after another. With `near`, only the two next ones."""
         for kind in dict.fromkeys(self.scenario.kinds):
-            rivals = _rivals(list(designers(self.scenario)[kind].rates), self.best.periods[kind])
+            rivals = _rivals(list(designers(self.scenario)[kind].rates), self.best.periods[kind], near)
             self.attempt([self._with_period(kind, rival) for rival in rivals])
 
     def _with_period(self, kind: int, period: int) -> Choice:
@@ -159,8 +159,10 @@ class Descent(Race[Choice]):
         return self.best._replace(periods=tuple(period if each == kind else old for each, old in pairs))
 
 
-def _rivals(periods: list[int], current: int) -> list[int]:
+def _rivals(periods: list[int], current: int, near: bool) -> list[int]:
     """List the periods that are worth trying instead of the current one."""
     place = periods.index(current)
-    places = {place - 1, place + 1, place - 2, place + 2, place // 2, 2 * place + 1, 0}
+    places = {place - 1, place + 1}
+    if not near:
+        places |= {place - 2, place + 2, place // 2, 2 * place + 1, 0}
     return [periods[other] for other in sorted(places) if 0 <= other < len(periods)]

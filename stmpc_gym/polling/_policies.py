@@ -104,7 +104,7 @@ class _ByIndex(RulePolicy):
         before = None
         while before != search.best:
             before = search.best
-            search.vary_each_period()
+            search.vary_each_period(near=quick)
         return search.best
 
 
