@@ -10,9 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -33,6 +36,8 @@ from stmpc_gym.scenario import random_scenario
 Task = Callable[[], object]
 TABLE = "-m", "stmpc_gym", "benchmark"
 PRACTICE = "stmpc/Practice01-v1"
+POLLED = ("two-loop", "congested", "gusty", "balance", "fragile")
+POLLING_ROWS = ("polled", "polled:predict", "event-triggered", "event-triggered:predict")
 STEPS = 500_000  # of a training run
 
 
@@ -71,9 +76,14 @@ def untuned(*arguments: str, cache: Path) -> Task:
     return task
 
 
-def single_steps(env_id: str, steps: int = 20_000, render_mode: str | None = None) -> Task:
-    env: Any = gym.make(env_id, render_mode=render_mode)
-    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
+def some_actions(space: Any, *shape: int) -> np.ndarray:
+    choices = space.nvec if space.shape else space.n
+    return np.random.default_rng(0).integers(choices, size=shape + space.shape)
+
+
+def single_steps(env_id: str, steps: int = 20_000, render_mode: str | None = None, **options: Any) -> Task:
+    env: Any = gym.make(env_id, render_mode=render_mode, **options)
+    actions = some_actions(env.action_space, steps).tolist()
 
     def task() -> None:
         env.reset(seed=0)
@@ -91,9 +101,9 @@ def frames(task: str) -> Task:
     return single_steps(f"stmpc/{task}-v1", 100, "rgb_array")
 
 
-def vector_steps(env_id: str) -> Task:
-    env: Any = gym.make_vec(env_id, 1024)
-    actions = np.random.default_rng(0).integers(env.single_action_space.n, size=(1000, 1024))
+def vector_steps(env_id: str, steps: int = 1000, **options: Any) -> Task:
+    env: Any = gym.make_vec(env_id, 1024, **options)
+    actions = some_actions(env.single_action_space, steps, 1024)
     env.reset(seed=0)
 
     def task() -> None:
@@ -103,8 +113,31 @@ def vector_steps(env_id: str) -> Task:
     return task
 
 
-def congested(policy: str) -> Task:
-    return lambda: compare("congested", [policy], episodes=500)
+def polled_steps(steps: Callable[..., Task], names: tuple[str, ...]) -> float:
+    """The least ratio of steps per second, over these scenarios and both actuators."""
+    ratios = []
+    for name, actuator in product(names, ("hold", "predict")):
+        polled = steps("stmpc/Polling-v1", scenario=name, actuator=actuator)
+        ratios.append(time_ratio(steps("stmpc/Network-v1", scenario=name), polled, 7))
+    return min(ratios)
+
+
+def polled_rows(scenario: Scenario, folder: Path) -> float:
+    """What four rows add to a table, tuning included, over what lookahead adds."""
+
+    def seconds(*names: str) -> float:
+        flags = [word for name in ("mpc", *names) for word in ("--policy", name)]
+        task = untuned(*TABLE, str(source), *flags, cache=folder)
+        task()
+        return min(timeit.repeat(task, number=1, repeat=3))
+
+    scenario.save(source := folder / "polled.json")
+    base = seconds()
+    return (seconds(*POLLING_ROWS) - base) / (seconds("lookahead") - base)
+
+
+def congested(*policies: str) -> Task:
+    return lambda: compare("congested", policies, episodes=500)
 
 
 def on_new_networks(name: str) -> Task:
@@ -273,6 +306,18 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         ),
         "`make_vec`, 1,024 of `TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
             vector_steps("CartPole-v1"), vector_steps("stmpc/TwoLoop-v1"), 15
+        ),
+        "`Polling-v1`, worst of 5 tasks and both actuators | steps per second, over `Network-v1`'s": lambda: (
+            polled_steps(single_steps, POLLED)
+        ),
+        "`Polling-v1`, the same with 1,024 in `make_vec` | steps per second, over `Network-v1`'s": lambda: (
+            polled_steps(partial(vector_steps, steps=200), POLLED)
+        ),
+        "four rows of polling, 500 episodes of `congested` | time, over `lookahead`'s": lambda: time_ratio(
+            congested(*POLLING_ROWS), congested("lookahead"), 9
+        ),
+        "untuned: four rows of polling on 8 random loops | time added, over `lookahead`'s": lambda: (
+            polled_rows(random_scenario(6000, 8, 1), folder)
         ),
         "`Balance-v1`, rendered | frames per second": lambda: (
             100 * time_ratio(lambda: time.sleep(1), frames("Balance"), 3)
