@@ -25,6 +25,7 @@ def anyone(env, seed=0):
     return lambda *_: env.action_space.sample()
 
 
+@pytest.mark.checked
 @settings(max_examples=examples(30))
 @given(real_scenarios(), st.sampled_from(["hold", "predict"]), st.integers(0, 1000))
 def test_costs_match_a_plain_simulation(scenario, actuator, seed):

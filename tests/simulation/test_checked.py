@@ -41,6 +41,7 @@ def test_the_property_tests_pass_with_every_access_checked():
         "tests/simulation",
         "tests/envs",
         "tests/runtime",
+        "tests/polling",
     ]
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     result = subprocess.run(command, cwd=Path(__file__).parents[2], env=env, capture_output=True, text=True)
