@@ -21,7 +21,7 @@ from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import Totals
 
 BOOKED = ("booked", "hold")
-ANOTHER_KIND = "Polled and event-triggered rows run on another kind of network, whose sensors cannot sleep."
+ANOTHER_KIND = "Polled and event-triggered rows run on another kind of network, where nothing is booked."
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ def _require_exportable(policy: Any) -> None:
     if not is_table(policy):
         raise InputError(
             f"{type(policy).__name__} is not a lookup table, so it cannot be exported. These can: "
-            f"{EXPORTABLE}. Any policy runs in Python, in stmpc_gym.runtime.NetworkManager."
+            f"{EXPORTABLE}. Any policy that books runs in Python, in stmpc_gym.runtime.NetworkManager."
         )
     if policy.shield or policy.scenario.uses("angles"):
         what = (
