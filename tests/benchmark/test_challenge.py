@@ -242,6 +242,7 @@ AIDS = {
     "gym.make(env_id, control='periodic:6').reset()": 'the gains "periodic:6"',
     "gym.make(env_id, channels=2).reset()": "another scenario",
     "gym.make(env_id, horizon=50).reset()": "another scenario",
+    "gym.make('stmpc/Polling-v1', scenario=env_id).reset()": "a network without booking",
     "policies.WaitCosts(env_id)": "design tables or baselines",
     "env = gym.make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
     "design.designers(env_id)": "design tables or baselines",
@@ -253,6 +254,11 @@ AIDS = {
     "return WithEnv(lambda o, i: 5, lambda: gym.make(env_id, observation='features'))": "the features",
     "return WithEnv(lambda o, i: 5, lambda: gym.make('stmpc/Fragile-v1'))": 'the gains "mpc"',
 }
+
+
+def test_no_track_takes_a_policy_for_polling(entry, cli):
+    status, _, told = cli("challenge", entry("return 'polled:predict'", "model-aided"), *FLAGS)
+    assert (status, "the challenge is to book slots" in told) == (2, True)
 
 
 @pytest.mark.parametrize(("body", "aid"), AIDS.items())

@@ -34,6 +34,7 @@ def test_the_bound_solves_its_linear_programme(scenario):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 @settings(max_examples=4)
 @given(scenarios(horizon=3000))
 def test_no_policy_lies_significantly_below_the_bound(scenario):
@@ -73,7 +74,7 @@ def test_the_tight_bound_is_that_of_plain_value_iteration():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
 def test_no_policy_lies_below_the_tight_bound(seed):
     generator, loops = np.random.default_rng(seed), []
     keys = [

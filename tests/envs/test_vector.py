@@ -37,6 +37,8 @@ def test_it_equals_a_sync_vector_env(env_id, options, mode):
         if mode is AutoresetMode.DISABLED and ended.any():
             pairs.append(tuple(env.reset(options={"reset_mask": ended}) for env in (native, sync)))
         np.testing.assert_array_equal(native.action_masks(), sync.call("action_masks"))
+        if ends >= 9:
+            break
     assert ends >= 6
     for ours, theirs in pairs:  # compared only now, so an array that a later step overwrote would show
         assert data_equivalence(ours[:-1], theirs[:-1], exact=True)

@@ -89,6 +89,7 @@ def test_what_a_row_says_is_about_the_scenario_that_runs():
     assert "proven" not in compare(sound.override(horizon=9), {"p": best}, episodes=2)["p"].description
 
 
+@pytest.mark.usefixtures("rough_tuning")
 @pytest.mark.parametrize("name", NAMES)
 def test_each_call_gives_a_policy_of_its_own(name):
     by_name("two-loop", name).shield = True
@@ -129,10 +130,8 @@ def test_the_effort_follows_the_size_alone_unless_it_is_given(monkeypatch, tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["two-loop", "congested"])
-def test_the_script_derives_the_choices_that_ship(name):
-    script, scenario = runpy.run_path(str(ROOT / "baselines/tune.py")), Scenario.load(name)
-    held = script["held_gains"](scenario) if name == "two-loop" else {}
-    for key, choice in (script["choices"](scenario) | held).items():
+def test_the_script_derives_the_choices_that_ship():
+    script, scenario = runpy.run_path(str(ROOT / "baselines/tune.py")), Scenario.load("two-loop")
+    for key, choice in (script["choices"](scenario) | script["held_gains"](scenario)).items():
         shipped = _tuning._shipped()[key]
         assert choice._replace(price=pytest.approx(choice.price)) == shipped

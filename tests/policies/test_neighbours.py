@@ -60,6 +60,7 @@ def test_lyapunov_takes_the_longest_wait_over_which_the_value_falls():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 def test_tuned_neither_is_a_straw_man():
     report = compare("two-loop", ["whittle", "lyapunov", "mpc"], episodes=200)
     assert max(report["whittle"].cost, report["lyapunov"].cost) < 0.8 * report["mpc"].cost

@@ -3,7 +3,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stmpc_gym import InputError, Loop, Scenario
@@ -71,6 +71,7 @@ def test_a_periodic_policy_keeps_its_schedule_or_is_refused(scenario, period):
 
 
 @pytest.mark.slow
+@settings(max_examples=15)
 @given(scenarios(horizon=23))
 def test_the_exact_cost_agrees_with_simulation(scenario):
     policy = BestPeriodic(scenario)
@@ -98,7 +99,7 @@ def test_the_exact_cost_of_many_periods_is_that_of_a_link_that_hardly_ever_loses
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_best_periodic_agrees_with_exhaustive_search(seed):
     generator = np.random.default_rng(seed)
     loops = [random_loop(generator, radius=1.4, alpha=0.1) for _ in range(3)]

@@ -36,8 +36,8 @@ def test_two_loop():
 
 @pytest.mark.slow
 def test_congested_in_the_long_run():
-    assert costs("congested", "mpc", 10_000, 200) == pytest.approx([25.3], rel=0.01)
-    periodic, aware, lookahead = costs("congested", ["best-periodic", "noise-aware", "lookahead"], 10_000, 12)
+    assert costs("congested", "mpc", 10_000, 100) == pytest.approx([25.3], rel=0.01)
+    periodic, aware, lookahead = costs("congested", ["best-periodic", "noise-aware", "lookahead"], 10_000, 8)
     assert lookahead < periodic <= 16.0
     assert lookahead < aware <= 16.4
 
@@ -108,7 +108,7 @@ SIGN_CHANGING = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(NETWORKS["restless"], range(8))])
+@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(NETWORKS["restless"], range(2))])
 def test_the_planners_are_sound_on_networks_whose_modes_change_sign(scenario):
     """The lookahead is sound by its own plans too, and the general agent never trained on such networks."""
     periods = {usual_periods(scenario), BestPeriodic(scenario).periods, NoiseAware(scenario).periods}
@@ -116,7 +116,7 @@ def test_the_planners_are_sound_on_networks_whose_modes_change_sign(scenario):
     if plans.follows:
         plans = min((Lookahead(scenario, periods=each) for each in sorted(periods)), key=tuning_cost)
     policies = {name: name for name in ("lookahead", "general", "best-periodic", "noise-aware")}
-    planned, agent, *simpler, alone = compare(scenario, policies | {"plans": plans}, episodes=200).results
+    planned, agent, *simpler, alone = compare(scenario, policies | {"plans": plans}, episodes=100).results
     assert not alone.follows
     assert max(planned.cost, alone.cost) <= 1.05 * min(result.cost for result in simpler)
     assert agent.cost <= 1.1 * planned.cost

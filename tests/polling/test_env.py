@@ -152,3 +152,14 @@ def test_a_bad_action_changes_nothing(channels, action):
     with pytest.raises(InputError, match="action"):
         env.step(action)
     assert env.step(env.action_space.sample())[4]["time"] == 2
+
+
+def test_a_loop_that_never_sends_diverges_and_pays_for_the_rest():
+    scenario = Scenario([Loop(A=2, B=1, noise_variance=1, state_limit=100)], horizon=50)
+    env = gym.make(ID, scenario=scenario, actuator="predict", loop_costs=True, render_mode="rgb_array")
+    steps, terminated = play(env, lambda *_: 1)
+    *_, reward, info = steps[-1]
+    assert (terminated, info["diverged"]) == (True, True)
+    assert -reward == pytest.approx(info["loop_costs"].sum())
+    assert -reward > 100**2 * (50 - info["time"]) > 0
+    assert env.render().std() > 0

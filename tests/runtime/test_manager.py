@@ -4,6 +4,7 @@ import copy
 import gc
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -77,6 +78,7 @@ def test_it_makes_an_episodes_decisions_and_inputs_exactly(scenario, seed):
 )
 def test_also_under_learned_agents_and_chosen_inputs(name, policy):
     scenario = Scenario.load(name).override(horizon=200)
+    scenario = replace(scenario, loops=scenario.loops[:2]) if name == "swing-up" else scenario  # one grid
     replayed(scenario, by_name(scenario, policy), 3)
 
 

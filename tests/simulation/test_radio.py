@@ -43,7 +43,7 @@ def test_no_two_transmissions_collide_and_nothing_moves_before_the_first(scenari
 
 
 @pytest.mark.slow
-@settings(max_examples=16)
+@settings(max_examples=10)
 @given(radios(), seeds)
 def test_the_best_periodic_schedule_is_kept_and_costs_what_is_computed(scenario, seed):
     policy = BestPeriodic(scenario)

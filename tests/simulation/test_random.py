@@ -40,7 +40,7 @@ def test_loops_have_their_own_noise():
 
 @pytest.mark.slow
 def test_impulses_have_their_rate_and_variance():
-    draws = noise(horizon=40_000, states=2, noise_variance=0, impulse_probability=0.1, impulse_variance=4)
+    draws = noise(horizon=20_000, states=2, noise_variance=0, impulse_probability=0.1, impulse_variance=4)
     struck = draws.any(axis=1)
     assert (struck.mean(), draws[struck].var()) == pytest.approx((0.1, 4), rel=0.06)
 

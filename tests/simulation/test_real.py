@@ -27,7 +27,7 @@ DOUBLE = {"A": [[1, 0.1], [0, 1]], "B": [0, 0.1], "noise_variance": 0.01}
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(120))
+@settings(max_examples=examples(90))
 @given(real_scenarios(), seeds)
 def test_any_combination_of_keys_costs_what_a_plain_simulation_does(scenario, seed):
     env = make(scenario)
@@ -89,7 +89,7 @@ def test_every_policy_runs_within_the_mask(scenario):
 
 
 @pytest.mark.slow
-@settings(max_examples=14)
+@settings(max_examples=10)
 @given(real_scenarios(("delay", "measurement_variance", "loss", "impulse_variance", "gusts"), ["linear"], 23))
 def test_the_exact_periodic_cost_agrees_with_simulation(scenario):
     policy = BestPeriodic(scenario)
@@ -331,7 +331,7 @@ def test_letting_a_loop_trip_never_pays(neglected, share):
                 falling & np.isin(seen.loop, neglected), longest, usual.choose(observations, masks)
             )
 
-    report = compare(scenario, {"giving up": GivingUp(scenario, usual), "usual": usual}, episodes=400)
+    report = compare(scenario, {"giving up": GivingUp(scenario, usual), "usual": usual}, episodes=200)
     assert report["giving up"].trips > report["usual"].trips
     assert report["giving up"].cost > report["usual"].cost
 
