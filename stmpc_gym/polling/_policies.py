@@ -97,10 +97,12 @@ class _ByIndex(RulePolicy):
         """Find the periods of the held gains, by coordinate descent on simulated cost."""
         search = Descent(scenario, lambda sample, choice: cls(sample, periods=choice.periods), quick)
         in_turn = [len(scenario.loops) / scenario.channels] * len(scenario.loops)
-        starts = [
-            np.multiply(waits, factor) for factor in _FACTORS for waits in (_usual_periods(scenario), in_turn)
-        ]
-        search.attempt(Choice(tuple(map(_robust_period, designers(scenario), waits))) for waits in starts)
+        for factor in _FACTORS:
+            search.attempt(
+                Choice(tuple(map(period_for, designers(scenario), np.multiply(waits, factor))))
+                for waits in (_usual_periods(scenario), in_turn)
+                for period_for in (_nearest_period, _robust_period)
+            )
         before = None
         while before != search.best:
             before = search.best
@@ -211,8 +213,9 @@ def _robust_period(designer: Designer, wait: float) -> int:
 
     def is_fragile(period: int) -> bool:
         L, _ = designer.table(period).at(period)
-        holds = np.clip([period - 1, period + 1], 1, designer.waits[-1])
-        return bool(np.abs(np.linalg.eigvals(designer.lifted.closed_loop(holds, L))).max() >= 1)
+        shorter, usual = designer.lifted.closed_loop(np.array([max(period - 1, 1), period]), L)
+        longer = designer.model.A @ usual - designer.model.B @ L
+        return bool(np.abs(np.linalg.eigvals([shorter, longer])).max() >= 1)
 
     nearest_first = sorted(designer.rates, key=lambda period: (abs(period - wait), -period))
     return next((period for period in nearest_first if not is_fragile(period)), nearest_first[0])

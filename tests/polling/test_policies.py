@@ -13,7 +13,7 @@ from stmpc_gym.benchmark import WithEnv, compare
 from stmpc_gym.policies import by_name
 from stmpc_gym.polling import NAMES, Cycle, OptimalPolling, Polled
 from stmpc_gym.polling._indices import _chances
-from stmpc_gym.scenario import random_scenario
+from stmpc_gym.scenario import hard_scenario, random_scenario
 
 # From Demirel and Aytekin, arXiv:2006.08015: A, B, C, Q, R and the two covariances. Q and W are symmetric.
 _PUBLISHED = [
@@ -172,6 +172,13 @@ def test_polled_is_no_dearer_than_round_robin(seed, keys):
     rows = {"turns": "round-robin", "held": Polled(scenario, effort="quick"), "predicted": "polled:predict"}
     turns, held, predicted = compare(scenario, rows, episodes=200).results
     assert predicted.cost < held.cost < 1.03 * turns.cost
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
+def test_nor_where_a_gain_is_stable_only_at_its_own_period():
+    turns, held = compare(hard_scenario(3006), ["round-robin", "polled"], episodes=20).results
+    assert held.cost < 1.03 * turns.cost
 
 
 @pytest.mark.parametrize(
