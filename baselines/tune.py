@@ -38,7 +38,9 @@ def held_gains(scenario: Scenario) -> dict[str, Choice | None]:
     """Those of the policies for polling."""
     found = [kind(scenario, effort="thorough") for kind in (OldestFirst, Polled, EventTriggered)]
     return {
-        f"{scenario.name} {scenario.horizon} {each.control.name}": Choice(each.control.periods)
+        f"{scenario.name} {scenario.horizon} {each.control.name}": Choice(
+            each.control.periods, each.fairness or None
+        )
         for each in found
     }
 

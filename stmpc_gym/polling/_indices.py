@@ -15,6 +15,8 @@ _DIVERGED = 1e60  # a covariance stops growing there
 # How far the noise is taken to follow the recent surprises, in a loop with gusts.
 _TRUST = {"hold": 0.5, "predict": 0.9}
 _LIFE = 0.6  # the share of a loop's period for which an error is expected to stay if it is not sent
+_CAUTION = 0.3  # the share of a lost sample's harm that an event trigger sends early to avoid
+_HASTE = 0.5  # on the price at which a retry in a burst is as good as one a slot later
 
 
 def by_age(model: DesignModel, weight: FloatArray, ages: int) -> FloatArray:
@@ -76,8 +78,12 @@ def stale_input(designer: Designer, period: int, ages: int, sees_errors: bool) -
     lifted, P = designer.lifted, designer.riccati(period)
     L, _ = designer.table(period).at(period)
     weight = lifted.R[period] + lifted.B[period].T @ P @ lifted.B[period]
-    unseen = np.zeros(2) if sees_errors else by_age(designer.model, L.T @ weight @ L, ages)
-    return _index(designer.loop, "hold", by_age=unseen, on_input=weight)
+    index = _index(designer.loop, "hold", by_age=np.zeros(2), on_input=weight)
+    if not sees_errors:
+        return index._replace(by_age=by_age(designer.model, L.T @ weight @ L, ages))
+    # After a lost sample the gain acts on the prediction, which must not drift off from a calm state.
+    loss = designer.loop.link.rate
+    return index._replace(on_error=_CAUTION * loss / (1 - loss) * L.T @ weight @ L) if 0 < loss < 1 else index
 
 
 def delayed_sample(designer: Designer, period: int, ages: int) -> Index:
@@ -97,6 +103,27 @@ def delayed_sample(designer: Designer, period: int, ages: int) -> Index:
         on_held=period * weight,
         threshold=period * (usual - noise),
     )
+
+
+def patient(index: Index, period: int) -> Index:
+    """Scale down the retries in a burst, which are likelier to arrive if they wait.
+
+    Retrying every k slots takes 1 / p_k samples and k / p_k slots. A slot is worth the index over the period.
+    """
+    chances = index.chances.copy()
+    after_loss = chances[1, 1:].clip(1e-9)
+    saved = -np.diff(1 / after_loss)
+    delay = np.diff(np.arange(1, len(after_loss) + 1) / after_loss)
+    worth_waiting = np.flatnonzero(saved > 1e-9)
+    price = _HASTE * delay[worth_waiting] / saved[worth_waiting] / period
+    chances[1, 1 + worth_waiting] = np.minimum(after_loss[worth_waiting], price)
+    return index._replace(chances=chances)
+
+
+def evened(index: Index, fairness: float, turn: int) -> Index:
+    """Charge a loop for sending within `turn` slots of its last sample, and reward it after them."""
+    at_its_turn = fairness * (1 / turn + 1 / (turn + 1))
+    return index._replace(alpha=index.alpha + fairness, threshold=index.threshold - at_its_turn)
 
 
 def _index(loop: Loop, actuator: str, **worth: FloatArray | float) -> Index:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, listed, shown, warn
-from stmpc_gym._support.values import integer
+from stmpc_gym._support.values import integer, number
 from stmpc_gym.design import Designer, control_law, designers, slot_price
 from stmpc_gym.policies import Choice, Descent, tuned
 from stmpc_gym.polling import _indices as indices
@@ -18,6 +18,7 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Index, Rule
 
 _FACTORS = (1, 0.7, 0.5, 0.85, 1.2)  # on the loops' usual periods, with which the tuning begins
+_FAIRNESS = (0, 1, 4, 16, 1000)  # times the price of a slot and the slots of a round
 
 
 class Cycle(RulePolicy):
@@ -69,6 +70,7 @@ class _ByIndex(RulePolicy):
         scenario: ScenarioLike,
         actuator: str = "hold",
         periods: int | Sequence[int] | None = None,
+        fairness: float | None = None,
         *,
         effort: str | None = None,
     ) -> None:
@@ -77,16 +79,25 @@ class _ByIndex(RulePolicy):
         if actuator == "predict" and periods is not None:
             raise InputError('periods are for actuator="hold". One that predicts has the LQR gain.')
         if holds and periods is None:
-            periods = tuned(self._name, scenario, effort, partial(self._tune, scenario)).periods
+            if fairness is not None:
+                raise InputError("fairness is tuned with the periods, so give both or neither.")
+            periods, fairness, *_ = tuned(self._name, scenario, effort, partial(self._tune, scenario))
         elif effort is not None:
             warn("effort has no effect, since there are no periods to tune.")
         control = control_law(scenario, periods, name=self._name) if holds else None
         super().__init__(scenario, actuator, self._sees, control)
         self.periods = self.control.periods if holds else None
+        self.fairness = number("fairness", fairness or 0, high=1e150)
         if self.periods:
-            self.description = f"gains for the periods {listed(self.periods)}"
-        ages = 64 + 2 * max(scenario.waits[-1], len(scenario.loops) // scenario.channels)
-        index = cache(partial(self._index, ages=ages))
+            self.description = f"gains for the periods {listed(self.periods)}; fairness {self.fairness:.3g}"
+
+        turn = max(len(scenario.loops) // scenario.channels, 1)
+        ages = 64 + 2 * max(scenario.waits[-1], turn)
+
+        @cache
+        def index(designer: Designer, period: int) -> Index:
+            return indices.evened(self._index(designer, period, ages), self.fairness, turn)
+
         self._rule = Rule(list(map(index, designers(scenario), self.periods or _usual_periods(scenario))))
 
     def _index(self, designer: Designer, period: int, ages: int) -> Index:
@@ -94,9 +105,14 @@ class _ByIndex(RulePolicy):
 
     @classmethod
     def _tune(cls, scenario: Scenario, quick: bool) -> Choice:
-        """Find the periods of the held gains, by coordinate descent on simulated cost."""
-        search = Descent(scenario, lambda sample, choice: cls(sample, periods=choice.periods), quick)
-        in_turn = [len(scenario.loops) / scenario.channels] * len(scenario.loops)
+        """Find the periods of the held gains and the fairness, by coordinate descent on simulated cost."""
+        search = Descent(scenario, lambda sample, choice: cls(sample, "hold", *choice[:2]), quick)
+        turn = len(scenario.loops) / scenario.channels
+        in_turn = tuple(_nearest_period(designer, turn) for designer in designers(scenario))
+        scale = slot_price(scenario) * turn
+        search.attempt(
+            [Choice(in_turn), Choice(in_turn, _FAIRNESS[-1] * scale or None)]
+        )  # nearly round-robin
         for factor in _FACTORS:
             search.attempt(
                 Choice(tuple(map(period_for, designers(scenario), np.multiply(waits, factor))))
@@ -106,6 +122,7 @@ class _ByIndex(RulePolicy):
         before = None
         while before != search.best:
             before = search.best
+            search.attempt([Choice(before.periods, factor * scale or None) for factor in _FAIRNESS])
             search.vary_each_period(near=quick)
         return search.best
 
@@ -117,6 +134,7 @@ class OldestFirst(_ByIndex):
         scenario: A built-in name, a path or a `Scenario`.
         actuator: "hold" or "predict".
         periods: As in `Polled`.
+        fairness: As in `Polled`.
         effort: As in `Polled`.
     """
 
@@ -135,6 +153,8 @@ class Polled(_ByIndex):
         actuator: "hold" or "predict".
         periods: For actuators that hold, the period that each gain is designed for: one number, or one per
             loop. By default they are tuned on simulated episodes, deterministically.
+        fairness: Loops that have not sent for long are favoured as if alpha were this much larger. A very
+            large value gives round-robin. It is tuned with the periods, and otherwise 0.
         effort: Of that tuning, as in `NoiseAware`.
     """
 
@@ -143,10 +163,12 @@ class Polled(_ByIndex):
 
     def _index(self, designer: Designer, period: int, ages: int) -> Index:
         if self.actuator == "predict":
-            return indices.whittle(designer, ages)
-        if designer.loop.input_limit is not None:  # the other index counts on inputs that it cannot have
-            return indices.stale_input(designer, period, ages, sees_errors=False)
-        return indices.delayed_sample(designer, period, ages)
+            index = indices.whittle(designer, ages)
+        elif designer.loop.input_limit is None:
+            index = indices.delayed_sample(designer, period, ages)
+        else:  # that index counts on inputs that this loop cannot have
+            index = indices.stale_input(designer, period, ages, sees_errors=False)
+        return indices.patient(index, period)
 
 
 class EventTriggered(_ByIndex):
@@ -156,6 +178,7 @@ class EventTriggered(_ByIndex):
         scenario: A built-in name, a path or a `Scenario`.
         actuator: "hold" or "predict".
         periods: As in `Polled`.
+        fairness: As in `Polled`.
         effort: As in `Polled`.
     """
 

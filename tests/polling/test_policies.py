@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
-from stmpc_gym.benchmark import WithEnv, compare
+from stmpc_gym.benchmark import WithEnv, compare, simulate
 from stmpc_gym.policies import by_name
-from stmpc_gym.polling import NAMES, Cycle, OptimalPolling, Polled
+from stmpc_gym.polling import NAMES, Cycle, EventTriggered, OptimalPolling, Polled
 from stmpc_gym.polling._indices import _chances
 from stmpc_gym.scenario import hard_scenario, random_scenario
 
@@ -222,6 +222,36 @@ def test_the_index_knows_what_a_lost_sample_says_of_a_bursty_link():
         assert chances[lost, silence] == pytest.approx(now @ arrives)
 
 
+def test_polled_spaces_its_retries_in_a_burst():
+    bursty = Loop(A=1.05, B=1, noise_variance=1, loss=GilbertElliott(0.03, 0.1))
+    scenario = Scenario([bursty, Loop(A=1, B=1, noise_variance=1, count=3)], max_wait=8, horizon=3000)
+    sent = [each for each in simulate(scenario, "polled:predict").decisions if each.loop == 0]
+    retries = [
+        each.wait
+        for before, lost, each in zip(sent, sent[1:], sent[2:], strict=False)
+        if before.received > lost.received
+    ]
+    assert len(retries) > 20
+    assert min(retries) > 1
+
+
+def test_an_event_trigger_keeps_the_prediction_near_where_samples_are_lost():
+    """The state stays at rest while the prediction runs away, and a lost sample would act on that."""
+    scenario = Scenario([Loop(A=1.2, B=1, noise_variance=1, alpha=10, loss=0.2)])
+    policy = EventTriggered(scenario, periods=2)
+    observations = np.zeros((2, policy.layout.size), dtype=np.float32)
+    observations[:, policy.layout.silences] = 2
+    observations[1, policy.layout.predictions], observations[1, policy.layout.errors] = 6, -6
+    assert policy.predict(observations)[0].tolist() == [1, 0]
+
+
+def test_great_fairness_is_round_robin():
+    scenario = random_scenario(3, 4, 1)
+    for fairness, waits in ((0, 2), (1e9, 1)):
+        decisions = simulate(scenario, Polled(scenario, periods=4, fairness=fairness)).decisions
+        assert min(len({each.wait for each in decisions[4:]}), 2) == waits
+
+
 def test_the_index_avoids_the_slots_that_lose():
     loops = [Loop(A=1, B=1, noise_variance=1, loss={"by_slot": by_slot}) for by_slot in ([0, 1], [1, 0])]
     scenario = Scenario(loops, max_wait=2, horizon=50)
@@ -237,6 +267,7 @@ def test_the_index_avoids_the_slots_that_lose():
         (lambda: Cycle("two-loop", [0, 3]), "an entry of order"),
         (lambda: Cycle("two-loop", [0], "predict", control="mpc"), "do not apply"),
         (lambda: Polled("two-loop", "predict", periods=2), "periods are for"),
+        (lambda: Polled("two-loop", fairness=1), "both or neither"),
         (lambda: Polled("two-loop", "guess"), "actuator"),
         (lambda: Polled("two-loop", periods=99), "not among its waits"),
     ],
