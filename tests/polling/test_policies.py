@@ -223,8 +223,8 @@ def test_the_index_knows_what_a_lost_sample_says_of_a_bursty_link():
 
 
 def test_polled_spaces_its_retries_in_a_burst():
-    bursty = Loop(A=1.05, B=1, noise_variance=1, loss=GilbertElliott(0.03, 0.1))
-    scenario = Scenario([bursty, Loop(A=1, B=1, noise_variance=1, count=3)], max_wait=8, horizon=3000)
+    bursty = Loop(A=1.2, B=1, noise_variance=1, loss=GilbertElliott(0.05, 0.4))
+    scenario = Scenario([bursty, Loop(A=1, B=1, noise_variance=1, count=7)], max_wait=8, horizon=3000)
     sent = [each for each in simulate(scenario, "polled:predict").decisions if each.loop == 0]
     retries = [
         each.wait
