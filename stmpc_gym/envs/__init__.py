@@ -1,6 +1,5 @@
 """The Gymnasium environments. Names outside `__all__` are for this package."""
 
-from stmpc_gym.envs._setup import ARGUMENTS as ARGUMENTS
 from stmpc_gym.envs._setup import Setup as Setup
 from stmpc_gym.envs._setup import refuse_unknown as refuse_unknown
 from stmpc_gym.envs._single import NetworkEnv

@@ -11,6 +11,7 @@ from stmpc_gym.policies._agent import AuctionAgent as AuctionAgent
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._constrained import Constrained
 from stmpc_gym.policies._designed import Choice as Choice
+from stmpc_gym.policies._designed import Designed as Designed
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._lookahead import Lookahead, WaitCosts
 from stmpc_gym.policies._lookahead import loops_in_plan as loops_in_plan
@@ -23,7 +24,6 @@ from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.policies._runner import Runner
 from stmpc_gym.policies._running.entrance import Overrides as Overrides
 from stmpc_gym.policies._running.entrance import evaluator_for as evaluator_for
-from stmpc_gym.policies._running.evaluator import CompiledEvaluator as CompiledEvaluator
 from stmpc_gym.policies._running.evaluator import Evaluator as Evaluator
 from stmpc_gym.policies._running.own_env import WithEnv as WithEnv
 from stmpc_gym.policies._running.stack import Setting as Setting

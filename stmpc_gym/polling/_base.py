@@ -1,16 +1,14 @@
 """The base class of the policies that name each slot's senders."""
 
-import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._support.errors import InputError, one_of
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
-from stmpc_gym.design import ControlLaw
-from stmpc_gym.policies import Policy
+from stmpc_gym.policies import Designed, Policy
 from stmpc_gym.polling._gains import gains_for
 from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
 from stmpc_gym.simulation import PollingLayout, PollingMode, PollingSimulator, Rule
@@ -95,12 +93,6 @@ class PollingPolicy(Policy):
         return senders.reshape(np.shape(observation)[:-1] + shape), None
 
     @property
-    def _law(self) -> ControlLaw:
-        law = super()._law
-        law.require_gains("polling")
-        return law
-
-    @property
     def _compiled_rule(self) -> Rule | None:
         """What the kernel can run in its place, if anything."""
         return None
@@ -111,7 +103,7 @@ class PollingPolicy(Policy):
         return super()._difference(scenario)
 
 
-class RulePolicy(PollingPolicy):
+class RulePolicy(PollingPolicy, Designed):
     """The base class of the built-in ones, which the kernel runs by their `_rule`."""
 
     thread_safe = True
@@ -120,14 +112,8 @@ class RulePolicy(PollingPolicy):
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         return self._simulator.choose(observations, masks)
 
-    def for_scenario(self, scenario: Scenario) -> Self:
-        super().for_scenario(scenario)
-        if scenario.horizon == self.scenario.horizon:
-            return self
-        other = copy.copy(self)  # it reads the slot off the time that is left
-        other.scenario = self.scenario.override(horizon=scenario.horizon)
-        vars(other).pop("_simulator", None)
-        return other
+    def _refresh(self) -> None:
+        vars(self).pop("_simulator", None)
 
     @cached_property
     def _simulator(self) -> PollingSimulator:

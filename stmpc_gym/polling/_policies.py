@@ -110,19 +110,20 @@ class _ByIndex(RulePolicy):
         turn = len(scenario.loops) / scenario.channels
         in_turn = tuple(_nearest_period(designer, turn) for designer in designers(scenario))
         scale = slot_price(scenario) * turn
-        search.attempt(
-            [Choice(in_turn), Choice(in_turn, _FAIRNESS[-1] * scale or None)]
-        )  # nearly round-robin
+        fairnesses = [factor * scale or None for factor in _FAIRNESS]
+        nearly_round_robin = Choice(in_turn, fairnesses[-1])
+        search.attempt([Choice(in_turn), nearly_round_robin])
+        usual = _usual_periods(scenario)
         for factor in _FACTORS:
             search.attempt(
                 Choice(tuple(map(period_for, designers(scenario), np.multiply(waits, factor))))
-                for waits in (_usual_periods(scenario), in_turn)
+                for waits in (usual, in_turn)
                 for period_for in (_nearest_period, _robust_period)
             )
         before = None
         while before != search.best:
             before = search.best
-            search.attempt([Choice(before.periods, factor * scale or None) for factor in _FAIRNESS])
+            search.attempt([Choice(before.periods, fairness) for fairness in fairnesses])
             search.vary_each_period(near=quick)
         return search.best
 
@@ -227,8 +228,13 @@ def _usual_periods(scenario: Scenario) -> list[int]:
     return [designer.best_period(price) for designer in designers(scenario)]
 
 
+def _nearest_first(designer: Designer, wait: float) -> list[int]:
+    """The loop's periods by their distance from this wait, the longer of equals first."""
+    return sorted(designer.rates, key=lambda period: (abs(period - wait), -period))
+
+
 def _nearest_period(designer: Designer, wait: float) -> int:
-    return min(designer.rates, key=lambda period: (abs(period - wait), -period))
+    return _nearest_first(designer, wait)[0]
 
 
 def _robust_period(designer: Designer, wait: float) -> int:
@@ -240,5 +246,5 @@ def _robust_period(designer: Designer, wait: float) -> int:
         longer = designer.model.A @ usual - designer.model.B @ L
         return bool(np.abs(np.linalg.eigvals([shorter, longer])).max() >= 1)
 
-    nearest_first = sorted(designer.rates, key=lambda period: (abs(period - wait), -period))
-    return next((period for period in nearest_first if not is_fragile(period)), nearest_first[0])
+    periods = _nearest_first(designer, wait)
+    return next((period for period in periods if not is_fragile(period)), periods[0])
