@@ -18,7 +18,6 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Index, Rule
 
 _FACTORS = (1, 0.7, 0.5, 0.85, 1.2)  # on the loops' usual periods, with which the tuning begins
-_FAIRNESS = (0, 1, 4, 16, 1000)  # times the price of a slot and the slots of a round
 
 
 class Cycle(RulePolicy):
@@ -64,6 +63,8 @@ class _ByIndex(RulePolicy):
     thread_safe = True
     _name: ClassVar[str]
     _sees: ClassVar[str] = "raw"
+    # The fairnesses that are tried, in units of the price of a slot times the slots of a round.
+    _fairness_factors: ClassVar[tuple[float, ...]] = (0, 1, 4, 16, 1000)
 
     def __init__(
         self,
@@ -110,7 +111,7 @@ class _ByIndex(RulePolicy):
         turn = len(scenario.loops) / scenario.channels
         in_turn = tuple(_nearest_period(designer, turn) for designer in designers(scenario))
         scale = slot_price(scenario) * turn
-        fairnesses = [factor * scale or None for factor in _FAIRNESS]
+        fairnesses = [factor * scale or None for factor in cls._fairness_factors]
         nearly_round_robin = Choice(in_turn, fairnesses[-1])
         search.attempt([Choice(in_turn), nearly_round_robin])
         usual = _usual_periods(scenario)
@@ -135,12 +136,13 @@ class OldestFirst(_ByIndex):
         scenario: A built-in name, a path or a `Scenario`.
         actuator: "hold" or "predict".
         periods: As in `Polled`.
-        fairness: As in `Polled`.
+        fairness: As in `Polled`, but it is never tuned.
         effort: As in `Polled`.
     """
 
     thread_safe = True
     _name = "oldest-first"
+    _fairness_factors = (0,)  # with any other, it would not send the oldest
 
     def _index(self, designer: Designer, period: int, ages: int) -> Index:
         return indices.oldest(ages)

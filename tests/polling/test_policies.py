@@ -11,9 +11,10 @@ import pytest
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import WithEnv, compare, simulate
 from stmpc_gym.policies import by_name
-from stmpc_gym.polling import NAMES, Cycle, EventTriggered, OptimalPolling, Polled
+from stmpc_gym.polling import NAMES, Cycle, EventTriggered, OldestFirst, OptimalPolling, Polled
 from stmpc_gym.polling._indices import _chances
 from stmpc_gym.scenario import hard_scenario, random_scenario
+from tests.support import play
 
 # From Demirel and Aytekin, arXiv:2006.08015: A, B, C, Q, R and the two covariances. Q and W are symmetric.
 _PUBLISHED = [
@@ -243,6 +244,16 @@ def test_an_event_trigger_keeps_the_prediction_near_where_samples_are_lost():
     observations[:, policy.layout.silences] = 2
     observations[1, policy.layout.predictions], observations[1, policy.layout.errors] = 6, -6
     assert policy.predict(observations)[0].tolist() == [1, 0]
+
+
+@pytest.mark.usefixtures("rough_tuning")
+@pytest.mark.parametrize("effort", [None, "quick"])
+def test_oldest_first_sends_the_oldest_where_round_robin_is_cheaper(effort):
+    policy = OldestFirst("lossy", effort=effort)
+    env = gym.make("stmpc/Polling-v1", **policy.env_arguments)
+    steps, _ = play(env, lambda observation, _: policy.predict(observation)[0])
+    ages = policy.layout.decode([step[0] for step in steps])["ages"]
+    assert [step[2] for step in steps] == ages.argmax(axis=1).tolist()
 
 
 def test_great_fairness_is_round_robin():
