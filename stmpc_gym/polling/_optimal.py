@@ -21,6 +21,7 @@ _OLDEST = 512
 _NEGLIGIBLE = 1e-5  # the share of the cost that may lie beyond the oldest age
 _TOLERANCE = 1e-7
 _DAMPING = 0.7  # without it, the values of a periodic rule would go round for ever
+_WINDOW = 100  # sweeps that are averaged: damping alone needs the square of a long period to settle
 _SWEEPS = 5000
 _INSTEAD = 'Use "polled:predict".'
 
@@ -155,7 +156,8 @@ def _chain(designer: Designer, oldest: int) -> _Chain:
 def _iterate(chains: list[_Chain], channels: int) -> tuple[FloatArray, float]:
     """Returns the states' relative values, and what errors and samples cost per slot."""
     values = np.zeros([len(chain.idle_cost) for chain in chains])
-    for _ in range(_SWEEPS):
+    total = np.zeros_like(values)
+    for sweep in range(1, _SWEEPS + 1):
         change = np.full_like(values, np.inf)
         for _, costs in _actions(chains, values, channels):
             np.minimum(change, costs, out=change)
@@ -164,6 +166,10 @@ def _iterate(chains: list[_Chain], channels: int) -> tuple[FloatArray, float]:
         if (np.abs(change - cost) <= _TOLERANCE * (abs(cost) + np.abs(values))).all():
             return values, cost
         values += _DAMPING * (change - cost)
+        total += values
+        if sweep % _WINDOW == 0:
+            values = total / _WINDOW
+            total.fill(0)
         stop_if_abandoned()
     raise InputError(f"optimal-polling has not converged in {_SWEEPS:,} sweeps. {_INSTEAD}")
 

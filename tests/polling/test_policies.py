@@ -10,6 +10,7 @@ import pytest
 
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import WithEnv, compare, simulate
+from stmpc_gym.design import designers
 from stmpc_gym.policies import by_name
 from stmpc_gym.polling import NAMES, Cycle, EventTriggered, OldestFirst, OptimalPolling, Polled
 from stmpc_gym.polling._indices import _chances
@@ -124,6 +125,13 @@ def test_the_index_is_near_the_optimum(seed, loops, channels, keys):
     assert OptimalPolling(scenario, max(optimal.ages) + 3).expected_cost == pytest.approx(
         optimal.expected_cost, rel=1e-3
     )
+
+
+def test_the_optimum_is_found_where_it_is_a_long_cycle():
+    cost = 1.121682  # of errors and samples, by 12,000 sweeps without averaging
+    scenario = random_scenario(4, 4, 1)
+    always_seen = sum(np.vdot(each.riccati(1), each.model.W) for each in designers(scenario))
+    assert OptimalPolling(scenario).expected_cost - always_seen == pytest.approx(cost, rel=1e-5)
 
 
 def test_the_optimum_holds_for_a_loop_with_its_own_gain():
