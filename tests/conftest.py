@@ -1,8 +1,10 @@
+import gc
 import os
 import signal
 import sys
 from contextlib import contextmanager, redirect_stdout
 from functools import cache
+from importlib.metadata import packages_distributions
 from types import SimpleNamespace
 
 # Before NumPy loads: the tests already run on several processes, and their matrices are tiny.
@@ -24,6 +26,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+installed_packages = cache(packages_distributions)  # it reads every package's list of files
+gc.set_threshold(50_000)  # with PyTorch and numba loaded, each full collection is slow
 
 
 def pytest_collection_modifyitems(items):
@@ -95,6 +100,7 @@ def runs_in_this_process(monkeypatch):
             patch.setenv(logbook.VARIABLE, str(book.folder))
             patch.setenv(watch.VARIABLE, "stmpc_gym.benchmark._challenge.recorder:Recorder")
             patch.setattr(run, "end_with", lambda *_, **__: None)
+            patch.setattr(run, "packages_distributions", installed_packages)
             patch.setattr(sys, "path", list(sys.path))
             watch.watcher.cache_clear()
             try:

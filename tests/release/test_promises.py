@@ -86,6 +86,7 @@ def test_a_stored_agent_costs_the_same(release, path):
 
 @pytest.mark.slow
 @each_release
+@pytest.mark.usefixtures("rough_tuning")
 def test_a_stored_agent_saves_again_and_its_run_resumes(release, tmp_path):
     scenario = FOLDER / release / "scenario.toml"
     before = pytest.approx(recorded(release, "costs.json")["run"], rel=1e-6)

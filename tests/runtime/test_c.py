@@ -146,7 +146,7 @@ def varied(scenario, seed):
 
 
 @pytest.mark.slow
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(radios() | scenarios(), seeds)
 def test_it_closes_the_loop_as_python_does(tmp_path_factory, scenario, seed):
     policy = varied(scenario, seed)

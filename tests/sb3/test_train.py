@@ -189,6 +189,7 @@ def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 def test_a_real_plant_with_a_users_function_trains_and_its_agent_loads(tmp_path):
     keys = KEYS | {"initial_variance": None, "impulse_probability": 0.1}
     scenario = Scenario(
