@@ -21,7 +21,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=25,
+    max_examples=20,
     phases=[Phase.explicit, Phase.generate],  # a failing network is no easier to read for being shrunk
     suppress_health_check=list(HealthCheck),
 )

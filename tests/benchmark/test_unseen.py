@@ -69,6 +69,7 @@ def test_a_drawn_plant_suffers_in_its_turn_by_the_designers_own_count(seed):
         )
 
 
+@pytest.mark.usefixtures("rough_tuning")
 def test_reactive_and_adaptive_try_their_terminal_periods():
     gusts = {"to_rough": 0.01, "to_calm": 0.05, "ratio": 30}
     loops = [

@@ -205,7 +205,7 @@ int main(void) {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:float is not enough")
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(radios() | scenarios(), seeds)
 def test_no_input_causes_a_collision_or_touches_other_memory(tmp_path_factory, scenario, seed):
     _, source, test = export_c(

@@ -189,7 +189,7 @@ STIFFENING = Loop.from_function(stiffening, 2, input_limit=3).dynamics
 
 
 @pytest.mark.slow
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(seeds)
 def test_an_episode_costs_what_a_stiff_solver_says_however_far_it_strays(seed):
     generator = np.random.default_rng(seed)

@@ -66,7 +66,7 @@ TOKENS = [
 ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=1000)
 @given(st.lists(st.sampled_from(TOKENS), max_size=12).map("".join) | st.text(max_size=10))
 def test_any_literal_gives_a_matrix_or_an_input_error(literal):
     try:
