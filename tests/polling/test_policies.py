@@ -10,7 +10,6 @@ import pytest
 
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import WithEnv, compare, simulate
-from stmpc_gym.design import designers
 from stmpc_gym.policies import by_name
 from stmpc_gym.polling import NAMES, Cycle, EventTriggered, OldestFirst, OptimalPolling, Polled
 from stmpc_gym.polling._indices import _chances
@@ -128,10 +127,8 @@ def test_the_index_is_near_the_optimum(seed, loops, channels, keys):
 
 
 def test_the_optimum_is_found_where_it_is_a_long_cycle():
-    cost = 1.121682  # of errors and samples, by 12,000 sweeps without averaging
-    scenario = random_scenario(4, 4, 1)
-    always_seen = sum(np.vdot(each.riccati(1), each.model.W) for each in designers(scenario))
-    assert OptimalPolling(scenario).expected_cost - always_seen == pytest.approx(cost, rel=1e-5)
+    cost = 5.121682  # what the iteration reaches without averaging, given enough sweeps
+    assert OptimalPolling(random_scenario(4, 4, 1)).expected_cost == pytest.approx(cost, abs=1e-5)
 
 
 def test_the_optimum_holds_for_a_loop_with_its_own_gain():
