@@ -99,14 +99,6 @@ def test_the_users_hidden_files_stay(tmp_path):
     assert [path.read_bytes() for path in theirs] == [b"theirs"] * 4
 
 
-def test_a_result_that_version_0_2_left_on_its_way_is_moved_in(tmp_path):
-    left = {"a": b"old", "gone": b"old", ".ready/a": b"new", ".ready/.old/b": b"old", ".ready/b": b"new"}
-    for name, content in (left | {".ready/.obsolete": b"gone"}).items():
-        write_bytes(tmp_path / name, content)
-    write_folder(tmp_path, {"c": b"new"}, False)
-    assert held(tmp_path) == NEW and not list(tmp_path.glob(".*"))
-
-
 @pytest.mark.parametrize("error", [OSError(errno.ENOLCK, "No locks available"), NotImplementedError()])
 def test_a_disk_without_locks_gets_its_result_and_a_warning(tmp_path, monkeypatch, error):
     def acquire(*_, **__):

@@ -18,7 +18,6 @@ from stmpc_gym._support.types import StrPath
 
 _LOCK = f"{SCRATCH}lock"
 _OBSOLETE = ".obsolete"  # in a ready folder: the files to delete, one per line
-_READY_OF_0_2 = ".ready"  # what version 0.2 called its ready folder
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
@@ -64,6 +63,13 @@ def exclusively(folder: Path, patience: float = 2.0) -> Iterator[None]:
         yield
 
 
+def settle(folder: Path) -> None:
+    """Finish a write that a kill has cut short, so that the folder can be read. A missing one is not made."""
+    if any(folder.glob(f"{SCRATCH}ready-*")):
+        with exclusively(folder):
+            pass
+
+
 @contextmanager
 def _locked(path: Path, patience: float) -> Iterator[None]:
     """Hold a lock file. The system releases the lock of a process that dies."""
@@ -89,7 +95,7 @@ def _locked(path: Path, patience: float) -> Iterator[None]:
 
 
 def _finish_interrupted_writes(folder: Path) -> None:
-    for ready in (folder / _READY_OF_0_2, *folder.glob(f"{SCRATCH}ready-*")):
+    for ready in folder.glob(f"{SCRATCH}ready-*"):
         if (ready / _OBSOLETE).is_file():
             _move_in(ready)
     for kind in ("draft", "ready"):
@@ -101,7 +107,7 @@ def _move_in(ready: Path) -> None:
     """Delete all that is old before anything new arrives, so that the two are never seen side by side."""
     folder = ready.parent
     listing = ready / _OBSOLETE
-    new = _visible_files(ready)
+    new = _new_files(ready)
     obsolete = [Path(line) for line in listing.read_text("utf-8").splitlines()]
     obsolete = [name for name in obsolete if not name.is_absolute() and ".." not in name.parts]
 
@@ -119,7 +125,7 @@ def _move_in(ready: Path) -> None:
     shutil.rmtree(ready, ignore_errors=True)
 
 
-def _visible_files(folder: Path) -> list[Path]:
-    """List the files below a folder by their relative paths, without the hidden ones."""
-    names = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
-    return [name for name in names if not any(part.startswith(".") for part in name.parts)]
+def _new_files(ready: Path) -> list[Path]:
+    """List the files of a ready folder by their relative paths, without our own scratch files."""
+    names = [path.relative_to(ready) for path in sorted(ready.rglob("*")) if path.is_file()]
+    return [name for name in names if name != Path(_OBSOLETE) and not name.name.startswith(SCRATCH)]

@@ -141,8 +141,6 @@ def train(
 def _working_folder(home: Path, resume: bool, overwrite: bool) -> Path:
     """A run that replaces another is trained beside it, so that the old one is whole until the new one is."""
     beside = home / f"{SCRATCH}new-run"
-    if resume and (home / ".new-run/run.json").exists() and not beside.exists():
-        beside = home / ".new-run"  # as version 0.2 called it
     holds_a_run = (home / "run.json").exists()
     if resume and overwrite and not (beside / "run.json").exists():
         raise InputError(f"no run that would replace {home} is under way. Leave out resume or overwrite.")

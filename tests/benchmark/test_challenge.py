@@ -13,6 +13,7 @@ import pytest
 
 from stmpc_gym import InputError, pettingzoo
 from stmpc_gym._catalog.ids import CHALLENGE
+from stmpc_gym._support import folders
 from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, rank, simulate, suite
 from stmpc_gym.benchmark._challenge.entry import Run
 from stmpc_gym.benchmark._challenge.rounds import ROUNDS, plan_runs
@@ -323,6 +324,54 @@ def test_agents_are_kept_and_only_those_are_replaced(entry):
     Path("runs/mine/unfinished.json").write_text("theirs")
     with pytest.raises(InputError, match=r"unfinished\.json"):
         challenge(name, **QUICK, overwrite=True)
+
+
+SAVING = """
+    assert os.path.exists("sound") and not (os.path.exists("half") and seed // 2_000_000 % 2)
+    def save(path):
+        os.makedirs(path + "/.cache")
+        for name in ("weights", ".metadata", ".cache/.obsolete"):
+            open(f"{path}/{name}", "w").write(name)
+    policy = lambda seen: 5
+    policy.save = save
+    return policy
+"""
+
+
+def test_every_file_of_an_agent_is_kept(entry):
+    Path("sound").touch()
+    (run,) = challenge(entry(SAVING), **QUICK).runs
+    kept = {Path("runs/mine", name).read_text() for name in run.files}
+    assert kept == {"weights", ".metadata", ".cache/.obsolete"}
+
+
+def test_an_overwrite_that_fails_at_once_leaves_the_unfinished_runs_whole(entry):
+    name, asked = entry(SAVING), QUICK | {"seeds": 2}
+    Path("sound").touch()
+    Path("half").touch()
+    with pytest.raises(EntryError, match="1 of the 2 runs are finished"):
+        challenge(name, **asked)
+    Path("sound").unlink()
+    with pytest.raises(EntryError):
+        challenge(name, **asked, overwrite=True)
+    Path("half").rename("sound")
+    files = [name for run in challenge(name, **asked, resume=True).runs for name in run.files]
+    assert [Path("runs/mine", name).exists() for name in files] == [True] * 6
+
+
+@pytest.mark.filterwarnings("error:.*no finished run")
+def test_a_resume_after_a_kill_during_the_last_move_finds_the_finished_runs(entry, monkeypatch):
+    name = entry("open('calls', 'a').write('x')")
+
+    def delete(path, usual=folders.delete):
+        usual(path)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(folders, "delete", delete)
+        challenge(name, **QUICK)
+    assert len(challenge(name, **QUICK, resume=True).runs) == 1
+    assert Path("calls").read_text() == "x"
 
 
 def test_files_beside_the_entry_are_part_of_it(entry):

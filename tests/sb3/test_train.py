@@ -291,11 +291,3 @@ def test_a_file_of_the_users_is_not_replaced_for_its_name(tmp_path, name):
     with pytest.raises(InputError, match=f"{name}.*choose another folder"):
         train(SHORT, tmp_path, overwrite=True, **TINY)
     assert (tmp_path / name).read_text() == "{}"
-
-
-@pytest.mark.slow
-def test_a_replacement_that_version_0_2_left_unfinished_is_resumed(run, tmp_path):
-    train(SHORT, tmp_path, seeds=5, **TINY)
-    shutil.copytree(run, tmp_path / ".new-run")
-    assert len(train(SHORT, tmp_path, resume=True, overwrite=True)) == 2
-    assert sorted(path.name for path in tmp_path.iterdir() if path.is_dir()) == ["seed-0", "seed-1"]

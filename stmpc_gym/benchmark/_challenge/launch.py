@@ -13,7 +13,7 @@ from typing import Any
 
 from stmpc_gym._catalog.ids import IDS
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn
-from stmpc_gym._support.folders import exclusively, publish
+from stmpc_gym._support.folders import exclusively, publish, settle
 from stmpc_gym._support.progress import following, say, showing, stage, track
 from stmpc_gym._support.storage import SCRATCH, require_free, versions, write_bytes
 from stmpc_gym._support.tables import format_number
@@ -94,6 +94,7 @@ def challenge(
     tuning = flag("tuning", tuning)
     settings = _checked_settings(settings or {})
     plans = plan_runs(ROUNDS[one_of("round", round, ROUNDS)], tuning, ids, steps, seeds, episodes)
+    settle(folder)
     require_free([folder / file for file in Entry.files()], overwrite or resume)
     budget = max(plan.steps for plan in plans)
     empty = Entry(name, "", source.digest, budget, tuning, (), {}, {}, round, settings)
@@ -111,11 +112,10 @@ def challenge(
             if plans[0].steps > _SHORT_RUN:
                 _try_out(work)
         with exclusively(folder):
-            result = _with_finished_runs(
-                empty, folder, plans, resume, overwrite
-            )  # another writer may have come
-            if not result.runs:
-                shutil.rmtree(folder / _DRAFT, ignore_errors=True)
+            # Another writer may have come meanwhile.
+            result = _with_finished_runs(empty, folder, plans, resume, overwrite)
+            if not (folder / _UNFINISHED).exists():
+                _discard_unfinished(folder)
             result = _completed(result, folder, work, jobs, scheduler)
             _publish(result, folder)
     return result
@@ -255,6 +255,8 @@ def _attempt(job: Job) -> Finished | str:
 
 def _keep(finished: Finished, result: Entry, folder: Path) -> Entry:
     """Add a run to the result, and write both its agent and the result so far."""
+    if not result.runs:  # only now is there something to take the place of the runs that are overwritten
+        _discard_unfinished(folder)
     outcome = finished.outcome
     run = outcome.run
     home = f"agents/{IDS[run.id].scenario}-{run.steps}-{run.seed}"
@@ -271,6 +273,12 @@ def _keep(finished: Finished, result: Entry, folder: Path) -> Entry:
     write_bytes(folder / _UNFINISHED, result.to_json().encode())
     say(f"{run.id}, {counted(run.steps, 'step')}, seed {run.seed}: cost {format_number(run.cost)}")
     return result
+
+
+def _discard_unfinished(folder: Path) -> None:
+    """Delete the list of runs before their agents, so that it never names one that is gone."""
+    (folder / _UNFINISHED).unlink(missing_ok=True)
+    shutil.rmtree(folder / _DRAFT, ignore_errors=True)
 
 
 def _publish(result: Entry, folder: Path) -> None:
