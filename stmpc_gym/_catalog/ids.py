@@ -2,8 +2,9 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -15,25 +16,28 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
+class IdGains(StrEnum):
+    """Gains that an id brings. Their type tells them from the same name in a user's own `control=`."""
+
+    PAPER = "mpc"
+
+
 @dataclass(frozen=True)
 class Task(Generic[S]):
     """A scenario, with whatever its id adds. An id is resolved into this once, and the task is passed on."""
 
     scenario: S  # its name in this table; the `Scenario` itself after `load_task`
-    control: str | None = None  # the gains for the policies that name none
+    control: IdGains | None = None  # in place of the scenario's gains
     action: str = "wait"
     episodes: range | None = None  # the seeds of its standard episodes
-    version: int = 0  # of the environment
 
     def on(self, scenario: T) -> "Task[T]":
         """Make the same task with its scenario loaded, or with a variant of it."""
-        return Task(scenario, self.control, self.action, self.episodes, self.version)
+        return Task(scenario, self.control, self.action, self.episodes)
 
     def env_arguments(self) -> dict[str, Any]:
         """List the arguments of the environment that differ from its defaults."""
         arguments: dict[str, Any] = {"scenario": self.scenario}
-        if self.version:
-            arguments["version"] = self.version
         if self.control:
             arguments["control"] = self.control
         if self.action != "wait":
@@ -53,63 +57,49 @@ def _episodes(million: int, count: int) -> range:
 
 
 TASKS: dict[str, Task[str]] = {
-    "stmpc/Integrator-v1": Task("integrator", episodes=_episodes(0, 4000), version=1),
-    "stmpc/TwoLoop-v1": Task("two-loop", episodes=_episodes(1, 4000), version=1),
-    "stmpc/Congested-v1": Task("congested", episodes=_episodes(2, 1000), version=1),
-    "stmpc/Lossy-v1": Task("lossy", episodes=_episodes(3, 2000), version=1),
-    "stmpc/Factory-v1": Task("factory", episodes=_episodes(4, 100), version=1),
-    "stmpc/Gusty-v1": Task("gusty", episodes=_episodes(5, 500), version=1),
-    "stmpc/Balance-v1": Task("balance", episodes=_episodes(6, 500), version=1),
-    "stmpc/SwingUp-v1": Task("swing-up", action="box", episodes=_episodes(7, 1000), version=1),
-    "stmpc/Hopping-v1": Task("hopping", episodes=_episodes(8, 500), version=1),
-    "stmpc/Fragile-v1": Task("fragile", episodes=_episodes(9, 1000), version=1),
+    "stmpc/Integrator-v2": Task("integrator", episodes=_episodes(0, 4000)),
+    "stmpc/TwoLoop-v2": Task("two-loop", episodes=_episodes(1, 4000)),
+    "stmpc/Congested-v2": Task("congested", episodes=_episodes(2, 1000)),
+    "stmpc/Lossy-v2": Task("lossy", episodes=_episodes(3, 2000)),
+    "stmpc/Factory-v2": Task("factory", episodes=_episodes(4, 100)),
+    "stmpc/Gusty-v2": Task("gusty", episodes=_episodes(5, 500)),
+    "stmpc/Balance-v2": Task("balance", episodes=_episodes(6, 500)),
+    "stmpc/SwingUp-v2": Task("swing-up", action="box", episodes=_episodes(7, 1000)),
+    "stmpc/Hopping-v2": Task("hopping", episodes=_episodes(8, 500)),
+    "stmpc/Fragile-v2": Task("fragile", episodes=_episodes(9, 1000)),
 }
 SUITE = dict(list(TASKS.items())[:7])
 
-
-def _under_gains(env_id: str, periods: Sequence[int]) -> Task[str]:
-    return replace(TASKS[env_id], control=periodic_name(periods))
-
-
-CHALLENGE = {  # the gains are those that `learned` has on each task
-    "stmpc/ChallengeGusty-v1": _under_gains("stmpc/Gusty-v1", (5,)),
-    "stmpc/ChallengeBalance-v1": _under_gains("stmpc/Balance-v1", (7, 7, 7, 8, 9, 10, 10, 10)),
-    "stmpc/ChallengeHopping-v1": _under_gains("stmpc/Hopping-v1", (5, 7, 7, 5, 13, 16, 15, 12)),
-    "stmpc/ChallengeFragile-v1": _under_gains("stmpc/Fragile-v1", (6, 6, 8, 8, 6, 5)),
-}
 
 # The unseen round's networks, by name. baselines/freeze.py has drawn them.
 FROZEN = json.loads(Path(__file__).with_name("unseen.json").read_bytes())["networks"]
 
 
 def _frozen_tasks(group: str, first_million: int) -> dict[str, Task[str]]:
-    tasks = {}
-    for number, name in enumerate(name for name in FROZEN if name.startswith(group)):
-        gains = periodic_name(FROZEN[name]["gains"])
-        episodes = _episodes(first_million + number, 200)
-        tasks[f"stmpc/{group.title()}{number:02}-v1"] = Task(name, gains, episodes=episodes, version=1)
-    return tasks
+    names = [name for name in FROZEN if name.startswith(group)]
+    return {
+        f"stmpc/{group.title()}{number:02}-v1": Task(name, episodes=_episodes(first_million + number, 200))
+        for number, name in enumerate(names)
+    }
 
 
 UNSEEN = _frozen_tasks("unseen", 10)
 PRACTICE = _frozen_tasks("practice", 30)
 
-IDS: dict[str, Task[str]] = {
-    "stmpc/Integrator-v0": Task("integrator"),
-    "stmpc/TwoLoop-v0": Task("two-loop"),
-    "stmpc/Congested-v0": Task("congested"),
-    "stmpc/Lossy-v0": Task("lossy"),
-    "stmpc/Factory-v0": Task("factory"),
-    "stmpc/Network-v0": Task("two-loop"),
-    **CHALLENGE,
-    **TASKS,
-    **UNSEEN,
-    **PRACTICE,
-    "stmpc/Network-v1": Task("two-loop", version=1),
-}
+NETWORK = "stmpc/Network-v2"  # these two stand for no task, and take any scenario
+POLLING = "stmpc/Polling-v2"
 
 
-POLLING = "stmpc/Polling-v1"  # it stands for no task, and takes any scenario
+def _with_the_papers(tasks: dict[str, Task[str]]) -> dict[str, Task[str]]:
+    """Add the -v1 of each id, which is the same under the paper's gains."""
+    papers = {
+        name.replace("-v2", "-v1"): replace(task, control=IdGains.PAPER) for name, task in tasks.items()
+    }
+    return papers | tasks
+
+
+IDS = _with_the_papers(TASKS | {NETWORK: Task("two-loop")}) | UNSEEN | PRACTICE
+POLLING_IDS = _with_the_papers({POLLING: Task("two-loop")})
 
 
 def is_id(source: object) -> bool:
@@ -122,21 +112,34 @@ def task_of(source: Any) -> Task[Any]:
     if isinstance(source, Task):
         return source
     if is_id(source):
-        if source.endswith(POLLING):
+        env_id = source.removeprefix("stmpc_gym:")
+        if env_id in POLLING_IDS:
             raise InputError(
-                f"{POLLING} takes any scenario, and stands for none. Name the scenario here. "
+                f"{env_id} takes any scenario, and stands for none. Name the scenario here. "
                 'Policies such as "polled", and agents of that environment, then run without booking.'
             )
-        return IDS[one_of("id", source.removeprefix("stmpc_gym:"), IDS)]
+        return IDS[one_of("id", env_id, IDS)]
     return Task(source)
 
 
 def latest_task_of(source: Any) -> Task[Any]:
-    """Resolve an id, or a scenario as its -v1 id would. For the interfaces that have no id of their own."""
-    if is_id(source):
-        return task_of(source)
+    """Resolve an id, or a task's name as its newest id. For the interfaces that have no id of their own."""
     by_name = {task.scenario: task for task in TASKS.values()}
-    return by_name[source] if isinstance(source, str) and source in by_name else Task(source, version=1)
+    return by_name[source] if isinstance(source, str) and source in by_name else task_of(source)
+
+
+def chosen_ids(tasks: Mapping[str, Task[str]], asked: Iterable[str] | None) -> list[str]:
+    """Pick the ids that are asked for, also by their scenarios' names, in the order of `tasks`."""
+    if asked is None:
+        return list(tasks)
+    known = {task.scenario: env_id for env_id, task in tasks.items()} | {env_id: env_id for env_id in tasks}
+    chosen = set()
+    for name in [asked] if isinstance(asked, str) else asked:
+        short = str(name).removeprefix("stmpc_gym:")
+        chosen.add(f"stmpc/{short}" if f"stmpc/{short}" in tasks else known[one_of("id", short, known)])
+    if not chosen:
+        raise InputError("ids is empty. Leave it out for all.")
+    return [env_id for env_id in tasks if env_id in chosen]
 
 
 def register() -> None:
@@ -148,9 +151,10 @@ def register() -> None:
             vector_entry_point="stmpc_gym.envs:NetworkVectorEnv",
             kwargs=task.env_arguments(),
         )
-    gym.register(
-        POLLING,
-        entry_point="stmpc_gym.polling:PollingEnv",
-        vector_entry_point="stmpc_gym.polling:PollingVectorEnv",
-        kwargs={"scenario": "two-loop"},
-    )
+    for env_id, task in POLLING_IDS.items():
+        gym.register(
+            env_id,
+            entry_point="stmpc_gym.polling:PollingEnv",
+            vector_entry_point="stmpc_gym.polling:PollingVectorEnv",
+            kwargs=task.env_arguments(),
+        )

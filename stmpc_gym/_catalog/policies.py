@@ -24,6 +24,8 @@ class Listing(NamedTuple):
     strong: bool = False  # it is drawn beside a learning curve
     linear: bool = True  # it has no meaning far from the linear model
     repeatable: bool = True  # it draws no random numbers
+    thread_safe: bool = True  # several batches may run at once
+    own_gains: bool = True  # it is a controller of its own, and not a scheduler under the scenario's gains
     any_gains: bool = False  # its decisions do not rest on its gains, so `control=` replaces them
     ignores_slots: bool = False  # it decides as if the loss were the same in every slot
     # These two are for estimates of time.
@@ -32,10 +34,14 @@ class Listing(NamedTuple):
     package: str = "stmpc_gym.policies"
 
 
-_PLANNER = Listing("", strong=True, decides_by="plan", designs="every period")
-_EXAMPLE = Listing("", standard="never", ignores_slots=True)
+_PLANNER = Listing("", strong=True, own_gains=False, decides_by="plan", designs="every period")
+_EXAMPLE = Listing("", standard="never", own_gains=False, ignores_slots=True)
 _CONSTRAINED = Listing(
-    "_constrained:Constrained", ignores_slots=True, decides_by="programme", designs="every period"
+    "_constrained:Constrained",
+    thread_safe=False,
+    ignores_slots=True,
+    decides_by="programme",
+    designs="every period",
 )
 _AGENT = Listing("_agent:Agent", baseline=False, designs="nothing")
 
@@ -44,12 +50,19 @@ POLICIES = {
     "round-robin": Listing(
         "_schedules:RoundRobin", standard="optional", linear=False, any_gains=True, decides_by="table"
     ),
-    "random": Listing("_schedules:Random", repeatable=False, any_gains=True),
+    "random": Listing(
+        "_schedules:Random", repeatable=False, thread_safe=False, own_gains=False, any_gains=True
+    ),
     "best-periodic": Listing(
-        "_schedules:BestPeriodic", strong=True, decides_by="table", designs="a schedule"
+        "_best_periodic:BestPeriodic", strong=True, decides_by="table", designs="a schedule"
     ),
     "noise-aware": Listing(
-        "_noise_aware:NoiseAware", strong=True, ignores_slots=True, decides_by="table", designs="every period"
+        "_noise_aware:NoiseAware",
+        strong=True,
+        own_gains=False,
+        ignores_slots=True,
+        decides_by="table",
+        designs="every period",
     ),
     "lookahead": _PLANNER._replace(policy_class="_lookahead:Lookahead"),
     "reactive": _PLANNER._replace(policy_class="_adaptive:Reactive", standard="mismatch"),
@@ -62,11 +75,11 @@ POLICIES = {
         "_value_iteration:ValueIteration", standard="far", linear=False, ignores_slots=True
     ),
     "learned": _AGENT._replace(builder="_names:learned", standard="optional"),
-    "general": _AGENT._replace(builder="_names:general", standard="never"),
+    "general": _AGENT._replace(builder="_names:general", standard="never", own_gains=False),
 }
 PERIODIC = Listing("_schedules:Periodic", standard="optional", any_gains=True, decides_by="table")
-_UNLISTED = Listing("", standard="never", baseline=False, repeatable=False)
-_AUCTION = _AGENT._replace(policy_class="_agent:AuctionAgent", standard="never")
+_UNLISTED = Listing("", standard="never", baseline=False, repeatable=False, thread_safe=False)
+_LOOKUP = Listing("_lookup:Lookup", standard="never", baseline=False, decides_by="table")
 
 # These are for a network on which nothing is booked.
 _CYCLE = Listing("_policies:Cycle", standard="never", decides_by="table", package="stmpc_gym.polling")
@@ -82,13 +95,24 @@ POLLING_POLICIES = {
 
 NAMED = POLICIES | POLLING_POLICIES
 _BY_CLASS = {
-    f"{each.package}.{each.policy_class}": each for each in (*NAMED.values(), PERIODIC, _AUCTION, _CYCLE)
+    f"{each.package}.{each.policy_class}": each for each in (*NAMED.values(), PERIODIC, _LOOKUP, _CYCLE)
 }
 
 
 def listing_of(policy: object) -> Listing:
-    """Look a policy up by its exact class. Any other class is the user's, and promises nothing."""
+    """Look a policy up by its exact class. Another class, or a replaced method, promises nothing."""
+    if getattr(policy, "__dict__", {}).keys() & {"predict", "choose", "inputs"}:
+        return _UNLISTED
     return _BY_CLASS.get(f"{type(policy).__module__}:{type(policy).__qualname__}", _UNLISTED)
+
+
+def name_of(policy: object) -> str:
+    """Name a built-in policy."""
+    return next(name for name, listing in NAMED.items() if listing == listing_of(policy))
+
+
+def is_built_in(policy: object) -> bool:
+    return listing_of(policy) is not _UNLISTED
 
 
 def builder(name: str, what: str = "policy") -> Callable[..., Any]:

@@ -23,8 +23,16 @@ from stmpc_gym.design._loss_costs import premium_options as premium_options
 from stmpc_gym.design._periodic_cost import is_stable as is_stable
 from stmpc_gym.design._periodic_cost import moment_growth as moment_growth
 from stmpc_gym.design._periodic_cost import periodic_cost
+from stmpc_gym.design._riccati import aged_covariances as aged_covariances
 from stmpc_gym.design._riccati import finite_gramian as finite_gramian
 from stmpc_gym.design._schedule import best_schedule, periodic_offsets
+from stmpc_gym.design._shared_gains import SHARED as SHARED
+from stmpc_gym.design._shared_gains import calm_share as calm_share
+from stmpc_gym.design._shared_gains import follows_from_periods as follows_from_periods
+from stmpc_gym.design._shared_gains import shared_gains as shared_gains
+from stmpc_gym.design._shared_gains import suitable_periods as suitable_periods
+from stmpc_gym.design._shared_gains import terminal_periods
+from stmpc_gym.design._shared_gains import with_gains_stated as with_gains_stated
 
 __all__ = [
     "Advantage",
@@ -44,5 +52,6 @@ __all__ = [
     "periodic_cost",
     "periodic_offsets",
     "slot_price",
+    "terminal_periods",
     "tight_bound",
 ]

@@ -6,13 +6,12 @@ The potentials cancel in a sum over the episode, and they are 0 at its end.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stmpc_gym._support.errors import InputError
-from stmpc_gym._support.old_names import OldAdvantageNames
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.values import number
 from stmpc_gym.design._bounds import slot_price
@@ -44,7 +43,7 @@ class AdvantageTable:
     slots: SlotCosts | None = None  # where any loop's loss depends on the slot
 
 
-class Advantage(OldAdvantageNames):
+class Advantage:
     """The tables behind `WaitCosts` and the advantage reward.
 
     They hold each loop's expected cost of each wait, relative to sampling that loop periodically.
@@ -121,9 +120,7 @@ class Advantage(OldAdvantageNames):
         Returns:
             The charge per sample: 0.75 of `slot_price`, or all of it where the loss depends on the slot.
         """
-        # At the clearing price itself, loops that compete for single slots leave some of them idle.
-        # Where slots have prices of their own, they do not.
-        return (1.0 if scenario.loss_depends_on_slot else 0.75) * slot_price(scenario)
+        return price_share(scenario) * slot_price(scenario)
 
     @staticmethod
     def usual_periods(scenario: Scenario, price: float) -> list[int]:
@@ -139,18 +136,38 @@ class Advantage(OldAdvantageNames):
         Returns:
             A period per loop, in slots.
         """
-        spare = scenario.channels - sum(1 / waits[-1] for waits in scenario.wait_sets)
+        return periods_at(scenario, price, lambda designer: designer.rates)
 
-        def period(_: int, designer: Designer) -> int:
-            best, room = designer.best_period(price), spare + 1 / designer.waits[-1] + 1e-9
-            possible = {p: rate + price / p for p, rate in designer.rates.items() if 1 / p <= room}
-            if best in possible or not possible:
-                return best
-            kept = min(possible, key=possible.__getitem__)
-            closed = designer.lifted.closed_loop(kept, designer.table(best).at(kept)[0])
-            return best if np.abs(np.linalg.eigvals(closed)).max() < _SAFE_RADIUS else kept
 
-        return per_kind(scenario, period)
+def price_share(scenario: Scenario) -> float:
+    """The share of the clearing price that a sample is charged.
+
+    At all of it, loops that compete for single slots leave some of them idle. Where slots have prices of
+    their own, they do not.
+    """
+    return 1.0 if scenario.loss_depends_on_slot else 0.75
+
+
+def periods_at(
+    scenario: Scenario, price: float, rates_of: Callable[[Designer], dict[int, float]]
+) -> list[int]:
+    """Do `Advantage.usual_periods`, for any cost per slot of each loop's periods."""
+    spare = scenario.channels - sum(1 / waits[-1] for waits in scenario.wait_sets)
+
+    def period(_: int, designer: Designer) -> int:
+        costs = {
+            p: rate + price * (1 + 1e-9) / p for p, rate in rates_of(designer).items()
+        }  # see best_period
+        room = spare + 1 / designer.waits[-1] + 1e-9
+        possible = [p for p in costs if 1 / p <= room]
+        best = min(costs, key=costs.__getitem__)
+        if best in possible or not possible:
+            return best
+        kept = min(possible, key=costs.__getitem__)
+        closed = designer.lifted.closed_loop(kept, designer.table(best).at(kept)[0])
+        return best if np.abs(np.linalg.eigvals(closed)).max() < _SAFE_RADIUS else kept
+
+    return per_kind(scenario, period)
 
 
 def with_retries(scenario: Scenario, costs: Advantage) -> tuple[float, list[RetryCosts]]:

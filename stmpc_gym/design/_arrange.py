@@ -13,7 +13,14 @@ from stmpc_gym._support.progress import track
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._periodic_cost import loop_costs, moment_growth
 from stmpc_gym.design._schedule import best_options, best_schedule, rule_is_plain
-from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike, changed, derived
+from stmpc_gym.scenario import (
+    MAX_TIMED_HORIZON,
+    Scenario,
+    ScenarioLike,
+    changed,
+    derived,
+    with_terminal_periods,
+)
 
 _TIE = 1e-9  # a share of the cost that may be rounding
 _WORTHWHILE = 1e-3  # a smaller saving is no reason to change a scenario
@@ -44,7 +51,10 @@ def arrange(scenario: ScenarioLike) -> Scenario:
             f"first slots can be chosen only up to a horizon of {MAX_TIMED_HORIZON:,} slots, so only the "
             "reservation periods are arranged. Shorten the horizon for both."
         )
-    return _arranged(scenario) or scenario
+    arranged = _arranged(scenario)
+    if arranged is None:
+        return scenario
+    return with_terminal_periods(arranged, [loop.terminal_period for loop in scenario.loops])
 
 
 def defaults_may_limit(scenario: Scenario) -> bool:

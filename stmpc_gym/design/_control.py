@@ -102,6 +102,23 @@ class ControlLaw:
         believed = {"believed": self.believed.to_dict()} if self.believed else {}
         return {"name": self.name, "tables": tables, **believed}
 
+    @classmethod
+    def from_dict(cls, law: dict[str, Any]) -> Self:
+        """Read a law back.
+
+        Args:
+            law: What `to_dict` returned.
+
+        Returns:
+            The law.
+        """
+        try:
+            tables = tuple(GainTable(**table) for table in law["tables"])
+            believed = Scenario.load(law["believed"]) if "believed" in law else None
+            return cls(str(law["name"]), tables, believed=believed)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"control is a dict, but not one from ControlLaw.to_dict ({error!r}).") from None
+
     def model_in(self, world: Scenario) -> Scenario:
         """Ask what the controller believes when it runs on a scenario.
 

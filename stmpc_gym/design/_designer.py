@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from itertools import chain
+from itertools import chain, islice, pairwise
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
@@ -18,10 +18,11 @@ from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.values import integer, read_only
-from stmpc_gym._support.watch import watcher
+from stmpc_gym._support.watch import report_design
 from stmpc_gym.design._control import ControlLaw, GainTable, ScoreTable
 from stmpc_gym.design._riccati import (
     NumericalError,
+    aged_covariances,
     closed_form,
     finite_gramian,
     inner,
@@ -245,10 +246,10 @@ class Designer:
 
     def _ageing(self) -> Iterator[tuple[FloatArray, FloatArray]]:
         """c_a and W_a, one at a time, for the ages that lost samples add to the longest wait."""
-        model, W, cost = self.model, self.lifted.W[-1], self.lifted.noise_cost[-1]
-        for _ in range(_MAX_AGE):
-            if W.max() < 1e60:  # by then the loop has long diverged
-                cost, W = cost + inner(model.Q, W) + model.floor, model.A @ W @ model.A.T + model.W
+        longest = int(self.waits[-1])
+        cost = self.lifted.noise_cost[longest]
+        for before, W in pairwise(islice(aged_covariances(self.model), longest, longest + _MAX_AGE + 1)):
+            cost = cost + inner(self.model.Q, before) + self.model.floor
             yield np.array([cost]), W[None]
 
 
@@ -261,8 +262,7 @@ def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
     Returns:
         A `Designer` per loop. Loops of one kind share theirs.
     """
-    if watching := watcher():
-        watching.designed()
+    report_design()
     return _designers(Scenario.load(scenario))
 
 

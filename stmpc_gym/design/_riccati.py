@@ -1,6 +1,7 @@
 """A loop over several slots with its input held, its Riccati equation, and the closed form for each wait."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ _LARGEST = 1e100  # leaves room to multiply by a squared state
 _TOLERANCE = 1e-6  # relative
 _EPS = np.finfo(float).eps
 _CONDITION = 1e13
+_DIVERGED = 1e60  # a variance
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,18 @@ class Lifted:
         """The stage cost, followed by the cost x(wait)' terminal x(wait)."""
         closed = self.closed_loop(waits, L)
         return symmetric(self.stage_cost(waits, L) + closed.mT @ terminal @ closed)
+
+
+def aged_covariances(model: DesignModel) -> Iterator[FloatArray]:
+    """Yield the covariance of a prediction's error at the ages 0, 1, 2 and so on, without end.
+
+    It stops growing once the loop has long diverged, so that it never overflows.
+    """
+    W = np.zeros_like(model.W)
+    while True:
+        yield W
+        if W.max() < _DIVERGED:
+            W = model.A @ W @ model.A.T + model.W
 
 
 def lift(model: DesignModel, longest: int) -> Lifted:

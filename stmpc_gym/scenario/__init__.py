@@ -17,6 +17,7 @@ from stmpc_gym.scenario._scenario import Scenario, ScenarioLike
 from stmpc_gym.scenario._scenario import built_in_name as built_in_name
 from stmpc_gym.scenario._scenario import load_task as load_task
 from stmpc_gym.scenario._scenario import other_episodes as other_episodes
+from stmpc_gym.scenario._scenario import with_terminal_periods as with_terminal_periods
 from stmpc_gym.scenario._variants import differing_keys as differing_keys
 from stmpc_gym.scenario._variants import misfit as misfit
 from stmpc_gym.scenario._variants import observes_alike as observes_alike

@@ -23,7 +23,8 @@ _WORTHWHILE = 0.05  # seconds
 def derived(*, by_horizon: bool) -> Callable[[F], F]:
     """Keep the results of f(scenario, ...) for the scenarios that were used last.
 
-    Unless they differ `by_horizon`, all horizons share them.
+    Unless they differ `by_horizon`, all horizons share them. All terminal periods always do, here and in
+    `remembered`. So if the gains matter, make them an argument, or a part of the name.
     """
 
     def decorate(function: F) -> F:

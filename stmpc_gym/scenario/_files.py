@@ -27,10 +27,11 @@ from stmpc_gym.scenario._limits import MAX_FILE_BYTES, MAX_LOOPS, check_table_me
 from stmpc_gym.scenario._loop import KEYS, Loop
 
 BUILTIN_SCENARIOS = (*(task.scenario for task in TASKS.values()), "paper-single", "paper-two-loop")
-FORMAT_VERSION = max(max(key.since, key.newer_since) for key in KEYS.values())
+FORMAT_VERSION = 5
 SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
-LOOP_KEYS = (*(key for key in inspect.signature(Loop).parameters if key != "dynamics"), "file", "variables")
+_DEFAULTS = {key: parameter.default for key, parameter in inspect.signature(Loop).parameters.items()}
+LOOP_KEYS = (*(key for key in _DEFAULTS if key != "dynamics"), "file", "variables")
 
 
 def locate(source: StrPath) -> tuple[Path, bool]:
@@ -75,10 +76,10 @@ def _suffix(path: Path) -> str:
 
 def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
     """The arguments of a document's Scenario. Plant files are relative to `folder`; None forbids them."""
+    version = FORMAT_VERSION
     if isinstance(document, dict) and "format_version" in document:  # a newer format may have unknown keys
-        require_version(
-            values.integer("format_version", document["format_version"], 1, 10**9), FORMAT_VERSION
-        )
+        version = values.integer("format_version", document["format_version"], 1, 10**9)
+        require_version(version, FORMAT_VERSION)
     keys = _table("the file", document, SCENARIO_KEYS, elsewhere=(LOOP_KEYS, "inside a loop"))
     keys.pop("format_version", None)
     entries = keys.pop("loops", None)
@@ -88,7 +89,7 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
         raise InputError(f"there are {len(entries):,} loops; the limit is {MAX_LOOPS:,}.")
     loops, sizes = [], []
     for index, entry in enumerate(track(entries, "reading the loops")):
-        loops.append(_loop(_migrated(entry) if document.get("format_version") == 1 else entry, index, folder))
+        loops.append(_loop(_upgraded(entry, version), index, folder))
         sizes.append(loops[-1].states + (1 + loops[-1].delay) * loops[-1].inputs)
         if sizes[-1] > 30:  # a few words can stand for large matrices, so stop as soon as they are too many
             check_table_memory(sizes, 1)
@@ -97,16 +98,8 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
 
 def to_document(keys: dict[str, Any], loops: Sequence[Loop]) -> dict[str, Any]:
     tables = [_loop_document(loop) for loop in loops]
-    # The oldest version that will do, so that earlier releases can read the file.
-    version = max(_since(key, value) for table in tables for key, value in table.items())
     head = {key: _plain(value) for key, value in keys.items() if value}
-    return {"format_version": version, **head, "loops": tables}
-
-
-def _since(name: str, value: Any) -> int:
-    """The oldest format version that has this key of a file's loop, with this value."""
-    key = KEYS["dynamics" if name in ("plant", "parameters") else name]
-    return key.newer_since if key.newer(value) else key.since
+    return {"format_version": FORMAT_VERSION, **head, "loops": tables}
 
 
 def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
@@ -137,8 +130,13 @@ def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
     return Loop(**keys if "plant" in keys else {"name": f"loop-{index}", **keys})
 
 
-def _migrated(entry: Any) -> Any:
-    """Version 1 let Q be indefinite by a share of its largest entry, whatever its units."""
+def _upgraded(entry: Any, version: int) -> Any:
+    """Bring a file's loop to the newest format. The versions 2 to 5 have only added keys.
+
+    Version 1 let Q be indefinite by a share of its largest entry, whatever its units.
+    """
+    if version > 1:
+        return entry
     with suppress(InputError, KeyError, TypeError):
         Q = array("Q", entry["Q"])
         Q = np.diag(Q) if Q.ndim == 1 else Q
@@ -179,7 +177,6 @@ def _table(
 
 
 def _loop_document(loop: Loop) -> dict[str, Any]:
-    defaults = {key: parameter.default for key, parameter in inspect.signature(Loop).parameters.items()}
     table = {key: _plain(getattr(loop, key)) for key in ("name", *KEYS) if key != "dynamics"}
     for key, matrix in (("Q", loop.Q), ("R", loop.R)):
         if np.array_equal(matrix, np.diag(diagonal := matrix.diagonal())):
@@ -192,7 +189,7 @@ def _loop_document(loop: Loop) -> dict[str, Any]:
     elif dynamics and any(dynamics.point):
         table["equilibrium"] = dict(zip("xu", map(_plain, loop.operating_point), strict=True))
     del table["continuous"]  # a scenario's loops are discrete
-    return {key: value for key, value in table.items() if value != defaults[key]}
+    return {key: value for key, value in table.items() if value != _DEFAULTS[key]}
 
 
 def _plain(value: Any) -> Any:

@@ -33,6 +33,7 @@ class Effect(Flag):
 
     NONE = 0
     LABEL = auto()  # it only names things, so loops that differ in it are of one kind
+    GAINS = auto()  # it changes neither the model nor the world, so the same holds
     RANDOM = auto()  # episodes differ from each other
     TRUE_PLANT = auto()  # the kernel needs its code for more than linear plants that are sampled exactly
     NO_LOWER_BOUND = auto()  # these results of the design model no longer hold
@@ -46,9 +47,6 @@ class Effect(Flag):
 class Key(NamedTuple):
     check: Check | None = None
     effects: Effect = Effect.NONE
-    since: int = 1  # the format version of files that hold it
-    newer: Callable[[Any], bool] = lambda _: False  # whether a value in a file has a later form
-    newer_since: int = 3  # the format version of that form
     mismatch: str = ""  # where it makes the world differ from the design model: how messages say so
     compared_by: str = ""  # the attribute that stands for it between two loops, if not the key itself
     missing: Callable[[Any], Any] = lambda _: None  # from the loop, the value of a key that is left out

@@ -45,10 +45,6 @@ _WORLD = Effect.TRUE_PLANT | Effect.SHIPPED
 _UNMODELLED = _WORLD | Effect.NO_LOWER_BOUND | Effect.NO_TIGHT_BOUND | Effect.NO_EXACT_COST
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list)
-
-
 @dataclass(frozen=True, eq=False)
 class Loop:
     """One control loop: a plant, its cost, its noise and its link to the controller.
@@ -97,6 +93,8 @@ class Loop:
         first_slot: The slot of its first sample.
         equilibrium: `{"x": [...], "u": [...]}`, the operating point that the model counts from.
         command_loss: The chance that a decision's input does not reach the actuator, which keeps its old one.
+        terminal_period: It sets the gains that schedulers share: those for a sample every so many slots after
+            each wait. By default it is chosen for the network.
 
     Example:
         >>> from stmpc_gym import Loop
@@ -105,7 +103,7 @@ class Loop:
         (2, 1)
     """
 
-    # Each key is declared here and nowhere else: its default, its check, its effects and its format version.
+    # Each key is declared here and nowhere else: its default, its check and its effects.
     # The constructor, the files, the caches and the reports all follow from that.
     A: Checked[ArrayLike | None, FloatArray] = key(None, plain(matrices.square), _MATCHED)
     B: Checked[ArrayLike | None, FloatArray] = key(None, by_states(matrices.per_state), _MATCHED)
@@ -122,20 +120,17 @@ class Loop:
         missing=lambda x: np.eye(x.states),
     )
     alpha: float = key(0.0, plain(values.number), Effect.SHIPPED)
-    noise_variance: Any = key(0.0, _keys.noise_variance, _NOISE, compared_by="W", newer=_is_list)
+    noise_variance: Any = key(0.0, _keys.noise_variance, _NOISE, compared_by="W")
     impulse_probability: float = key(0.0, plain(values.number, 0.0, 1.0), _NOISE, compared_by="W")
     impulse_variance: float = key(0.0, plain(values.number), Effect.SHIPPED, compared_by="W")
     initial_variance: Any = key(
         None,
         by_states(_keys.variance, "state"),
         Effect.RANDOM | Effect.START,
-        newer=_is_list,
         missing=lambda loop: 1.0 if loop.initial_state is None and loop.initial_range is None else None,
     )
     initial_state: _Optional = key(None, by_states(matrices.state_vector), Effect.START)
-    loss: Checked[_Loss | Mapping[str, Any], _Loss] = key(
-        0.0, _keys.loss, _NOISE, newer=lambda value: isinstance(value, dict) and "by_slot" in value
-    )
+    loss: Checked[_Loss | Mapping[str, Any], _Loss] = key(0.0, _keys.loss, _NOISE)
     # The waits, the period and the first slot are compared as the network has settled them.
     waits: Checked[Sequence[int] | None, tuple[int, ...] | None] = key(None)
     max_wait: InitVar[int | None] = None
@@ -144,54 +139,47 @@ class Loop:
     continuous: Checked[bool | None, bool] = key(None)  # the scenario works this and `count` into its loops
     sample_seconds: float | None = key(None, plain(values.positive), Effect.LABEL)  # it is only checked
     count: int = key(1, plain(values.integer, 1, MAX_LOOPS))
-    state_names: _Names = key(None, _keys.labels, Effect.LABEL, since=2)
-    input_names: _Names = key(None, _keys.labels, Effect.LABEL, since=2)
+    state_names: _Names = key(None, _keys.labels, Effect.LABEL)
+    input_names: _Names = key(None, _keys.labels, Effect.LABEL)
     input_limit: Any = key(
         None,
         _keys.input_limit,
         _WORLD | Effect.NO_EXACT_COST,  # limits only add cost, so the bounds hold
-        since=2,
-        newer=lambda value: "low" in value,
         mismatch="input limits",
         compared_by="input_bounds",
     )
-    delay: int = key(0, _keys.delay, _WORLD | _MATCHED, since=2)
+    delay: int = key(0, _keys.delay, _WORLD | _MATCHED)
     C: _Optional = key(
         None,
         by_states(matrices.per_output),
         _WORLD,
-        since=2,
         missing=lambda loop: None if loop.measurement_variance is None else np.eye(loop.states),
     )
-    measurement_variance: _Optional = key(None, _keys.output_weight, _WORLD | Effect.RANDOM, since=2)
+    measurement_variance: _Optional = key(None, _keys.output_weight, _WORLD | Effect.RANDOM)
     gusts: Checked[Gusts | Mapping[str, float] | None, Gusts | None] = key(
-        None, _keys.gusts, _WORLD | Effect.RANDOM | Effect.NO_LOWER_BOUND, since=2, mismatch="gusts"
+        None, _keys.gusts, _WORLD | Effect.RANDOM | Effect.NO_LOWER_BOUND, mismatch="gusts"
     )
     trip: Checked[Trip | Mapping[str, Any] | None, Trip | None] = key(
         None,
         _keys.trip,
         _UNMODELLED,
-        since=2,
-        newer=lambda value: isinstance(value["limits"], dict),
-        newer_since=4,
         mismatch="trips",
     )
     parameters: InitVar[Mapping[str, float] | None] = None
     uncertainty: Mapping[str, float] | None = key(
-        None, _keys.uncertainty, _UNMODELLED | Effect.RANDOM, since=2, mismatch="uncertainty"
+        None, _keys.uncertainty, _UNMODELLED | Effect.RANDOM, mismatch="uncertainty"
     )
-    dynamics: Dynamics | None = key(None, None, _UNMODELLED, since=2, mismatch="nonlinear dynamics")
-    function: str | None = key(None, plain(values.text), _UNMODELLED, since=2, mismatch="nonlinear dynamics")
-    K: _Optional = key(None, _keys.gain, _MATCHED, since=3)
+    dynamics: Dynamics | None = key(None, None, _UNMODELLED, mismatch="nonlinear dynamics")
+    function: str | None = key(None, plain(values.text), _UNMODELLED, mismatch="nonlinear dynamics")
+    K: _Optional = key(None, _keys.gain, _MATCHED)
     angles: Checked[Sequence[int] | int | None, tuple[int, ...] | None] = key(
-        None, _keys.angles, _UNMODELLED | _MATCHED, since=3, mismatch="angles"
+        None, _keys.angles, _UNMODELLED | _MATCHED, mismatch="angles"
     )
-    initial_range: _Optional = key(
-        None, by_states(matrices.sizes, "state"), Effect.RANDOM | Effect.START, since=3
-    )
-    first_slot: int = key(0, plain(values.integer, 0, MAX_WAIT), since=3)
-    equilibrium: Any = key(None, _keys.equilibrium, since=3)  # only the runtime uses it
-    command_loss: float = key(0.0, _keys.command_loss, _WORLD | Effect.RANDOM, since=4)
+    initial_range: _Optional = key(None, by_states(matrices.sizes, "state"), Effect.RANDOM | Effect.START)
+    first_slot: int = key(0, plain(values.integer, 0, MAX_WAIT))
+    equilibrium: Any = key(None, _keys.equilibrium)  # only the runtime uses it
+    command_loss: float = key(0.0, _keys.command_loss, _WORLD | Effect.RANDOM)
+    terminal_period: int | None = key(None, plain(values.integer, 1, MAX_WAIT), Effect.GAINS)
 
     def __post_init__(
         self, plant: str | None, max_wait: int | None, parameters: Mapping[str, float] | None
@@ -408,13 +396,13 @@ class Loop:
         return reason or (None if self.K is None else gain_obstacle(self.model, period))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Loop) and (self.name, digest(self)) == (other.name, digest(other))
+        return isinstance(other, Loop) and _identity(self) == _identity(other)
 
     def __hash__(self) -> int:
-        return hash((self.name, digest(self)))
+        return hash(_identity(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may come from an earlier release, and its arrays may be mapped from a file."""
+        """Work out anew what was kept, and copy the arrays, which a worker may have mapped from a file."""
         own = {name: value for name, value in state.items() if not name.startswith("_")}
         _store(self, **{name: np.array(v) if isinstance(v, np.ndarray) else v for name, v in own.items()})
 
@@ -445,7 +433,7 @@ class Loop:
 
 
 KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Loop)}
-_LABELS = {name for name, own in KEYS.items() if Effect.LABEL in own.effects}
+_OF_ANY_KIND = {name for name, own in KEYS.items() if own.effects & (Effect.LABEL | Effect.GAINS)}
 
 
 def keys_in_use(loop: Loop) -> list[str]:
@@ -472,11 +460,15 @@ def differences(first: Loop, second: Loop, effect: Effect, literally: bool = Fal
             yield name
 
 
+def _identity(loop: Loop) -> tuple[object, ...]:
+    return loop.name, loop.terminal_period, digest(loop)
+
+
 def digest(loop: Loop) -> bytes:
-    """Equal for loops that differ in their labels alone."""
+    """Equal for loops of one kind, which differ at most in their labels and their terminal periods."""
     if "_digest" not in vars(loop):
         running = hashlib.sha256()
-        for value in (getattr(loop, name) for name in KEYS if name not in _LABELS):
+        for value in (getattr(loop, name) for name in KEYS if name not in _OF_ANY_KIND):
             is_array = isinstance(value, np.ndarray)
             running.update(repr(value.shape).encode() + value.tobytes() if is_array else repr(value).encode())
         vars(loop)["_digest"] = running.digest()
@@ -486,8 +478,8 @@ def digest(loop: Loop) -> bytes:
 def changed(loop: L, **checked: Any) -> L:
     """A copy with values that are already checked. It shares the other arrays."""
     other = object.__new__(type(loop))
-    relabelled = checked.keys() <= _LABELS  # then what was worked out still holds
-    _store(other, **{k: v for k, v in vars(loop).items() if relabelled or not k.startswith("_")} | checked)
+    same_kind = checked.keys() <= _OF_ANY_KIND  # then what was worked out still holds
+    _store(other, **{k: v for k, v in vars(loop).items() if same_kind or not k.startswith("_")} | checked)
     return other
 
 

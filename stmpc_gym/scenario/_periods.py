@@ -121,6 +121,26 @@ def _check_period(loop: Loop, waits: Waits, period: int) -> None:
         )
 
 
+def check_terminal_periods(loops: Sequence[Loop], wait_sets: Sequence[Waits]) -> None:
+    distinct = {
+        (digest(loop), loop.terminal_period): (loop, waits)
+        for loop, waits in zip(loops, wait_sets, strict=True)
+    }
+    for loop, waits in distinct.values():
+        if loop.terminal_period is None:
+            continue
+        if loop.terminal_period in waits:
+            obstacle = loop.obstacle(loop.terminal_period)
+            fault = obstacle and f"at which the plant cannot be stabilised: {obstacle}"
+        else:
+            fault = f"which is not among its waits {shown(list(waits))}"
+        if fault:
+            raise InputError(
+                f'loop "{loop.name}": terminal_period is {loop.terminal_period}, {fault}. Leave it out '
+                "(terminal_period=None) to have it chosen for the network."
+            )
+
+
 def _no_start(loops: Sequence[Loop], periods: tuple[int, ...], channels: int) -> str:
     network = counted(channels, "channel")
     if tight := [

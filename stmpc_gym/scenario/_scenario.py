@@ -1,16 +1,16 @@
 """A network of loops."""
 
+import copy
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, Self, TypeAlias, cast
+from typing import Any, Self, TypeAlias
 
 from stmpc_gym._catalog.ids import FROZEN, Task, task_of
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, one_of, warn, within
-from stmpc_gym._support.old_names import SCENARIO_ATTRIBUTES
 from stmpc_gym._support.progress import track, uninterruptible
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import _files
@@ -18,7 +18,7 @@ from stmpc_gym.scenario._files import SAVED_KEYS, from_document, to_document
 from stmpc_gym.scenario._keys import Effect, wait_set
 from stmpc_gym.scenario._limits import MAX_HORIZON, MAX_LOOPS, MAX_WAIT, check_table_memory
 from stmpc_gym.scenario._loop import KEYS, Loop, changed, difference, digest, keys_in_use
-from stmpc_gym.scenario._periods import check_timing, settle_periods
+from stmpc_gym.scenario._periods import check_terminal_periods, check_timing, settle_periods
 from stmpc_gym.scenario._preparation import advice_on_modes, checked_loops, discretised, expanded, normalised
 
 _DEFAULT_WAITS = (1, 2, 3, 4, 5)
@@ -108,6 +108,7 @@ class Scenario:
             [self._prepared(loop, shared, normalize) for loop in track(given, "checking the loops")]
         )
         wait_sets = tuple(loop.waits or self.waits for loop in ready)
+        check_terminal_periods(ready, wait_sets)
         periods, slots, start = settle_periods(ready, wait_sets, self.period, self.channels)
         first: dict[bytes, int] = {}
         kinds = tuple(first.setdefault(digest(loop), index) for index, loop in enumerate(ready))
@@ -131,19 +132,15 @@ class Scenario:
         Args:
             source: A built-in name, an id, a TOML, JSON or YAML file, what `to_dict` returned, or a
                 `Scenario`.
-            channels: Replaces the source's channels, which then need not be enough for its loops.
+            channels: Replaces the source's channels as `override` does. Those need not be enough for its
+                loops.
 
         Returns:
             The scenario.
         """
-        changes: dict[str, Any] = {} if channels is None else {"channels": channels}
-        source = task_of(source).scenario
-        if isinstance(source, Scenario):
-            return source.override(channels=channels)
-        if isinstance(source, dict):
-            return Scenario(**from_document(source) | changes)
-        path, built_in = _files.locate(cast(StrPath, source))
-        return _built_in(path).override(channels=channels) if built_in else _read(path, **changes)
+        task = task_of(source)
+        scenario = _loaded(task.scenario, channels)
+        return with_terminal_periods(scenario, scenario.periods) if task.control else scenario
 
     def save(self, path: StrPath, *, overwrite: bool = True) -> None:
         """Write a file that stands alone and loads back equal.
@@ -242,7 +239,7 @@ class Scenario:
 
     @property
     def digest(self) -> bytes:
-        """Equal for scenarios that differ in names and descriptions alone."""
+        """Equal for scenarios that differ in names, descriptions and terminal periods alone."""
         network = self.horizon, self.channels, self.slot_seconds, self.wait_sets, self.periods
         return hashlib.sha256(repr(network).encode() + b"".join(map(digest, self.loops))).digest()
 
@@ -268,7 +265,9 @@ class Scenario:
         max_wait: int | None = None,
         channels: int | None = None,
     ) -> Self:
-        """Make a variant. What is not given stays as it is.
+        """Make a variant. What is not given stays as it is, except that another network needs other gains.
+
+        So with other waits, channels or alpha, the loops' `terminal_period` is chosen anew.
 
         Args:
             alpha: Every loop's cost of sampling.
@@ -291,20 +290,25 @@ class Scenario:
             own["waits"], shared["waits"] = None, wait_set(None, max_wait)
         if not own and not shared:
             return self
+        has_other_alpha = alpha is not None and any(loop.alpha != own["alpha"] for loop in self.loops)
+        has_other_waits = max_wait is not None and set(self.wait_sets) != {shared["waits"]}
+        if has_other_alpha or has_other_waits or channels not in (None, self.channels):
+            own["terminal_period"] = None
         return replace(self, loops=tuple(changed(loop, **own) for loop in self.loops), **shared)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scenario) and (self._identity, self.horizon) == (
-            other._identity,
-            other.horizon,
-        )
+        return isinstance(other, Scenario) and self._whole_identity == other._whole_identity
 
     def __hash__(self) -> int:
-        return hash((self._identity, self.horizon))
+        return hash(self._whole_identity)
+
+    @property
+    def _whole_identity(self) -> tuple[object, ...]:
+        return self._identity, self.horizon, tuple(loop.terminal_period for loop in self.loops)
 
     @cached_property
     def _identity(self) -> bytes:
-        """Of all but the horizon. Caches ask for it once per loop, so it is worked out once."""
+        """Of all but the horizon and the gains. Caches ask for it once per loop, so it is worked out once."""
         given = [getattr(self, key) for key in SAVED_KEYS if key != "horizon"]
         loops = [(loop.name, digest(loop)) for loop in self.loops]
         return hashlib.sha256(repr((given, loops)).encode()).digest()
@@ -318,24 +322,53 @@ class Scenario:
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({SCENARIO_ATTRIBUTES.get(key, key): value for key, value in state.items()})
-        for name in ("_identity", "_cache_key"):
-            vars(self).pop(name, None)  # another release may work it out differently
-        vars(self).setdefault("first_slots", (0,) * len(self.loops))
+        """Upgrade a pickle. The model.zip of a run up to format version 2 holds one."""
+        state = {"first_waits": state.get("_start"), "kinds": state.get("_kinds")} | state
+        state.setdefault("first_slots", (0,) * len(state["loops"]))
+        vars(self).update({each.name: state[each.name] for each in fields(self)})
 
 
 ScenarioLike: TypeAlias = Scenario | StrPath | dict[str, Any] | Task
 
 
-def load_task(source: ScenarioLike, *, channels: int | None = None) -> Task[Scenario]:
-    """Load a scenario as `Scenario.load` does, and keep what its id adds."""
+def load_task(source: ScenarioLike, *, channels: int | None = None, **overrides: Any) -> Task[Scenario]:
+    """Load a scenario with the arguments of `Scenario.override`, and keep what its id adds."""
     task = task_of(source)
-    return task.on(Scenario.load(task.scenario, channels=channels))
+    variant = Scenario.load(task.scenario, channels=channels).override(**overrides)
+    return task.on(Scenario.load(task.on(variant)))
 
 
-def _read(path: Path, **changes: Any) -> Scenario:
+def with_terminal_periods(scenario: Scenario, periods: Sequence[int | None]) -> Scenario:
+    """Make the same scenario with other gains. The periods are already checked."""
+    if [loop.terminal_period for loop in scenario.loops] == list(periods):
+        return scenario
+    pairs = zip(scenario.loops, periods, strict=True)
+    other = copy.copy(scenario)
+    vars(other)["loops"] = tuple(changed(loop, terminal_period=period) for loop, period in pairs)
+    return other
+
+
+def _loaded(source: Any, channels: int | None) -> Scenario:
+    if isinstance(source, Scenario):
+        return source.override(channels=channels)
+    if isinstance(source, dict):
+        return _on_channels(from_document(source), channels)
+    path, built_in = _files.locate(source)
+    return _built_in(path).override(channels=channels) if built_in else _read(path, channels)
+
+
+def _read(path: Path, channels: int | None = None) -> Scenario:
     with within(str(path)):
-        return Scenario(**{"name": path.stem, **from_document(_files.read(path), path.parent), **changes})
+        return _on_channels({"name": path.stem} | from_document(_files.read(path), path.parent), channels)
+
+
+def _on_channels(arguments: dict[str, Any], channels: int | None) -> Scenario:
+    """Build a file's scenario. Other channels replace its own before those can be found too few."""
+    if channels in (None, arguments.get("channels", 1)):
+        return Scenario(**arguments)
+    loops = [changed(loop, terminal_period=None) for loop in arguments["loops"]]
+    arguments |= {"loops": loops, "channels": channels}
+    return Scenario(**arguments)
 
 
 _built_in = cache(_read)

@@ -1,0 +1,86 @@
+"""The scenario's gains, which all schedulers share: the terminal periods that it states, or that suit it."""
+
+import numpy as np
+
+from stmpc_gym._support.errors import InputError
+from stmpc_gym.design._advantage import periods_at, price_share
+from stmpc_gym.design._bounds import clearing_price
+from stmpc_gym.design._control import ControlLaw
+from stmpc_gym.design._designer import Designer, control_law, per_kind
+from stmpc_gym.scenario import Scenario, ScenarioLike, derived, with_terminal_periods
+
+SHARED = "scenario"  # their name in reports, and for `control=`
+_START_SLOTS = 200  # over which the cost of the initial state is spread, whatever the horizon
+
+
+def terminal_periods(scenario: ScenarioLike) -> tuple[int, ...]:
+    """Get the terminal periods of a scenario's gains.
+
+    A loop has its `terminal_period`. If that is left out, it has the period that it would choose alone at the
+    price of a slot, for its noise and its initial state. That needs no simulation, and does not depend on the
+    horizon.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+
+    Returns:
+        A period per loop, in slots.
+
+    Example:
+        >>> from stmpc_gym.design import terminal_periods
+        >>> terminal_periods("two-loop"), terminal_periods("stmpc/TwoLoop-v1")
+        ((3, 1), (5, 5))
+    """
+    scenario = Scenario.load(scenario)
+    return tuple(
+        loop.terminal_period or suitable_periods(scenario, calm_share(scenario))[index]
+        for index, loop in enumerate(scenario.loops)
+    )
+
+
+def shared_gains(scenario: Scenario) -> ControlLaw:
+    """Design the scenario's gains. Where they are the paper's, they have its name."""
+    periods = terminal_periods(scenario)
+    return control_law(scenario, periods, name="mpc" if periods == scenario.periods else SHARED)
+
+
+def with_gains_stated(scenario: Scenario, law: ControlLaw | None = None) -> Scenario:
+    """Write the terminal periods into the loops: the scenario's own, or those of a law."""
+    if law is None:
+        return with_terminal_periods(scenario, terminal_periods(scenario))
+    pairs = zip(law.periods, scenario.wait_sets, strict=True)
+    periods = [period if period in waits else None for period, waits in pairs]
+    return with_terminal_periods(scenario, periods)
+
+
+def follows_from_periods(law: ControlLaw, scenario: Scenario) -> bool:
+    """Whether a law is the one that `control_law` designs for its terminal periods."""
+    try:
+        return law.has_gains_of(control_law(scenario, law.periods))
+    except InputError:  # we have no gains for those periods
+        return False
+
+
+def calm_share(scenario: Scenario) -> float:
+    """The share of the usual price that a slot is worth. Under gusts, most loops are calm most of the time."""
+    return 0.5 if scenario.uses("gusts") else 1.0
+
+
+@derived(by_horizon=False)
+def suitable_periods(scenario: Scenario, share: float) -> tuple[int, ...]:
+    """Choose each loop's best period at this share of the usual price.
+
+    The initial state counts beside the noise. A loop without noise would otherwise take the longest period,
+    though it needs its gains only while it moves.
+    """
+    rates = per_kind(scenario, lambda _, designer: _rates_with_start(designer))
+    options = [np.array([list(rate.values()), [1 / period for period in rate]]) for rate in rates]
+    price = share * price_share(scenario) * clearing_price(options, scenario.channels)
+    return tuple(periods_at(scenario, price, _rates_with_start))
+
+
+def _rates_with_start(designer: Designer) -> dict[int, float]:
+    start = designer.model.initial_moment / _START_SLOTS
+    return {
+        period: rate + np.vdot(designer.riccati(period), start) for period, rate in designer.rates.items()
+    }
