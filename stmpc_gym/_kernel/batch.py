@@ -1,9 +1,10 @@
 """The kernel's state for a batch of episodes, behind plain arrays. Arguments are trusted."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,17 +18,23 @@ from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS, NO_INPUTS = np.empty(0), np.empty((0, 0))
-_STEPS: dict[bool, Any] = {}
+_STEPS: dict[tuple[type, bool], Any] = {}
 
 
-class Episodes(Owner):
+class Episodes(Owner, ABC):
+    """What booked and polled episodes share: the arrays of the controllers and the worlds."""
+
+    _entry: ClassVar[Any]  # the kernel's step
     _step_first: Callable[[], None] | None = None  # the kernel, bound to its arguments
     _step: Callable[..., None] | None = None  # the same, up to the outcome
 
-    def __init__(self, model: Model, plants: PackedPlants, size: int, recorded: int = 0) -> None:
+    def __init__(
+        self, model: Model, plants: PackedPlants, size: int, recorded: int, widths: tuple[int, int]
+    ) -> None:
+        """`widths` are those of an observation and of a mask."""
         plants.require_unchanged()
-        self.size, self._model, self._plants, network = size, model, plants, model.network
-        self._widths = int(network["observation_size"]), int(network["actions"])
+        network = model.network
+        self.size, self._model, self._plants, self._widths = size, model, plants, widths
         self._controllers = new_controllers(model, size)
         self._worlds, self._true = plants.new_worlds(size)
         x, u = (np.zeros((size, recorded, network[name])) for name in ("states", "inputs"))
@@ -62,17 +69,9 @@ class Episodes(Owner):
         """Make the next episodes at the index `which` those of these seeds, each below 2 ** 64."""
         self._worlds.key[which, 0] = np.asarray(seeds, dtype=np.uint64)
 
-    def step(
-        self, actions: IntArray, inputs: FloatArray = NO_INPUTS, starts: FloatArray = NO_STARTS
-    ) -> Outcome:
+    @abstractmethod
+    def step(self, actions: IntArray, *, starts: FloatArray = NO_STARTS) -> Outcome:
         """Apply an action, RESET or KEEP to each episode."""
-        out = new_outcome(self.size, *self._widths)
-        if self._step is None:
-            self._step = partial(self._compiled_step(), *self._arrays())
-        self._step(out[:], actions, inputs, starts)
-        if self._plants.can_fail:
-            self._plants.report_failures(self._worlds)
-        return out
 
     def step_first(self, action: int) -> Outcome:
         """Step the first episode alone. The next such call overwrites the outcome."""
@@ -87,11 +86,9 @@ class Episodes(Owner):
     def require_unchanged(self) -> None:
         self._plants.require_unchanged()
 
+    @abstractmethod
     def roll_out(self, fresh: bool, until: int) -> None:
-        """Run the episodes under the model's scores up to the slot `until`; if `fresh`, the next ones."""
-        episode.roll_out(*self._arrays(), self.size, fresh, until)
-        if self._plants.can_fail:
-            self._plants.report_failures(self._worlds)
+        """Run the episodes under the packed scheduler up to the slot `until`; if `fresh`, the next ones."""
 
     def totals(self, rows: Any = slice(None)) -> Totals:
         progress, conditions = self._controllers.progress[rows], self._worlds.conditions[rows]
@@ -100,7 +97,7 @@ class Episodes(Owner):
             control_cost=conditions["control_cost"] / self._model.network["horizon"],
             sampling_cost=conditions["sampling_cost"] / self._model.network["horizon"],
             decisions=progress["decisions"].copy(),
-            waited=progress["next"] - self._model.loops["first_slot"][: progress.shape[-1]],
+            waited=self._waited(rows),
             repairs=progress["repairs"].sum(axis=1),
             diverged=clock["status"] == DIVERGED,
             trips=conditions["trips"].copy(),
@@ -109,23 +106,10 @@ class Episodes(Owner):
         )
 
     def loop_costs(self) -> FloatArray:
-        conditions, horizon = self._worlds.conditions, self._model.network["horizon"]
-        return (conditions["control_cost"] / horizon + conditions["sampling_cost"] / horizon) * horizon
+        return self._worlds.conditions["control_cost"] + self._worlds.conditions["sampling_cost"]
 
     def ended(self) -> BoolArray:
         return self._controllers.clock["status"] != RUNNING
-
-    def afresh(self, recorded: int) -> "Episodes":
-        """As many new episodes, with at least so many slots on record."""
-        return Episodes(self._model, self._plants, self.size, max(recorded, self._recordings.rows))
-
-    def needs_gains(self) -> str:
-        """What, if anything, rests on the inputs being the gains'."""
-        network = self._model.network
-        return "the shield" if network["shielded"] else "the advantage" if network["shaped"] else ""
-
-    def masks(self) -> BoolArray:
-        return self._controllers.mask.astype(bool)
 
     def clock(self, index: int) -> tuple[int, int]:
         """The slot, and the loop that decides."""
@@ -133,9 +117,6 @@ class Episodes(Owner):
 
     def deciding(self) -> IntArray:
         return self._controllers.clock["loop"]
-
-    def last_heard(self, index: int, loop: int) -> int:
-        return int(self._controllers.progress["heard"][index, loop])
 
     def states(self, index: int) -> FloatArray:
         """All loops' true states, end to end."""
@@ -149,15 +130,66 @@ class Episodes(Owner):
         return slots, Recording(x, u, events, len(slots))
 
     def _compiled_step(self) -> Any:
-        """All episodes have arguments of the same types, but for the true plants."""
-        if (kind := self._true is None) not in _STEPS:
-            _STEPS[kind] = specialised(episode.step, *self._first_arguments())
+        """All episodes of a class have arguments of the same types, but for the true plants."""
+        kind = type(self), self._true is None
+        if kind not in _STEPS:
+            _STEPS[kind] = specialised(self._entry, *self._first_arguments())
         return _STEPS[kind]
 
+    def _report_failures(self) -> None:
+        if self._plants.can_fail:
+            self._plants.report_failures(self._worlds)
+
+    @abstractmethod
     def _first_arguments(self) -> tuple:
         """Those of the entry, for `step_first`."""
-        return *self._arrays(), self._outcome[:], self._action, NO_INPUTS, NO_STARTS
+
+    @abstractmethod
+    def _waited(self, rows: Any) -> IntArray:
+        """(rows, loops): the sum of each loop's waits."""
 
     def _arrays(self) -> tuple[tuple, tuple | None]:
         parts = self._model, self._controllers, self._plants.plants, self._worlds, self._recordings
         return tuple(map(tuple, parts)), self._true and self._true[:]
+
+
+class BookedEpisodes(Episodes):
+    """An action is the index of a wait."""
+
+    _entry = staticmethod(episode.step)
+
+    def __init__(self, model: Model, plants: PackedPlants, size: int, recorded: int = 0) -> None:
+        widths = int(model.network["observation_size"]), int(model.network["actions"])
+        super().__init__(model, plants, size, recorded, widths)
+
+    def step(
+        self, actions: IntArray, inputs: FloatArray = NO_INPUTS, *, starts: FloatArray = NO_STARTS
+    ) -> Outcome:
+        out = new_outcome(self.size, *self._widths)
+        if self._step is None:
+            self._step = partial(self._compiled_step(), *self._arrays())
+        self._step(out[:], actions, inputs, starts)
+        self._report_failures()
+        return out
+
+    def roll_out(self, fresh: bool, until: int) -> None:
+        episode.roll_out(*self._arrays(), self.size, fresh, until)
+        self._report_failures()
+
+    def needs_gains(self) -> str:
+        """What, if anything, rests on the inputs being the gains'."""
+        network = self._model.network
+        return "the shield" if network["shielded"] else "the advantage" if network["shaped"] else ""
+
+    def masks(self) -> BoolArray:
+        return self._controllers.mask.astype(bool)
+
+    def last_heard(self, index: int, loop: int) -> int:
+        return int(self._controllers.progress["heard"][index, loop])
+
+    def _first_arguments(self) -> tuple:
+        return *self._arrays(), self._outcome[:], self._action, NO_INPUTS, NO_STARTS
+
+    def _waited(self, rows: Any) -> IntArray:
+        progress = self._controllers.progress[rows]
+        return progress["next"] - self._model.loops["first_slot"][: progress.shape[-1]]

@@ -50,7 +50,11 @@ RESET, KEEP = -1, -2  # in place of an action: start the next episode, or leave 
 
 
 class Episode(NamedTuple):
-    """Its TruePlants go beside it, since numba leaves out code for None only where that is an argument."""
+    """The two halves of the kernel, each with its constants and its state.
+
+    Its `TruePlants` are passed beside it, as None where all plants are linear. numba leaves out the code for
+    None only where that is an argument.
+    """
 
     model: Model
     controller: Controller
@@ -98,27 +102,33 @@ def run_to_decision(episode: Episode, true: Any, due: int, observed: Any, begun:
     network, clock = model.network, controller.clock
     cost = 0.0
     while due == network.loops and clock.status == RUNNING:
-        cost, due = run_slot(episode, true, cost, observed, begun)
+        slot_cost, due = run_slot(episode, true, observed, begun)
+        cost += slot_cost
     clock.loop = due if due < network.loops else loops.next_due(model, controller)
     return cost
 
 
 @inline
-def run_slot(episode: Episode, true: Any, cost: float, observed: Any, begun: Any) -> tuple[float, int]:
-    """Run all plants through one slot. Returns `cost` with that slot's added, and the first loop now due."""
+def run_slot(episode: Episode, true: Any, observed: Any, begun: Any) -> tuple[float, int]:
+    """Run all plants through one slot. Returns its control cost, and the first loop that is now due."""
     model, controller, _, world, recording = episode
     network, clock = model.network, controller.clock
     if true is not None and network.actuated:
         _actuate_all(episode, true)
     if observed and recording.rows:  # a rollout records nothing, and is compiled without this
         _record_slot(episode, true)
-    due, diverged = network.loops, -1
+    cost = 0.0
+    due = network.loops  # nobody
+    diverged = -1
+    # Going backwards links each loop to the next one that is due after it.
     for index in range(network.loops - 1, -1, -1):
-        stage, in_bounds = _advance(record(model.loops, index).states, episode, true, index, observed)
-        cost += stage
+        stage_cost, in_bounds = _advance(record(model.loops, index).states, episode, true, index, observed)
+        cost += stage_cost
         diverged = diverged if in_bounds else index
         progress = record(controller.progress, index)
-        progress.follower, due = due, index if progress.next == clock.slot + 1 else due
+        progress.follower = due
+        is_due = progress.next == clock.slot + 1
+        due = index if is_due else due
     clock.slot += 1
     if clock.slot == network.horizon:
         clock.status = FINISHED
@@ -145,26 +155,33 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
     model, controller, plants, world, _ = episode
     loop, progress = record(model.loops, index), record(controller.progress, index)
     plant, condition = record(plants.loops, index), record(world.conditions, index)
-    x, streams, level = at(world.x, loop.state_at), at(world.streams, STREAMS * index), 1.0
-    truth, drive = loop, at(controller.drive, loop.state_at)
+    x = at(world.x, loop.state_at)
+    streams = at(world.streams, STREAMS * index)
+    truth = loop
+    drive = at(controller.drive, loop.state_at)  # B u
     if true is not None and model.network.actuated:
-        truth, drive = true_loop(model, index), at(actuators_of(model, true).drive, loop.state_at)
+        truth = true_loop(model, index)
+        drive = at(actuators_of(model, true).drive, loop.state_at)
+
     cost = quadratic(n, at(model.numbers, truth.Q), x) + condition.input_cost
     condition.control_cost += cost
     for i in range(n):
         world.peaks[loop.state_at + i] = max(world.peaks[loop.state_at + i], abs(x[i]))
+
+    level = 1.0  # of the noise
     if true is not None:
-        level, observed = (
-            deviate(model, plants, world, true, index, at(_applied(episode, true), loop.input_at)),
-            True,
-        )
+        level = deviate(model, plants, world, true, index, at(_applied(episode, true), loop.input_at))
+        observed = True
     propagate(n, at(model.numbers, truth.A), x, drive, controller.scratch)
     disturb(n, plants, plant, streams, level, x)
+
     if true is not None and loop.angle_count:
-        u, predicted = at(controller.u, loop.input_at), at(controller.predicted, loop.state_at)
+        u = at(controller.u, loop.input_at)
+        predicted = at(controller.predicted, loop.state_at)
         nominal_slot(model, plants, buffers_of(true), index, u, predicted)
     elif observed or plant.lossy:
         loops.predict(n, model, controller, loop)
+
     arrives = progress.next == controller.clock.slot + 1
     if plant.lossy:
         delivers = link_delivers(model, truth, plant, condition, streams, controller.clock.slot + 1)
@@ -173,7 +190,9 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
     if true is None:
         loops.receive(n, controller, loop, progress, x, arrives)
     else:
-        cost, n = cost + _finish_true_slot(episode, true, index, arrives), loop.plant_states
+        cost += _finish_true_slot(episode, true, index, arrives)
+        n = loop.plant_states  # the inputs on their way have no bounds
+
     in_bounds = True
     for i in range(n):
         in_bounds &= abs(x[i]) <= plants.numbers[plant.limits + i]
@@ -187,7 +206,8 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
     loop, progress = record(model.loops, index), record(controller.progress, index)
     slot = controller.clock.slot
     plant, condition = record(plants.loops, index), record(world.conditions, index)
-    truth, u = true_loop(model, index), at(_applied(episode, true), loop.input_at)
+    truth = true_loop(model, index)
+    u = at(_applied(episode, true), loop.input_at)
     condition.saturated += truth.limited and is_saturated(model, truth, u)
     settle(model, plants, world, true, index, at(controller.drive, loop.state_at))
     if condition.tripped:
@@ -201,7 +221,8 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
         loops.receive(loops.measured(model, loop), controller, loop, progress, sample, arrives)
     if recording.rows:
         events = record(recording.events, slot % recording.rows * model.network.loops + index)
-        events.rough, events.tripped = condition.level > plant.calm_level, condition.tripped > 0
+        events.rough = condition.level > plant.calm_level
+        events.tripped = condition.tripped > 0
         events.command_lost = condition.command_lost > 0
     if model.network.shaped and model.network.mismatched:
         correct_slot(model, controller, plants, world, true, index)
@@ -216,9 +237,8 @@ def _actuate_all(episode: Episode, true: TruePlants) -> None:
     for index in range(model.network.loops):
         loop, condition = record(model.loops, index), record(world.conditions, index)
         has_decided = record(controller.progress, index).decided == slot
-        condition.command_lost = has_decided and loses_command(
-            record(plants.loops, index), world, index, slot
-        )
+        plant = record(plants.loops, index)
+        condition.command_lost = has_decided and loses_command(plant, world, index, slot)
         if condition.command_lost:
             old = at(actuators_of(model, true).acknowledged, loop.input_at)
             if model.network.shaped:
@@ -255,52 +275,59 @@ def step(
     """
     observations, masks, costs, counts, flags = outcome
     for index in range(len(actions)):
-        episode, true, action = (
-            episode_at(arrays, index),
-            view(TruePlants, true_plants, index),
-            actions[index],
-        )
+        episode = episode_at(arrays, index)
+        true = view(TruePlants, true_plants, index)
         model, controller = episode.model, episode.controller
-        clock = controller.clock
+        network, clock = model.network, controller.clock
+        action = actions[index]
         if action >= 0 and clock.status != RUNNING:
             action = KEEP
+        decides = action >= 0
+
+        # Apply the decision, or start an episode.
         reward = control_cost = sampling_cost = 0.0
         wait = elapsed = due = 0
         repaired = False
-        if action >= 0:
+        if decides:
+            progress = record(controller.progress, clock.loop)
             repaired = not controller.mask[action]
             if repaired:
                 action = nearest_feasible(model, controller.mask, action)
-                record(controller.progress, clock.loop).repairs += 1
-            if model.network.shaped:
+                progress.repairs += 1
+            if network.shaped:
                 reward = -_charge(episode, true, action)
-            wait, due = model.waits[action], record(controller.progress, clock.loop).follower
+            wait = model.waits[action]
+            due = progress.follower
             sampling_cost = act(episode, action, at(inputs, index * inputs.shape[1]), inputs.size > 0)
         elif action == RESET:
             due = begin(episode, true, at(starts, 0), starts.size)
+
+        # Run on to the next decision. What a reset costs is reported with the first step.
+        cost = 0.0
         if action != KEEP:
             cost = run_to_decision(episode, true, due, np.bool_(True), action == RESET)
-            if action >= 0:
-                control_cost = clock.unreported_cost + cost + forfeit(episode)
-                elapsed = clock.slot - clock.reported_slot
-                reward = (
-                    _settled(episode, true, reward)
-                    if model.network.shaped
-                    else -(control_cost + sampling_cost)
-                )
-                clock.reported_slot, cost = clock.slot, 0.0
-            clock.unreported_cost = cost
             offer(model, controller)
-        observe(model, controller, at(observations, index * model.network.observation_size))
-        mask = at(masks, index * model.network.actions)
-        for i in range(model.network.actions):
+        if action == RESET:
+            clock.unreported_cost = cost
+        elif decides:
+            control_cost = clock.unreported_cost + cost + forfeit(episode)
+            elapsed = clock.slot - clock.reported_slot
+            reward = _settled(episode, true, reward) if network.shaped else -(control_cost + sampling_cost)
+            clock.unreported_cost = 0.0
+            clock.reported_slot = clock.slot
+
+        observe(model, controller, at(observations, index * network.observation_size))
+        mask = at(masks, index * network.actions)
+        for i in range(network.actions):
             no_vectorize()
             mask[i] = controller.mask[i]
         costs[outputs.REWARD, index] = reward
         costs[outputs.CONTROL_COST, index] = control_cost
         costs[outputs.SAMPLING_COST, index] = sampling_cost
-        counts[outputs.LOOP, index], counts[outputs.TIME, index] = clock.loop, clock.slot
-        counts[outputs.WAIT, index], counts[outputs.ELAPSED, index] = wait, elapsed
+        counts[outputs.LOOP, index] = clock.loop
+        counts[outputs.TIME, index] = clock.slot
+        counts[outputs.WAIT, index] = wait
+        counts[outputs.ELAPSED, index] = elapsed
         flags[outputs.DIVERGED, index] = clock.status == DIVERGED
         flags[outputs.FINISHED, index] = clock.status == FINISHED
         flags[outputs.REPAIRED, index] = repaired
@@ -334,7 +361,9 @@ def roll_out(arrays: tuple, true_plants: Any, size: int, fresh: bool, until: int
     for index in range(size):
         episode, true = episode_at(arrays, index), view(TruePlants, true_plants, index)
         model, controller = episode.model, episode.controller
-        clock, begun, due = controller.clock, fresh, 0
+        clock = controller.clock
+        begun = fresh
+        due = 0
         if fresh:
             due = begin(episode, true, episode.world.x, int64(0))
         while clock.status == RUNNING and clock.slot < until:

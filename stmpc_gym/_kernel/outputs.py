@@ -1,7 +1,7 @@
 """What the kernel hands out: each step's outcome, each episode's totals, and a record of the last slots."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -61,11 +61,11 @@ def new_outcome(size: int, observation_size: int, actions: int) -> Outcome:
     )
 
 
-def single_reader(out: Outcome) -> Callable[[], tuple[float, bool, bool, dict[str, Any]]]:
-    """For a batch of one: a function that reads the reward, diverged, finished and Gymnasium's info."""
+def single_reader(out: Outcome) -> Callable[[], tuple[float, bool, dict[str, Any]]]:
+    """For a batch of one: a function that reads the reward, whether the episode has ended, and the info."""
     mask, costs, counts, flags = (array.ravel() for array in (out.masks, out.costs, out.counts, out.flags))
 
-    def read() -> tuple[float, bool, bool, dict[str, Any]]:
+    def read() -> tuple[float, bool, dict[str, Any]]:
         cost, count, flag = costs.tolist(), counts.tolist(), flags.tolist()
         info = {
             "loop": count[LOOP],
@@ -76,24 +76,26 @@ def single_reader(out: Outcome) -> Callable[[], tuple[float, bool, bool, dict[st
             "elapsed": count[ELAPSED],
             "control_cost": cost[CONTROL_COST],
             "sampling_cost": cost[SAMPLING_COST],
+            "diverged": flag[DIVERGED],
         }
-        return cost[REWARD], flag[DIVERGED], flag[FINISHED], info
+        return cost[REWARD], flag[DIVERGED] or flag[FINISHED], info
 
     return read
 
 
-def slot_reader(out: Outcome) -> Callable[[], tuple[float, bool, bool, dict[str, Any]]]:
+def slot_reader(out: Outcome) -> Callable[[], tuple[float, bool, dict[str, Any]]]:
     """The same under polling."""
     costs, counts, flags = (array.ravel() for array in (out.costs, out.counts, out.flags))
 
-    def read() -> tuple[float, bool, bool, dict[str, Any]]:
+    def read() -> tuple[float, bool, dict[str, Any]]:
         cost, flag = costs.tolist(), flags.tolist()
         info = {
             "time": counts.item(TIME),
             "control_cost": cost[CONTROL_COST],
             "sampling_cost": cost[SAMPLING_COST],
+            "diverged": flag[DIVERGED],
         }
-        return cost[REWARD], flag[DIVERGED], flag[FINISHED], info
+        return cost[REWARD], flag[DIVERGED] or flag[FINISHED], info
 
     return read
 
@@ -112,8 +114,6 @@ class Totals:
         trips: (episodes, loops), their number. Their cost is part of the control cost.
         peaks: (episodes, all loops' states), the largest size of each.
         saturation: (episodes, loops), the share of slots with an input at its limit.
-        chose_inputs: (episodes,), whether the actions came with inputs. Only a `Runner` fills it.
-        cost_again: The cost of the first episodes, if they were run again at the end to check the policy.
     """
 
     control_cost: FloatArray
@@ -123,10 +123,8 @@ class Totals:
     repairs: IntArray
     diverged: BoolArray
     trips: IntArray
-    peaks: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
-    saturation: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
-    chose_inputs: BoolArray = field(default_factory=lambda: np.zeros(0, bool))
-    cost_again: FloatArray = field(default_factory=lambda: np.zeros(0))
+    peaks: FloatArray
+    saturation: FloatArray
 
     @property
     def cost(self) -> FloatArray:
@@ -135,15 +133,11 @@ class Totals:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """Put batches together.
-
-        Args:
-            parts: The totals of each.
-
-        Returns:
-            Those of all their episodes, in order.
-        """
+        """Put batches together, in their order."""
         return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+
+    def first(self, episodes: int) -> Self:
+        return type(self)(*(getattr(self, each.name)[:episodes] for each in fields(self)))
 
 
 class Recording(NamedTuple):

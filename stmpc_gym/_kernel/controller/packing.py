@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from stmpc_gym._kernel.memory import Numbers, Table, array, as_records, integer,
 from stmpc_gym._numerics.reservations import cycles
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.types import FloatArray, IntArray
-from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, designers
+from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, aged_covariances, designers
 from stmpc_gym.scenario import Loop, Scenario, derived
 
 _SEARCH_TRIES = 20_000_000  # per episode, at the very most
@@ -125,11 +126,7 @@ class _Network(NamedTuple):
 
 def _whitening(loop: Loop, oldest: int) -> FloatArray:
     """The pseudo-inverse of each age's covariance over its rank, so that a surprise is 1 on average."""
-    model, covariances = loop.model, [np.zeros_like(loop.model.W)]
-    for _ in range(oldest):
-        last = covariances[-1]
-        covariances.append(model.A @ last @ model.A.T + model.W if last.max() < 1e60 else last)
-    W = np.array(covariances)
+    W = np.array(list(islice(aged_covariances(loop.model), oldest + 1)))
     variances = W.diagonal(axis1=1, axis2=2)
     sizes = np.sqrt(np.where(variances > 0, variances, np.inf))[..., None]
     values, vectors = np.linalg.eigh(W / sizes / sizes.mT)

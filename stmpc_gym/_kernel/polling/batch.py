@@ -1,41 +1,36 @@
 """The kernel's state for a batch of polled episodes, behind plain arrays. Arguments are trusted."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from stmpc_gym._kernel.batch import NO_INPUTS, NO_STARTS, Episodes
-from stmpc_gym._kernel.compiler import specialised
+from stmpc_gym._kernel.batch import NO_STARTS, Episodes
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.episode import KEEP, RESET
-from stmpc_gym._kernel.outputs import Outcome, Totals, new_outcome
+from stmpc_gym._kernel.outputs import Outcome, new_outcome
 from stmpc_gym._kernel.polling import episode, rules
 from stmpc_gym._kernel.polling.packing import Polling
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.types import FloatArray, IntArray
 
 _NO_RULE = np.empty(0), 0  # the entry's last two arguments, for a step that ends after one slot
-_STEPS: dict[bool, Any] = {}
 
 
 class PolledEpisodes(Episodes):
     """An action is a row with a sender for each channel. One number stands for all of them."""
 
+    _entry = staticmethod(episode.step)
+
     def __init__(
         self, model: Model, plants: PackedPlants, polling: Polling, size: int, recorded: int = 0
     ) -> None:
-        super().__init__(model, plants, size, recorded)
+        super().__init__(model, plants, size, recorded, (int(polling.setup["observation_size"]), 0))
         self._polling = polling
-        self._widths = int(polling.setup["observation_size"]), 0
         if (channels := model.network["channels"]) > 1:  # on one channel it is quicker to set a number
             self._action = np.zeros((1, channels), np.int64)
-        self._outcome = new_outcome(1, *self._widths)
 
-    def step(
-        self, actions: IntArray, inputs: FloatArray = NO_INPUTS, starts: FloatArray = NO_STARTS
-    ) -> Outcome:
+    def step(self, actions: IntArray, *, starts: FloatArray = NO_STARTS) -> Outcome:
         return self._run(actions, starts, *_NO_RULE)
 
     def roll_out(self, fresh: bool, until: int) -> None:
@@ -43,15 +38,10 @@ class PolledEpisodes(Episodes):
             np.full(self.size, RESET if fresh else KEEP), NO_STARTS, rules.new_scratch(self._model), until
         )
 
-    def totals(self, rows: Any = slice(None)) -> Totals:
+    def _waited(self, rows: Any) -> IntArray:
         """The waits of a loop fill the slots that have passed."""
-        totals = super().totals(rows)
         slots = self._controllers.clock["slot"][rows]
-        return replace(totals, waited=np.zeros_like(totals.waited) + slots[:, None])
-
-    def afresh(self, recorded: int) -> "PolledEpisodes":
-        recorded = max(recorded, self._recordings.rows)
-        return PolledEpisodes(self._model, self._plants, self._polling, self.size, recorded)
+        return slots[:, None].repeat(self._model.network["loops"], axis=1)
 
     def _run(self, actions: IntArray, starts: FloatArray, scratch: FloatArray, until: int) -> Outcome:
         senders = actions.reshape(self.size, -1)
@@ -61,15 +51,9 @@ class PolledEpisodes(Episodes):
         if self._step is None:
             self._step = partial(self._compiled_step(), *self._arrays(), self._polling[:])
         self._step(out[:], senders, starts, scratch, until)
-        if self._plants.can_fail:
-            self._plants.report_failures(self._worlds)
+        self._report_failures()
         return out
 
     def _first_arguments(self) -> tuple:
         senders = self._action.reshape(1, -1)
         return *self._arrays(), self._polling[:], self._outcome[:], senders, NO_STARTS, *_NO_RULE
-
-    def _compiled_step(self) -> Any:
-        if (kind := self._true is None) not in _STEPS:
-            _STEPS[kind] = specialised(episode.step, *self._first_arguments())
-        return _STEPS[kind]

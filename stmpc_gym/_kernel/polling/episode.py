@@ -133,7 +133,7 @@ def _run_slot(episode: Episode, true: Any, polling: Polling, begun: Any) -> floa
     """Returns its control cost."""
     for index in range(episode.model.network.loops if polling.setup.predicts else 0):
         _command(episode, index)
-    cost, _ = run_slot(episode, true, np.float64(0), np.bool_(True), begun)
+    cost, _ = run_slot(episode, true, np.bool_(True), begun)
     if episode.recording.rows:
         _complete_record(episode, episode.controller.clock.slot - 1)
     return cost

@@ -10,6 +10,7 @@ import numpy as np
 
 from stmpc_gym._kernel.compiler import entry, inline, no_inline
 from stmpc_gym._kernel.controller.calendar import book, is_free
+from stmpc_gym._kernel.controller.costs import advantages as advantage_table
 from stmpc_gym._kernel.controller.costs import loss_cost, usual_advantages
 from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.pointers import Array, Pointer, Record, at, int64, no_vectorize, record, shift, view
@@ -19,17 +20,23 @@ from stmpc_gym._kernel.schedulers.forecast import (
     age_of,
     countdown_of,
     expect,
+    expected_moment,
     new_scratch,
+    next_moment,
     queue_up,
     rate_change,
     read,
+    weigh,
 )
 from stmpc_gym._support.types import FloatArray, IntArray
 
-# A plan extends its parent by giving the loop at `place` the `slot`. Plans with one calendar have one `key`.
+# A plan extends its parent by giving the loop at `place` the `action`. Plans with one calendar have one `key`.
 PLAN = np.dtype(
-    [("cost", "f8"), ("key", "i8"), *((name, "i4") for name in ("first", "parent", "place", "slot"))]
+    [("cost", "f8"), ("key", "i8"), *((name, "i4") for name in ("first", "parent", "place", "action"))]
 )
+# A forecast is of one loop at one planned decision. It follows from that at the loop's decision before.
+FORECAST = np.dtype([(name, "i4") for name in ("before", "action", "ready")])
+_MOST_STATES = 8  # of a loop whose state is followed through a plan. A decision takes n^3 multiplications
 _BUCKETS = 1024  # a filter that spares most searches for a plan's twin, and so a sixth of the time
 _ALWAYS_KEPT = 12  # plans, however far they lie behind the best
 
@@ -56,13 +63,15 @@ class Workspace(NamedTuple):
     countdowns: Array  # (places,)
     slots: Array  # (2, width, places) each plan's next transmissions
     plans: Array  # (2, width) PLAN, cheapest first
+    forecast_of: Array  # (2, width, places) each plan's forecast for the loops' next decisions
+    forecasts: Array  # (places + depth * width,) FORECAST, the coming decisions first
+    moments: Array  # (forecasts, _MOST_STATES ** 2) the expectation of x x'
+    expected: Array  # (forecasts, actions) the advantages
     hashed: Array  # (_BUCKETS,) whether a child's key has ended in these bits
-    expected: Array  # (places, actions) the advantages of each loop's coming decision
-    later: Array  # (places, actions) what its level of noise adds to those of later ones
+    rate_changes: Array  # (places,) what its level of noise adds to each loop's cost per slot
     risks: Array  # (places, 2) the chance that the sample of its coming decision, or of a later one, is lost
     retries: Array  # (places, 2, actions) what each wait then adds to the lossless advantage
     arrivals: Array  # (places, actions) and what it adds if the sample arrives
-    ready: Array  # (places,) whether those rows have been worked out
     costs: Array  # (actions,) of one parent's children
     hopeful: Array  # (actions,) the actions of those that may enter the beam
     fixed_load: Array  # (2 longest wait + 2,) transmissions per slot of the loops outside the queue
@@ -78,6 +87,7 @@ def plan(
     """The first action of the plan with the least sum of advantages, for each observation."""
     network = model.network
     places, span = min(depth, int(network["loops"])), network["longest_wait"] + 1
+    forecasts = places + depth * width
     work = Workspace(
         places=places,
         width=width,
@@ -86,12 +96,14 @@ def plan(
         slots=np.empty((2, width, places), np.int64),
         plans=np.empty((2, width), PLAN),
         hashed=np.empty(_BUCKETS, np.int8),
-        expected=np.empty((places, network["actions"])),
-        later=np.zeros((places, network["actions"])),
+        forecast_of=np.empty((2, width, places), np.int64),
+        forecasts=np.empty(forecasts, FORECAST),
+        moments=np.empty((forecasts, _MOST_STATES**2)),
+        expected=np.empty((forecasts, network["actions"])),
+        rate_changes=np.zeros(places),
         risks=np.zeros((places, 2)),
         retries=np.zeros((places, 2, network["actions"])),
         arrivals=np.zeros((places, network["actions"])),
-        ready=np.empty(places, np.int64),
         costs=np.empty(network["actions"]),
         hopeful=np.empty(network["actions"], np.int64),
         fixed_load=np.zeros(2 * span, np.int64),
@@ -114,7 +126,7 @@ def _search(arrays: tuple, observations: Array, levels: Array, masks: Array, dep
         seen = read(model.network, observations, levels, row)
         mask, side, parents = at(masks, row * masks.shape[1]), int64(0), 1
         _start(model, terms, work, seen)
-        for _ in range(depth):
+        for level in range(depth):
             children, beam = int64(0), at(work.plans, (1 - side) * width)
             for bucket in range(_BUCKETS):
                 work.hashed[bucket] = 0
@@ -130,16 +142,26 @@ def _search(arrays: tuple, observations: Array, levels: Array, masks: Array, dep
             side, parents, agreed = 1 - side, children, True
             out[row] = record(beam, 0).first
             for child in range(children):
-                chosen = record(beam, child)
-                old = at(work.slots, ((1 - side) * width + chosen.parent) * places)
-                new = at(work.slots, (side * width + child) * places)
-                for place in range(places):
-                    no_vectorize()
-                    new[place] = old[place]
-                new[chosen.place] = chosen.slot
-                agreed &= chosen.first == out[row]
+                _adopt(model, work, record(beam, child), side, child, places + level * width + child)
+                agreed &= record(beam, child).first == out[row]
             if agreed:
                 break
+
+
+@inline
+def _adopt(model: Model, work: Workspace, plan: Record, side: int, child: int, forecast: int) -> None:
+    """Give a plan that is kept its parent's slots and forecasts, with its own decision in them."""
+    old = ((1 - side) * work.width + plan.parent) * work.places
+    new = (side * work.width + child) * work.places
+    for place in range(work.places):
+        no_vectorize()
+        work.slots[new + place] = work.slots[old + place]
+        work.forecast_of[new + place] = work.forecast_of[old + place]
+    if plan.action >= 0:
+        own = record(work.forecasts, forecast)
+        own.before, own.action, own.ready = work.forecast_of[old + plan.place], plan.action, 0
+        work.slots[new + plan.place] += model.waits[plan.action]
+        work.forecast_of[new + plan.place] = forecast
 
 
 @inline
@@ -151,7 +173,9 @@ def _start(model: Model, terms: Terms, work: Workspace, seen: Seen) -> None:
     for loop in range(network.loops if terms.cells else 0):
         _reserve(model, terms, seen, work.fixed_calendar, loop, countdown_of(network, seen, loop), int64(1))
     for place in range(work.places):
-        work.slots[place], work.ready[place] = work.countdowns[place], 0
+        work.slots[place] = work.countdowns[place]
+        work.forecast_of[place] = place
+        record(work.forecasts, place).ready = 0
         work.fixed_load[work.countdowns[place]] -= 1
         _reserve(
             model, terms, seen, work.fixed_calendar, work.queue[place], work.countdowns[place], int64(-1)
@@ -171,8 +195,9 @@ def _extend(
     place = 0 if old.first < 0 else _earliest(work, slots)
     loop, now, first = work.queue[place], slots[place], int64(old.first)
     if now >= seen.left:  # the plan is complete
-        return _insert(work, beam, kept, old.cost, old.key, (first, int64(parent), place, now))
-    _price_waits(model, terms, work, seen, slots, place)
+        return _insert(work, beam, kept, old.cost, old.key, (first, int64(parent), place, int64(-1)))
+    forecast = work.forecast_of[(side * work.width + parent) * work.places + place]
+    _price_waits(model, terms, work, seen, slots, place, forecast)
     if first < 0:
         for action in range(network.actions):
             work.costs[action] = work.costs[action] if mask[action] else np.inf
@@ -189,7 +214,7 @@ def _extend(
         if cost < ceiling:
             wait = model.waits[action]
             key, start = old.key + salt * wait, action if first < 0 else first
-            kept = _insert(work, beam, kept, cost, key, (start, int64(parent), place, now + wait))
+            kept = _insert(work, beam, kept, cost, key, (start, int64(parent), place, action))
             ceiling = _ceiling(terms, work, beam, kept)
     return kept
 
@@ -204,17 +229,21 @@ def _ceiling(terms: Terms, work: Workspace, beam: Pointer, kept: int) -> float:
 
 
 @inline
-def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots: Pointer, place: int) -> None:
+def _price_waits(
+    model: Model, terms: Terms, work: Workspace, seen: Seen, slots: Pointer, place: int, forecast: int
+) -> None:
     """What each wait adds to the plan, with the slots that it leaves idle; infinity if its slot is full."""
     network, loop, now = model.network, record(model.loops, work.queue[place]), slots[place]
-    advantages, later = at(work.expected, place * network.actions), at(work.later, place * network.actions)
-    if not work.ready[place]:
-        _prepare(model, terms, work, seen, place)
     left = seen.left - now
+    is_later = forecast >= work.places
+    if not record(work.forecasts, forecast).ready:
+        if is_later:
+            _foresee(model, work, seen, place, forecast, left)
+        else:
+            _prepare(model, terms, work, seen, place)
+        record(work.forecasts, forecast).ready = 1
+    advantages = at(work.expected, forecast * network.actions)
     load, costs, channels, price = work.load, work.costs, network.channels, terms.price
-    is_later = now != work.countdowns[place]
-    if is_later:
-        advantages = usual_advantages(model, loop, left)
     to_next = _count_load(network.longest_wait, work, slots, now)
     passing = price * _idle(to_next, left, channels, load[to_next])  # for a wait beyond the next booked slot
     for action in range(network.actions):
@@ -233,8 +262,6 @@ def _price_waits(model: Model, terms: Terms, work: Workspace, seen: Seen, slots:
         costs[action] += terms.charge * (load[wait] - terms.usual_load[wait]) if wait < left else 0.0
     if network.delivers:
         _heed_slots(model, terms, loop, costs, left, to_next, is_later)
-    for action in range(network.actions if is_later and seen.has_levels else 0):
-        work.costs[action] += later[action] * min(left / model.waits[action], 1.0)
 
 
 @no_inline
@@ -262,19 +289,40 @@ def _idle(slots: int, left: int, channels: int, booked: int) -> int:
 
 @no_inline
 def _prepare(model: Model, terms: Terms, work: Workspace, seen: Seen, place: int) -> None:
+    """Work out the forecast of a loop's coming decision."""
     actions, index = model.network.actions, work.queue[place]
+    loop = record(model.loops, index)
     expect(model, seen, index, work.countdowns[place], at(work.expected, place * actions), work.scratch)
-    work.ready[place] = 1
+    moment = expected_moment(model, work.scratch)
+    for i in range(loop.states * loop.states if loop.states <= _MOST_STATES else 0):
+        work.moments[place * _MOST_STATES**2 + i] = moment[i]
     if terms.ages:
         _prepare_retries(model, terms, work, seen, place)
     if seen.has_levels:
-        loop, level = record(model.loops, index), seen.levels[index]
-        noisy, change = at(model.numbers, loop.noisy), rate_change(model, loop, level)
+        work.rate_changes[place] = rate_change(model, loop, seen.levels[index])
+
+
+@no_inline
+def _foresee(model: Model, work: Workspace, seen: Seen, place: int, forecast: int, left: int) -> None:
+    """Work out the forecast of a later decision. That of a large plant is for a typical sample."""
+    actions, index = model.network.actions, work.queue[place]
+    loop, own = record(model.loops, index), record(work.forecasts, forecast)
+    level = seen.levels[index] if seen.has_levels else 1.0
+    out = at(work.expected, forecast * actions)
+    if loop.states <= _MOST_STATES:
+        before = at(work.moments, own.before * _MOST_STATES**2)
+        moment = at(work.moments, forecast * _MOST_STATES**2)
+        next_moment(loop.states, model, loop, int64(own.action), level, before, work.scratch, moment)
+        weigh(loop.states, model, advantage_table(model, loop, int64(0), left), moment, level, out)
+    else:
+        usual, noisy = usual_advantages(model, loop, left), at(model.numbers, loop.noisy)
         for action in range(actions):
-            own = noisy[action] < np.inf
-            work.later[place * actions + action] = (
-                (level - 1) * noisy[action] - model.waits[action] * change if own else 0.0
+            share = min(left / model.waits[action], 1.0)
+            out[action] = (
+                usual[action] + share * (level - 1) * noisy[action] if usual[action] < np.inf else np.inf
             )
+    for action in range(actions):
+        out[action] -= min(model.waits[action], left) * work.rate_changes[place]
 
 
 @no_inline
@@ -399,5 +447,5 @@ def _insert(work: Workspace, beam: Pointer, kept: int, cost: float, key: int, mo
         rank -= 1
     new = record(beam, rank)
     new.cost, new.key = cost, key
-    new.first, new.parent, new.place, new.slot = move
+    new.first, new.parent, new.place, new.action = move
     return kept

@@ -217,7 +217,7 @@ def expect(model: Model, seen: Seen, index: int, countdown: int, out: Pointer, s
     for i in range(n):
         for j in range(n):
             moment[i * n + j] = x[i] * x[j] + level * W[i * n + j]
-    _weigh(n, model, advantages(model, loop, age, left), moment, level, out)
+    weigh(n, model, advantages(model, loop, age, left), moment, level, out)
     for action in range(network.actions if network.delivers else 0):
         out[action] += loss_cost(model, loop, age, left, model.waits[action])
     if seen.has_levels:
@@ -228,8 +228,43 @@ def expect(model: Model, seen: Seen, index: int, countdown: int, out: Pointer, s
                 out[action] += clipping - min(model.waits[action], left) * change
 
 
+@inline
+def expected_moment(model: Model, scratch: Pointer) -> Pointer:
+    """The expectation of x x' that the last call of `expect` has left in its scratch."""
+    return split(_Scratch, scratch, model.network.widest * model.network.widest).moment
+
+
 @unrolled
-def _weigh(n: int, model: Model, table: CostTable, moment: Pointer, level: float, out: Pointer) -> None:
+def next_moment(
+    n: int,
+    model: Model,
+    loop: Record,
+    action: int,
+    level: float,
+    moment: Pointer,
+    scratch: Pointer,
+    out: Pointer,
+) -> None:
+    """The expectation of x x' at the next sample: C moment C' + level W, with C = A - B L over the wait."""
+    m, wait = loop.inputs, model.waits[action]
+    A, B = at(model.numbers, loop.lifted_A + wait * n * n), at(model.numbers, loop.lifted_B + wait * n * m)
+    W, L = at(model.numbers, loop.lifted_W + wait * n * n), at(model.numbers, loop.L + action * m * n)
+    C, row = scratch, at(scratch, n * n)
+    for i in range(n):
+        for j in range(n):
+            C[i * n + j] = A[i * n + j]
+            for k in range(m):
+                C[i * n + j] -= B[i * m + k] * L[k * n + j]
+    for i in range(n):
+        for j in range(n):
+            row[j] = dot(n, at(C, i * n), at(moment, j * n))
+        for j in range(n):
+            out[i * n + j] = dot(n, row, at(C, j * n)) + level * W[i * n + j]
+
+
+@unrolled
+def weigh(n: int, model: Model, table: CostTable, moment: Pointer, level: float, out: Pointer) -> None:
+    """Each wait's cost, for a sample whose x x' has the expectation `moment`."""
     for action in range(model.network.actions):
         state_cost = quick_dot(n * n, at(table.P, action * n * n), moment)
         out[action] = wait_cost(table, action, model.waits[action], level, state_cost)
