@@ -112,7 +112,7 @@ def _as_text(trace: Trace, batch: Batch) -> str:
     parts = {"past": range(max(0, now - 30), now)}
     status, key = "who sends?", "o sample, x lost"
     if not trace.polled:
-        loop = batch.deciding()
+        loop = batch.deciding()[0]
         parts["ahead"] = range(now, now + min(scenario.waits[-1], 30) + 1)
         for index, booked in enumerate(np.add(batch.totals().waited[0], scenario.first_slots).tolist()):
             symbols[booked, index] = "?" if index == loop else "+"

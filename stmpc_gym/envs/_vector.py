@@ -1,7 +1,7 @@
 """The native vector environment, and a view of each of its sub-environments."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +10,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from stmpc_gym._support.errors import InputError, one_of
-from stmpc_gym._support.types import BoolArray, FloatArray, Observation
+from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
-from stmpc_gym.envs._setup import ARGUMENTS, Setup, initial_states
+from stmpc_gym.envs._access import Access
+from stmpc_gym.envs._base import BaseEnv, Session, initial_states, no_costs
 from stmpc_gym.scenario import ScenarioLike
-from stmpc_gym.simulation import Batch, Outcome
+from stmpc_gym.simulation import Outcome
 
 _OF_THE_VECTOR = ("num_envs", "vectorization_mode", "autoreset_mode")
 
@@ -24,8 +25,12 @@ class FixedAttributeError(InputError, AttributeError):
 
 
 class Member:
-    def __init__(self, vector: Any, batch: Batch, notes: dict[str, dict[int, Any]], index: int) -> None:
-        self._vector, self._batch, self._notes, self._index = vector, batch, notes, index
+    def __init__(self, vector: Any, session: Session, notes: dict[str, dict[int, Any]], index: int) -> None:
+        self._vector = vector
+        self._batch = session.batch
+        self._arguments = session.access.ARGUMENTS
+        self._notes = notes
+        self._index = index
         self.observation_space = vector.single_observation_space
         self.action_space = vector.single_action_space
         vars(self).update({name: getattr(vector, name) for name in vector._shared})  # noqa: SLF001
@@ -62,39 +67,37 @@ class Member:
         return getattr(self, name) if hasattr(self, name) else self._notes[name][self._index]
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
-        if name in ARGUMENTS or hasattr(self, name) or hasattr(self._vector.scenario, name):
+        if name in self._arguments or hasattr(self, name) or hasattr(self._vector.scenario, name):
             raise FixedAttributeError(f"{name} is fixed when the environment is made. Make a new one.")
         if allowed := force or self.has_wrapper_attr(name):
             self._notes.setdefault(name, {})[self._index] = value
         return allowed
 
 
-class NetworkVectorEnv(Setup, VectorEnv):
-    """Many environments that step in one compiled call. This is what `gym.make_vec` builds.
+@dataclass
+class _VectorSession(Session):
+    step_limit: int  # decisions after which an episode is truncated; 0 is never
+    steps: IntArray  # (episodes,)
+    ended: BoolArray  # (episodes,)
 
-    Seeded with s, sub-environment i gives exactly the episodes of a single environment seeded with s + i.
+    @classmethod
+    def new(cls, access: Access, size: int, recorded: int, step_limit: int) -> Self:
+        batch = access.start(size, recorded)
+        steps = np.zeros(batch.size, dtype=np.int64)
+        return cls(access, batch, no_costs(access, batch.size), step_limit, steps, steps.astype(bool))
 
-    Args:
-        num_envs: How many.
-        scenario: A built-in name, a path or a `Scenario`.
-        autoreset_mode: Any of Gymnasium's three.
-        render_mode: It must be None.
-        max_episode_steps: Truncate an episode after so many decisions.
-        **options: Those of `NetworkEnv`.
-    """
+    def restart(self, which: BoolArray) -> None:
+        """Begin the counts of these episodes anew."""
+        self.steps[which] = 0
+        self.told[which] = 0
+        self.ended = self.ended & ~which
 
+
+class NativeVectorEnv(BaseEnv, VectorEnv):
     metadata: dict[str, Any] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     # The attributes that a sub-environment has too.
-    _shared: tuple[str, ...] = (
-        "scenario",
-        "control",
-        "shield",
-        "layout",
-        "version",
-        "action",
-        "metadata",
-        "render_mode",
-    )
+    _shared: tuple[str, ...] = ("scenario", "control", "layout", "metadata", "render_mode")
+    _session: _VectorSession
 
     def __init__(
         self,
@@ -115,18 +118,16 @@ class NetworkVectorEnv(Setup, VectorEnv):
                 "the native vector environment does not render. Render a single environment, or use "
                 'gym.make_vec(..., vectorization_mode="sync").'
             )
-        simulator, self.single_observation_space, self.single_action_space = self._set_up(scenario, **options)
-        self._batch = simulator.start(num_envs, repairs=self._repairs)
-        self.num_envs, self.autoreset_mode = self._batch.size, autoreset_mode
+        unlimited = max_episode_steps in (None, -1)
+        step_limit = 0 if unlimited else integer("max_episode_steps", max_episode_steps, 1, 2**62)
+        access = self._access_class.from_arguments(scenario, **options)
+        self._session = _VectorSession.new(access, num_envs, 0, step_limit)
+        self.num_envs = self._session.batch.size
+        self.autoreset_mode = autoreset_mode
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
+        self.single_observation_space, self.single_action_space = access.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        unlimited = max_episode_steps in (None, -1)
-        self._step_limit = 0 if unlimited else integer("max_episode_steps", max_episode_steps, 1, 2**62)
-        self._ended = np.zeros(self.num_envs, dtype=bool)
-        self._steps = np.zeros(self.num_envs, dtype=np.int64)
-        # Each loop's cost, as `info` has told it. It has no columns unless that was asked for.
-        self._told = np.zeros((self.num_envs, len(self.scenario.loops) if self._tells_costs else 0))
         self._notes: dict[str, dict[int, Any]] = {}  # what set_attr was given, by name and sub-environment
 
     def reset(
@@ -145,74 +146,58 @@ class NetworkVectorEnv(Setup, VectorEnv):
         self._announce_reset()
         options = dict(options or {})
         which = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
+        session = self._session
         if seed is None or isinstance(seed, Sequence | np.ndarray):
-            out = self._seen(self._batch.reset(seed, which, initial_states(options)))
+            out = session.batch.reset(seed, which, initial_states(options))
         else:
             first = integer("seed", seed, 0, 2**127)
-            out = self._seen(
-                self._batch.reset(range(first, first + self.num_envs), which, initial_states(options))
-            )
+            out = session.batch.reset(range(first, first + self.num_envs), which, initial_states(options))
             super().reset(seed=first)
-        self._ended, self._steps = self._ended & ~which, self._steps * ~which
-        self._told, self._step_costs = self._told * ~which[:, None], np.zeros_like(self._told)
-        infos = self._infos(out, which, which) if self.version else self._decision_infos(out, which)
-        return out.observations, infos
+        session.restart(which)
+        infos = self._infos(out, np.zeros_like(session.told))
+        return session.access.observe(out.observations), _batched(infos, which, self.num_envs)
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
         """Take one decision in each sub-environment.
 
         Args:
-            actions: One for each, as in `NetworkEnv`.
+            actions: One for each, as in the single environment.
 
         Returns:
             The observations, the rewards, `terminated`, `truncated` and the infos, each with a row per
             sub-environment.
         """
-        restarted = self._ended
+        session = self._session
+        access = session.access
+        restarted = session.ended
         if self.autoreset_mode is AutoresetMode.DISABLED and restarted.any():
             raise ResetNeeded(
                 f"environment {restarted.argmax()} has ended. With autoreset disabled, call "
                 'reset(options={"reset_mask": terminated | truncated}) first.'
             )
-        inputs = None
-        if self.action != "wait":
-            actions, inputs = self._actions.decode(actions, self._batch.deciding_loops())
-        out = self._seen(self._batch.step(actions, restarted, inputs))
-        if self._tells_costs:
-            now = self.loop_costs() * ~restarted[:, None]
-            self._step_costs, self._told = now - self._told * ~restarted[:, None], now
-        rewards, terminated, truncated = out.reward, out.diverged, out.finished
-        if self.version:
-            terminated, truncated = terminated | truncated, np.zeros(self.num_envs, dtype=bool)
-        if self._step_limit:
-            self._steps = (self._steps + 1) * ~restarted
-            truncated = truncated | (self._steps >= self._step_limit)
-        ended = terminated | truncated
-        if self.autoreset_mode is not AutoresetMode.SAME_STEP:
-            self._ended, infos = ended, self._infos(out, self.version or ~restarted)
-            return out.observations, rewards, terminated, truncated, infos
-        if not ended.any():
-            return out.observations, rewards, terminated, truncated, self._infos(out, True)
+        access.require_gains_of(actions)
+        out = access.step(session.batch, actions, restarted)
+        observations = access.observe(out.observations)
+        infos = self._infos(out, self._step_costs(restarted))
+        terminated = out.diverged | out.finished
+        truncated = np.zeros(self.num_envs, dtype=bool)
+        if session.step_limit:
+            session.steps = (session.steps + 1) * ~restarted
+            truncated = session.steps >= session.step_limit
 
-        final_observations = np.full(self.num_envs, None, dtype=object)
-        for index in np.flatnonzero(ended):
-            final_observations[index] = out.observations[index]
-        after, self._steps = self._seen(self._batch.reset(which=ended)), self._steps * ~ended
-        self._told = self._told * ~ended[:, None]
-        infos = _only(self._infos(out, True), ~ended) | self._decision_infos(after, True)
-        if self.version:
-            infos |= {key: np.ones(self.num_envs, dtype=bool) for key in infos if key.startswith("_")}
-        infos |= {"final_obs": final_observations, "_final_obs": ended}
-        infos |= {"final_info": _only(self._infos(out, True), ended), "_final_info": ended.copy()}
-        return after.observations, rewards, terminated, truncated, infos
+        session.ended = terminated | truncated
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and session.ended.any():
+            observations, infos = self._restart_at_once(observations, infos)
+            return observations, out.reward, terminated, truncated, infos
+        return observations, out.reward, terminated, truncated, _batched(infos, True, self.num_envs)
 
     def action_masks(self) -> BoolArray:
         """(num_envs, waits): the feasible actions of each sub-environment."""
-        return self._batch.masks()
+        return self._session.batch.masks()
 
     def loop_costs(self) -> FloatArray:
         """(num_envs, loops): what each loop has cost so far in each sub-environment's episode."""
-        return self._batch.loop_costs()
+        return self._session.batch.loop_costs()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Call a method of each sub-environment, or get an attribute.
@@ -257,31 +242,45 @@ class NetworkVectorEnv(Setup, VectorEnv):
     @property
     def envs(self) -> list[Member]:
         """A view of each sub-environment."""
-        return [Member(self, self._batch, self._notes, index) for index in range(self.num_envs)]
+        return [Member(self, self._session, self._notes, index) for index in range(self.num_envs)]
 
-    def _seen(self, out: Outcome) -> Outcome:
-        return out._replace(observations=self._features(out.observations)) if self._features else out
+    def _infos(self, out: Outcome, loop_costs: FloatArray) -> dict[str, Any]:
+        access = self._session.access
+        infos = access.turn_infos(out) | access.step_infos(out)
+        return infos | {"loop_costs": loop_costs} if access.tells_costs else infos
 
-    def _infos(self, out: Outcome, stepped: Any, present: Any = True) -> dict[str, Any]:
-        infos = self._step_infos(out)
-        if self._tells_costs:
-            infos["loop_costs"] = self._step_costs
-        return self._decision_infos(out, present) | _batched(infos, stepped, self.num_envs)
+    def _step_costs(self, restarted: BoolArray) -> FloatArray:
+        """Work out each loop's cost in the last step, if that was asked for."""
+        session = self._session
+        if not session.access.tells_costs:
+            return session.told
+        goes_on = ~restarted[:, None]
+        before = session.told * goes_on
+        session.told = session.batch.loop_costs() * goes_on
+        return session.told - before
 
-    def _decision_infos(self, out: Outcome, present: BoolArray | bool) -> dict[str, Any]:
-        return _batched(self._turn(out), present, self.num_envs)
+    def _restart_at_once(
+        self, observations: Observation, infos: dict[str, Any]
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Start the next episodes of those that have ended, whose last step goes into the infos."""
+        session = self._session
+        ended = session.ended
+        final_observations = np.full(self.num_envs, None, dtype=object)
+        for index in np.flatnonzero(ended):
+            final_observations[index] = observations[index]
+        final_infos = _only(_batched(infos, True, self.num_envs), ended)
 
-    def _turn(self, out: Outcome) -> dict[str, Any]:
-        """What describes the next decision."""
-        return {"loop": out.loop, "time": out.time, "action_mask": out.masks}
+        out = session.batch.reset(which=ended)
+        session.restart(ended)
+        infos = _batched(_only(infos, ~ended) | session.access.turn_infos(out), True, self.num_envs)
+        infos |= {"final_obs": final_observations, "_final_obs": ended}
+        infos |= {"final_info": final_infos, "_final_info": ended.copy()}
+        return session.access.observe(out.observations), infos
 
-    def _step_infos(self, out: Outcome) -> dict[str, Any]:
-        """What describes the last step."""
-        infos = {"wait": out.wait, "elapsed": out.elapsed, "repaired": out.repaired}
-        infos |= {"control_cost": out.control_cost, "sampling_cost": out.sampling_cost}
-        if self.version:
-            infos["diverged"] = out.diverged
-        return infos
+    def _session_for_scoring(self, access: Access, traced: bool, whole_episodes: bool) -> Session:
+        recorded = access.setting.scenario.horizon if traced else 0
+        step_limit = 0 if whole_episodes else self._session.step_limit
+        return _VectorSession.new(access, self.num_envs, recorded, step_limit)
 
 
 def _batched(infos: dict[str, Any], present: BoolArray | bool, size: int) -> dict[str, Any]:

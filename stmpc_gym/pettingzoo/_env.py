@@ -125,7 +125,7 @@ class NetworkAEC(AECEnv):
         self.agent_selection = self.possible_agents[info["loop"]]
         self.terminations = dict.fromkeys(self.agents, terminated)
         self.truncations = dict.fromkeys(self.agents, truncated)
-        told = {"time": info["time"], "diverged": info.get("diverged", terminated)}
+        told = {"time": info["time"], "diverged": info["diverged"]}
         told |= {"loop_costs": info["loop_costs"]} if "loop_costs" in info else {}
         self.infos = {name: dict(told) for name in self.agents}
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stmpc_gym._support.errors import InputError, one_of
+from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
-from stmpc_gym.policies import Designed, Policy
+from stmpc_gym.policies import AnyHorizon, BasePolicy
 from stmpc_gym.polling._gains import gains_for
 from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
 from stmpc_gym.simulation import PollingLayout, PollingMode, PollingSimulator, Rule
 
 
-class PollingPolicy(Policy):
-    """The base class of a scheduler for `Polling-v1`. Override `choose`, or `predict` to keep a memory.
+class PollingPolicy(BasePolicy):
+    """The base class of a scheduler for `Polling-v2`. Override `choose`, or `predict` to keep a memory.
 
     To step one yourself, pass its `env_arguments` to `gym.make`. The benchmark does that by itself.
 
@@ -23,7 +23,7 @@ class PollingPolicy(Policy):
         scenario: A built-in name, a path or a `Scenario`.
         actuator: "hold" or "predict".
         observation: "raw", or "errors" for an event trigger.
-        control: The gains of actuators that hold, as in `Policy`.
+        control: The gains of actuators that hold, as in `Policy`. By default those of "polled".
 
     Attributes:
         layout: A `PollingLayout`, which decodes observations.
@@ -38,7 +38,7 @@ class PollingPolicy(Policy):
         [0, 1, 0, 1]
     """
 
-    layout: Any
+    layout: PollingLayout
     _polling: PollingMode
 
     def __init__(
@@ -46,16 +46,17 @@ class PollingPolicy(Policy):
     ) -> None:
         task = load_task(scenario)
         if control is None and actuator == "hold":
-            control = task.control or vars(self).get("_default_control")
+            control = task.control
         super().__init__(task.scenario, gains_for(task.scenario, actuator, control))
         self.actuator = actuator
         self.observation = one_of("observation", observation, ("raw", "errors"))
         self.layout = PollingLayout(self.scenario, errors=observation == "errors")
         self._polling = PollingMode(actuator, observation)
+        self._action_shape = () if self.scenario.channels == 1 else (self.scenario.channels,)
 
     @property
     def env_arguments(self) -> dict[str, Any]:
-        """The arguments of `Polling-v1` that it is meant for: scenario, actuator, observation and control."""
+        """The arguments of `Polling-v2` that it is meant for: scenario, actuator, observation and control."""
         return {"scenario": self.scenario, **self._polling._asdict(), "control": self.control}
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
@@ -70,32 +71,12 @@ class PollingPolicy(Policy):
         """
         return super().choose(observations, masks)
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = False,
-        action_masks: ArrayLike | None = None,
-    ) -> tuple[IntArray, Any]:
-        channels = self.scenario.channels
+    def _read(self, observation: Any, action_masks: ArrayLike | None) -> tuple[Observation, BoolArray]:
         batch = self.layout.as_batch(observation)
-        masks = np.ones((len(batch), channels * (len(self.scenario.loops) + 1)), dtype=bool)
+        masks = self.layout.masks(batch)
         if action_masks is not None:
             masks &= np.asarray(action_masks, dtype=bool).reshape(masks.shape)
-        senders = np.asarray(self.choose(batch, masks))
-        shape = () if channels == 1 else (channels,)
-        if senders.size != len(batch) * channels:
-            raise InputError(
-                f"choose returned shape {senders.shape}, but must give {(len(batch), *shape)}: a sender for "
-                "each channel in each row."
-            )
-        return senders.reshape(np.shape(observation)[:-1] + shape), None
-
-    @property
-    def _compiled_rule(self) -> Rule | None:
-        """What the kernel can run in its place, if anything."""
-        return None
+        return batch, masks
 
     def _difference(self, scenario: Scenario) -> str | None:
         if scenario.channels != self.scenario.channels:
@@ -103,14 +84,16 @@ class PollingPolicy(Policy):
         return super()._difference(scenario)
 
 
-class RulePolicy(PollingPolicy, Designed):
+class RulePolicy(AnyHorizon, PollingPolicy):
     """The base class of the built-in ones, which the kernel runs by their `_rule`."""
 
-    thread_safe = True
     _rule: Rule
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         return self._simulator.choose(observations, masks)
+
+    def _decide(self, observations: Observation) -> IntArray:
+        return self._simulator.choose(observations).reshape(len(observations), *self._action_shape)
 
     def _refresh(self) -> None:
         vars(self).pop("_simulator", None)
@@ -118,7 +101,3 @@ class RulePolicy(PollingPolicy, Designed):
     @cached_property
     def _simulator(self) -> PollingSimulator:
         return PollingSimulator(self.scenario, self.control, self._polling, self._rule)
-
-    @property
-    def _compiled_rule(self) -> Rule | None:
-        return None if self.overrides(RulePolicy) else self._rule

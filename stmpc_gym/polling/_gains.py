@@ -14,11 +14,11 @@ ACTUATORS = ("hold", "predict")
 
 
 def gains_for(scenario: Scenario, actuator: str, control: Any) -> ControlLaw:
-    """Resolve `control=` for this actuator. None is the gains of the MPC, or those that predict."""
+    """Resolve `control=` for this actuator. None is the gains of `polled`, or those that predict."""
     if one_of("actuator", actuator, ACTUATORS) == "hold":
         if getattr(control, "actuator", "hold") != "hold":
             raise InputError('control is a policy for actuator="predict". Pass its env_arguments.')
-        return control_of(scenario, "mpc" if control is None else control)
+        return control_of(scenario, "polled" if control is None else control)
     if control is None:
         return lqr(scenario)
     given = control_of(scenario, control)

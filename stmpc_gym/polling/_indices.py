@@ -1,17 +1,17 @@
 """What a loop's next sample is worth, as the `Index` that the kernel evaluates."""
 
 import math
+from itertools import islice
 
 import numpy as np
 
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym.design import Designer
+from stmpc_gym.design import Designer, aged_covariances
 from stmpc_gym.scenario import DesignModel, Loop
 from stmpc_gym.simulation import Index
 
 _RETRIES = 32  # lost samples in a row that an index counts
 _SILENCES = 64  # after so many slots, a bursty link is taken to have forgotten its state
-_DIVERGED = 1e60  # a covariance stops growing there
 # How far the noise is taken to follow the recent surprises, in a loop with gusts.
 _TRUST = {"hold": 0.5, "predict": 0.9}
 _LIFE = 0.6  # the share of a loop's period for which an error is expected to stay if it is not sent
@@ -21,13 +21,7 @@ _HASTE = 0.5  # on the price at which a retry in a burst is as good as one a slo
 
 def by_age(model: DesignModel, weight: FloatArray, ages: int) -> FloatArray:
     """(ages,), tr(weight W_a), with W_a the covariance of a prediction's error at the age a."""
-    costs = np.zeros(ages)
-    W = np.zeros_like(model.W)
-    for age in range(1, ages):
-        if W.max() < _DIVERGED:
-            W = model.A @ W @ model.A.T + model.W
-        costs[age] = np.vdot(weight, W)
-    return costs
+    return np.array([np.vdot(weight, W) for W in islice(aged_covariances(model), ages)])
 
 
 def error_weight(designer: Designer) -> FloatArray:

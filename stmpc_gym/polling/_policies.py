@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from stmpc_gym._support.errors import InputError, listed, shown, warn
 from stmpc_gym._support.values import integer, number
-from stmpc_gym.design import Designer, control_law, designers, slot_price
-from stmpc_gym.policies import Choice, Descent, tuned
+from stmpc_gym.design import Designer, control_law, designers
 from stmpc_gym.polling import _indices as indices
 from stmpc_gym.polling._base import RulePolicy
 from stmpc_gym.polling._optimal import optimum
+from stmpc_gym.polling._tuning import Tunable, nearest_period, tuned, usual_periods
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Index, Rule
-
-_FACTORS = (1, 0.7, 0.5, 0.85, 1.2)  # on the loops' usual periods, with which the tuning begins
 
 
 class Cycle(RulePolicy):
@@ -37,8 +35,6 @@ class Cycle(RulePolicy):
         [1, 1, 0, 1]
     """
 
-    thread_safe = True
-
     def __init__(
         self, scenario: ScenarioLike, order: Sequence[int], actuator: str = "hold", control: Any = None
     ) -> None:
@@ -51,7 +47,7 @@ class Cycle(RulePolicy):
         if control is None and actuator == "hold":
             turns = [(senders == loop).any(axis=1).sum() for loop in range(len(scenario.loops))]
             waits = [slots / turn if turn else scenario.waits[-1] for turn in turns]
-            control = control_law(scenario, list(map(_nearest_period, designers(scenario), waits)))
+            control = control_law(scenario, list(map(nearest_period, designers(scenario), waits)))
         super().__init__(scenario, actuator, control=control)
         self._rule = Rule(senders=senders)
         self.description = f"the cycle {listed(self.order)}"
@@ -60,11 +56,9 @@ class Cycle(RulePolicy):
 class _ByIndex(RulePolicy):
     """The loops of the largest index send. `Polled` describes the arguments."""
 
-    thread_safe = True
     _name: ClassVar[str]
     _sees: ClassVar[str] = "raw"
-    # The fairnesses that are tried, in units of the price of a slot times the slots of a round.
-    _fairness_factors: ClassVar[tuple[float, ...]] = (0, 1, 4, 16, 1000)
+    _fairness_factors: ClassVar[tuple[float, ...]] = (0, 1, 4, 16, 1000)  # see `Tunable`
 
     def __init__(
         self,
@@ -82,7 +76,7 @@ class _ByIndex(RulePolicy):
         if holds and periods is None:
             if fairness is not None:
                 raise InputError("fairness is tuned with the periods, so give both or neither.")
-            periods, fairness, *_ = tuned(self._name, scenario, effort, partial(self._tune, scenario))
+            periods, fairness = tuned(self._tunable(), scenario, effort)
         elif effort is not None:
             warn("effort has no effect, since there are no periods to tune.")
         control = control_law(scenario, periods, name=self._name) if holds else None
@@ -99,34 +93,14 @@ class _ByIndex(RulePolicy):
         def index(designer: Designer, period: int) -> Index:
             return indices.evened(self._index(designer, period, ages), self.fairness, turn)
 
-        self._rule = Rule(list(map(index, designers(scenario), self.periods or _usual_periods(scenario))))
+        self._rule = Rule(list(map(index, designers(scenario), self.periods or usual_periods(scenario))))
 
     def _index(self, designer: Designer, period: int, ages: int) -> Index:
         raise NotImplementedError
 
     @classmethod
-    def _tune(cls, scenario: Scenario, quick: bool) -> Choice:
-        """Find the periods of the held gains and the fairness, by coordinate descent on simulated cost."""
-        search = Descent(scenario, lambda sample, choice: cls(sample, "hold", *choice[:2]), quick)
-        turn = len(scenario.loops) / scenario.channels
-        in_turn = tuple(_nearest_period(designer, turn) for designer in designers(scenario))
-        scale = slot_price(scenario) * turn
-        fairnesses = [factor * scale or None for factor in cls._fairness_factors]
-        nearly_round_robin = Choice(in_turn, fairnesses[-1])
-        search.attempt([Choice(in_turn), nearly_round_robin])
-        usual = _usual_periods(scenario)
-        for factor in _FACTORS:
-            search.attempt(
-                Choice(tuple(map(period_for, designers(scenario), np.multiply(waits, factor))))
-                for waits in (usual, in_turn)
-                for period_for in (_nearest_period, _robust_period)
-            )
-        before = None
-        while before != search.best:
-            before = search.best
-            search.attempt([Choice(before.periods, fairness) for fairness in fairnesses])
-            search.vary_each_period(near=quick)
-        return search.best
+    def _tunable(cls) -> Tunable:
+        return Tunable(cls._name, lambda sample, tuning: cls(sample, "hold", *tuning), cls._fairness_factors)
 
 
 class OldestFirst(_ByIndex):
@@ -140,7 +114,6 @@ class OldestFirst(_ByIndex):
         effort: As in `Polled`.
     """
 
-    thread_safe = True
     _name = "oldest-first"
     _fairness_factors = (0,)  # with any other, it would not send the oldest
 
@@ -158,10 +131,10 @@ class Polled(_ByIndex):
             loop. By default they are tuned on simulated episodes, deterministically.
         fairness: Loops that have not sent for long are favoured as if alpha were this much larger. A very
             large value gives round-robin. It is tuned with the periods, and otherwise 0.
-        effort: Of that tuning, as in `NoiseAware`.
+        effort: Of that tuning: "quick" or "thorough". By default it is quick for more than four kinds of
+            loop, and the built-in tasks need none, since their results ship.
     """
 
-    thread_safe = True
     _name = "polled"
 
     def _index(self, designer: Designer, period: int, ages: int) -> Index:
@@ -185,7 +158,6 @@ class EventTriggered(_ByIndex):
         effort: As in `Polled`.
     """
 
-    thread_safe = True
     _name = "event-triggered"
     _sees = "errors"
 
@@ -214,39 +186,9 @@ class OptimalPolling(RulePolicy):
         8.848
     """
 
-    thread_safe = True
-
     def __init__(self, scenario: ScenarioLike, ages: int | None = None) -> None:
         scenario = Scenario.load(scenario)
         best = optimum(scenario, None if ages is None else integer("ages", ages, 2, 10**6))
         super().__init__(scenario, "predict")
         self._rule, self.expected_cost, self.ages = best
         self.description = f"ages up to {listed(self.ages)}; long-run cost {self.expected_cost:.5g}"
-
-
-def _usual_periods(scenario: Scenario) -> list[int]:
-    """What each loop would choose at the price that clears the network."""
-    price = slot_price(scenario)
-    return [designer.best_period(price) for designer in designers(scenario)]
-
-
-def _nearest_first(designer: Designer, wait: float) -> list[int]:
-    """The loop's periods by their distance from this wait, the longer of equals first."""
-    return sorted(designer.rates, key=lambda period: (abs(period - wait), -period))
-
-
-def _nearest_period(designer: Designer, wait: float) -> int:
-    return _nearest_first(designer, wait)[0]
-
-
-def _robust_period(designer: Designer, wait: float) -> int:
-    """The nearest period whose gain is also stable if it is held for one slot more or less."""
-
-    def is_fragile(period: int) -> bool:
-        L, _ = designer.table(period).at(period)
-        shorter, usual = designer.lifted.closed_loop(np.array([max(period - 1, 1), period]), L)
-        longer = designer.model.A @ usual - designer.model.B @ L
-        return bool(np.abs(np.linalg.eigvals([shorter, longer])).max() >= 1)
-
-    periods = _nearest_first(designer, wait)
-    return next((period for period in periods if not is_fragile(period)), periods[0])

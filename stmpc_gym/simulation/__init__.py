@@ -1,7 +1,8 @@
 """Batches of episodes, the observation and the features. Names outside `__all__` are for this package."""
 
 from stmpc_gym._kernel.controller.packing import calendar_of as calendar_of
-from stmpc_gym._kernel.outputs import Outcome, Totals
+from stmpc_gym._kernel.outputs import Outcome as Outcome
+from stmpc_gym._kernel.outputs import Totals as Totals
 from stmpc_gym._kernel.outputs import single_reader as single_reader
 from stmpc_gym._kernel.outputs import slot_reader as slot_reader
 from stmpc_gym._kernel.polling.packing import Index as Index
@@ -10,31 +11,23 @@ from stmpc_gym._kernel.schedulers.features import FEASIBLE as FEASIBLE
 from stmpc_gym.simulation._actions import MODES as MODES
 from stmpc_gym.simulation._actions import Actions as Actions
 from stmpc_gym.simulation._actions import mode_of as mode_of
-from stmpc_gym.simulation._batch import Batch
-from stmpc_gym.simulation._batch import ScoredBatch as ScoredBatch
+from stmpc_gym.simulation._batch import Batch as Batch
 from stmpc_gym.simulation._batch import Scores as Scores
+from stmpc_gym.simulation._booking import BookingBatch as BookingBatch
+from stmpc_gym.simulation._booking import BookingSimulator as BookingSimulator
+from stmpc_gym.simulation._decider import Decider as Decider
 from stmpc_gym.simulation._features import Features
 from stmpc_gym.simulation._features import features_for as features_for
-from stmpc_gym.simulation._forecast import Forecast
+from stmpc_gym.simulation._forecast import Forecast as Forecast
 from stmpc_gym.simulation._layout import DecodedObservation, ObservationLayout
 from stmpc_gym.simulation._polling import PollingLayout as PollingLayout
+from stmpc_gym.simulation._polling import PollingMode as PollingMode
 from stmpc_gym.simulation._polling import PollingSimulator as PollingSimulator
 from stmpc_gym.simulation._polling import senders_space as senders_space
-from stmpc_gym.simulation._simulator import Decider as Decider
-from stmpc_gym.simulation._simulator import PollingMode as PollingMode
-from stmpc_gym.simulation._simulator import Simulator
+from stmpc_gym.simulation._simulator import Progress as Progress
+from stmpc_gym.simulation._simulator import Simulator as Simulator
+from stmpc_gym.simulation._simulator import unwatched as unwatched
 from stmpc_gym.simulation._trace import Decision, Trace
 from stmpc_gym.simulation._trace import unlike_loops as unlike_loops
 
-__all__ = [
-    "Batch",
-    "Decision",
-    "DecodedObservation",
-    "Features",
-    "Forecast",
-    "ObservationLayout",
-    "Outcome",
-    "Simulator",
-    "Totals",
-    "Trace",
-]
+__all__ = ["Decision", "DecodedObservation", "Features", "ObservationLayout", "Trace"]

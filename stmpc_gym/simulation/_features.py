@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from stmpc_gym._kernel.controller.packing import by_action, pack_model
 from stmpc_gym._kernel.memory import Owner
-from stmpc_gym._kernel.schedulers.features import FEASIBLE, JOINT_EXCESS, OVERALL, PER_WAIT, Priors, features
+from stmpc_gym._kernel.schedulers.features import FEASIBLE, OVERALL, PER_WAIT, Priors, features
 from stmpc_gym._kernel.schedulers.forecast import NO_LEVELS, wait_costs
-from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
+from stmpc_gym._support.types import FloatArray, IntArray, Observation
 from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._layout import ObservationLayout
@@ -116,20 +116,6 @@ class Features(Owner):
         return np.concatenate(
             [usual[:, : PER_WAIT * self._actions], lengths, usual[:, -OVERALL:], network], axis=1
         )
-
-    def within(self, features: Observation, masks: BoolArray, stakes: float) -> BoolArray:
-        """Rule out the waits that cost the deciding loop and the next ones far more than the best.
-
-        Args:
-            features: (batch, `size`).
-            masks: (batch, waits), true where a wait is feasible.
-            stakes: How much more they may cost, as a multiple of `scale`.
-
-        Returns:
-            (batch, waits), true for the feasible waits that remain.
-        """
-        excess = np.where(masks, features[:, self._block(JOINT_EXCESS)], np.inf)
-        return excess <= np.maximum(excess.min(axis=1, keepdims=True), np.float32(np.arcsinh(stakes) / 2))
 
     def space(self) -> Any:
         """A Box that holds all features."""

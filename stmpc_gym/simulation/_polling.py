@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from operator import index
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from numpy.typing import ArrayLike
 
 from stmpc_gym._kernel.controller.observation import BOUND
-from stmpc_gym._kernel.outputs import Outcome
+from stmpc_gym._kernel.outputs import Outcome, Recording
 from stmpc_gym._kernel.polling import rules
 from stmpc_gym._kernel.polling.batch import PolledEpisodes
 from stmpc_gym._kernel.polling.packing import Rule, observation_slices, pack_polling
@@ -18,16 +18,28 @@ from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observatio
 from stmpc_gym.design import ControlLaw, GainTable
 from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario
 from stmpc_gym.simulation._actions import checked_actions, outside_space
-from stmpc_gym.simulation._batch import Batch, ScoredBatch
+from stmpc_gym.simulation._batch import Batch
 from stmpc_gym.simulation._layout import ObservationLayout, as_rows, checked_observation
-from stmpc_gym.simulation._simulator import PollingMode, Simulator
+from stmpc_gym.simulation._simulator import Simulator
 from stmpc_gym.simulation._trace import Decision, Trace
 
 _A_SENDER = "the index of the loop that sends, or the last value for nobody"
 
 
+class PollingMode(NamedTuple):
+    """The two arguments of `Polling-v2` that make it another kind of network."""
+
+    actuator: str = "hold"
+    observation: str = "raw"
+
+    @property
+    def network(self) -> str:
+        """Its name in a report."""
+        return "event-triggered" if self.observation == "errors" else "polled"
+
+
 class PollingLayout:
-    """Says what the flat observation of `Polling-v1` holds, and decodes it.
+    """Says what the flat observation of `Polling-v2` holds, and decodes it.
 
     It has the slices `predictions`, `inputs`, `ages`, `silences`, `remaining`, `surprises`, `delivery` and
     `errors`, which docs/polling.md describes. Those that do not apply are empty.
@@ -47,6 +59,7 @@ class PollingLayout:
         self.states_of, self.inputs_of = booked.states_of, booked.inputs_of
         self._longest_wait, self._slices = scenario.waits[-1], observation_slices(scenario, errors)
         self.size = self._slices["errors"].stop
+        self._choices = scenario.channels * (len(scenario.loops) + 1)
         vars(self).update(self._slices)
 
     if TYPE_CHECKING:
@@ -71,6 +84,17 @@ class PollingLayout:
         """
         return as_rows(checked_observation(observation, self.size))
 
+    def masks(self, observations: Observation) -> BoolArray:
+        """Give the feasible actions. Any loop may send, so all is true.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+
+        Returns:
+            (batch, channels * (loops + 1)). The channels' masks lie side by side, as in MaskablePPO.
+        """
+        return np.ones((len(observations), self._choices), dtype=bool)
+
     def decode(self, observation: ArrayLike) -> dict[str, FloatArray]:
         """Turn an observation into arrays in the plants' units, with the ages and silences in slots.
 
@@ -93,17 +117,15 @@ def senders_space(scenario: Scenario) -> Any:
 class PollingBatch(Batch):
     """A step is a slot, and an action names its senders."""
 
-    def __init__(self, scenario: Scenario, *arguments: Any) -> None:
-        super().__init__(scenario, *arguments)
+    def __init__(self, scenario: Scenario, episodes: PolledEpisodes, recorded: int) -> None:
+        super().__init__(scenario, episodes, recorded)
         self._choices = len(scenario.loops) + 1
         self._shape = (self.size,) if scenario.channels == 1 else (self.size, scenario.channels)
 
-    def step(self, actions: Any, restart: BoolArray | None = None, inputs: Any = None) -> Outcome:
+    def step(self, actions: Any, restart: BoolArray | None = None) -> Outcome:
         self._require_reset("step")
-        if inputs is not None:
-            raise InputError("under polling the actuators follow their gains, so no input can be given.")
         senders = checked_actions(actions, self._shape, self._choices, _A_SENDER)
-        return self._noted(None, self._episodes.step(self._restarting(senders, restart)))
+        return self._counted(self._episodes.step(self._restarting(senders, restart)))
 
     def step_first(self, action: Any) -> Outcome:
         if len(self._shape) > 1:
@@ -124,14 +146,16 @@ class PollingBatch(Batch):
         return np.ones((self.size, self._choices * self._scenario.channels), dtype=bool)
 
     def trace(self) -> Trace:
-        trace = super().trace()
-        slots, rows = self._episodes.recorded(0)
-        decisions = (
-            Decision(slots[place], loop, int(event["waited"]), (), bool(event["received"]), False)
-            for place, loop in np.argwhere(rows.events["waited"]).tolist()
-            for event in [rows.events[place, loop]]
-        )
-        return replace(trace, decisions=tuple(decisions), polled=True)
+        return replace(super().trace(), polled=True)
+
+    def _decisions_in(self, slots: range, rows: Recording) -> tuple[Decision, ...]:
+        decisions = []
+        for place, loop in np.argwhere(rows.events["waited"]).tolist():
+            event = rows.events[place, loop]
+            decisions.append(
+                Decision(slots[place], loop, int(event["waited"]), (), bool(event["received"]), False)
+            )
+        return tuple(decisions)
 
     def _checked_row(self, action: Any) -> list[int]:
         """Check one environment's senders. For so few numbers, NumPy would take longer than the step."""
@@ -148,20 +172,11 @@ class PollingBatch(Batch):
             raise outside_space(min(row) if min(row) < 0 else max(row), self._choices, _A_SENDER)
         return row
 
-    def _scored(self, traced: bool, always_repairs: bool) -> ScoredBatch:
-        return _ScoredPollingBatch(self, traced, always_repairs)
-
-
-class _ScoredPollingBatch(ScoredBatch, PollingBatch):
-    pass
-
 
 class PollingSimulator(Simulator):
     """Each loop has one gain: that of `control` for its terminal period. A `rule` stands for scores."""
 
-    _batch_class = PollingBatch
-    polling: PollingMode
-    layout: Any
+    layout: PollingLayout
 
     def __init__(
         self, scenario: Scenario, control: ControlLaw, mode: PollingMode, rule: Rule | None = None
@@ -172,15 +187,17 @@ class PollingSimulator(Simulator):
         control.require_gains("polling")
         terminal = {table: _terminal_gain(table) for table in control.tables}
         super().__init__(scenario, replace(control, tables=[terminal[table] for table in control.tables]))
-        self.control, self.polling = control, mode
+        self.control = control
         believed, errors = control.model_in(scenario), mode.observation == "errors"
         self.layout = PollingLayout(believed, errors)
         self._polling = pack_polling(believed, mode.actuator == "predict", errors, rule or Rule())
-        self._has_scores = rule is not None
+
+    def start(self, size: int, *, recorded: int = 0) -> PollingBatch:
+        episodes = self._episodes(self._checked_size(size, recorded), recorded)
+        return PollingBatch(self.scenario, episodes, recorded)
 
     def choose(self, observations: ArrayLike, masks: ArrayLike | None = None) -> IntArray:
         """Decide by the rule, as `roll_out` does. Returns (batch, channels), the senders."""
-        self._require_scores()
         if masks is not None and not np.all(masks):
             raise InputError("a rule for polling cannot keep to action_masks that rule a sender out.")
         horizon, setup = self.scenario.horizon, self._polling.setup
@@ -190,12 +207,15 @@ class PollingSimulator(Simulator):
         slots = np.rint(horizon * (1 - batch[:, self.layout.remaining.start].astype(float))).astype(np.int64)
         senders = np.empty((len(batch), self.scenario.channels), np.int64)
         rules.choose_each(
-            (self._model[:], self._polling[:]), batch, slots, rules.new_scratch(self._model), senders
+            (self.model[:], self._polling[:]), batch, slots, rules.new_scratch(self.model), senders
         )
         return senders
 
-    def _episodes(self, size: int, recorded: int = 0) -> PolledEpisodes:
-        return PolledEpisodes(self._model, self._plants, self._polling, size, recorded)
+    def _episodes(self, size: int, recorded: int) -> PolledEpisodes:
+        return PolledEpisodes(self.model, self.plants, self._polling, size, recorded)
+
+    def _step(self, batch: PollingBatch, actions: Any) -> Outcome:
+        return batch.step(actions)
 
 
 def _terminal_gain(table: GainTable) -> GainTable:
