@@ -78,7 +78,9 @@ class Table:
 
     def markdown(self) -> str:
         rule = ["---" if column < self.labels else "---:" for column in range(len(self.header))]
-        header, *rows = ([escaped(cell) for cell in row] for row in (self.header, *self.rows))
+        header, *rows = (
+            [escaped(cell).replace("\n", "<br>") for cell in row] for row in (self.header, *self.rows)
+        )
         return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
 
     def latex(self) -> str:

@@ -4,11 +4,15 @@ An environment variable names the watcher, so that child processes are watched t
 """
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from typing import Any, Protocol
 
 VARIABLE = "STMPC_GYM_WATCHER"  # as module:class
+_IS_OWN_USE = ContextVar("is_own_use", default=False)
 
 
 class Watcher(Protocol):
@@ -32,3 +36,20 @@ def watcher() -> Watcher | None:
     module, name = os.environ[VARIABLE].split(":")
     found: Watcher = getattr(import_module(module), name)()
     return found
+
+
+@contextmanager
+def own_use() -> Iterator[None]:
+    """Mark code that designs what a simulator needs for itself, and hands none of the mathematics out."""
+    token = _IS_OWN_USE.set(True)
+    try:
+        yield
+    finally:
+        _IS_OWN_USE.reset(token)
+
+
+def report_design() -> None:
+    """Tell the watcher, if there is one, that a scenario's mathematics is handed out."""
+    watching = watcher()
+    if watching and not _IS_OWN_USE.get():
+        watching.designed()

@@ -7,11 +7,14 @@ Each policy has Stable-Baselines3's `predict`, and the `control` that it was des
 from stmpc_gym.policies import _auction as auction  # noqa: F401
 from stmpc_gym.policies._adaptive import Adaptive, Reactive
 from stmpc_gym.policies._agent import Agent
-from stmpc_gym.policies._agent import AuctionAgent as AuctionAgent
+from stmpc_gym.policies._agent import features_of as features_of
+from stmpc_gym.policies._agent import usual_periods as usual_periods
+from stmpc_gym.policies._agent_file import first_feature_periods as first_feature_periods
+from stmpc_gym.policies._base import AnyHorizon as AnyHorizon
+from stmpc_gym.policies._base import BasePolicy as BasePolicy
 from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._best_periodic import BestPeriodic
 from stmpc_gym.policies._constrained import Constrained
-from stmpc_gym.policies._designed import Choice as Choice
-from stmpc_gym.policies._designed import Designed as Designed
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._lookahead import Lookahead, WaitCosts
 from stmpc_gym.policies._lookahead import loops_in_plan as loops_in_plan
@@ -21,15 +24,16 @@ from stmpc_gym.policies._names import NAMES, by_name, general, learned
 from stmpc_gym.policies._names import is_stored as is_stored
 from stmpc_gym.policies._names import resolve as resolve
 from stmpc_gym.policies._noise_aware import NoiseAware
-from stmpc_gym.policies._runner import Runner
-from stmpc_gym.policies._running.entrance import Overrides as Overrides
 from stmpc_gym.policies._running.entrance import evaluator_for as evaluator_for
+from stmpc_gym.policies._running.evaluator import Evaluation as Evaluation
 from stmpc_gym.policies._running.evaluator import Evaluator as Evaluator
 from stmpc_gym.policies._running.own_env import WithEnv as WithEnv
-from stmpc_gym.policies._running.stack import Setting as Setting
-from stmpc_gym.policies._schedules import BestPeriodic, Periodic, Random, RoundRobin
-from stmpc_gym.policies._tuning import Descent as Descent
-from stmpc_gym.policies._tuning import tuned as tuned
+from stmpc_gym.policies._running.setting import Overrides as Overrides
+from stmpc_gym.policies._running.setting import Setting as Setting
+from stmpc_gym.policies._running.setting import record_in as record_in
+from stmpc_gym.policies._schedules import Periodic, Random, RoundRobin
+from stmpc_gym.policies._stamp import GainsCheck as GainsCheck
+from stmpc_gym.policies._tuning import Race as Race
 from stmpc_gym.policies._tuning import tuning_cost
 from stmpc_gym.policies._value_iteration import ValueIteration
 
@@ -47,7 +51,6 @@ __all__ = [
     "Random",
     "Reactive",
     "RoundRobin",
-    "Runner",
     "SelfTriggeredMPC",
     "ValueIteration",
     "WaitCosts",

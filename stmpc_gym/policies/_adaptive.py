@@ -1,23 +1,15 @@
 """The planners for a world that differs from the model. They read each loop's noise off its surprises."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from stmpc_gym._catalog.policies import builder
 from stmpc_gym._support.types import FloatArray, Observation
-from stmpc_gym.design import Advantage, ControlLaw, designers
-from stmpc_gym.policies._base import Policy
-from stmpc_gym.policies._designed import Choice
-from stmpc_gym.policies._lookahead import LARGEST_TUNED, Lookahead, WaitCosts, race_periods
-from stmpc_gym.policies._tuning import Race, tuned
+from stmpc_gym.design import calm_share, designers
+from stmpc_gym.policies._lookahead import Lookahead
 from stmpc_gym.scenario import Gusts, Scenario, ScenarioLike
 
 _CALM = Gusts(to_rough=0, to_calm=1, ratio=1)
-_FINAL_WORK = 2.4e7  # per candidate
-_MARGIN = 0.03  # the share of the cost that other periods must save
 
 
 class Reactive(Lookahead):
@@ -27,35 +19,12 @@ class Reactive(Lookahead):
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
-        periods: The terminal periods, as in `Lookahead`. By default they are tuned.
-        effort: Of that tuning, as in `NoiseAware`.
+        depth: As in `Lookahead`.
+        width: As in `Lookahead`. Under gusts it is by default at most 16.
+        periods: As in `Lookahead`.
     """
 
-    thread_safe = True
-    _NAME = "reactive"
-    _BELIEF = "the noise that each loop's mean surprise suggests"
-
-    def __init__(
-        self, scenario: ScenarioLike, periods: int | Sequence[int] | None = None, *, effort: str | None = None
-    ) -> None:
-        scenario = Scenario.load(scenario)
-        if not scenario.uses("gusts"):
-            super().__init__(scenario, periods=periods, effort=effort)
-            return
-        if periods is None and len(scenario.loops) <= LARGEST_TUNED:
-            choice = tuned(self._NAME, scenario, effort, partial(_search, self._NAME, scenario))
-            super().__init__(scenario, periods=choice.periods)
-            self._store_choice(choice)
-        else:
-            super().__init__(
-                scenario, periods=_calm_periods(scenario) if periods is None else periods, effort=effort
-            )
-        self.width = min(self.width, 16)
-        self.control = ControlLaw(self._NAME, self.control.tables)
-        self.costs = WaitCosts(scenario, self.control, self.control.periods, _calm_price(scenario))
-        self.description = f"plans {self.depth} decisions ahead, with {self._BELIEF}"
-        if self.follows:
-            self.description = f"follows the table of {self.follows}, which no plan improves on here"
+    _NOISE = "the noise that each loop's mean surprise suggests"
 
     def levels(self, observations: Observation) -> FloatArray:
         """Estimate each loop's noise from the fading mean of its surprises.
@@ -73,6 +42,13 @@ class Reactive(Lookahead):
     def _levels(self, observations: Observation) -> FloatArray | None:
         return self.levels(observations) if self.scenario.is_mismatched else None
 
+    def _usual_width(self) -> int:
+        width = super()._usual_width()
+        return min(width, 16) if self.scenario.uses("gusts") else width
+
+    def _share_of_price(self) -> float:
+        return calm_share(self.scenario)
+
 
 class Adaptive(Reactive):
     """The lookahead, told the gusts and the input limits. It infers each loop's regime from its surprises.
@@ -81,25 +57,29 @@ class Adaptive(Reactive):
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
-        periods: The terminal periods, as in `Lookahead`. By default they are tuned.
-        effort: Of that tuning, as in `NoiseAware`.
+        depth: As in `Lookahead`.
+        width: As in `Lookahead`. Under gusts it is by default at most 16.
+        periods: As in `Lookahead`.
     """
 
-    thread_safe = True
-    _NAME = "adaptive"
-    _BELIEF = "a belief about each loop's regime"
+    _NOISE = "the noise of each loop's likely regime"
 
     def __init__(
-        self, scenario: ScenarioLike, periods: int | Sequence[int] | None = None, *, effort: str | None = None
+        self,
+        scenario: ScenarioLike,
+        *,
+        depth: int | None = None,
+        width: int | None = None,
+        periods: int | Sequence[int] | None = None,
     ) -> None:
         scenario = Scenario.load(scenario)
-        super().__init__(scenario, periods, effort=effort)
+        super().__init__(scenario, depth=depth, width=width, periods=periods)
         gusts = [loop.gusts or _CALM for loop in scenario.loops]
         self._calm, self._rough = np.transpose([each.levels for each in gusts])
         self._share = np.array([each.rough_share for each in gusts])
         usual_wait = round(0.75 * scenario.waits[-1])
         self._memory = np.array([1 - each.to_rough - each.to_calm for each in gusts]) ** usual_wait
-        pairs = zip(designers(scenario), self.control.periods, strict=True)
+        pairs = zip(designers(scenario), self.costs.periods, strict=True)
         self._ranks = np.array(
             [np.linalg.matrix_rank(designer.lifted.W[period]) for designer, period in pairs]
         )
@@ -126,29 +106,3 @@ class Adaptive(Reactive):
             posterior = rough / (rough + 1 - belief)
             belief = self._share + (posterior - self._share) * self._memory
         return self._calm + belief * (self._rough - self._calm)
-
-
-def _calm_price(scenario: Scenario) -> float:
-    """Most loops are calm most of the time, which makes a slot cheaper than the mean noise suggests."""
-    return Advantage.usual_price(scenario) / 2
-
-
-def _calm_periods(scenario: Scenario) -> list[int]:
-    return Advantage.usual_periods(scenario, _calm_price(scenario))
-
-
-def _search(name: str, scenario: Scenario, quick: bool) -> Choice:
-    """Keep the periods for calm spells, unless others are clearly better."""
-    planner: Any = builder(name)
-
-    def build(sample: Scenario, choice: Choice) -> Policy:
-        return choice.leader(sample) if choice.follows else planner(sample, choice.periods)
-
-    calm = Choice(tuple(_calm_periods(scenario)))
-    challenger = race_periods(scenario, build, calm.periods, _MARGIN, quick)
-    if challenger == calm:
-        return calm
-    # Under gusts, a few episodes often mislead. So the two meet again on more.
-    final: Race[Choice] = Race(scenario, _FINAL_WORK)
-    final.consider([calm, challenger], build, _MARGIN)
-    return final.best

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -13,13 +13,15 @@ import numpy as np
 from stmpc_gym._formats.arrays import open_npz
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import atomic, require_version
-from stmpc_gym.design import ControlLaw, GainTable
+from stmpc_gym.design import Advantage, ControlLaw, GainTable, designers
 from stmpc_gym.policies._auction import TABLES, Auction
-from stmpc_gym.policies._designed import Choice
+from stmpc_gym.policies._base import Policy
+from stmpc_gym.policies._lookahead import Lookahead
+from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import ObservationLayout
 
-FORMAT_VERSION = 3  # for an auction. An agent that follows a baseline has version 2, and all others version 1
+FORMAT_VERSION = 4
 _MAX_BYTES = 2**30
 _AS_THEY_ARE = ("masked", "shield", "description", "per_wait", "general")  # in Stored and in the header
 
@@ -32,7 +34,7 @@ class Stored:
     masked: bool
     shield: bool
     description: str
-    periods: Sequence[int] | None  # behind its features; None: those of version 1
+    periods: Sequence[int] | None  # behind its features. An auction has none
     per_wait: bool  # whether the network scores each wait with the same weights
     general: bool
 
@@ -40,7 +42,6 @@ class Stored:
 class _Header(msgspec.Struct):
     scenario: dict[str, Any]
     layout: dict[str, tuple[int, int]]
-    features: int
     control: str
     tables: list[int]  # which stored gain table each loop uses
     terminal_periods: list[int]  # per stored table
@@ -48,21 +49,17 @@ class _Header(msgspec.Struct):
     masked: bool
     shield: bool
     description: str
-    periods: list[int] | None = None
-    per_wait: bool = False
-    general: bool = False
-    follows: Literal["", "lookahead", "noise-aware"] = ""
-    price: float | None = None  # of the baseline that it follows
+    periods: list[int] | None
+    per_wait: bool
+    general: bool
 
 
-def write_agent(path: Path, agent: Stored, choice: Choice | None) -> None:
-    followed = choice if choice and choice.follows else None
+def write_agent(path: Path, agent: Stored) -> None:
     tables = {table: index for index, table in enumerate(dict.fromkeys(agent.control.tables))}
     layers = () if isinstance(agent.layers, Auction) else agent.layers
     header = _Header(
         scenario=agent.scenario.to_dict(),
         layout=_layout(agent.scenario),
-        features=1 if agent.periods is None else 2,
         periods=None if agent.periods is None else list(agent.periods),
         control=agent.control.name,
         tables=[tables[table] for table in agent.control.tables],
@@ -70,13 +67,12 @@ def write_agent(path: Path, agent: Stored, choice: Choice | None) -> None:
         layers=len(layers),
         **{name: getattr(agent, name) for name in _AS_THEY_ARE},
     )
-    keys = msgspec.to_builtins(header)
-    del keys["follows"], keys["price"]
-    if followed:
-        keys |= {"follows": followed.follows, "price": followed.price}
-    arrays: dict[str, Any] = {"format_version": 2 if followed else 1, "header": json.dumps(keys)}
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "header": json.dumps(msgspec.to_builtins(header)),
+    }
     if isinstance(agent.layers, Auction):
-        arrays |= {"format_version": 3, **vars(agent.layers)}
+        arrays |= vars(agent.layers)
     for table, index in tables.items():
         arrays |= {f"waits_{index}": table.waits, f"L_{index}": table.L, f"P_{index}": table.P}
     for index, (weight, bias) in enumerate(layers):
@@ -85,17 +81,21 @@ def write_agent(path: Path, agent: Stored, choice: Choice | None) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def read_agent(path: Path) -> tuple[Stored, Choice | None]:
-    """Read an agent, and its choice if it follows a baseline."""
+def read_agent(path: Path) -> tuple[Stored, Policy | None]:
+    """Read an agent. Also returns the baseline that the file stands for on its own scenario, if any."""
     with open_npz(path, _MAX_BYTES) as arrays:
         if not {"format_version", "header"} <= set(arrays.files):
             raise InputError(f"this is not an exported agent. It holds: {', '.join(arrays.files[:20])}.")
         require_version(arrays["format_version"].item(), FORMAT_VERSION)
-        header = msgspec.json.decode(arrays["header"].item(), type=_Header)
+        keys = json.loads(arrays["header"].item())
         with within("its scenario"):
-            scenario = Scenario.load(header.scenario)
-        if header.features != (1 if header.periods is None else 2) or header.layout != _layout(scenario):
-            raise InputError("its observation layout or features are unknown to this stmpc-gym. Upgrade it.")
+            scenario = Scenario.load(dict(keys["scenario"]))
+        baseline = None
+        if arrays["format_version"] < FORMAT_VERSION:
+            keys, baseline = _upgraded(keys, scenario)
+        header = msgspec.convert(keys, _Header)
+        if header.layout != _layout(scenario):
+            raise InputError("its observation layout is unknown to this stmpc-gym. Upgrade it.")
         tables = [
             GainTable(arrays[f"waits_{index}"], arrays[f"L_{index}"], arrays[f"P_{index}"], period)
             for index, period in enumerate(header.terminal_periods)
@@ -104,16 +104,36 @@ def read_agent(path: Path) -> tuple[Stored, Choice | None]:
             (arrays[f"weight_{index}"].astype(np.float32), arrays[f"bias_{index}"].astype(np.float32))
             for index in range(header.layers)
         ]
-        if arrays["format_version"] >= 3 and not layers:
+        if not layers:
             layers = Auction(*(arrays[name].astype(np.float64) for name in TABLES))
         control = ControlLaw(header.control, tuple(tables[index] for index in header.tables))
-    # Version 1 kept only the description of such an agent.
-    described = re.match("follows (lookahead|noise-aware) here, since", header.description)
-    if header.general and described:
-        header = msgspec.structs.replace(header, follows=described[1], description="")
-    choice = Choice(control.periods, header.price, follows=header.follows) if header.follows else None
     as_they_are = {name: getattr(header, name) for name in _AS_THEY_ARE}
-    return Stored(scenario, control, layers, periods=header.periods, **as_they_are), choice
+    return Stored(scenario, control, layers, periods=header.periods, **as_they_are), baseline
+
+
+def _upgraded(keys: dict[str, Any], scenario: Scenario) -> tuple[dict[str, Any], Policy | None]:
+    """Bring a header of the versions 1 to 3 up to date. In those, an agent could follow a baseline."""
+    keys = {"periods": None, "per_wait": False, "general": False, "follows": "", "price": None} | keys
+    if keys["periods"] is None and keys["layers"]:
+        keys["periods"] = first_feature_periods(scenario)
+    # Version 1 has only the description to say so.
+    if keys["general"] and (said := re.match("follows (lookahead|noise-aware) here", keys["description"])):
+        keys |= {"follows": said[1], "description": ""}
+    periods = [keys["terminal_periods"][index] for index in keys["tables"]]
+    if keys["follows"] == "lookahead":
+        return keys, Lookahead(scenario, periods=periods)
+    if keys["follows"] == "noise-aware":
+        return keys, NoiseAware(scenario, periods, keys["price"])
+    return keys, None
+
+
+def first_feature_periods(scenario: Scenario) -> list[int]:
+    """Give the periods behind the features of a stored agent, run or model that names none.
+
+    They are each loop's best period, whether or not the network can give it.
+    """
+    price = Advantage.usual_price(scenario)
+    return [designer.best_period(price) for designer in designers(scenario)]
 
 
 def _layout(scenario: Scenario) -> dict[str, tuple[int, int]]:

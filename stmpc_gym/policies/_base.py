@@ -1,6 +1,7 @@
-"""The base class of all policies."""
+"""The base classes of all policies."""
 
-from collections.abc import Mapping
+import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -9,113 +10,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stmpc_gym._support.errors import InputError, one_of
-from stmpc_gym._support.old_names import OldPolicyNames
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
-from stmpc_gym.design import ControlLaw
+from stmpc_gym.design import SHARED, ControlLaw
 from stmpc_gym.policies._gains import control_of
-from stmpc_gym.scenario import Scenario, ScenarioLike, load_task, misfit
-from stmpc_gym.simulation import ObservationLayout, PollingMode, features_for
+from stmpc_gym.policies._stamp import stamped
+from stmpc_gym.scenario import Scenario, ScenarioLike, misfit
+from stmpc_gym.simulation import ObservationLayout, PollingMode, Rule, features_for
 
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
-_DECIDING_METHODS = ("predict", "choose", "inputs")
 
 
-class Policy(OldPolicyNames):
-    """The base class of a scheduler, which sees the observation and nothing else.
+class BasePolicy:
+    """What a policy that books and one that polls have in common."""
 
-    Override `choose`, or `predict` to keep a memory. Override `inputs` to choose the inputs as well. To step
-    a policy yourself, give the environment its gains with `gym.make(..., control=policy)`. The benchmark does
-    that by itself.
-
-    Args:
-        scenario: A built-in name, a path or a `Scenario`.
-        control: The gains that it runs under: a name from a report, another policy or a `ControlLaw`. By
-            default those of the id, if `scenario` is one of the challenge, and otherwise "mpc".
-
-    Attributes:
-        layout: It decodes observations.
-        shield: Whether it is meant for an environment with `shield=True`.
-        description: What was tuned or found, for reports.
-        observation: "raw", or "features" to be given those in `choose` and `predict`.
-        follows: The name of the baseline that decides in its place, if one does.
-        assumption: What had to be assumed about it, for reports.
-        thread_safe: Whether several batches may run at once, in threads. A subclass that adds code must
-            promise that anew.
-
-    Example:
-        >>> from stmpc_gym.benchmark import simulate
-        >>> from stmpc_gym.policies import Policy
-        >>> class Eager(Policy):
-        ...     def choose(self, observations, masks):
-        ...         return masks.argmax(axis=1)  # the shortest feasible wait
-        >>> [decision.wait for decision in simulate("two-loop", Eager).decisions[:4]]
-        [1, 2, 2, 2]
-    """
-
-    shield = False
     description = ""
-    observation: Any = "raw"
-    follows = ""
-    assumption = ""
+    shield = False
     thread_safe = False
-    _default_control = "mpc"
+    layout: Any
     _polling: PollingMode | None = None  # None for a policy that books slots
+    _rule: Rule | None = None  # by which the kernel can run a built-in policy that polls
+    _action_shape: tuple[int, ...] = ()  # of one row's action
 
-    def __init__(self, scenario: ScenarioLike, control: "ControlLike | None" = None) -> None:
-        task = load_task(scenario)
-        if control is None:
-            control = task.control or self._default_control
-        self.scenario = task.scenario
-        self.control = control_of(self.scenario, control)
-        if self.control.believed:  # a policy believes its own scenario, whoever's gains it takes
-            self.control = replace(self.control, believed=None)
-        self.layout = ObservationLayout(self.scenario)
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        # A promise to be thread-safe covers the class that makes it, and no code that is added later.
-        adds_code = False
-        for parent in cls.__mro__:
-            if "thread_safe" in vars(parent):
-                break
-            adds_code = adds_code or _has_code(vars(parent))
-        if adds_code:
-            cls.thread_safe = False
+    def __init__(self, scenario: Scenario, control: ControlLaw) -> None:
+        self.scenario = scenario
+        # A policy believes its own scenario, whoever's gains it takes.
+        self.control = replace(control, believed=None) if control.believed else control
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        """Decide for a batch of episodes.
-
-        Args:
-            observations: (batch, size), as the environment gives them.
-            masks: (batch, waits), true where a wait is feasible.
-
-        Returns:
-            (batch,), an index into `scenario.waits` for each row.
-        """
         raise InputError(f"{type(self).__name__} must define choose(self, observations, masks).")
-
-    def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
-        """Give the input to hold. Unless it is overridden, that is the input of `control`.
-
-        Args:
-            observations: (batch, size), as the environment gives them.
-            actions: (batch,), the indices of the waits that are applied, after any repair.
-
-        Returns:
-            (batch, most inputs of any loop), counted from the equilibrium's. They are clipped to their limits
-            afterwards.
-        """
-        if self.control.inputs:
-            return np.asarray(self.control.inputs(observations, actions))
-        seen = self.layout.decode(observations)
-        result = np.zeros((len(actions), max(loop.inputs for loop in self.scenario.loops)))
-        waits = np.take(self.scenario.waits, actions)
-        for loop in np.unique(seen.loop).tolist():
-            rows = np.flatnonzero(seen.loop == loop)
-            table = self.control.tables[loop]
-            L = table.L[np.searchsorted(table.waits, waits[rows])]
-            result[rows, : L.shape[1]] = -np.einsum("bij,bj->bi", L, seen.sample[rows, : L.shape[2]])
-        return result
 
     def predict(
         self,
@@ -135,22 +57,17 @@ class Policy(OldPolicyNames):
             action_masks: (waits,) or (batch, waits). It narrows the mask that the observation holds.
 
         Returns:
-            The action, or one per row, and the next `state`.
+            The action, or one per row, and the next `state`. The action remembers the policy's gains, so that
+            an environment with other gains can refuse it.
         """
-        if wants_features(self):
-            batch = np.atleast_2d(observation)
-            masks = batch[:, self._feature_map.mask] > 0.5
-            if action_masks is not None:
-                masks &= np.asarray(action_masks, dtype=bool).reshape(masks.shape)
-        else:
-            batch = self.layout.as_batch(observation)
-            masks = self.layout.masks(batch, action_masks)
+        batch, masks = self._read(observation, action_masks)
         actions = np.asarray(self.choose(batch, masks))
-        if actions.size != len(batch):
+        if actions.size != len(batch) * math.prod(self._action_shape):
             raise InputError(
-                f"choose returned shape {actions.shape}, but must give ({len(batch)},): one action per row."
+                f"choose returned shape {actions.shape}, but must give {(len(batch), *self._action_shape)}: "
+                "one action per row."
             )
-        return actions.reshape(np.shape(observation)[:-1]), None
+        return stamped(actions.reshape(np.shape(observation)[:-1] + self._action_shape), self._law), None
 
     def for_scenario(self, scenario: Scenario) -> Self:
         """Get ready to run on a scenario. It raises `InputError` if the loops' sizes or the waits differ.
@@ -179,49 +96,140 @@ class Policy(OldPolicyNames):
         """
         return self
 
-    def overrides(self, parent: type, *methods: str) -> bool:
-        """Ask whether this policy has replaced methods of a parent class.
+    def _read(self, observation: Any, action_masks: ArrayLike | None) -> tuple[Observation, BoolArray]:
+        """Turn the arguments of `predict` into those of `choose`."""
+        raise NotImplementedError
 
-        Args:
-            parent: That class.
-            *methods: Their names. By default those that decide.
-
-        Returns:
-            Whether any of them is not the parent's.
-        """
-        for name in methods or _DECIDING_METHODS:
-            function = getattr(getattr(self, name), "__func__", None)
-            if function is not getattr(parent, name):
-                return True
-        return False
-
-    def _decide(self, observations: Observation) -> tuple[IntArray, FloatArray | None]:
-        """Choose each row's wait. A built-in policy that finds the input on the way returns that too."""
-        return self.predict(observations)[0], None
+    def _decide(self, observations: Observation) -> Any:
+        """Give a built-in policy's actions. One that finds the inputs on the way returns (waits, inputs)."""
+        return self.choose(*self._read(observations, None))
 
     @property
     def _law(self) -> ControlLaw:
-        """What turns its waits into inputs: its gains, or its own `inputs`."""
-        if callable(self.inputs) and self.overrides(Policy, "inputs"):
-            return ControlLaw(f"inputs of {type(self).__name__}", self.control.tables, self.inputs)
-        return control_of(self.scenario, self.control)
-
-    @cached_property
-    def _feature_map(self) -> Any:
-        return features_for(self.scenario, self._law, "wait")
+        """What turns its actions into inputs."""
+        return (
+            self.control if isinstance(self.control, ControlLaw) else control_of(self.scenario, self.control)
+        )
 
     def _difference(self, scenario: Scenario) -> str | None:
         """Say why it cannot run on this scenario, or return None if it can."""
         return misfit(self.scenario, scenario)
 
 
+class Policy(BasePolicy):
+    """The base class of a scheduler, which sees the observation and nothing else.
+
+    Override `choose`, or `predict` to keep a memory. Override `inputs` to choose the inputs as well.
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        control: The gains that it runs under: a name from a report, another policy or a `ControlLaw`. By
+            default the scenario's. To step a policy with other gains, use `gym.make(..., control=policy)`.
+
+    Attributes:
+        layout: It decodes observations.
+        shield: Whether it is meant for an environment with `shield=True`.
+        description: What was tuned or found, for reports.
+        observation: "raw", or "features" to be given those in `choose` and `predict`.
+        thread_safe: Set it if several batches may run at once, in threads.
+
+    Example:
+        >>> from stmpc_gym.benchmark import simulate
+        >>> from stmpc_gym.policies import Policy
+        >>> class Eager(Policy):
+        ...     def choose(self, observations, masks):
+        ...         return masks.argmax(axis=1)  # the shortest feasible wait
+        >>> [decision.wait for decision in simulate("two-loop", Eager).decisions[:4]]
+        [1, 2, 2, 2]
+    """
+
+    observation: Any = "raw"
+    layout: ObservationLayout
+
+    def __init__(self, scenario: ScenarioLike, control: "ControlLike | None" = None) -> None:
+        scenario = Scenario.load(scenario)
+        super().__init__(scenario, control_of(scenario, SHARED if control is None else control))
+        self.layout = ObservationLayout(scenario)
+
+    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        """Decide for a batch of episodes.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+            masks: (batch, waits), true where a wait is feasible.
+
+        Returns:
+            (batch,), an index into `scenario.waits` for each row.
+        """
+        return super().choose(observations, masks)
+
+    def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
+        """Give the input to hold. Unless it is overridden, that is the input of `control`.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+            actions: (batch,), the indices of the waits that are applied, after any repair.
+
+        Returns:
+            (batch, most inputs of any loop), counted from the equilibrium's. They are clipped to their limits
+            afterwards.
+        """
+        if self.control.inputs:
+            return np.asarray(self.control.inputs(observations, actions))
+        seen = self.layout.decode(observations)
+        result = np.zeros((len(actions), max(loop.inputs for loop in self.scenario.loops)))
+        waits = np.take(self.scenario.waits, actions)
+        for loop in np.unique(seen.loop).tolist():
+            rows = np.flatnonzero(seen.loop == loop)
+            table = self.control.tables[loop]
+            L = table.L[np.searchsorted(table.waits, waits[rows])]
+            result[rows, : L.shape[1]] = -np.einsum("bij,bj->bi", L, seen.sample[rows, : L.shape[2]])
+        return result
+
+    def _read(self, observation: Any, action_masks: ArrayLike | None) -> tuple[Observation, BoolArray]:
+        if not wants_features(self):
+            batch = self.layout.as_batch(observation)
+            return batch, self.layout.masks(batch, action_masks)
+        batch = np.atleast_2d(observation)
+        masks = batch[:, self._feature_map.mask] > 0.5
+        if action_masks is not None:
+            masks &= np.asarray(action_masks, dtype=bool).reshape(masks.shape)
+        return batch, masks
+
+    @property
+    def _law(self) -> ControlLaw:
+        """Its gains, or its own `inputs`."""
+        gains = super()._law
+        has_own_inputs = callable(self.inputs) and getattr(self.inputs, "__func__", None) is not Policy.inputs
+        if has_own_inputs:
+            return ControlLaw(f"inputs of {type(self).__name__}", gains.tables, self.inputs)
+        return gains
+
+    @cached_property
+    def _feature_map(self) -> Any:
+        return features_for(self.scenario, self._law, "wait")
+
+
+class AnyHorizon(BasePolicy):
+    """For a policy that reads the slot off the time that is left, and so must adopt the world's horizon.
+
+    It keeps the plants that it was designed for, and all that was tuned.
+    """
+
+    def for_scenario(self, scenario: Scenario) -> Self:
+        super().for_scenario(scenario)
+        if scenario.horizon == self.scenario.horizon:
+            return self
+        other = copy.copy(self)
+        other.scenario = self.scenario.override(horizon=scenario.horizon)
+        other._refresh()  # noqa: SLF001
+        return other
+
+    def _refresh(self) -> None:
+        """Make anew whatever depends on the scenario's horizon."""
+
+
 def wants_features(policy: Any) -> bool:
     """Whether a policy or a model asks for the features. An `observation` that is no text means nothing."""
-    named = None if getattr(policy, "_polling", None) else getattr(policy, "observation", None)
+    named = getattr(policy, "observation", None)
     return isinstance(named, str) and one_of("observation", named, ("raw", "features")) == "features"
-
-
-def _has_code(attributes: Mapping[str, Any]) -> bool:
-    """Whether a class defines a method, a property or anything else that can be called."""
-    written = (value for name, value in attributes.items() if name not in ("__dict__", "__weakref__"))
-    return any(callable(value) or hasattr(value, "__get__") for value in written)

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stmpc_gym._catalog.policies import is_built_in
 from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import ControlLaw, designers
-from stmpc_gym.policies._designed import Designed
+from stmpc_gym.policies._base import AnyHorizon, Policy
 from stmpc_gym.policies._lookup import Lookup, SelfTriggeredMPC
 from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.scenario import Scenario, ScenarioLike
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _BASES = {"noise-aware": NoiseAware, "mpc": SelfTriggeredMPC}
 
 
-class Constrained(Designed):
+class Constrained(AnyHorizon, Policy):
     """The MPC with limits. For each feasible wait it plans inputs that keep them, by a quadratic programme.
 
     `input_limit` is hard. The `trip` limits are soft, and have a margin for the noise. A wait's score is that
@@ -54,7 +55,13 @@ class Constrained(Designed):
         self.base = _base(scenario, base)
         super().__init__(scenario, self.base.control)
         self.description = "; ".join(
-            filter(None, [f"{self.base.control.name} within the limits", self.base.description])
+            filter(
+                None,
+                [
+                    f"{'mpc' if self._is_on_the_mpc else 'noise-aware'} within the limits",
+                    self.base.description,
+                ],
+            )
         )
 
         shared: dict[tuple[int, int], LimitedLoop] = {}
@@ -102,17 +109,19 @@ class Constrained(Designed):
             )
         return scores
 
-    def _decide(self, observations: Observation) -> tuple[IntArray, FloatArray | None]:
-        if self.overrides(Constrained):
-            return super()._decide(observations)
+    def _decide(self, observations: Observation) -> tuple[IntArray, FloatArray]:
         return self._plan(observations, self.layout.masks(observations))
 
     @property
     def _law(self) -> ControlLaw:
         law = super()._law
-        if type(self) is not Constrained:
+        if not is_built_in(self):
             return law
-        return replace(law, name="constrained-mpc" if type(self.base) is SelfTriggeredMPC else "constrained")
+        return replace(law, name="constrained-mpc" if self._is_on_the_mpc else "constrained")
+
+    @property
+    def _is_on_the_mpc(self) -> bool:
+        return isinstance(self.base, SelfTriggeredMPC)
 
     def _refresh(self) -> None:
         self.base = self.base.for_scenario(self.scenario)

@@ -3,19 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from stmpc_gym._catalog.policies import builder
+from stmpc_gym._catalog.policies import NAMED, builder
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.values import integer
-from stmpc_gym.design import ControlLaw, GainTable, control_law
+from stmpc_gym._support.watch import own_use
+from stmpc_gym.design import SHARED, ControlLaw, control_law, shared_gains
 from stmpc_gym.scenario import Scenario, ScenarioLike, differing_keys, misfit
 
 
+@own_use()
 def control_of(scenario: ScenarioLike, control: Any) -> ControlLaw:
     """Resolve a `control=` argument.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
-        control: A name from a report, a policy, a `ControlLaw`, or what its `to_dict` returned.
+        control: "scenario", a name from a report, a policy, a `ControlLaw`, or what its `to_dict` returned.
 
     Returns:
         The gains that it stands for. Those of a policy for a variant of the scenario name it as `believed`.
@@ -27,7 +29,7 @@ def control_of(scenario: ScenarioLike, control: Any) -> ControlLaw:
         is_known = isinstance(built_for, Scenario)
         return believing(gains, built_for, Scenario.load(scenario)) if is_known else gains
     if isinstance(gains, dict):
-        return _from_dict(gains)
+        return ControlLaw.from_dict(gains)
     if isinstance(gains, str):
         return _by_name(Scenario.load(scenario), gains)
     raise InputError(
@@ -49,18 +51,11 @@ def periods_in(name: str) -> int | list[int]:
     return periods if len(periods) > 1 else periods[0]
 
 
-def _from_dict(law: dict[str, Any]) -> ControlLaw:
-    try:
-        tables = tuple(GainTable(**table) for table in law["tables"])
-        believed = Scenario.load(law["believed"]) if "believed" in law else None
-        return ControlLaw(str(law["name"]), tables, believed=believed)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"control is a dict, but not one from ControlLaw.to_dict ({error!r}).") from None
-
-
 def _by_name(scenario: Scenario, name: str) -> ControlLaw:
     if name == "mpc" or name.startswith("periodic:"):
         return control_law(scenario, None if name == "mpc" else periods_in(name))
+    if name == SHARED or (name in NAMED and not NAMED[name].own_gains):
+        return shared_gains(scenario)
     if name == "periodic":  # as reports call these gains where the list of periods is long
         name = "best-periodic"
     return control_of(scenario, builder(name, "control")(scenario))

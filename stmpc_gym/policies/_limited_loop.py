@@ -10,6 +10,7 @@ moves would change nothing.
 """
 
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import daqp
@@ -18,7 +19,7 @@ from scipy.linalg import solve_discrete_lyapunov
 from scipy.optimize import lsq_linear
 
 from stmpc_gym._support.types import FloatArray, IntArray
-from stmpc_gym.design import Designer
+from stmpc_gym.design import Designer, aged_covariances
 
 _DEVIATIONS = 2.0  # standard deviations of the noise, by which a state keeps away from its trip limit
 _MARGINS = 0.01, 0.5  # the least and the most of that, as shares of the limit
@@ -188,10 +189,7 @@ class LimitedLoop:
         """Get h. A prediction is less certain than a sample, so it needs wider margins."""
         if age == 0 or not len(self._state_limits):
             return rows.h
-        model = self._designer.model
-        W = np.zeros_like(model.W)
-        for _ in range(min(age, _OLDEST)):
-            W = model.A @ W @ model.A.T + model.W if W.max() < 1e60 else W
+        W = next(islice(aged_covariances(self._designer.model), min(age, _OLDEST), None))
         variance = rows.variance + (rows.sensitivity @ W * rows.sensitivity).sum(axis=1)
         return rows.limit - _margin(rows.limit, variance)
 

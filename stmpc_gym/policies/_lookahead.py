@@ -3,7 +3,8 @@
 How a plan is costed, by `design.Advantage` and the beam search in the kernel:
 
 - Each decision obeys the reservation rule, and costs its expected advantage. A loop's next decision is scored
-  from its prediction and the noise by then. Its later ones are scored from a typical state.
+  from its prediction and the noise by then. Its later ones are scored from the second moment that the
+  plan's waits lead to, or for a plant of over 8 states, from a typical state.
 - Under independent or bursty loss, each wait is charged for the chance that its sample is lost, times what
   the older prediction and the retries then cost. That cost comes from each loop alone, over three retries
   that must take a free slot. A loop that decides later in the plan may have lost its sample too, and then
@@ -15,24 +16,16 @@ How a plan is costed, by `design.Advantage` and the beam search in the kernel:
 - Plans that lie far behind the best are dropped.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
-from stmpc_gym._support.errors import counted, listed, warn
-from stmpc_gym._support.threads import in_background
+from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym._support.values import integer
-from stmpc_gym.design import Advantage, best_schedule, control_law
-from stmpc_gym.policies._base import ControlLike, Policy
-from stmpc_gym.policies._designed import Choice, Designed
+from stmpc_gym.design import SHARED, Advantage, control_law, shared_gains, suitable_periods
+from stmpc_gym.policies._base import AnyHorizon, ControlLike, Policy
 from stmpc_gym.policies._gains import control_of
-from stmpc_gym.policies._noise_aware import NoiseAware
-from stmpc_gym.policies._tuning import Race, tuned
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Forecast
-
-_WORK = 6e6  # per candidate
-LARGEST_TUNED = 100  # loops. Tuning takes both simpler baselines, which are slow to build on more
 
 
 class WaitCosts(Forecast):
@@ -51,7 +44,7 @@ class WaitCosts(Forecast):
     def __init__(
         self,
         scenario: ScenarioLike,
-        control: ControlLike = "mpc",
+        control: ControlLike = SHARED,
         periods: int | Sequence[int] | None = None,
         price: float | None = None,
     ) -> None:
@@ -59,7 +52,7 @@ class WaitCosts(Forecast):
         super().__init__(scenario, control_of(scenario, control), periods, price)  # type: ignore[arg-type]
 
 
-class Lookahead(Designed):
+class Lookahead(AnyHorizon, Policy):
     """Plans the next decisions of all loops by a beam search, and takes the first.
 
     A plan costs the sum of its decisions' expected advantages, so it sees what taking a slot costs the loops
@@ -69,60 +62,48 @@ class Lookahead(Designed):
         scenario: A built-in name, a path or a `Scenario`.
         depth: The decisions in a plan. By default up to 12.
         width: The plans that are kept after each decision. By default up to 48.
-        periods: Beyond the plan, each loop is taken to be sampled at its period, in slots. They are tuned if
-            only the scenario is given.
-        effort: Of that tuning, as in `NoiseAware`.
+        periods: Terminal periods of its own, in slots, for its gains and for the time beyond the plan. By
+            default it has the scenario's gains, and plans with the periods that suit the network.
     """
 
-    thread_safe = True
+    _NOISE = "the mean noise"  # that it plans for
 
     def __init__(
         self,
         scenario: ScenarioLike,
+        *,
         depth: int | None = None,
         width: int | None = None,
         periods: int | Sequence[int] | None = None,
-        *,
-        effort: str | None = None,
     ) -> None:
         scenario = Scenario.load(scenario)
-        loops = len(scenario.loops)
-        is_tuned = depth is None and width is None and periods is None and loops <= LARGEST_TUNED
-        if is_tuned:
-            choice = tuned("lookahead", scenario, effort, partial(_search, scenario))
-        else:
-            if effort is not None:
-                warn(
-                    f"effort has no effect: tuning needs the scenario alone, of up to {LARGEST_TUNED} loops."
-                )
-            periods = usual_periods(scenario) if periods is None else periods
-            choice = Choice(control_law(scenario, periods).periods)
-
-        covered = loops_in_plan(scenario)
-        if depth is None:
-            depth = min(3 * covered, 12) if loops > scenario.channels else 1
-        if width is None:
-            width = 4 * covered if covered <= 4 else 6 * covered
-        self.depth = integer("depth", depth, 1, 1000)
-        self.width = integer("width", width, 1, 1000)
-        super().__init__(scenario, control_law(scenario, choice.periods, name="lookahead"))
-        self._store_choice(choice)
-        self.costs = WaitCosts(scenario, self.control, self.control.periods)
+        super().__init__(
+            scenario, shared_gains(scenario) if periods is None else control_law(scenario, periods)
+        )
+        self.depth = self._usual_depth() if depth is None else integer("depth", depth, 1, 1000)
+        self.width = self._usual_width() if width is None else integer("width", width, 1, 1000)
+        share = self._share_of_price()
+        periods = suitable_periods(scenario, share) if periods is None else periods
+        self.costs = WaitCosts(scenario, self.control, periods, share * Advantage.usual_price(scenario))
         self.description = (
-            f"plans {counted(self.depth, 'decision')} ahead, beam width {self.width}, "
+            f"plans {counted(self.depth, 'decision')} ahead for {self._NOISE}, beam width {self.width}, "
             f"terminal periods {listed(self.control.periods)}"
         )
-        if self.follows:
-            self.description = f"follows the table of {self.follows}, which no plan improves on here"
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        if self._leader:
-            return self._leader.choose(observations, masks)
         return self.costs.plan(observations, masks, self.depth, self.width, self._levels(observations))
 
-    @staticmethod
-    def _from_choice(scenario: Scenario, choice: Choice) -> "Lookahead":
-        return Lookahead(scenario, periods=choice.periods)
+    def _usual_depth(self) -> int:
+        must_compete = len(self.scenario.loops) > self.scenario.channels
+        return min(3 * loops_in_plan(self.scenario), 12) if must_compete else 1
+
+    def _usual_width(self) -> int:
+        covered = loops_in_plan(self.scenario)
+        return 4 * covered if covered <= 4 else 6 * covered
+
+    def _share_of_price(self) -> float:
+        """Give the share of the usual price that it charges for a slot."""
+        return 1.0
 
     def _refresh(self) -> None:
         self.costs = WaitCosts(self.scenario, self.control, self.costs.periods, self.costs.price)
@@ -143,42 +124,3 @@ class Lookahead(Designed):
 def loops_in_plan(scenario: Scenario) -> int:
     """Choose how many loops a plan covers. On several channels, more than 4 gains nothing."""
     return min(len(scenario.loops), 8 if scenario.channels == 1 else 4)
-
-
-def usual_periods(scenario: Scenario) -> tuple[int, ...]:
-    return tuple(Advantage.usual_periods(scenario, Advantage.usual_price(scenario)))
-
-
-def race_periods(
-    scenario: Scenario,
-    planner: Callable[[Scenario, Choice], Policy],
-    preferred: Sequence[int],
-    margin: float,
-    quick: bool,
-) -> Choice:
-    """Choose a planner's terminal periods, since a plan is only as good as what it assumes beyond its end.
-
-    The `preferred` periods may not fit together, so those that the simpler baselines are known to live with
-    are tried too. Where the best schedule is a long fixed pattern, no short plan finds it. So a simpler
-    baseline that beats every plan is followed instead. Each must save the share `margin` to be taken.
-    """
-    # A large network gets only a few episodes as it is, and stepping fewer would be no faster.
-    race: Race[Choice] = Race(scenario, _WORK, quick and len(scenario.loops) <= 16)
-    wait_for_schedule = in_background(partial(best_schedule, scenario))  # its solver uses one core
-    aware = NoiseAware(scenario, effort="quick" if quick else "thorough")
-    best = wait_for_schedule()
-    planned = [Choice(tuple(periods)) for periods in (preferred, best.periods, aware.periods)]
-    followed = [
-        Choice(best.periods, offsets=best.offsets, follows="best-periodic"),
-        Choice(aware.periods, aware.price, follows="noise-aware"),
-    ]
-
-    def build(sample: Scenario, choice: Choice) -> Policy:
-        return choice.leader(sample) if choice.follows else planner(sample, choice)
-
-    race.consider([*planned, *followed], build, margin)
-    return race.best
-
-
-def _search(scenario: Scenario, quick: bool) -> Choice:
-    return race_periods(scenario, Lookahead._from_choice, usual_periods(scenario), 0.005, quick)

@@ -6,14 +6,14 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from stmpc_gym._catalog.policies import listing_of
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym.design import ScoreTable, control_law
-from stmpc_gym.policies._base import ControlLike
-from stmpc_gym.policies._designed import Designed
+from stmpc_gym.policies._base import AnyHorizon, ControlLike, Policy
 from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import Simulator
+from stmpc_gym.simulation import BookingSimulator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RULE = (
     "Take the feasible k of least offset[k] + x' P[k] x + staleness[a + waits[k]] - staleness[a], the "
     "first of equals, and hold u = -L[k] x, clipped to input_low and input_high. In first_slot, first_offset "
@@ -29,10 +29,11 @@ _FILTER = (
 )
 
 
-class Lookup(Designed):
+class Lookup(AnyHorizon, Policy):
     """A scheduler that is a table: it picks the feasible wait of least score, the shortest of equals.
 
-    The benchmark runs its episodes wholly in compiled code, and `export_c` writes it as C.
+    The benchmark runs its episodes wholly in compiled code, and `export_c` writes it as C. A subclass may
+    decide otherwise than its table, so neither holds for it.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
@@ -40,8 +41,7 @@ class Lookup(Designed):
         scores: One table per loop.
     """
 
-    thread_safe = True
-    _packed_tables: Simulator | None = None  # made on first use
+    _packed_tables: BookingSimulator | None = None  # made on first use
 
     def __init__(self, scenario: ScenarioLike, control: ControlLike, scores: Sequence[ScoreTable]) -> None:
         super().__init__(scenario, control)
@@ -50,7 +50,7 @@ class Lookup(Designed):
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
         if self._packed_tables is None:
             gains = replace(self.control, inputs=None)
-            self._packed_tables = Simulator(self.scenario, gains, scores=self.scores)
+            self._packed_tables = BookingSimulator(self.scenario, gains, scores=self.scores)
         return self._packed_tables.choose(observations, masks)
 
     def to_dict(self) -> dict[str, Any]:
@@ -98,8 +98,6 @@ class Lookup(Designed):
         if loop.input_limit is not None:
             low, high = np.nan_to_num(loop.input_bounds)  # JSON has no infinity
             entries |= {"input_low": low, "input_high": high}
-            if np.array_equal(-low, high):
-                entries["input_limit"] = high
         return {key: np.asarray(value).tolist() for key, value in entries.items()}
 
     def _refresh(self) -> None:
@@ -108,7 +106,9 @@ class Lookup(Designed):
 
 def is_table(policy: object) -> TypeGuard[Lookup]:
     """Whether a policy's tables alone give its waits and its inputs."""
-    return isinstance(policy, Lookup) and not policy.overrides(Lookup) and not policy.control.inputs
+    return (
+        isinstance(policy, Lookup) and listing_of(policy).decides_by == "table" and not policy.control.inputs
+    )
 
 
 class SelfTriggeredMPC(Lookup):
@@ -119,8 +119,6 @@ class SelfTriggeredMPC(Lookup):
     Args:
         scenario: A built-in name, a path or a `Scenario`.
     """
-
-    thread_safe = True
 
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)

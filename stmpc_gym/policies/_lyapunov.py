@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stmpc_gym.design import control_law, designers, slot_price
+from stmpc_gym.design import designers
 from stmpc_gym.policies import Policy, tuning_cost
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -11,17 +11,19 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 class Lyapunov(Policy):
     """The longest feasible wait over which the predicted x'Px keeps falling, else the shortest.
 
-    Gains and P are those for each loop's best period at `price` per sample. Loops differ in speed, so each
-    must fall at `rate` times the rate of its slowest mode under that period.
+    P is that of the loop's terminal period. Loops differ in speed, so each must fall at `rate` times the rate
+    of its slowest mode under that period.
     """
 
-    def __init__(self, scenario: ScenarioLike, price: float, rate: float) -> None:
+    def __init__(self, scenario: ScenarioLike, rate: float) -> None:
         loops = designers(scenario)
-        super().__init__(scenario, control_law(scenario, [loop.best_period(price) for loop in loops]))
-        self.description = f"rate {rate:g}; gains for a slot price of {price:.3g}"
-        self.kinds = np.array(self.scenario.kinds)
+        super().__init__(scenario)
+        self.description = f"rate {rate:g}"
+        # Loops of one kind and terminal period share the table of the first of them.
+        keys = list(zip(self.scenario.kinds, self.control.periods, strict=True))
+        self.kinds = np.array([keys.index(key) for key in keys])
         self.tables = {}
-        for kind in set(self.scenario.kinds):
+        for kind in set(self.kinds.tolist()):
             lifted = loops[kind].lifted
             gains = self.control.tables[kind]
             L, P = gains.at(gains.period)
@@ -50,7 +52,4 @@ class Lyapunov(Policy):
 
 def tuned(scenario: Scenario) -> Lyapunov:
     rates = 0, 0.3, 0.6, 1, 1.5, 2.5, 4, 8
-    price = slot_price(scenario)
-    prices = sorted({0, price / 3, price, 3 * price})
-    rate = min(rates, key=lambda rate: tuning_cost(Lyapunov(scenario, price, rate)))
-    return min((Lyapunov(scenario, price, rate) for price in prices), key=tuning_cost)
+    return min((Lyapunov(scenario, rate) for rate in rates), key=tuning_cost)

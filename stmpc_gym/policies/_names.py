@@ -12,6 +12,7 @@ from typing import Any
 from stmpc_gym._catalog.ids import TASKS
 from stmpc_gym._catalog.policies import NAMED, POLICIES, builder
 from stmpc_gym._support.errors import InputError, unknown
+from stmpc_gym.design import terminal_periods
 from stmpc_gym.policies._agent import Agent
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._gains import periods_in
@@ -51,9 +52,9 @@ def resolve(entry: Any, scenario: Scenario) -> list[Any]:
     if is_stored(name):
         path = Path(name)
         if path.is_dir():
-            return Agent.load_run(path)
+            return Agent.load_run(path, scenario)
         # A .zip holds pickles, so only a file that the user names is ever loaded.
-        return [load_model(path) if path.suffix == ".zip" else Agent.load(path)]
+        return [load_model(path) if path.suffix == ".zip" else Agent.load(path, scenario)]
     if _IMPORT.fullmatch(name):
         return [_imported(name)]
     raise unknown("policy", name, [*NAMED, "periodic:T", "a path", "module:attribute"])
@@ -102,26 +103,29 @@ def general(scenario: ScenarioLike) -> Agent:
         scenario: A built-in name, a path or a `Scenario`.
 
     Returns:
-        The agent, with gains that a short trial has chosen for this scenario.
+        The agent, under this scenario's gains.
     """
-    return copy.copy(_loaded(Scenario.load(scenario), "general"))
+    scenario = Scenario.load(scenario)
+    return copy.copy(_loaded(scenario, "general", terminal_periods(scenario)))
 
 
 @derived(by_horizon=True)
-def _loaded(scenario: Scenario, name: str) -> Agent:
-    return Agent.load(_FOLDER / f"{name}.npz", scenario)
+def _loaded(scenario: Scenario, name: str, periods: tuple[int, ...] = ()) -> Agent:
+    """The scenario's terminal `periods` tell the results apart, where those matter."""
+    agent: Agent = Agent.load(_FOLDER / f"{name}.npz", scenario)
+    return agent
 
 
 def whittle(scenario: Scenario) -> Policy:
-    return copy.deepcopy(_tuned_example(scenario, "whittle"))
+    return copy.deepcopy(_tuned_example(scenario, "whittle", terminal_periods(scenario)))
 
 
 def lyapunov(scenario: Scenario) -> Policy:
-    return copy.deepcopy(_tuned_example(scenario, "lyapunov"))
+    return copy.deepcopy(_tuned_example(scenario, "lyapunov", terminal_periods(scenario)))
 
 
 @derived(by_horizon=True)
-def _tuned_example(scenario: Scenario, name: str) -> Policy:
+def _tuned_example(scenario: Scenario, name: str, periods: tuple[int, ...]) -> Policy:
     """These two import the package as a user's policy does, so they cannot be imported before it is whole."""
     policy: Policy = importlib.import_module(f"stmpc_gym.policies._{name}").tuned(scenario)
     return policy

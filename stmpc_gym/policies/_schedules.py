@@ -2,24 +2,22 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Self
 
 import numpy as np
 
-from stmpc_gym._support.errors import InputError, listed
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import (
-    ControlLaw,
     ScoreTable,
-    best_schedule,
     control_law,
     periodic_cost,
     periodic_offsets,
 )
 from stmpc_gym.policies._base import Policy
-from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._lookup import Lookup
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -34,8 +32,6 @@ class Periodic(Lookup):
         period: Slots between samples: one number, or one per loop.
         offsets: Each loop's first wait. By default the loops are staggered.
     """
-
-    thread_safe = True
 
     def __init__(
         self, scenario: ScenarioLike, period: int | Sequence[int], offsets: Sequence[int] | None = None
@@ -79,67 +75,36 @@ class RoundRobin(Periodic):
         scenario: A built-in name, a path or a `Scenario`.
     """
 
-    thread_safe = True
-
     def __init__(self, scenario: ScenarioLike) -> None:
         scenario = Scenario.load(scenario)
-        control_law(scenario)  # a fault in the scenario is no reason to try the next period
-        refusals = []
-        for period in scenario.common_periods:
-            try:
-                super().__init__(scenario, period)
-            except InputError as error:
-                refusals.append(f"At the shortest period that has room, {error}")
-            else:
-                return
-        shortest = math.ceil(len(scenario.loops) / scenario.channels)
-        reason = refusals[0] if refusals else f"The loops share no wait of {shortest} or more."
-        raise InputError(
-            f"round-robin cannot fit the network. {reason} Or use best-periodic, which gives each loop its "
-            "own period."
-        )
+        super().__init__(scenario, _shortest_common_period(scenario))
 
 
-class BestPeriodic(Periodic):
-    """The conflict-free periodic schedule of least exact expected cost over the horizon.
+def common_schedules(scenario: Scenario) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """Yield the periods and the offsets for each common period that fits the network, the shortest first."""
+    for period in scenario.common_periods:
+        with suppress(InputError):
+            yield control_law(scenario, period).periods, periodic_offsets(scenario, period)
 
-    Args:
-        scenario: A built-in name, a path or a `Scenario`.
 
-    Attributes:
-        searched: The class of schedules, in words.
-        proven: Whether this schedule is proven best in that class.
-    """
-
-    thread_safe = True
-
-    def __init__(self, scenario: ScenarioLike) -> None:
-        scenario = Scenario.load(scenario)
-        best = best_schedule(scenario)
-        super().__init__(scenario, best.periods, best.offsets)
-        if len(self.control.name) > 16:  # too long for a report
-            self.control = ControlLaw("periodic", self.control.tables)
-        scope = "" if scenario.periodic_cost_is_exact else " in the design model"
-        self.proven = best.proven
-        self.searched = best.searched
-        found = "proven best" if best.proven else "best found, not proven best,"
-        outcome = f"expected cost {best.cost:.4g} and {found}{scope}"
-        if best.cost == math.inf:
-            outcome = f"none is mean-square stable{scope}, and this one's cost grows slowest"
-        self.description = f"periods {listed(best.periods)}; {outcome} among schedules with {best.searched}"
-
-    @staticmethod
-    def _from_choice(scenario: Scenario, choice: Choice) -> Periodic:
-        return Periodic(scenario, choice.periods, choice.offsets)
-
-    def _refresh(self) -> None:
-        super()._refresh()
-        self.proven = False
-        self.description = f"periods {listed(self.periods)}, found for another horizon"
+def _shortest_common_period(scenario: Scenario) -> int:
+    control_law(scenario)  # a fault in the scenario is no reason to try the next period
+    for periods, _ in common_schedules(scenario):
+        return periods[0]
+    try:
+        for period in scenario.common_periods[:1]:
+            Periodic(scenario, period)
+        reason = f"The loops share no wait of {math.ceil(len(scenario.loops) / scenario.channels)} or more."
+    except InputError as error:
+        reason = f"At the shortest period that has room, {error}"
+    raise InputError(
+        f"round-robin cannot fit the network. {reason} Or use best-periodic, which gives each loop its own "
+        "period."
+    )
 
 
 class Random(Policy):
-    """Picks a feasible wait uniformly at random, under the paper's gains.
+    """Picks a feasible wait uniformly at random, under the scenario's gains.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.

@@ -12,7 +12,7 @@ from stmpc_gym.design import Advantage, control_law
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._value_grid import GridSolution
 from stmpc_gym.scenario import Scenario, ScenarioLike, derived
-from stmpc_gym.simulation import Simulator
+from stmpc_gym.simulation import BookingSimulator
 
 _MOST_WAITS = 32
 
@@ -28,10 +28,8 @@ class ValueIteration(Policy):
         price: What each sample is charged for its slot. By default it suits the network.
     """
 
-    thread_safe = True
-
     def __init__(self, scenario: ScenarioLike, price: float | None = None) -> None:
-        super().__init__(scenario)
+        super().__init__(scenario, "mpc")
         for loop, waits in zip(self.scenario.loops, self.scenario.wait_sets, strict=True):
             if loop.model.states > 2 or loop.inputs > 1 or len(waits) > _MOST_WAITS:
                 raise InputError(
@@ -56,9 +54,7 @@ class ValueIteration(Policy):
         _, inputs = self._best(observations)
         return np.take_along_axis(inputs, actions[:, None], axis=1)
 
-    def _decide(self, observations: Observation) -> tuple[IntArray, FloatArray | None]:
-        if self.overrides(ValueIteration):
-            return super()._decide(observations)
+    def _decide(self, observations: Observation) -> tuple[IntArray, FloatArray]:
         costs, inputs = self._best(observations)
         actions = np.where(self.layout.masks(observations), costs, np.inf).argmin(axis=1)
         return actions, np.take_along_axis(inputs, actions[:, None], axis=1)
@@ -77,7 +73,7 @@ class ValueIteration(Policy):
 
 @derived(by_horizon=False)
 def _solve(scenario: Scenario, price: float) -> dict[int, GridSolution]:
-    simulator = Simulator(scenario, control_law(scenario))
+    simulator = BookingSimulator(scenario, control_law(scenario))
     kinds = dict.fromkeys(scenario.kinds)
     return {
         kind: GridSolution(scenario, kind, partial(simulator.predict, kind), price)

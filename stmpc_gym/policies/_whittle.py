@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stmpc_gym.design import Designer, control_law, designers, slot_price
+from stmpc_gym.design import Designer, designers
 from stmpc_gym.policies import Policy, tuning_cost
 from stmpc_gym.scenario import Scenario, ScenarioLike
 
@@ -13,15 +13,13 @@ class Whittle(Policy):
 
     A loop's index at age i is i e(i + 1) - (i + 1) e(i), where e(i) is what a wait of i costs. It ignores the
     state, so the slots are played ahead until the deciding loop wins one. `held` counts the holding of inputs
-    in e. The gains are those for each loop's best period at `price` per sample.
+    in e.
     """
 
-    def __init__(self, scenario: ScenarioLike, price: float, held: bool) -> None:
+    def __init__(self, scenario: ScenarioLike, held: bool) -> None:
         loops = designers(scenario)
-        super().__init__(scenario, control_law(scenario, [loop.best_period(price) for loop in loops]))
-        self.description = (
-            f"index {'with' if held else 'without'} held inputs; gains for a slot price of {price:.3g}"
-        )
+        super().__init__(scenario)
+        self.description = f"index {'with' if held else 'without'} held inputs"
         indices = {loop: _indices(loop, self.scenario.waits[-1], held) for loop in set(loops)}
         self.indices = np.array([indices[loop] for loop in loops])  # (loops, ages)
 
@@ -47,9 +45,7 @@ class Whittle(Policy):
 
 
 def tuned(scenario: Scenario) -> Whittle:
-    prices = sorted({slot_price(scenario) * factor for factor in (0.5, 1, 2)})
-    candidates = (Whittle(scenario, price, held) for held in (True, False) for price in prices)
-    return min(candidates, key=tuning_cost)
+    return min((Whittle(scenario, held) for held in (True, False)), key=tuning_cost)
 
 
 def _indices(loop: Designer, longest: int, held: bool) -> NDArray[np.float64]:

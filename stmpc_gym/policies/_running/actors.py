@@ -1,142 +1,180 @@
-"""Asking a policy, a model or a function for its decisions, each in the way that it expects."""
+"""Asking a policy, a model or a function for its decisions, each in the way that it expects.
+
+An actor serves one batch of episodes, and is the function that `Simulator.play` steps by.
+"""
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stmpc_gym._support.errors import InputError, warn
+from stmpc_gym._catalog.policies import is_built_in
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, Observation
-from stmpc_gym.policies._base import Policy, wants_features
-from stmpc_gym.simulation import Features, features_for, mode_of
+from stmpc_gym.design import ControlLaw
+from stmpc_gym.policies._base import BasePolicy, Policy, wants_features
+from stmpc_gym.policies._stamp import GainsCheck
+from stmpc_gym.simulation import Features, mode_of
 
 _OTHER_FEATURES = (
     'it was given the features of action="wait". If it chooses inputs too, set its attribute action to "box" '
     'or "hybrid".'
 )
+_INPUTS_OR_STATE = (
+    "the second part of what its predict returns could be the inputs, or a recurrent state. For inputs, "
+    'return ((waits, inputs), None). Otherwise set the attribute action = "wait".'
+)
 
 
-class PredictAdapter:
-    """Calls `predict` with those of Stable-Baselines3's arguments that it takes."""
+class Caller:
+    """Calls a `predict` with those of Stable-Baselines3's arguments that it takes, and keeps its state."""
 
-    def __init__(self, predict: Callable[..., Any]) -> None:
-        parameters = inspect.signature(predict).parameters
-        self.takes = set(parameters)
-        self._may_refuse_masks = False
-        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-            self._may_refuse_masks = "action_masks" not in self.takes
-            self.takes |= {"state", "episode_start", "deterministic", "action_masks"}
+    def __init__(self, model: Any, is_hybrid: bool = False) -> None:
+        self.state: Any = None
+        self._model = model
+        self._is_hybrid = is_hybrid
+        self._is_first = True
+        parameters = inspect.signature(model.predict).parameters
+        self._takes = set(parameters)
+        has_keywords = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+        # Its **kwargs may be passed on to something that takes no masks.
+        self._may_refuse_masks = has_keywords and "action_masks" not in parameters
+        if has_keywords:
+            self._takes |= {"state", "episode_start", "deterministic", "action_masks"}
 
-    def __call__(
-        self, model: Any, observations: Any, masks: Callable[[], Any] | None, state: Any, starts: BoolArray
-    ) -> tuple[Any, Any]:
-        """Returns the actions and the next state. `masks` is called only if the model takes them."""
-        offered = {"state": state, "episode_start": starts, "deterministic": True}
-        arguments = {name: value for name, value in offered.items() if name in self.takes}
-        if masks and "action_masks" in self.takes:
-            arguments["action_masks"] = masks()
+    def __call__(self, observations: Any, rows: int, masks: Callable[[], Any] | None = None) -> Any:
+        """Get the actions. `masks` is called only if the model takes them."""
+        offered = {"state": self.state, "episode_start": np.full(rows, self._is_first), "deterministic": True}
+        if masks and "action_masks" in self._takes:
+            offered["action_masks"] = masks()
         try:
-            result = model.predict(observations, **arguments)
-        except TypeError as error:
-            if not (
-                self._may_refuse_masks and "action_masks" in arguments and "'action_masks'" in str(error)
-            ):
+            result = self._model.predict(
+                observations, **{k: v for k, v in offered.items() if k in self._takes}
+            )
+        except TypeError:
+            if not (self._is_first and self._may_refuse_masks and "action_masks" in offered):
                 raise
-            self.takes.discard("action_masks")  # it passes its **kwargs on to something that takes no masks
-            return self(model, observations, masks, state, starts)
-        if isinstance(result, tuple) and len(result) == 2:
-            return result
-        return result, None
+            self._takes.discard("action_masks")
+            return self(observations, rows)
+        self._is_first = False
+        actions, self.state = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        if self._is_hybrid and not _is_hybrid(actions):
+            raise InputError(
+                "its actions are hybrid, so predict must return ((waits, inputs), state). The second of a "
+                "bare pair counts as its recurrent state."
+            )
+        return actions
+
+    def require_no_inputs(self, shape: tuple[int, int] | None) -> None:
+        """Refuse a state that may be meant as inputs: one that it never takes back, or one of their shape."""
+        if not isinstance(self.state, np.ndarray | list) or getattr(self._model, "action", None) == "wait":
+            return
+        is_numbers = all(np.asarray(part).dtype.kind == "f" for part in self.state[:1])
+        if is_numbers and ("state" not in self._takes or getattr(self.state, "shape", ()) == shape):
+            raise InputError(_INPUTS_OR_STATE)
 
 
-def require_pair(actions: Any) -> None:
-    """Check the actions that a `predict` has returned in the hybrid mode."""
-    is_pair = isinstance(actions, tuple | list) and (len(actions) == 2 or isinstance(actions[0], tuple))
-    if not is_pair:
-        raise InputError(
-            "its actions are hybrid, so predict must return ((waits, inputs), state). The second of a bare "
-            "pair counts as its recurrent state."
-        )
+def _is_hybrid(actions: Any) -> bool:
+    return isinstance(actions, tuple | list) and (len(actions) == 2 or isinstance(actions[0], tuple))
 
 
 class Actor(ABC):
-    """Decides for a batch of episodes. It is asked once per decision, for waits, inputs and state."""
+    chose_inputs = False  # whether an action has come with inputs that the control law does not stand for
+    law: ControlLaw | None = None  # if it has its own for this batch
 
     @abstractmethod
-    def act(
-        self, policy: Policy, observations: Observation, running: BoolArray, state: Any, starts: BoolArray
-    ) -> tuple[Any, Any]:
-        """Returns the actions, in any of their three forms, and the next state.
-
-        `policy` is the copy for this batch. `running` is false where an episode has ended, and `starts` is
-        true where one begins.
-        """
+    def __call__(self, observations: Observation, running: BoolArray) -> Any:
+        """Give the actions, in any of their three forms. `running` is false where an episode has ended."""
 
 
 class PolicyActor(Actor):
-    """For a subclass of `Policy`."""
+    """For a subclass of `Policy` or of `PollingPolicy`."""
 
-    def __init__(self, policy: Policy) -> None:
-        self._features = policy._feature_map if wants_features(policy) else None
-        self._predict = PredictAdapter(policy.predict) if policy.overrides(Policy, "predict") else None
+    def __init__(self, policy: BasePolicy, first_seed: int) -> None:
+        self._policy = policy.for_episodes(first_seed)
+        self._caller = None if is_built_in(policy) else Caller(self._policy)
+        self._features = (
+            policy._feature_map if isinstance(policy, Policy) and wants_features(policy) else None
+        )
+        if self._policy is not policy:  # the seeded copy supplies the inputs too
+            self.law = self._policy._law
 
-    def act(
-        self, policy: Policy, observations: Observation, running: BoolArray, state: Any, starts: BoolArray
-    ) -> tuple[Any, Any]:
-        seen = self._features(observations) if self._features else observations
-        if self._predict:
-            return self._predict(policy, seen, None, state, starts)
-        waits, inputs = policy._decide(seen)
-        return (waits if inputs is None else (waits, inputs)), None
+    def __call__(self, observations: Observation, running: BoolArray) -> Any:
+        if self._caller is None:
+            return self._policy._decide(observations)
+        actions = self._caller(self._features(observations) if self._features else observations, len(running))
+        self._caller.require_no_inputs(None)
+        self.chose_inputs |= mode_of(actions) != "wait"
+        return actions
+
+
+class Wiring(NamedTuple):
+    """How a model or a function is connected to our episodes."""
+
+    masks: Callable[[Observation], BoolArray]
+    features: Callable[[Observation], Observation] | None
+    action: str | None  # its action mode; None if nothing says so
+    most_inputs: int
+    check: GainsCheck | None  # where nobody has named its gains
+    normalisers: Sequence[Any] = ()  # VecNormalize wrappers, innermost first
 
 
 class _ForeignActor(Actor):
-    """For an object that is no `Policy`. `action` is its action mode, or None if it has not said."""
+    """For an object that is no policy of ours."""
 
-    def __init__(self, policy: Policy, action: str | None, features: bool) -> None:
-        self.action = action
-        self.features = features_for(policy.scenario, policy.control, action or "wait") if features else None
+    def __init__(self, given: Any, wiring: Wiring, first_seed: int) -> None:
+        self._given = given
+        self._wiring = wiring
         # The features differ between the action modes, so an object that may get the wrong ones is told.
-        self._features_are_a_guess = isinstance(self.features, Features) and action is None
+        self._must_only_wait = isinstance(wiring.features, Features) and wiring.action is None
 
-    def _seen(self, observations: Observation) -> Observation:
-        return self.features(observations) if self.features else observations
-
-    @contextmanager
-    def _explaining_errors(self) -> Iterator[None]:
+    def __call__(self, observations: Observation, running: BoolArray) -> Any:
+        seen = self._wiring.features(observations) if self._wiring.features else observations
         try:
-            yield
+            actions = self._ask(seen, observations, running)
         except Exception as error:
-            if self._features_are_a_guess:
+            if self._must_only_wait:
                 error.add_note(_OTHER_FEATURES)
             raise
-
-    def _require_fitting_features(self, actions: Any) -> None:
-        if self._features_are_a_guess and mode_of(actions) != "wait":
+        self.chose_inputs |= mode_of(actions) != "wait"
+        if self.chose_inputs and self._must_only_wait:
             raise InputError(_OTHER_FEATURES)
+        if self._wiring.check:
+            self._wiring.check(actions)
+        return actions
+
+    @abstractmethod
+    def _ask(self, seen: Observation, observations: Observation, running: BoolArray) -> Any:
+        """Get the actions for what it has `seen` of the observations."""
+
+
+class ModelActor(_ForeignActor):
+    """For an object with Stable-Baselines3's `predict`."""
+
+    def __init__(self, model: Any, wiring: Wiring, first_seed: int) -> None:
+        super().__init__(model, wiring, first_seed)
+        self._caller = Caller(model, is_hybrid=wiring.action == "hybrid")
+
+    def _ask(self, seen: Observation, observations: Observation, running: BoolArray) -> Any:
+        for normaliser in self._wiring.normalisers:
+            seen = normaliser.normalize_obs(seen)
+        actions = self._caller(seen, len(running), partial(self._wiring.masks, observations))
+        if self._wiring.action is None and mode_of(actions) == "wait":
+            self._caller.require_no_inputs((len(running), self._wiring.most_inputs))
+        return actions
 
 
 class FunctionActor(_ForeignActor):
     """For a function from one observation to one action."""
 
-    def __init__(self, function: Any, policy: Policy, action: str | None, features: bool) -> None:
-        super().__init__(policy, action, features)
-        self._function = function
-
-    def act(
-        self, policy: Policy, observations: Observation, running: BoolArray, state: Any, starts: BoolArray
-    ) -> tuple[Any, Any]:
-        with self._explaining_errors():
-            results = [_action_in(self._function(seen)) for seen in self._seen(observations[running])]
+    def _ask(self, seen: Observation, observations: Observation, running: BoolArray) -> Any:
+        results = [_action_in(self._given(row)) for row in seen[running]]
         # An episode that has ended ignores its action, and gets that of a neighbour.
         places = np.maximum(np.cumsum(running) - 1, 0)
-        actions = _as_batch([results[place] for place in places])
-        self._require_fitting_features(actions)
-        return actions, None
+        return _as_batch([results[place] for place in places])
 
 
 def _action_in(result: Any) -> Any:
@@ -161,44 +199,3 @@ def _as_batch(actions: list[Any]) -> Any:
     if shape and mode_of(actions) != "box":
         raise InputError("it returned an array. A function gets one observation and returns one action.")
     return actions
-
-
-class ModelActor(_ForeignActor):
-    """For an object with Stable-Baselines3's `predict`. Its `normalisers` are VecNormalize wrappers."""
-
-    def __init__(
-        self, model: Any, policy: Policy, action: str | None, features: bool, normalisers: Sequence[Any]
-    ) -> None:
-        super().__init__(policy, action, features)
-        self._model = model
-        self._predict = PredictAdapter(model.predict)
-        self._normalisers = normalisers
-        self._most_inputs = max(loop.inputs for loop in policy.scenario.loops)
-        self._has_warned = False
-
-    def act(
-        self, policy: Policy, observations: Observation, running: BoolArray, state: Any, starts: BoolArray
-    ) -> tuple[Any, Any]:
-        with self._explaining_errors():
-            seen = self._seen(observations)
-            for normaliser in self._normalisers:
-                seen = normaliser.normalize_obs(seen)
-            masks = partial(policy.layout.masks, observations)
-            actions, state = self._predict(self._model, seen, masks, state, starts)
-        if self.action == "hybrid":
-            require_pair(actions)
-        if self.action is None and not self._has_warned and self._looks_like_inputs(state, len(observations)):
-            self._has_warned = True
-            warn(
-                "the second part of what predict returns counts as its recurrent state. If it is the inputs, "
-                'return ((waits, inputs), None). If not, set the attribute action = "wait" to say so.'
-            )
-        self._require_fitting_features(actions)
-        return actions, state
-
-    def _looks_like_inputs(self, state: Any, rows: int) -> bool:
-        if not isinstance(state, np.ndarray) or state.dtype.kind != "f":
-            return False
-        if state.shape == (rows,):
-            return "state" not in self._predict.takes
-        return state.shape == (rows, self._most_inputs)

@@ -10,10 +10,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.types import BoolArray
-from stmpc_gym.policies._running.actors import PredictAdapter, require_pair
+from stmpc_gym.policies._running.actors import Caller
 from stmpc_gym.policies._running.wrappers import layers_of
 
-Play = Callable[[Any, Any, range], None]  # takes the environment, the agent and the seeds
+# Gives the action for an observation and its info. It may call for the masks, and is told whose turn it is.
+Act = Callable[[Any, Any, Callable[[], Any], str], Any]
+Play = Callable[[Any, Act, range], None]  # takes the environment, the agent and the seeds
 
 
 def player_for(env: Any, agent: Any, in_batches: bool) -> Play:
@@ -42,54 +44,52 @@ def player_for(env: Any, agent: Any, in_batches: bool) -> Play:
     )
 
 
-class _Agent:
-    """A model, or a function `policy(observation, info)`, with its memory through one round."""
+class Agents:
+    """An `Act` for one round: a model or a function `policy(observation, info)`, or one of those per name."""
 
     def __init__(self, agent: Any, rows: int) -> None:
         self._agent = agent
-        self._predict = PredictAdapter(agent.predict) if hasattr(agent, "predict") else None
-        self._is_hybrid = isinstance(getattr(agent, "action_space", None), gym.spaces.Tuple)
-        self._state = None
-        self._starts = np.ones(rows, dtype=bool)
+        self._rows = rows
+        self._callers: dict[str, Caller] = {}  # each keeps its own memory
 
-    def __call__(self, observation: Any, info: Any, masks: Callable[[], Any]) -> Any:
-        if self._predict is None:
-            return self._agent(observation, info)
-        action, self._state = self._predict(self._agent, observation, masks, self._state, self._starts)
-        self._starts = np.zeros_like(self._starts)
-        if self._is_hybrid:
-            require_pair(action)
-        return action
+    def __call__(self, observation: Any, info: Any, masks: Callable[[], Any], name: str) -> Any:
+        agent = self._agent[name] if isinstance(self._agent, Mapping) else self._agent
+        if not hasattr(agent, "predict"):
+            return agent(observation, info)
+        if name not in self._callers:
+            is_hybrid = isinstance(getattr(agent, "action_space", None), gym.spaces.Tuple)
+            self._callers[name] = Caller(agent, is_hybrid)
+        takes_dicts = isinstance(getattr(agent, "observation_space", None), gym.spaces.Dict)
+        if name and isinstance(observation, dict) and not takes_dicts:  # PettingZoo's, with its mask
+            observation = observation["observation"]
+        return self._callers[name](observation, self._rows, masks)
 
 
-def _play_single(env: Any, agent: Any, seeds: range, in_batches: bool) -> None:
-    act = _Agent(agent, 1)
+def _play_single(env: Any, act: Act, seeds: range, in_batches: bool) -> None:
     masks = env.get_wrapper_attr("action_masks")
     observation, info = env.reset(seed=seeds.start)
     terminated = truncated = False
     while not (terminated or truncated):
         if in_batches:
-            (action,) = act(observation[None], info, lambda: masks()[None])
+            (action,) = act(observation[None], info, lambda: masks()[None], "")
         else:
-            action = act(observation, info, masks)
+            action = act(observation, info, masks, "")
         observation, _, terminated, truncated, info = env.step(action)
 
 
-def _play_vec_env(env: Any, agent: Any, seeds: range) -> None:
+def _play_vec_env(env: Any, act: Act, seeds: range) -> None:
     """Step a `VecEnv` of Stable-Baselines3, which restarts its episodes by itself."""
-    act = _Agent(agent, env.num_envs)
     running = np.arange(env.num_envs) < len(seeds)
     env.seed(seeds.start)
     observations = env.reset()
     infos = env.unwrapped.reset_infos
     while running.any():
-        actions = act(observations, infos, lambda: np.array(env.env_method("action_masks")))
+        actions = act(observations, infos, lambda: np.array(env.env_method("action_masks")), "")
         observations, _, ended, infos = env.step(actions)
         running &= ~ended
 
 
-def _play_vector_env(env: Any, agent: Any, seeds: range) -> None:
-    act = _Agent(agent, env.num_envs)
+def _play_vector_env(env: Any, act: Act, seeds: range) -> None:
     masks = _vector_masks(env)
     # Gymnasium 1.1 shares the metadata between environments, so the attribute is the one to trust.
     mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
@@ -97,7 +97,7 @@ def _play_vector_env(env: Any, agent: Any, seeds: range) -> None:
     running = np.arange(env.num_envs) < len(seeds)
     observations, infos = env.reset(seed=seeds.start)
     while running.any():
-        observations, _, terminated, truncated, infos = env.step(act(observations, infos, masks))
+        observations, _, terminated, truncated, infos = env.step(act(observations, infos, masks, ""))
         ended = np.asarray(terminated) | np.asarray(truncated)
         running &= ~ended
         if resets_by_hand and ended.any() and running.any():
@@ -120,24 +120,14 @@ def _after_reset(infos: Any, fresh: Any, ended: BoolArray) -> Any:
     return infos | {key: np.where(ended, fresh[key].T, infos[key].T).T for key in arrays}
 
 
-def _play_turns(env: Any, agent: Any, seeds: range) -> None:
-    """Step our PettingZoo environment, with one policy for all of its agents or a mapping with one each."""
-    policies = agent if isinstance(agent, Mapping) else dict.fromkeys(env.possible_agents, agent)
-    actors = {name: _Agent(policy, 1) for name, policy in policies.items()}
+def _play_turns(env: Any, act: Act, seeds: range) -> None:
+    """Step our PettingZoo environment."""
     env.reset(seed=seeds.start)
     for name in env.agent_iter():
         observation, _, terminated, truncated, info = env.last()
         if terminated or truncated:
             return
-        masks = partial(_turn_mask, observation, info)
-        if isinstance(observation, dict) and not _takes_dicts(policies[name]):
-            observation = observation["observation"]
-        env.step(actors[name](observation, info, masks))
-
-
-def _takes_dicts(policy: Any) -> bool:
-    is_function = not hasattr(policy, "predict")
-    return is_function or isinstance(getattr(policy, "observation_space", None), gym.spaces.Dict)
+        env.step(act(observation, info, partial(_turn_mask, observation, info), name))
 
 
 def _turn_mask(observation: Any, info: Any) -> BoolArray:

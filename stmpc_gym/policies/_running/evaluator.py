@@ -4,22 +4,20 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from stmpc_gym._catalog.policies import listing_of
 from stmpc_gym._catalog.seeds import chunks
-from stmpc_gym._support.tables import format_number
-from stmpc_gym._support.threads import cores
-from stmpc_gym._support.types import BoolArray, Observation
-from stmpc_gym.policies._base import Policy
-from stmpc_gym.policies._running.actors import Actor, PolicyActor
-from stmpc_gym.policies._schedules import Periodic
-from stmpc_gym.simulation import Simulator, Totals, Trace, mode_of
+from stmpc_gym._support.threads import cores, thread_map
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym.policies._base import BasePolicy
+from stmpc_gym.policies._running.actors import Actor
+from stmpc_gym.policies._running.setting import Setting
+from stmpc_gym.simulation import Progress, Simulator, Totals, Trace, unwatched
 
-Progress = Callable[[int], object]  # is called with the slots that have passed since, in all episodes
 SMALLEST_BATCH = 8  # for a thread. Stepping fewer episodes is mostly Python, so threads would queue up
 _LARGEST_BATCH = 256  # that is stepped
 _OBSERVED = 1_000_000  # numbers per step
@@ -27,18 +25,40 @@ _LOOP_SLOTS = 5_000_000  # per compiled batch, so that all cores have work to th
 _ROUNDING = 1e-4  # a share of the cost. A neural network's last bits depend on the size of its batch
 
 
+@dataclass(frozen=True)
+class Evaluation:
+    """What a policy's episodes came to."""
+
+    totals: Totals
+    chose_inputs: bool = False  # whether its actions came with their inputs
+    repeats: bool = True  # false if an episode cost something else when it was run again
+
+    @property
+    def cost(self) -> FloatArray:
+        return self.totals.cost
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        totals = Totals.join([part.totals for part in parts])
+        return cls(totals, any(part.chose_inputs for part in parts), all(part.repeats for part in parts))
+
+
+def costs_agree(first: Totals, again: Totals) -> bool:
+    """Whether episodes that were run `again` have cost what they did at first."""
+    return np.allclose(again.cost, first.cost[: len(again.cost)], rtol=_ROUNDING, atol=0)
+
+
 class Evaluator(ABC):
-    """Runs one policy on one scenario: from seeds to each episode's totals."""
+    """Runs one policy in one setting: from seeds to each episode's totals."""
 
     thread_safe = False  # whether several batches may run at once
-    is_foreign = False  # whether it runs a model or a function, for which `control=` and `shield=` are meant
-    schedule: Periodic | None = None  # the periodic schedule that it keeps to, if it keeps to one
-    doubts: Sequence[str] = ()  # what had to be assumed about a model's wrappers
 
-    def __init__(self, policy: Policy, simulator: Simulator) -> None:
-        self.policy = policy  # for a model or a function, it holds only the gains and the description
-        self.simulator = simulator
-        self.scenario = simulator.scenario
+    def __init__(self, setting: Setting, policy: BasePolicy | None) -> None:
+        """`policy` is None for a model or a function."""
+        self.setting = setting
+        self.scenario = setting.scenario
+        self.policy = policy
+        self.description = policy.description if policy else ""
         self.listing = listing_of(policy)
 
     @abstractmethod
@@ -46,136 +66,82 @@ class Evaluator(ABC):
         """Split seeds into batches for `run`."""
 
     @abstractmethod
-    def run(self, seeds: range, progress: Progress, repeat: range | None = None) -> Totals:
-        """Run one batch of episodes.
-
-        The last batch is told the first as `repeat`. Code that we do not know then runs its start again.
-        """
+    def run(self, seeds: range, progress: Progress = unwatched, recheck: bool = False) -> Evaluation:
+        """Run one batch of episodes. With `recheck`, code that we do not know then runs the first again."""
 
     @abstractmethod
-    def trace(self, seed: int, progress: Progress) -> tuple[Trace, bool]:
+    def trace(self, seed: int, progress: Progress = unwatched) -> tuple[Trace, bool]:
         """Record one episode. Also returns whether the actions came with their inputs."""
 
     @abstractmethod
-    def predictor(self, first_seed: int) -> tuple[Simulator, "Predictor"]:
-        """Prepare to step one batch of episodes elsewhere, as the runtime does."""
+    def actor(self, first_seed: int) -> tuple[Simulator, Actor]:
+        """Prepare to step one batch of episodes, here or in the runtime."""
 
     def prepare(self) -> None:
         """Get ready in a worker process. It raises if the user's objects have not survived the way there."""
         return
 
-    def assumptions(self, totals: Totals | None = None, chose_inputs: bool = False) -> list[str]:
-        """List what had to be assumed. Each completes the sentence "The policy is ..."."""
-        if totals is not None:
-            chose_inputs = bool(totals.chose_inputs.any())
-        about_gains = [] if chose_inputs else [self.policy.assumption]
-        about_drift = [] if totals is None else [_drift(totals)]
-        return [each for each in (*about_gains, *self.doubts, *about_drift) if each]
+    def evaluate(self, seeds: range) -> Evaluation:
+        """Run any number of episodes, on all cores if the policy allows it."""
+        mapped = thread_map if self.thread_safe else map
+        return Evaluation.join(list(mapped(self.run, self.batches(seeds))))
 
-
-def _drift(totals: Totals) -> str:
-    """Describe an episode that cost something else when it was run again, if there is one."""
-    before = totals.cost[: len(totals.cost_again)]
-    changed = np.flatnonzero(np.abs(totals.cost_again - before) > _ROUNDING * before)
-    if not changed.size:
-        return ""
-    first, again = (format_number(costs[changed[0]]) for costs in (before, totals.cost_again))
-    return (
-        f"assumed to draw random numbers, since an episode that cost {first} cost {again} when it was run "
-        "again; if it draws none, then it or a wrapper went on adapting while it was scored, and must be "
-        "frozen"
-    )
-
-
-def completed(totals: Totals, chose_inputs: bool, again: Totals | None = None) -> Totals:
-    """Fill in what only an evaluator knows. `again` is a second run of the first episodes."""
-    return replace(
-        totals,
-        chose_inputs=np.full(len(totals.diverged), chose_inputs),
-        cost_again=np.zeros(0) if again is None else again.cost,
-    )
-
-
-class Predictor:
-    """The function that `Simulator.play` steps by. It carries a policy's memory through one batch."""
-
-    def __init__(self, actor: Actor, policy: Policy) -> None:
-        self._actor = actor
-        self._policy = policy
-        self._state = None
-        self._is_first = True
-        self.returned_inputs = False
-
-    def __call__(self, observations: Observation, running: BoolArray) -> Any:
-        starts = running & self._is_first
-        actions, self._state = self._actor.act(self._policy, observations, running, self._state, starts)
-        self._is_first = False
-        self.returned_inputs = self.returned_inputs or mode_of(actions) != "wait"
-        return actions
+    def costs(self, seeds: range) -> FloatArray:
+        return self.evaluate(seeds).cost
 
 
 class SteppedEvaluator(Evaluator):
-    """Asks an actor for every decision. If it `may_drift`, its first episode is run again at the end."""
+    """Asks an actor for every decision. `new_actor` makes one from the first seed of its batch."""
 
-    def __init__(self, policy: Policy, simulator: Simulator, actor: Actor, may_drift: bool = False) -> None:
-        super().__init__(policy, simulator)
-        self._actor = actor
-        self._may_drift = may_drift
-        self.thread_safe = _is_thread_safe(policy)
+    def __init__(
+        self,
+        setting: Setting,
+        policy: BasePolicy | None,
+        new_actor: Callable[[int], Actor],
+        simulator: Simulator,
+    ) -> None:
+        super().__init__(setting, policy)
+        self._new_actor = new_actor
+        self._simulator = simulator
+        if policy and not policy.control.inputs:  # a promise does not cover another policy's inputs
+            self.thread_safe = self.listing.thread_safe or bool(policy.thread_safe)
 
     def batches(self, seeds: range) -> list[range]:
         # They are the same on any machine, since a policy's random numbers may depend on them.
-        size = max(1, min(_LARGEST_BATCH, _OBSERVED // self.simulator.layout.size))
+        size = max(1, min(_LARGEST_BATCH, _OBSERVED // self._simulator.layout.size))
         if self.thread_safe and len(seeds) >= 2 * SMALLEST_BATCH:
             size = min(size, math.ceil(len(seeds) / 2))
         return chunks(seeds, size)
 
-    def run(self, seeds: range, progress: Progress, repeat: range | None = None) -> Totals:
-        simulator, predict = self.predictor(seeds.start)
-        totals = simulator.play(predict, seeds, 0, progress).totals()
-        again = None
-        if repeat and self._may_drift:
-            again = self.run(repeat[:1], lambda slots: None)
-        return completed(totals, self._chose_inputs(predict), again)
+    def run(self, seeds: range, progress: Progress = unwatched, recheck: bool = False) -> Evaluation:
+        simulator, actor = self.actor(seeds.start)
+        totals = simulator.play(actor, seeds, 0, progress).totals()
+        repeats = True
+        if recheck and self.policy is None and not self.listing.repeatable:
+            repeats = costs_agree(totals, self.run(seeds[:1]).totals)
+        return Evaluation(totals, actor.chose_inputs, repeats)
 
-    def trace(self, seed: int, progress: Progress) -> tuple[Trace, bool]:
-        simulator, predict = self.predictor(seed)
-        batch = simulator.play(predict, range(seed, seed + 1), self.scenario.horizon, progress)
-        return batch.trace(), self._chose_inputs(predict)
+    def trace(self, seed: int, progress: Progress = unwatched) -> tuple[Trace, bool]:
+        simulator, actor = self.actor(seed)
+        batch = simulator.play(actor, range(seed, seed + 1), self.scenario.horizon, progress)
+        return batch.trace(), actor.chose_inputs
 
-    def predictor(self, first_seed: int) -> tuple[Simulator, Predictor]:
-        seeded = self.policy.for_episodes(first_seed)
-        simulator = self.simulator
-        if seeded is not self.policy and simulator.control.inputs:  # the seeded copy supplies the inputs too
+    def actor(self, first_seed: int) -> tuple[Simulator, Actor]:
+        actor = self._new_actor(first_seed)
+        simulator = self._simulator
+        if actor.law and actor.law.inputs:
             simulator = copy.copy(simulator)
-            simulator.control = replace(seeded._law, believed=simulator.control.believed)
-        return simulator, Predictor(self._actor, seeded)
-
-    def _chose_inputs(self, predict: Predictor) -> bool:
-        """Whether inputs were held that its control law does not stand for."""
-        return predict.returned_inputs and not self.simulator.control.inputs
-
-
-def _is_thread_safe(policy: Policy) -> bool:
-    """A class's promise covers neither a method that was replaced on the object, nor another's inputs."""
-    has_replaced_methods = any(callable(getattr(type(policy), name, None)) for name in vars(policy))
-    borrows_inputs = getattr(policy.control, "inputs", None) is not None
-    return bool(policy.thread_safe) and not has_replaced_methods and not borrows_inputs
+            simulator.control = replace(actor.law, believed=simulator.control.believed)
+        return simulator, actor
 
 
 class CompiledEvaluator(SteppedEvaluator):
     """Runs whole episodes inside the kernel, by the simulator's table or rule. Only a trace is stepped."""
-
-    def __init__(self, policy: Policy, simulator: Simulator) -> None:
-        super().__init__(policy, simulator, PolicyActor(policy))
-        self.thread_safe = True  # no Python code decides
-        self.listing = self.listing._replace(repeatable=True, decides_by="table")
-        self.schedule = policy if isinstance(policy, Periodic) else None
 
     def batches(self, seeds: range) -> list[range]:
         most = _LOOP_SLOTS // (self.scenario.horizon * len(self.scenario.loops))
         per_core = math.ceil(len(seeds) / cores())
         return chunks(seeds, max(1, min(per_core, most)))
 
-    def run(self, seeds: range, progress: Progress, repeat: range | None = None) -> Totals:
-        return completed(self.simulator.roll_out(seeds, progress), chose_inputs=False)
+    def run(self, seeds: range, progress: Progress = unwatched, recheck: bool = False) -> Evaluation:
+        return Evaluation(self._simulator.roll_out(seeds, progress))

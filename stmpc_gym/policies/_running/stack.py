@@ -1,59 +1,45 @@
 """The user's environment with all its layers, down to ours. The inner ones may live in other processes."""
 
-import gc
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import Any, NamedTuple
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
-import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from stmpc_gym._support.errors import InputError, shown
-from stmpc_gym.design import ControlLaw
-from stmpc_gym.policies._running.wrappers import Wrapper, describe, hold_still, layers_of
+from stmpc_gym.policies._running.setting import Setting
+from stmpc_gym.policies._running.wrappers import (
+    Wrapper,
+    describe,
+    hold_still,
+    is_passive,
+    layers_of,
+    names_in,
+    observations_in,
+)
 from stmpc_gym.scenario import Scenario, other_episodes
-from stmpc_gym.simulation import PollingMode, PollingSimulator, Rule, Scores, Simulator
-
-_held_in_this_worker: dict[int, ExitStack] = {}  # by the id of the innermost environment
+from stmpc_gym.simulation import Scores
 
 
-class Setting(NamedTuple):
-    """How an innermost environment was made."""
-
-    scenario: Scenario
-    control: ControlLaw
-    shield: bool
-    action: str
-    features: bool
-    polling: PollingMode | None = None  # None where slots are booked
-
-    def simulator(self, rule: Rule | None = None) -> Simulator:
-        if self.polling is None:
-            return Simulator(self.scenario, self.control, shield=self.shield)
-        if self.shield:
-            raise InputError("the shield makes sense only where slots are booked, and this policy polls.")
-        return PollingSimulator(self.scenario, self.control, self.polling, rule)
-
-
-class ClosedError(InputError):
-    """The environment's worker processes are gone."""
+def holds_ours(env: Any) -> bool:
+    """Whether this is one of our environments, in any wrappers and any process."""
+    layers = list(layers_of(env))
+    if remote := _with_workers(layers):
+        return all(_call_in_workers(remote, "has_wrapper_attr", "_stmpc_setting"))
+    return any(map(_is_ours, layers))
 
 
 class EnvStack:
     def __init__(self, env: Any) -> None:
-        self.env = env
-        self.layers = list(layers_of(env))
-        self._ours = [layer for layer in self.layers if hasattr(type(layer), "_stmpc_setting")]
-        with_workers = [layer for layer in self.layers if vars(layer).keys() & {"remotes", "parent_pipes"}]
-        self._remote: Any = with_workers[0] if with_workers else None
-        if self._remote is not None and self._remote.closed:
-            raise ClosedError(f"its {type(self._remote).__name__} is closed.")
-        if not self._ends_in_ours():
+        if not holds_ours(env):
             raise InputError(
                 f"make_env returned {shown(env)}, which is none of this package's environments, nor a "
                 "wrapper of one."
             )
+        self.env = env
+        self._layers = list(layers_of(env))
+        self._ours = list(filter(_is_ours, self._layers))
+        self._remote = _with_workers(self._layers)
 
     def settings(self) -> list[Setting]:
         """Get the setting of each innermost environment."""
@@ -64,7 +50,7 @@ class EnvStack:
         for other in others:
             if other.polling != first.polling:
                 raise InputError("its environments are different kinds of network. Make them all alike.")
-            if other.shield != first.shield or not other.control.has_gains_of(first.control):
+            if not first.has_rules_of(other):
                 raise InputError("its environments differ in control or shield. Give them all the same.")
         return first
 
@@ -79,62 +65,90 @@ class EnvStack:
                 )
 
     def wrappers(self) -> list[Wrapper]:
-        """Describe the wrappers that the user has added, in all processes."""
-        found = describe(self.layers)
-        if self._remote is not None:
-            for in_worker in self._call("_stmpc_apply", _describe_in_worker):
-                found += in_worker
-        return found
+        """Describe the wrappers that an agent may need, in all processes."""
+        wrappers = describe(self._layers)
+        for name in self._names_in_workers():
+            if name == "NormalizeObservation":
+                observed = sum(
+                    observations_in(each) or 0 for each in self._call("get_wrapper_attr", "obs_rms")
+                )
+                wrappers.append(Wrapper(name, True, observed, any(self._updating_in_workers())))
+            elif not is_passive(name):
+                wrappers.append(Wrapper(name, transforms=True))  # for all that we can tell
+        return wrappers
+
+    def needed_wrappers(self) -> list[Wrapper]:
+        """List those that we cannot apply to our own batches, as we can a VecNormalize."""
+        return [wrapper for wrapper in self.wrappers() if not wrapper.is_vec_normalize]
 
     def scores(self) -> list[Scores]:
         return self._call("_stmpc_scores")
 
     @contextmanager
     def borrowed(self, setting: Setting, agent: object, traced: bool, whole_episodes: bool) -> Iterator[None]:
-        """Run other episodes through the very same wrappers, and then leave all as it was.
+        """Run other episodes through the very same wrappers, and then leave all in this process as it was.
 
         With `whole_episodes`, what would cut a training episode short is lifted meanwhile.
         """
         left_alone = [agent, self._remote, *self._ours]
-        wrappers = [layer for layer in self.layers if not any(layer is other for other in left_alone)]
+        wrappers = [layer for layer in self._layers if not any(layer is other for other in left_alone)]
         with ExitStack() as restore:
             restore.enter_context(hold_still(wrappers, left_alone, whole_episodes))
-            if self._remote is not None:
-                restore.callback(self._call, "_stmpc_apply", _release_in_worker)
-                self._call("_stmpc_apply", partial(_hold_in_worker, whole_episodes))
+            restore.enter_context(self._frozen_in_workers())
             restore.callback(self._call, "_stmpc_return")
             self._call("_stmpc_lend", setting, traced, whole_episodes)
             yield
             if self._remote is not None:  # or a worker would take our last episode's end for the user's
                 self._remote.reset()
 
-    def _ends_in_ours(self) -> bool:
-        if self._remote is None:
-            return bool(self._ours)
-        return all(self._call("has_wrapper_attr", "_stmpc_setting"))
+    @contextmanager
+    def _frozen_in_workers(self) -> Iterator[None]:
+        """Freeze Gymnasium's running statistics in the workers. A call reaches only the outermost switch."""
+        normalisers = [name for name in self._names_in_workers() if name.startswith("Normalize")]
+        if len(normalisers) > 1:
+            raise InputError(
+                f"its workers have {' and '.join(normalisers)}, which cannot both be frozen from outside. "
+                "Score it with WithEnv, in an environment without workers that has the trained obs_rms."
+            )
+        was_updating = bool(normalisers) and any(self._updating_in_workers())
+        if was_updating:
+            self._call("set_wrapper_attr", "update_running_mean", False)
+        try:
+            yield
+        finally:
+            if was_updating:
+                self._call("set_wrapper_attr", "update_running_mean", True)
+
+    def _updating_in_workers(self) -> list[bool]:
+        return self._call("get_wrapper_attr", "update_running_mean")
+
+    def _names_in_workers(self) -> list[str]:
+        """A worker only passes calls down to its environment, so its wrappers are known by name alone."""
+        printed = [] if self._remote is None else self._call("__str__")
+        return list(dict.fromkeys(name for each in printed for name in names_in(each)))
 
     def _call(self, name: str, *arguments: Any) -> list[Any]:
-        """Call a method of each innermost environment."""
+        """Call a method of each innermost environment, or in each worker."""
         if self._remote is None:
             return [getattr(env, name)(*arguments) for env in self._ours]
-        if isinstance(self._remote, VectorEnv):
-            return list(self._remote.call(name, *arguments))  # type: ignore[attr-defined]
-        return list(self._remote.env_method(name, *arguments))
+        return _call_in_workers(self._remote, name, *arguments)
 
 
-def _wrappers_around(env: object) -> list[Any]:
-    """Find a worker's wrappers. A worker only passes calls down, and nothing points back up."""
-    wrappers = (each for each in gc.get_objects() if issubclass(type(each), gym.Wrapper))
-    return [each for each in wrappers if any(layer is env for layer in layers_of(each))]
+def _is_ours(layer: object) -> bool:
+    return hasattr(type(layer), "_stmpc_setting")
 
 
-def _describe_in_worker(env: object) -> list[Wrapper]:
-    return describe(_wrappers_around(env))
+def _with_workers(layers: list[Any]) -> Any:
+    """Find the layer whose environments live in worker processes, if there is one."""
+    return next((layer for layer in layers if vars(layer).keys() & {"remotes", "parent_pipes"}), None)
 
 
-def _hold_in_worker(whole_episodes: bool, env: object) -> None:
-    _held_in_this_worker[id(env)] = hold_still(_wrappers_around(env), [env], whole_episodes)
-
-
-def _release_in_worker(env: object) -> None:
-    _held_in_this_worker.pop(id(env), ExitStack()).close()
+def _call_in_workers(remote: Any, name: str, *arguments: Any) -> list[Any]:
+    call = remote.call if isinstance(remote, VectorEnv) else remote.env_method  # type: ignore[attr-defined]
+    if not remote.closed:
+        with suppress(OSError, EOFError):
+            return list(call(name, *arguments))
+    raise InputError(
+        f"its {type(remote).__name__} is closed, and its wrappers are gone with it. Make that environment "
+        'anew, with its wrappers, and score the agent there: {"mine": WithEnv(model, lambda: env)}'
+    )

@@ -1,9 +1,9 @@
 """The wrappers around one of our environments: what they are, and how they are held still for scoring."""
 
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from functools import cache
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -32,12 +32,24 @@ _SWITCHES: dict[tuple[str, str], dict[str, object]] = {
 }
 
 
+# The libraries' layers that change nothing of what an agent sees or does.
+_PASSIVE = {
+    *("DummyVecEnv", "SubprocVecEnv", "SyncVectorEnv", "AsyncVectorEnv"),
+    *("OrderEnforcing", "OrderEnforcingWrapper", "PassiveEnvChecker", "VecCheckNan", "TimeLimit"),
+    *("Monitor", "VecMonitor", "RecordEpisodeStatistics", "RecordVideo", "VecVideoRecorder"),
+    *("NormalizeReward", "TransformReward", "ClipReward"),
+}
+_LIBRARIES = "gymnasium.", "stable_baselines3.", "pettingzoo."
+
+
 class Wrapper(NamedTuple):
-    """What is known of a wrapper that the user has added. It may live in another process."""
+    """What is known of a wrapper that an agent may need. It may live in another process."""
 
     name: str
-    transforms: bool  # whether its base class says that it changes observations or actions
-    observed: float | None  # how many observations its running statistics have seen, if it has any
+    transforms: bool = False  # whether its base class says that it changes observations or actions
+    observed: float | None = None  # how many observations its running statistics have seen, if it has any
+    is_updating: bool = False  # whether those go on learning
+    is_vec_normalize: bool = False
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -60,29 +72,34 @@ def layers_of(env: Any) -> Iterator[Any]:
 
 
 def describe(layers: Sequence[Any]) -> list[Wrapper]:
-    """Describe those of the layers that the user has added."""
-    automatic = _automatic_layers(_VEC_ENV in sys.modules)
-    added = [layer for layer in layers if type(layer) not in automatic and not _is_ours(layer)]
-    return [Wrapper(type(each).__name__, isinstance(each, _TRANSFORMS), _observed(each)) for each in added]
+    """Describe those of the layers that an agent may need."""
+    wrappers = []
+    for layer in layers:
+        name, module = type(layer).__name__, type(layer).__module__
+        if not (module.startswith("stmpc_gym.") or (module.startswith(_LIBRARIES) and name in _PASSIVE)):
+            is_updating = vars(layer).get("training", getattr(layer, "update_running_mean", True))
+            observed = observations_in(vars(layer).get("obs_rms"))
+            wrappers.append(
+                Wrapper(
+                    name, isinstance(layer, _TRANSFORMS), observed, bool(is_updating), is_vec_normalize(layer)
+                )
+            )
+    return wrappers
 
 
-@cache
-def _automatic_layers(with_stable_baselines: bool) -> set[type]:
-    """Ask the libraries what they put around an environment when the user asks for no wrapper."""
-    env: Any = gym.make("CartPole-v1", max_episode_steps=-1)
-    if with_stable_baselines:
-        from stable_baselines3.common.env_util import make_vec_env
-
-        env = make_vec_env(lambda single=env: single, seed=0)
-    return {type(layer) for layer in layers_of(env)}
+def names_in(printed: str) -> list[str]:
+    """List the wrappers in what Gymnasium prints of an environment: <Outer<Inner<NetworkEnv<id>>>>."""
+    names = re.findall(r"<(\w+)", printed)
+    ours = [place for place, name in enumerate(names) if name in ("NetworkEnv", "PollingEnv")]
+    return names[: ours[0]] if ours else [printed]
 
 
-def _is_ours(layer: object) -> bool:
-    return type(layer).__module__.startswith("stmpc_gym.")
+def is_passive(name: str) -> bool:
+    return name in _PASSIVE
 
 
-def _observed(layer: Any) -> float | None:
-    statistics = vars(layer).get("obs_rms")
+def observations_in(statistics: Any) -> float | None:
+    """Count what running statistics, or a dict of them, have seen. None if they are none."""
     parts = statistics.values() if isinstance(statistics, dict) else [statistics]
     return min((float(np.min(part.count)) for part in parts if _is_running_mean(part)), default=None)
 
