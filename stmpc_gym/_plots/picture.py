@@ -67,15 +67,15 @@ class Dot(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """In one panel, a policy's cost over the periodic schedule's, on one task or at one budget."""
+    """In one panel, a policy's cost over the periodic schedule's at one budget."""
 
     ratio: float
     interval: Interval
-    parts: Sequence[float]  # the same for each training seed, or for each network
+    parts: Sequence[float]  # the same for each network
 
 
 class Standing(NamedTuple):
-    """One policy in the challenge. Its last panel has its score."""
+    """One policy in the challenge. It has a panel for each budget."""
 
     name: str
     track: str

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
+from textwrap import wrap
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -178,14 +179,17 @@ def learning_curve(
 
 
 def challenge_figure(
-    title: str, headings: Sequence[str], standings: Sequence[Standing], reference: str, part: str
+    title: str, headings: Sequence[str], standings: Sequence[Standing], reference: str
 ) -> Figure:
     """A panel per heading, a row per policy, and a colour and a marker per track.
 
-    `reference` is what the costs are divided by, and `part` is what each small tick stands for.
+    `reference` is what the costs are divided by. Each small tick stands for a network.
     """
-    width = 2.6 + max(1.4 * len(headings), 5)
-    figure = new_figure(width, 1.3 + 0.24 * len(standings) + 0.25 * bool(title))
+    # Two entries may differ only in the end of their settings, so a long name is wrapped, and never cut.
+    names = [wrap(each.name, 32) for each in standings]
+    row_height = 0.08 + 0.16 * max(map(len, names))
+    width = 2.9 + max(1.4 * len(headings), 5)
+    figure = new_figure(width, 1.3 + row_height * len(standings) + 0.25 * bool(title))
     all_axes = figure.subplots(1, len(headings), sharey=True, squeeze=False)[0]
     for place, (axes, heading) in enumerate(zip(all_axes, headings, strict=True)):
         panels = [standing.panels[place] for standing in standings]
@@ -198,15 +202,15 @@ def challenge_figure(
         axes.set_xticks([0.5, 0.7, 1, 1.5, 2.5], ["0.5", "0.7", "1", "1.5", "2.5"], fontsize=8)
         axes.minorticks_off()
         axes.tick_params(axis="y", length=0)
-        axes.set_title(heading, fontsize=10, fontweight="bold" if heading == "score" else "normal")
+        axes.set_title(heading, fontsize=10)
 
     first = all_axes[0]
-    first.set_yticks(range(len(standings)), [plain(each.name, 24) for each in standings], fontsize=9)
+    first.set_yticks(range(len(standings)), ["\n".join(map(plain, lines)) for lines in names], fontsize=9)
     first.set_ylim(len(standings) - 0.4, -0.6)
     for track in dict.fromkeys(each.track for each in standings):
         first.plot([], [], _TRACKS[track][1], color=_TRACKS[track][0], markersize=4, label=track)
     if any(len(each.panels[0].parts) > 1 for each in standings):
-        first.plot([], [], "|", color=GREY, markersize=9, label=part)
+        first.plot([], [], "|", color=GREY, markersize=9, label="a network")
     figure.legend(
         loc="outside upper right" if title else "outside upper center", ncols=4, frameon=False, fontsize=9
     )

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from stmpc_gym._support.tables import Table, as_csv, format_number, with_interval
+from stmpc_gym.benchmark._flags import sign_of
 
-FORMAT_VERSION = 1  # of reports, sweeps and suites
+FORMAT_VERSION = 2  # of reports, sweeps and suites
 
 
 class Column(NamedTuple):
@@ -16,7 +17,7 @@ class Column(NamedTuple):
     ends: str | Callable[[Any], Any] = ""  # the same for its 95 % interval, if it has one
     show: Callable[[Any], str] = format_number  # how a number without an interval is printed
     sign: str = ""  # "+" for a difference
-    flagged: bool = False  # whether it is printed with the signs for divergence and for a caveat
+    flagged: bool = False  # whether it is printed with the sign for the row's flags
     optional: bool = False  # whether it is left out if it is empty or 0 in every row
 
     def of(self, row: Any) -> Any:
@@ -28,11 +29,7 @@ class Column(NamedTuple):
         if isinstance(value, str):
             return value
         cell = with_interval(value, _get(self.ends, row), self.sign) if self.ends else self.show(value)
-        if self.flagged and row.diverged:
-            return f"! {cell}"
-        if self.flagged and row.caveat:
-            return f"? {cell}"
-        return cell
+        return sign_of(row.flags) + cell if self.flagged else cell
 
     def cells(self, row: Any) -> dict[str, Any]:
         """Give its cells of a CSV file, by their headers."""
@@ -41,6 +38,9 @@ class Column(NamedTuple):
             low, high = _get(self.ends, row) or (None, None)
             cells |= {f"{self.name}_low": low, f"{self.name}_high": high}
         return cells
+
+
+FLAGS = Column("flags", lambda row: " ".join(row.flags))
 
 
 def table_of(columns: Sequence[Column], rows: Sequence[Any], labels: int = 1) -> Table:

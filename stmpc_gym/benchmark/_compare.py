@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from typing import Any
 
-from stmpc_gym._catalog.ids import Task
 from stmpc_gym._catalog.policies import POLICIES
 from stmpc_gym._catalog.seeds import report_seed
 from stmpc_gym._support.errors import InputError, warn
@@ -14,13 +13,12 @@ from stmpc_gym._support.values import integer, text
 from stmpc_gym._support.workers import check_workers
 from stmpc_gym.benchmark._report import Report
 from stmpc_gym.benchmark._result import BOOKED, Result, kind_of, result_of
-from stmpc_gym.benchmark._running import Contender, contender, contenders, evaluate, notes_on_unused
+from stmpc_gym.benchmark._running import Contender, contenders, evaluate, notes_on_unused
 from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies, is_far_from_linear
-from stmpc_gym.benchmark._verdicts import arranging, is_long_run
+from stmpc_gym.benchmark._verdicts import is_long_run
 from stmpc_gym.design import loops_on_a_grid, lower_bound, tight_bound
-from stmpc_gym.policies import BestPeriodic, Overrides, SelfTriggeredMPC
-from stmpc_gym.scenario import Scenario, ScenarioLike, differing_keys, load_task
-from stmpc_gym.simulation import Totals
+from stmpc_gym.policies import Evaluation, Overrides, SelfTriggeredMPC
+from stmpc_gym.scenario import Scenario, ScenarioLike, differing_keys
 
 _Rows = dict[str, list[Contender]]  # by name, one contender per training seed
 _FAR_FROM_LINEAR = (
@@ -52,10 +50,11 @@ def compare(
         episodes: By default from 20 to 2,000, fewer for a larger scenario.
         seed: Of the first episode.
         baselines: Add the standard table to `policies`.
-        control: The gains for models and functions that do not name theirs, and for `periodic:T`,
-            `round-robin` and `random`. Other policies keep their own, and the report says so. By default
-            those models and functions get the gains of the id, if `scenario` is one of the challenge.
-        shield: Run those models and functions, and all policies with the MPC's gains, behind the shield.
+        control: Replaces the scenario's gains, for functions and for schedulers that are given by name or as
+            a class. It also applies to `periodic:T`, `round-robin`, `random`, and models that do not record
+            their gains. Other policies keep their own, and the report says so.
+        shield: Run those, and all policies with the MPC's gains, behind the shield. It needs the MPC's gains,
+            so they are then the default of `control`.
         jobs: The number of worker processes; -1 is one per core. By default the built-in policies use a
             thread per core.
         scheduler: The address of a Dask scheduler to run on.
@@ -70,28 +69,21 @@ def compare(
         >>> [round(result.cost, 1) for result in report.results]
         [3.8, 2.5]
     """
-    task = load_task(scenario)
-    scenario = task.scenario
+    scenario = Scenario.load(scenario)
     seeds = episode_seeds(scenario, episodes, seed)
     check_workers(jobs, scheduler)
     has_standard_table = policies is None or baselines
 
     with showing(progress), one_blas_thread():
         overrides = Overrides.of(scenario, control, shield)
-        rows, left_out = _rows(task, _named(policies), has_standard_table, overrides, len(seeds))
-        everyone = [each for row in rows.values() for each in row]
-        mpc = _reference_among(everyone)
-        if mpc is None:  # every row is measured against it
-            mpc = contender("mpc", "mpc", scenario)
-            everyone.append(mpc)
-        totals = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
+        rows, left_out = _rows(scenario, _named(policies), has_standard_table, overrides, len(seeds))
+        results, notes = _run(scenario, rows, seeds, jobs, scheduler)
         long_run = is_long_run(scenario)
         lower = lower_bound(scenario) if scenario.lower_bound_holds else None
         is_tighter = loops_on_a_grid(scenario) > 0 or lower is None  # or it would be the same bound again
         tight = tight_bound(scenario) if long_run and is_tighter else None
-        notes = _notes_on_arguments(totals) + _notes_on_variants(totals) + _notes_on_schedules(totals)
-        if has_standard_table:
-            notes += _notes_on_the_table(scenario)
+        if has_standard_table and is_far_from_linear(scenario):
+            notes.append(_FAR_FROM_LINEAR)
 
     return Report(
         scenario=scenario,
@@ -99,11 +91,38 @@ def compare(
         seed=seeds.start,
         lower_bound=lower,
         long_run=long_run,
-        results=_results(rows, totals, mpc),
+        results=results,
         tight_bound=tight,
         left_out=tuple(left_out),
         notes=tuple(notes),
     )
+
+
+def results_of(
+    scenario: Scenario,
+    policies: Mapping[str, Any],
+    seeds: range,
+    overrides: Overrides | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> tuple[Result, ...]:
+    """Do `compare`, without the bounds and the report around its results."""
+    with one_blas_thread():
+        rows, _ = _rows(scenario, dict(policies), False, overrides or Overrides(), len(seeds))
+        return _run(scenario, rows, seeds, jobs, scheduler)[0]
+
+
+def _run(
+    scenario: Scenario, rows: _Rows, seeds: range, jobs: int | None, scheduler: str | None
+) -> tuple[tuple[Result, ...], list[str]]:
+    """Run the rows. Returns their results, and the notes on how they were run."""
+    everyone = [each for row in rows.values() for each in row]
+    mpc = _reference_among(everyone)
+    if mpc is None:  # every row is measured against it
+        (mpc,) = contenders("mpc", "mpc", scenario)
+        everyone.append(mpc)
+    runs = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
+    return _results(rows, runs, mpc), _notes_on_arguments(runs) + _notes_on_variants(everyone)
 
 
 def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
@@ -131,24 +150,26 @@ def _named(policies: Any) -> dict[str, Any]:
 
 
 def _rows(
-    task: Task[Scenario], named: dict[str, Any], has_standard_table: bool, overrides: Overrides, episodes: int
+    scenario: Scenario, named: dict[str, Any], has_standard_table: bool, overrides: Overrides, episodes: int
 ) -> tuple[_Rows, list[str]]:
     """Build the rows. Also returns the names that the standard table leaves out as slow."""
     if not named and not has_standard_table:
         raise InputError("there is no policy to compare. Leave `policies` out for the standard table.")
     rows = {}
     for name, policy in named.items():
-        announce(task.scenario, [POLICIES["mpc"]], episodes)
+        announce(scenario, [POLICIES["mpc"]], episodes)
         with stage(f"building {name}"):
-            rows[name] = contenders(name, policy, task, overrides)
+            rows[name] = contenders(name, policy, scenario, overrides)
     if not has_standard_table:
         return rows, []
 
-    standard, left_out = default_policies(task.scenario, episodes)
+    standard, left_out = default_policies(scenario, episodes)
     if named:  # the arguments were meant for those, and the standard table stays as it is
         overrides = Overrides()
     added = {
-        name: contenders(name, each, task, overrides) for name, each in standard.items() if name not in rows
+        name: contenders(name, each, scenario, overrides)
+        for name, each in standard.items()
+        if name not in rows
     }
     return added | rows, [name for name in left_out if name not in rows]
 
@@ -157,41 +178,41 @@ def _reference_among(everyone: list[Contender]) -> Contender | None:
     """Find the paper's MPC, built for the very scenario that it runs on."""
     for each in everyone:
         policy = each.evaluator.policy
-        if type(policy) is SelfTriggeredMPC and policy.scenario == each.evaluator.scenario:
+        if type(policy) is SelfTriggeredMPC and policy.scenario.digest == each.evaluator.scenario.digest:
             return each
     return None
 
 
-def _results(rows: _Rows, totals: dict[Contender, Totals], mpc: Contender) -> tuple[Result, ...]:
-    baselines = [each for each in totals if each.evaluator.listing.baseline]
+def _results(rows: _Rows, runs: dict[Contender, Evaluation], mpc: Contender) -> tuple[Result, ...]:
+    baselines = [each for each in runs if each.evaluator.listing.baseline]
     results = []
     for row in rows.values():
         rivals = [
             each for each in baselines if kind_of(each.evaluator) in (BOOKED, kind_of(row[0].evaluator))
         ]
-        best = min(rivals, key=lambda each: totals[each].cost.mean())
-        against = None if row[0] in baselines else (best.name, totals[best].cost)
-        results.append(result_of(row, [totals[each] for each in row], totals[mpc].cost, against))
+        best = min(rivals, key=lambda each: runs[each].cost.mean())
+        against = None if row[0] in baselines else (best.name, runs[best].cost)
+        results.append(result_of(row, [runs[each] for each in row], runs[mpc].cost, against))
     return tuple(results)
 
 
-def _notes_on_arguments(totals: dict[Contender, Totals]) -> list[str]:
+def _notes_on_arguments(runs: dict[Contender, Evaluation]) -> list[str]:
     """Say which rows do not follow `control` or `shield`, and warn if that looks like a mistake."""
-    unused = {each: each.unused_arguments(bool(its.chose_inputs.any())) for each, its in totals.items()}
+    unused = {each: each.unused_arguments(its.chose_inputs) for each, its in runs.items()}
     notes = notes_on_unused((each.name, arguments) for each, arguments in unused.items())
     # Where the models and functions follow the arguments, they were meant for those, and a note will do.
-    foreign = [each for each in totals if each.evaluator.is_foreign]
+    foreign = [each for each in runs if each.evaluator.policy is None]
     if not foreign or any(unused[each] for each in foreign):
         for note in notes:
             warn(note)
     return notes
 
 
-def _notes_on_variants(totals: dict[Contender, Totals]) -> list[str]:
+def _notes_on_variants(everyone: list[Contender]) -> list[str]:
     """Say how the world differs from the scenario that each policy was built for."""
     names_by_keys: dict[str, list[str]] = {}
-    for name, evaluator, _ in totals:
-        believed = evaluator.simulator.control.model_in(evaluator.scenario)
+    for name, evaluator, _ in everyone:
+        believed = evaluator.setting.believed
         if keys := differing_keys(believed, evaluator.scenario):
             names_by_keys.setdefault(", ".join(keys), []).append(name)
     return [
@@ -199,26 +220,3 @@ def _notes_on_variants(totals: dict[Contender, Totals]) -> list[str]:
         f"{', '.join(dict.fromkeys(names))}."
         for keys, names in names_by_keys.items()
     ]
-
-
-def _notes_on_schedules(totals: dict[Contender, Totals]) -> list[str]:
-    """Say so if another periodic schedule beats `best-periodic`, which knows only the design model."""
-    schedules = [each for each in totals if each.evaluator.schedule]
-    schedules = [each for each in schedules if not each.evaluator.simulator.control.believed]
-    if not schedules or schedules[0].evaluator.scenario.periodic_cost_is_exact:
-        return []
-    cheapest = min(schedules, key=lambda each: totals[each].cost.mean())
-    notes = []
-    for each in schedules:
-        share = totals[cheapest].cost.mean() / totals[each].cost.mean() if totals[each].cost.any() else 1
-        if isinstance(each.evaluator.schedule, BestPeriodic) and share < 0.995:
-            notes.append(
-                f"Policy {each.name} is the best schedule only in the design model. Here {cheapest.name} "
-                f"costs {share:.2f} times as much."
-            )
-    return notes
-
-
-def _notes_on_the_table(scenario: Scenario) -> list[str]:
-    note = _FAR_FROM_LINEAR if is_far_from_linear(scenario) else arranging(scenario)
-    return [note] if note else []

@@ -1,12 +1,12 @@
 """The benchmark's report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from stmpc_gym._plots.picture import Bar
-from stmpc_gym._support.errors import one_of
+from stmpc_gym._support.errors import counted, one_of
 from stmpc_gym._support.tables import (
     Blocks,
     Table,
@@ -14,19 +14,18 @@ from stmpc_gym._support.tables import (
     percent,
     terminal_width,
 )
-from stmpc_gym.benchmark._columns import Column, constants, csv_of, table_of
-from stmpc_gym.benchmark._result import ANOTHER_KIND, Result
+from stmpc_gym.benchmark._columns import FLAGS, Column, constants, csv_of, table_of
+from stmpc_gym.benchmark._flags import DOUBTS, Flag, in_words, sign_of
+from stmpc_gym.benchmark._result import ANOTHER_KIND, LoopResult, Result
 from stmpc_gym.benchmark._statistics import Interval, mean_interval
 from stmpc_gym.benchmark._study import Study
+from stmpc_gym.benchmark._verdicts import tail_of
+from stmpc_gym.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PARTS = [Column("control", "control_cost"), Column("sampling", "sampling_cost")]
-_IGNORED = {
-    "loss.by_slot": "take a bad slot as soon as a good one",
-    "command_loss": "plan as if every command arrived",
-}
 _FIRST_TO_GO = [
     ("control", "sampling"),
     ("mean wait",),
@@ -50,7 +49,7 @@ class Report(Study):
         results: One per policy, in the order given.
         tight_bound: The numerical bound. It is worked out only for a long run.
         left_out: The policies of the standard table that would have been too slow.
-        notes: Which policies do not follow `control` or `shield`, and what `design.arrange` would save.
+        notes: Which policies do not follow `control` or `shield`, and which believe another scenario.
     """
 
     lower_bound: float | None
@@ -83,7 +82,7 @@ class Report(Study):
             *constants(lower_bound=self.lower_bound, scenario=scenario.name, horizon=scenario.horizon),
             *constants(episodes=self.episodes, seed=self.seed),
             Column("trips", optional=not scenario.uses("trip")),
-            *(Column(name, optional=True) for name in ("caveat", "assumption", "follows")),
+            FLAGS,
             *map(Column, ("network", "actuator") if self._polls else ()),
         ]
         return csv_of(columns, self.results)
@@ -147,31 +146,26 @@ class Report(Study):
         return blocks
 
     def _notes(self, ranked: list[Result]) -> Iterator[str]:
-        for result in ranked:
-            if result.assumption:
-                yield f"Policy {result.policy} is {result.assumption}."
-            if result.follows:
-                yield f"Policy {result.policy} follows {result.follows} here, which was cheaper in tuning."
-        for key, consequence in _IGNORED.items():
-            if blind := ", ".join(result.policy for result in ranked if key in result.ignores):
-                yield f"These ignore {key}, and {consequence}: {blind}."
+        flags = {result.policy: result.flags for result in ranked}
+        if any(Flag.OWN_GAINS in each for each in flags.values()):
+            yield "* has gains of its own, and not the scenario's."
+        yield from in_words(flags, apart_from={Flag.OWN_GAINS, *DOUBTS})
         if self._polls:
             yield ANOTHER_KIND
         yield from self.notes
-        for caveat in dict.fromkeys(result.caveat for result in ranked if result.caveat):
-            names = [result.policy for result in ranked if result.caveat == caveat]
+        doubts = {r.policy: "; ".join(doubts_about(r, self.scenario)) for r in ranked}
+        for doubt in filter(None, dict.fromkeys(doubts.values())):
+            names = [name for name in doubts if doubts[name] == doubt]
             means = "means" if len(names) > 1 else "mean"
-            yield f"? The {means} of {', '.join(names)} cannot be trusted: {caveat}."
-        if any(result.diverged for result in ranked):
-            yield "! Episodes diverged. The cost includes the charge for their remaining slots."
+            yield f"? The {means} of {', '.join(names)} cannot be trusted: {doubt}."
         bounds = {"the long-run lower bound": self.lower_bound, "the tight bound": self.tight_bound}
         known = [f"{name}, {format_number(bound)}" for name, bound in bounds.items() if bound]
         if known and self.long_run and any(result.network == "booked" for result in ranked):
             scope = " They hold only where slots are booked." if self._polls else ""
             yield f"Gaps are to {', and to '.join(known)}.{scope}"
         if self.left_out:
-            flags = " ".join(f"--policy {name}" for name in self.left_out)
-            yield f"Left out as slow on this scenario: {', '.join(self.left_out)}. Ask with {flags}."
+            options = " ".join(f"--policy {name}" for name in self.left_out)
+            yield f"Left out as slow on this scenario: {', '.join(self.left_out)}. Ask with {options}."
 
     def _main_table(self, ranked: list[Result]) -> Table:
         """Leave out the columns that are all zero or that repeat another, and then those that do not fit."""
@@ -199,7 +193,7 @@ class Report(Study):
         ]
         table = table_of(columns, ranked, labels=2 if self._polls else 1)
         # Long names and lists of twins can be wrapped, which makes room before any column has to go.
-        unbroken = min(max(len(result.policy) for result in self.results) + 1, 24)
+        unbroken = min(max(len(_marked(result)) for result in self.results) + 1, 24)
         wrappable = max(0, max(len(result.policy) for result in ranked) - unbroken)
         for spare in _FIRST_TO_GO:
             if table.width() - wrappable > min(terminal_width(), 80):
@@ -212,24 +206,63 @@ def _without_twins(ranked: list[Result]) -> list[Result]:
     twins: dict[object, list[Result]] = {}
     for r in ranked:
         is_baseline = r.vs_best_baseline is None
-        behaviour = r.episode_costs.tobytes(), r.control_cost, r.mean_interval, r.repaired, r.caveat, r.kind
+        behaviour = (
+            r.episode_costs.tobytes(),
+            r.control_cost,
+            r.mean_interval,
+            r.repaired,
+            sign_of(r.flags),
+            r.kind,
+        )
         twins.setdefault(behaviour if is_baseline else r.policy, []).append(r)
-    return [replace(same[0], policy=", ".join(r.policy for r in same)) for same in twins.values()]
+    return [replace(same[0], policy=", ".join(map(_marked, same))) for same in twins.values()]
+
+
+def _marked(result: Result) -> str:
+    return f"{result.policy}*" if Flag.OWN_GAINS in result.flags else result.policy
+
+
+def doubts_about(result: Result, scenario: Scenario) -> Iterator[str]:
+    """Word the flags that cast doubt on a result's mean, with its numbers."""
+    flags = result.flags
+    pairs = zip(result.loops, scenario.loops, strict=True)
+    unstable = some_loops([each for each, loop in pairs if each.unstable and not loop.trip])
+    episodes = result.episode_costs.size
+    if Flag.UNSTABLE in flags:
+        scope = "" if scenario.periodic_cost_is_exact else " in the design model"
+        yield (
+            f"{unstable} is not mean-square stable under its loss{scope}, so its true mean grows with the "
+            "horizon"
+        )
+    if Flag.MAYBE_UNSTABLE in flags:
+        yield (
+            f"{unstable} may not be mean-square stable under its loss, as a schedule with its mean wait is "
+            "not"
+        )
+    if Flag.RAN_AWAY in flags:
+        who = some_loops([loop for loop in result.loops if loop.ran_away])
+        share = f"{round(result.ran_away * episodes):,} of {counted(episodes, 'episode')}"
+        yield f"{who} ran away in {share}, with its input at its limit"
+    if Flag.FAR_FROM_EXACT in flags:
+        exact = "beyond any number" if result.exact_cost is None else format_number(result.exact_cost)
+        yield f"its exact cost is {exact}"
+    if Flag.HEAVY_TAIL in flags:
+        count, part = max(map(tail_of, result.episode_costs), key=lambda tail: tail[1])
+        yield f"{count:,} of its {result.episode_costs.shape[1]:,} episodes carry {part:.0%} of the cost"
+
+
+def some_loops(loops: Sequence[LoopResult]) -> str:
+    others = f" (and {len(loops) - 1} more)" if len(loops) > 1 else ""
+    return f'loop "{loops[0].name}"{others}' if loops else ""
 
 
 def _remark(result: Result) -> str:
     """Sum up a row's notes, for the figure."""
     remarks = [] if result.network == "booked" else [result.kind]
-    if result.caveat:
+    if DOUBTS.intersection(result.flags):
         remarks.append("mean not to be trusted")
-    if result.assumption:
-        remarks.append(
-            "gains of mpc assumed" if "gains of mpc" in result.assumption else "rests on an assumption"
-        )
-    if result.follows:
-        remarks.append(f"follows {result.follows}")
-    if result.ignores:
-        remarks.append(f"ignores {result.ignores}")
+    shown = Flag.NOT_REPEATABLE, Flag.IGNORES_SLOT_LOSS, Flag.IGNORES_COMMAND_LOSS
+    remarks += [flag.replace("-", " ") for flag in shown if flag in result.flags]
     return ", ".join(remarks)
 
 
@@ -256,7 +289,7 @@ def _details(ranked: list[Result]) -> Iterator[str | Table]:
         yield from _against_the_best_baseline(baseline, agents)
     yield "Each state's peak over all episodes, and the share of slots with an input at its limit:"
     yield _limits_table(ranked)
-    notes = [f"{r.policy}: {r.description}." for r in ranked if r.description not in ("", r.assumption)]
+    notes = [f"{r.policy}: {r.description}." for r in ranked if r.description]
     notes += [f"{r.policy} ran with the shield." for r in ranked if r.shield]
     if notes:
         yield "\n".join(notes)

@@ -1,6 +1,6 @@
-"""One policy's row in a report, and when its mean cannot be trusted."""
+"""One policy's row in a report: numbers, and a list of flags."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -15,9 +15,8 @@ from stmpc_gym.benchmark._statistics import (
     mean_interval,
     probability_of_improvement,
 )
-from stmpc_gym.benchmark._verdicts import caveat, ignored
-from stmpc_gym.policies import Evaluator
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.benchmark._verdicts import Verdict, verdict_on
+from stmpc_gym.policies import Evaluation, Evaluator
 from stmpc_gym.simulation import Totals
 
 BOOKED = ("booked", "hold")
@@ -34,6 +33,9 @@ class LoopResult:
     peaks: tuple[float, ...] = ()  # per state, its largest size in any episode
     saturation: float | None = None  # the share of slots with an input at its limit; None without limits
     state_names: tuple[str, ...] = ()
+    terminal_period: int | None = None  # of its gains; None if they have none, or the training seeds differ
+    unstable: bool = False  # under its loss, at its period or its mean wait
+    ran_away: float = 0.0  # the share of the episodes
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,10 @@ class Result:
         cost: The control cost plus the sampling cost.
         cost_ci: The two ends of its 95 % interval.
         control_cost: x'Qx + u'Ru, and trips.
+        control_cost_ci: Its interval.
         sampling_cost: The samples' alpha / wait.
         mean_interval: The mean wait, in slots.
+        mean_interval_ci: Its interval.
         repaired: The share of its actions that were masked and moved.
         diverged: The share of episodes that diverged. Their charge is part of the cost.
         vs_mpc: Against the MPC in the same episodes: the `difference` (below 0 is better), its
@@ -78,15 +82,15 @@ class Result:
         vs_best_baseline: For agents and your own policies, the same `against` the report's cheapest baseline
             that books, or is of their own kind.
         training_seeds: Where there are several: their `costs`, the interquartile mean `iqm`, and `iqm_ci`.
-        loops: Per loop: `name`, `control_cost`, `sampling_cost`, `mean_interval`, its states' `peaks`, and
-            the share of slots in `saturation`.
+        loops: Per loop: `name`, `control_cost`, `sampling_cost`, `mean_interval`, its states' `peaks`, the
+            share of slots in `saturation`, the `terminal_period` of its gains, whether it is `unstable` under
+            its loss, and the share of episodes in which it `ran_away`.
         episode_costs: (training seeds, episodes).
         trips: Per episode, of all loops.
-        assumption: What had to be assumed about a model's gains, its wrappers or its random numbers.
-        caveat: Why the true mean may lie far outside the interval, if it may.
-        follows: The baseline that decides in its place, if one does.
-        ignores: The keys of the scenario that it decides without: `loss.by_slot` or `command_loss`.
-        network: "booked", or for a policy of `Polling-v1`, "polled" or "event-triggered".
+        ran_away: The share of episodes in which a plant ran away, with its input at its limit.
+        exact_cost: That of a periodic schedule, if it is finite and the episodes miss it.
+        flags: Codes for what a reader should know of this row. docs/benchmark.md lists them.
+        network: "booked", or for a policy of `Polling-v2`, "polled" or "event-triggered".
         actuator: "hold", or there also "predict".
     """
 
@@ -97,8 +101,10 @@ class Result:
     cost: float
     cost_ci: Interval
     control_cost: float
+    control_cost_ci: Interval
     sampling_cost: float
     mean_interval: float
+    mean_interval_ci: Interval
     repaired: float
     diverged: float
     vs_mpc: Comparison
@@ -106,13 +112,12 @@ class Result:
     training_seeds: Seeds | None
     loops: tuple[LoopResult, ...]
     episode_costs: FloatArray = field(repr=False, compare=False)
-    trips: float = 0.0
-    assumption: str = field(default="", repr=False, compare=False)
-    caveat: str = ""
-    follows: str = ""
-    ignores: str = ""
-    network: str = "booked"
-    actuator: str = "hold"
+    trips: float
+    ran_away: float
+    exact_cost: float | None
+    flags: tuple[str, ...]
+    network: str
+    actuator: str
 
     @property
     def kind(self) -> str:
@@ -122,68 +127,72 @@ class Result:
 
 def kind_of(evaluator: Evaluator) -> tuple[str, str]:
     """Name its network and its actuators."""
-    polling = evaluator.simulator.polling
+    polling = evaluator.setting.polling
     return (polling.network, polling.actuator) if polling else BOOKED
 
 
-def is_certain(evaluators: Sequence[Evaluator]) -> bool:
+def _is_certain(evaluators: Sequence[Evaluator]) -> bool:
     """Whether all episodes are known to be alike, so that one is enough."""
     return all(each.listing.repeatable and not each.scenario.is_random for each in evaluators)
 
 
 def result_of(
-    row: Sequence[Contender], runs: Sequence[Totals], mpc: FloatArray, best: tuple[str, FloatArray] | None
+    row: Sequence[Contender], runs: Sequence[Evaluation], mpc: FloatArray, best: tuple[str, FloatArray] | None
 ) -> Result:
     """Sum up each training seed's episodes, against those of the MPC and of the best baseline."""
     evaluators = [each.evaluator for each in row]
-    pairs = list(zip(evaluators, runs, strict=True))
+    verdicts = list(map(verdict_on, evaluators, runs))
     costs = np.array([run.cost for run in runs])
-    totals = Totals.join(runs)
-    certain = is_certain(evaluators)
-    gains = ", ".join(dict.fromkeys(each.simulator.control.name for each in evaluators))
-    assumption = _joined((text for each, run in pairs for text in each.assumptions(run)), ". It is also ")
-    caveats = [caveat(each, run) for each, run in pairs]
+    control_costs = np.array([run.totals.control_cost.sum(axis=1) for run in runs])
+    totals = Totals.join([run.totals for run in runs])
+    certain = _is_certain(evaluators)
+    gains = ", ".join(dict.fromkeys(each.setting.control.name for each in evaluators))
     network, actuator = kind_of(evaluators[0])
-    decisions = max(totals.decisions.sum(), 1)
+    mean_wait, linearised_waits = _mean_wait(totals)
+    exact_cost = verdicts[0].exact_cost
     return Result(
         policy=row[0].name,
-        control="own inputs" if totals.chose_inputs.any() else gains,
-        shield=any(each.simulator.shield for each in evaluators),
-        description=_joined(map(_description, evaluators)) or assumption,
+        control="own inputs" if any(run.chose_inputs for run in runs) else gains,
+        shield=any(each.setting.shield for each in evaluators),
+        description="; ".join(filter(None, dict.fromkeys(map(_description, evaluators)))),
         cost=float(costs.mean()),
         cost_ci=mean_interval(costs, certain=certain),
-        control_cost=float(totals.control_cost.sum(axis=1).mean()),
+        control_cost=float(control_costs.mean()),
+        control_cost_ci=mean_interval(control_costs, certain=certain),
         sampling_cost=float(totals.sampling_cost.sum(axis=1).mean()),
-        mean_interval=float(totals.waited.sum() / decisions),
-        repaired=float(totals.repairs.sum() / decisions),
+        mean_interval=mean_wait,
+        mean_interval_ci=mean_interval(linearised_waits.reshape(costs.shape), certain=certain),
+        repaired=float(totals.repairs.sum() / max(totals.decisions.sum(), 1)),
         diverged=float(totals.diverged.mean()),
         vs_mpc=_comparison(costs, "mpc", mpc, certain),
         vs_best_baseline=_comparison(costs, *best, certain) if best else None,
         training_seeds=_seeds(costs, certain) if len(runs) > 1 else None,
-        loops=loop_results(evaluators[0].scenario, runs, certain),
+        loops=_loop_results(evaluators, totals, verdicts, certain),
         episode_costs=costs,
         trips=float(totals.trips.sum(axis=1).mean()),
-        assumption=assumption,
-        caveat=next((text for text in caveats if text), ""),
-        follows=_joined(each.policy.follows for each in evaluators),
-        ignores=_joined(map(ignored, evaluators)),
+        ran_away=float(np.mean([verdict.ran_away.any(axis=1) for verdict in verdicts])),
+        exact_cost=None if exact_cost == np.inf else exact_cost,
+        flags=tuple(dict.fromkeys(flag.value for verdict in verdicts for flag in verdict.flags)),
         network=network,
         actuator=actuator,
     )
 
 
-def _joined(texts: Iterable[str], separator: str = "; ") -> str:
-    """Join the distinct texts that are not empty."""
-    return separator.join(text for text in dict.fromkeys(texts) if text)
+def _mean_wait(totals: Totals) -> tuple[float, FloatArray]:
+    """The mean wait is a ratio of sums. Its interval comes from linearising that in each episode."""
+    waited = totals.waited.sum(axis=1)
+    decisions = totals.decisions.sum(axis=1)
+    count = max(decisions.sum(), 1)
+    mean = float(waited.sum() / count)
+    return mean, mean + (waited - mean * decisions) * len(decisions) / count
 
 
 def _description(evaluator: Evaluator) -> str:
     policy = evaluator.policy
-    is_variant = policy.scenario.digest != evaluator.scenario.digest
-    if policy.description and evaluator.listing.baseline and is_variant:
-        # What follows the first part is the cost that it expected, or its claim to be the best.
-        return f"built for a variant of this scenario, and there: {policy.description.partition(';')[0]}"
-    return policy.description
+    is_variant = policy and policy.scenario.digest != evaluator.scenario.digest
+    if evaluator.description and evaluator.listing.baseline and is_variant:
+        return f"as built for a variant of this scenario: {evaluator.description}"
+    return evaluator.description
 
 
 def _comparison(costs: FloatArray, against: str, reference: FloatArray, certain: bool) -> Comparison:
@@ -203,9 +212,15 @@ def _seeds(costs: FloatArray, certain: bool) -> Seeds:
     )
 
 
-def loop_results(scenario: Scenario, runs: Sequence[Totals], certain: bool) -> tuple[LoopResult, ...]:
-    totals = Totals.join(runs)
-    costs = np.array([run.control_cost for run in runs])  # (training seeds, episodes, loops)
+def _loop_results(
+    evaluators: Sequence[Evaluator], totals: Totals, verdicts: Sequence[Verdict], certain: bool
+) -> tuple[LoopResult, ...]:
+    scenario = evaluators[0].scenario
+    costs = totals.control_cost.reshape(len(evaluators), -1, len(scenario.loops))  # by training seed
+    periods, *other_periods = {each.setting.control.periods for each in evaluators}
+    has_periods = not other_periods and kind_of(evaluators[0])[1] == "hold"
+    unstable = np.any([verdict.unstable for verdict in verdicts], axis=0)
+    ran_away = np.mean([verdict.ran_away for verdict in verdicts], axis=(0, 1))
     peaks = totals.peaks.max(axis=0).tolist()
     starts = [0, *accumulate(loop.model.states for loop in scenario.loops)]
     return tuple(
@@ -218,6 +233,9 @@ def loop_results(scenario: Scenario, runs: Sequence[Totals], certain: bool) -> t
             peaks=tuple(peaks[starts[index] : starts[index] + loop.states]),
             saturation=None if loop.input_limit is None else float(totals.saturation[:, index].mean()),
             state_names=loop.labels[0],
+            terminal_period=periods[index] if has_periods else None,
+            unstable=bool(unstable[index]),
+            ran_away=float(ran_away[index]),
         )
         for index, loop in enumerate(scenario.loops)
     )

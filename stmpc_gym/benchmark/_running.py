@@ -4,20 +4,21 @@ import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
+from os import PathLike
+from pathlib import Path
 from threading import Lock
 from typing import Any, NamedTuple
 
 import cloudpickle
 
-from stmpc_gym._catalog.ids import Task
+from stmpc_gym._catalog.policies import name_of
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.progress import Stage, stage
 from stmpc_gym._support.threads import started
 from stmpc_gym._support.workers import run_jobs
 from stmpc_gym.benchmark._estimates import slot_seconds
-from stmpc_gym.policies import Evaluator, Overrides, evaluator_for, resolve
+from stmpc_gym.policies import Evaluation, Evaluator, Overrides, evaluator_for, resolve
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import Totals
 
 _NOT_APPLIED = {
     "control": "--control (control=) is not applied to {}, whose gains or inputs are their own.",
@@ -37,34 +38,31 @@ class Contender(NamedTuple):
     def unused_arguments(self, chose_inputs: bool = False) -> list[str]:
         """List which of the caller's `control` and `shield` it does not follow."""
         control, shield = self.overrides.control, self.overrides.shield
-        simulator = self.evaluator.simulator
+        setting = self.evaluator.setting
         unused = []
-        if control is not None and (chose_inputs or not simulator.control.has_gains_of(control)):
+        if control is not None and (chose_inputs or not setting.control.has_gains_of(control)):
             unused.append("control")
-        if shield is not None and shield != simulator.shield:
+        if shield is not None and shield != setting.shield:
             unused.append("shield")
         return unused
 
 
 def contenders(
-    name: str, entry: Any, task: Task[Scenario], overrides: Overrides | None = None
+    name: str, entry: Any, scenario: Scenario, overrides: Overrides | None = None
 ) -> list[Contender]:
     """Adapt anything that `compare` takes for one row."""
     overrides = overrides or Overrides()
-    members = resolve(entry, task.scenario)
+    members = resolve(entry, overrides.applied_to(scenario))
     if not members:
         raise InputError(f"policy {shown(name)} is an empty list.")
     with within(f"policy {shown(name)}"):
-        evaluators = [evaluator_for(member, task, overrides) for member in members]
-        if len({each.simulator.polling for each in evaluators}) > 1:
+        evaluators = [evaluator_for(member, scenario, overrides) for member in members]
+        if len({each.setting.polling for each in evaluators}) > 1:
             raise InputError("its training seeds are for different kinds of network. Give each kind a row.")
+    is_file = isinstance(entry, str | PathLike) and Path(entry).suffix == ".npz"
+    if is_file and evaluators[0].listing.baseline:  # which a stored agent can stand for
+        name = f"{name_of(members[0])} ({name})"
     return [Contender(name, each, overrides) for each in evaluators]
-
-
-def contender(name: str, policy: Any, scenario: Scenario) -> Contender:
-    """Adapt one policy that needs nothing from an id or a caller."""
-    (only,) = contenders(name, policy, Task(scenario))
-    return only
 
 
 def notes_on_unused(unused: Iterable[tuple[str, list[str]]]) -> list[str]:
@@ -83,16 +81,16 @@ class _Job(NamedTuple):
 
     contender: Contender
     seeds: range
-    repeat: range | None  # in the last batch, the first one
+    recheck: bool  # whether it is the first
 
 
 def evaluate(
     everyone: Sequence[Contender], seeds: range, jobs: int | None = None, scheduler: str | None = None
-) -> list[Totals]:
-    """Run each contender's episodes. Returns their totals, in the order of the seeds."""
+) -> list[Evaluation]:
+    """Run each contender's episodes. Returns what they came to, in the order of the seeds."""
     work = {each: _jobs_of(each, seeds) for each in everyone}
     all_jobs = [job for its_jobs in work.values() for job in its_jobs]
-    done: dict[_Job, Totals] = {}
+    done: dict[_Job, Evaluation] = {}
     with stage("running", sum(map(_seconds, all_jobs))) as progress:
         if jobs is not None or scheduler is not None:
             done.update(_in_workers(all_jobs, jobs, scheduler, progress))
@@ -103,12 +101,12 @@ def evaluate(
                 if not job.contender.evaluator.thread_safe:
                     done[job] = _run_here(progress, job)
             done.update(zip(in_threads, results, strict=True))
-    return [Totals.join([done[job] for job in work[each]]) for each in everyone]
+    return [Evaluation.join([done[job] for job in work[each]]) for each in everyone]
 
 
 def _jobs_of(contender: Contender, seeds: range) -> list[_Job]:
     batches = contender.evaluator.batches(seeds)
-    return [_Job(contender, batch, batches[0] if batch is batches[-1] else None) for batch in batches]
+    return [_Job(contender, batch, batch is batches[0]) for batch in batches]
 
 
 def _seconds(job: _Job) -> float:
@@ -117,7 +115,7 @@ def _seconds(job: _Job) -> float:
     return len(job.seeds) * evaluator.scenario.horizon * slot_seconds(evaluator.scenario, evaluator.listing)
 
 
-def _run_here(progress: Stage, job: _Job) -> Totals:
+def _run_here(progress: Stage, job: _Job) -> Evaluation:
     name, evaluator, _ = job.contender
     seconds_per_slot = slot_seconds(evaluator.scenario, evaluator.listing)
 
@@ -126,12 +124,12 @@ def _run_here(progress: Stage, job: _Job) -> Totals:
         progress.advance(slots * seconds_per_slot)
 
     with within(f"policy {shown(name)}"):
-        return evaluator.run(job.seeds, advance, job.repeat)
+        return evaluator.run(job.seeds, advance, job.recheck)
 
 
 def _in_workers(
     all_jobs: Sequence[_Job], jobs: int | None, scheduler: str | None, progress: Stage
-) -> Iterator[tuple[_Job, Totals]]:
+) -> Iterator[tuple[_Job, Evaluation]]:
     """Run the jobs whose policies can be sent to another process. The others are left out, with a warning."""
     pickled: dict[Contender, bytes] = {}
     obstacles: dict[str, str] = {}
@@ -143,7 +141,7 @@ def _in_workers(
 
     sent = [job for job in all_jobs if job.contender in pickled]
     tasks = [
-        partial(_run_in_worker, job.contender.name, pickled[job.contender], job.seeds, job.repeat)
+        partial(_run_in_worker, job.contender.name, pickled[job.contender], job.seeds, job.recheck)
         for job in sent
     ]
     for job, outcome in zip(sent, run_jobs(tasks, jobs, scheduler), strict=True):
@@ -157,12 +155,12 @@ def _in_workers(
         warn(f"policy {shown(name)} runs in this process, since it cannot be sent to a worker: {obstacle}.")
 
 
-def _run_in_worker(name: str, pickled: bytes, seeds: range, repeat: range | None) -> Totals | str:
-    """Returns the totals, or else why the policy has not survived the way here."""
+def _run_in_worker(name: str, pickled: bytes, seeds: range, recheck: bool) -> Evaluation | str:
+    """Returns the evaluation, or else why the policy has not survived the way here."""
     try:
         evaluator: Evaluator = pickle.loads(pickled)
         evaluator.prepare()
     except Exception as error:
         return shown(error)
     with within(f"policy {shown(name)}"), nullcontext() if evaluator.thread_safe else _ONE_AT_A_TIME:
-        return evaluator.run(seeds, lambda slots: None, repeat)
+        return evaluator.run(seeds, recheck=recheck)

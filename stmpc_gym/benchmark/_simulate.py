@@ -3,13 +3,12 @@
 from os import PathLike, fspath
 from typing import Any
 
-from stmpc_gym._catalog.ids import Task
 from stmpc_gym._catalog.seeds import report_seed
 from stmpc_gym._support.errors import InputError, shown, warn, within
 from stmpc_gym._support.progress import stage
 from stmpc_gym.benchmark._running import Contender, contenders, notes_on_unused
 from stmpc_gym.policies import Evaluator, Overrides
-from stmpc_gym.scenario import Scenario, ScenarioLike, load_task
+from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import Trace
 
 _MAX_VALUES = 50_000_000  # of a trace
@@ -35,34 +34,32 @@ def simulate(
         >>> [decision.wait for decision in simulate("paper-single", "mpc").decisions[:4]]
         [1, 2, 5, 5]
     """
-    task = load_task(scenario)
+    scenario = Scenario.load(scenario)
     seed = report_seed(seed, 1)
-    values_per_slot = sum(loop.states + loop.inputs + 10 for loop in task.scenario.loops)
+    values_per_slot = sum(loop.states + loop.inputs + 10 for loop in scenario.loops)
     longest = _MAX_VALUES // values_per_slot
-    if task.scenario.horizon > longest:
+    if scenario.horizon > longest:
         raise InputError(f"a trace of this scenario holds at most {longest:,} slots. Shorten the horizon.")
 
-    overrides = Overrides.of(task.scenario, control, shield or None)
-    only = _only(policy, task, overrides._replace(insist_on_shield=bool(overrides.shield)))
-    with within(f"policy {shown(only.name)}"), stage("running the episode", task.scenario.horizon) as running:
+    overrides = Overrides.of(scenario, control, shield or None)
+    only = _only(policy, scenario, overrides._replace(insist_on_shield=bool(overrides.shield)))
+    with within(f"policy {shown(only.name)}"), stage("running the episode", scenario.horizon) as running:
         trace, chose_inputs = only.evaluator.trace(seed, running.advance)
-    for assumption in only.evaluator.assumptions(chose_inputs=chose_inputs):
-        warn(f"policy {shown(only.name)} is {assumption}.")
     _warn_of_unused_arguments(only, chose_inputs)
     return trace
 
 
 def evaluator_of(policy: Any, scenario: ScenarioLike, control: Any = None) -> Evaluator:
     """Adapt one policy, given in any way that `compare` takes."""
-    task = load_task(scenario)
-    only = _only(policy, task, Overrides.of(task.scenario, control, None))
+    scenario = Scenario.load(scenario)
+    only = _only(policy, scenario, Overrides.of(scenario, control, None))
     _warn_of_unused_arguments(only, chose_inputs=False)
     return only.evaluator
 
 
-def _only(policy: Any, task: Task[Scenario], overrides: Overrides) -> Contender:
+def _only(policy: Any, scenario: Scenario, overrides: Overrides) -> Contender:
     name = fspath(policy) if isinstance(policy, str | PathLike) else type(policy).__name__
-    first, *others = contenders(name, policy, task, overrides)
+    first, *others = contenders(name, policy, scenario, overrides)
     if others:
         warn(f"policy {shown(name)} has {1 + len(others)} training seeds, and only the first is run.")
     return first

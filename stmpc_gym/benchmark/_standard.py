@@ -28,8 +28,7 @@ def default_policies(
     announce(scenario, [listings[name] for name in wanted if listings[name].baseline], episodes)
 
     policies = {}
-    # The lookahead needs two of the others, and builds them side by side. So it goes first.
-    for name in sorted(wanted, key=lambda name: name != "lookahead"):
+    for name in wanted:
         try:
             with stage(f"building {name}"):
                 policies[name] = by_name(scenario, name)
@@ -37,7 +36,7 @@ def default_policies(
             # Not every network carries every common period, and agents ship for the built-in tasks alone.
             if listings[name].standard not in ("optional", "far"):
                 raise
-    return {name: policies[name] for name in wanted if name in policies}, left_out
+    return policies, left_out
 
 
 def _suitable(scenario: Scenario) -> dict[str, Listing]:

@@ -18,6 +18,7 @@ from stmpc_gym._support.tables import (
 )
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.benchmark._columns import FORMAT_VERSION
+from stmpc_gym.design import with_gains_stated
 from stmpc_gym.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ class Study(Findings):
         from stmpc_gym._plots.style import png
 
         contents = self._files()
-        contents["-scenario.toml"] = unparse(self.scenario.to_dict(), ".toml").encode()
+        contents["-scenario.toml"] = unparse(with_gains_stated(self.scenario).to_dict(), ".toml").encode()
         contents[".png"] = png(self.plot())
         write_folder(folder, {self._STEM + end: content for end, content in contents.items()}, overwrite)
 

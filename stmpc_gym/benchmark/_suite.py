@@ -1,19 +1,21 @@
 """One score: policies on seven ids."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from os import PathLike, fspath
 from typing import Any
 
-from stmpc_gym._catalog.ids import SUITE, Task, task_of
+from stmpc_gym._catalog.ids import SUITE, chosen_ids, task_of
 from stmpc_gym._catalog.policies import NAMED
-from stmpc_gym._support.errors import InputError, one_of, warn, within
+from stmpc_gym._support.errors import InputError, warn, within
 from stmpc_gym._support.progress import showing, track
 from stmpc_gym._support.values import text
-from stmpc_gym.benchmark._compare import compare
+from stmpc_gym._support.workers import check_workers
+from stmpc_gym.benchmark._compare import episode_seeds, results_of
 from stmpc_gym.benchmark._result import Result
-from stmpc_gym.benchmark._suite_result import Suite, Suites
-from stmpc_gym.policies import is_stored
-from stmpc_gym.scenario import BUILTIN_SCENARIOS
+from stmpc_gym.benchmark._suite_result import Suites
+from stmpc_gym.policies import Overrides, is_stored
+from stmpc_gym.scenario import BUILTIN_SCENARIOS, Scenario
 
 _SCENARIOS = [task.scenario for task in SUITE.values()]
 
@@ -49,52 +51,28 @@ def suite(
         Each id's cost over that of `best-periodic`, and their geometric mean: a `Suite` for one policy, and
         `Suites` for several.
     """
-    tasks = _tasks(ids)
+    check_workers(jobs, scheduler)
+    tasks = {env_id: SUITE[env_id] for env_id in chosen_ids(SUITE, ids)}
     names = [task.scenario for task in tasks.values()]
     rows = {label: _by_scenario(each, names) for label, each in _rows(policy).items()}
     results: dict[str, dict[str, Result]] = {label: {} for label in rows}  # by row and id
-    periodic = {}
+    periodic: dict[str, Result] = {}
     with showing(progress):
         for env_id, task in track(tasks.items(), "running the suite"):
             assert task.episodes is not None
+            scenario = Scenario.load(task)
             count = len(task.episodes) if episodes is None else episodes
-            same: dict[str, Any] = {
-                "episodes": count,
-                "seed": task.episodes.start,
-                "jobs": jobs,
-                "scheduler": scheduler,
-            }
+            seeds = episode_seeds(scenario, count, task.episodes.start)
+            run = partial(results_of, scenario, seeds=seeds, jobs=jobs, scheduler=scheduler)
             policies = {label: by_scenario[task.scenario] for label, by_scenario in rows.items()}
             with within(env_id):
-                report = compare(task, policies, control=control, shield=shield, **same)
-                (periodic[env_id],) = compare(task, "best-periodic", **same).results
-            for label, result in zip(rows, report.results, strict=True):
+                found = run(policies, overrides=Overrides.of(scenario, control, shield))
+                (periodic[env_id],) = run({"best-periodic": "best-periodic"})
+            for label, result in zip(rows, found, strict=True):
                 results[label][env_id] = result
 
-    def scored_against(reference: dict[str, Result], label: str) -> Suite:
-        return Suite.of(label, {env_id: (results[label][env_id], reference[env_id]) for env_id in tasks})
-
-    suites = tuple(scored_against(periodic, label) for label in rows)
-    if len(suites) == 1:
-        return suites[0]
-    best = min(suites, key=lambda each: each.score).policy
-    return Suites(
-        suites, best, tuple(scored_against(results[best], label) for label in rows if label != best)
-    )
-
-
-def _tasks(ids: Iterable[str] | None) -> dict[str, Task[str]]:
-    """Pick the tasks that are asked for, in the suite's order."""
-    if ids is None:
-        return SUITE
-    names = set()
-    for asked in [ids] if isinstance(ids, str) else ids:
-        task = SUITE.get(f"stmpc/{asked}") or task_of(asked)
-        # An id that brings its own gains is not the suite's, though its scenario may be.
-        names.add(one_of("id", asked if task.control else task.scenario, _SCENARIOS))
-    if not names:
-        raise InputError("ids is empty. Leave it out for all.")
-    return {env_id: task for env_id, task in SUITE.items() if task.scenario in names}
+    suites = Suites.of(results, periodic)
+    return suites if len(rows) > 1 else suites.results[0]
 
 
 def _rows(given: Any) -> dict[str, Any]:
@@ -103,15 +81,22 @@ def _rows(given: Any) -> dict[str, Any]:
         raise InputError("there is no policy to score.")
     if isinstance(given, str | PathLike):
         return {fspath(given): given}
-    if isinstance(given, Mapping):
-        is_by_scenario = any(task_of(key).scenario in BUILTIN_SCENARIOS for key in given)
-        if not is_by_scenario:
-            return {text("a policy's name", label): each for label, each in given.items()}
-    if isinstance(given, list | tuple) and all(isinstance(each, str | PathLike) for each in given):
-        are_training_seeds = all(name not in NAMED and is_stored(name) for name in map(fspath, given))
-        if not are_training_seeds:
-            return {fspath(name): name for name in given}
+    if isinstance(given, Mapping) and not _is_by_scenario(given):
+        return {text("a policy's name", label): each for label, each in given.items()}
+    if isinstance(given, list | tuple) and _are_names_of_policies(given):
+        return {fspath(name): name for name in given}
     return {getattr(given, "__name__", "policy"): given}
+
+
+def _is_by_scenario(policies: Mapping[str, Any]) -> bool:
+    return any(task_of(key).scenario in BUILTIN_SCENARIOS for key in policies)
+
+
+def _are_names_of_policies(entries: Sequence[Any]) -> bool:
+    """Objects, or paths alone, stand for the training seeds of one agent."""
+    if not all(isinstance(each, str | PathLike) for each in entries):
+        return False
+    return any(name in NAMED or not is_stored(name) for name in map(fspath, entries))
 
 
 def _by_scenario(policy: Any, names: list[str]) -> dict[str, Any]:

@@ -1,19 +1,22 @@
 """What `suite` finds, for one policy or for several."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from stmpc_gym._catalog.ids import SUITE
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.folders import write_folder
-from stmpc_gym._support.tables import Blocks, Table
+from stmpc_gym._support.tables import Blocks, Table, as_csv
 from stmpc_gym._support.types import StrPath
-from stmpc_gym.benchmark._columns import Column, constants, csv_of, table_of
+from stmpc_gym.benchmark._columns import FLAGS, FORMAT_VERSION, Column, constants, csv_of, table_of
+from stmpc_gym.benchmark._flags import Flag, in_words
 from stmpc_gym.benchmark._result import Result
-from stmpc_gym.benchmark._score import score_of
+from stmpc_gym.benchmark._scoreboard import Estimate, Scoreboard, in_percent
 from stmpc_gym.benchmark._statistics import Interval
 from stmpc_gym.benchmark._study import Findings
+
+_REFERENCE = ("best-periodic",)  # its key on the scoreboard, which no row's name can equal
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,19 @@ class IdResult:
     best_periodic: float
     ratio: float  # of the two costs
     ratio_ci: Interval
-    diverged: float
-    control: str = ""  # these four are as in Result
-    assumption: str = ""
-    caveat: str = ""
-    follows: str = ""
-    training_seeds: int = 1
-    network: str = "booked"  # with the actuator, as a report's table shows it
+    training_seeds: int
+    diverged: float = 0.0  # these three are as in `Result`
+    control: str = ""
+    flags: tuple[str, ...] = ()
+    network: str = ""  # with the actuator, as a report's table shows it
+
+
+_CSV = [
+    *map(Column, ("id", "episodes", "cost", "best_periodic")),
+    Column("ratio", ends="ratio_ci"),
+    *map(Column, ("training_seeds", "network")),
+    FLAGS,
+]
 
 
 class _Saved(Findings):
@@ -60,8 +69,8 @@ class Suite(_Saved):
         policy: Its name.
         score: The geometric mean of the ids' ratios. Below 1 beats `best-periodic`.
         score_ci: The two ends of its 95 % interval.
-        ids: Per id: `id`, `episodes`, `cost`, the cost of `best_periodic`, their `ratio`, and the number of
-            `training_seeds`.
+        ids: Per id: `id`, `episodes`, `cost`, the cost of `best_periodic`, their `ratio`, the number of
+            `training_seeds`, and the `flags`.
     """
 
     policy: str
@@ -69,51 +78,11 @@ class Suite(_Saved):
     score_ci: Interval
     ids: tuple[IdResult, ...]
 
-    @classmethod
-    def of(cls, policy: str, results: Mapping[str, tuple[Result, Result]]) -> "Suite":
-        """Work out a score from results that are at hand.
-
-        Args:
-            policy: Its name.
-            results: By id, the policy's `Result` and that of `best-periodic`, in the same episodes.
-
-        Returns:
-            The score, with its parts.
-        """
-        pairs = [(result.episode_costs, reference.episode_costs) for result, reference in results.values()]
-        # One training seed may serve several ids, and their errors are then not independent.
-        has_seeds = any(result.training_seeds for result, _ in results.values())
-        score = score_of(pairs, "shared" if has_seeds else "independent")
-        rows = [
-            IdResult(
-                id=env_id,
-                episodes=result.episode_costs.shape[1],
-                cost=result.cost,
-                cost_ci=result.cost_ci,
-                best_periodic=reference.cost,
-                ratio=ratio.value,
-                ratio_ci=ratio.interval,
-                diverged=result.diverged,
-                control=result.control,
-                assumption=result.assumption,
-                caveat=result.caveat,
-                follows=result.follows,
-                training_seeds=len(result.episode_costs),
-                network=result.kind,
-            )
-            for (env_id, (result, reference)), ratio in zip(results.items(), score.ratios, strict=True)
-        ]
-        return cls(policy, score.value, score.interval, tuple(rows))
-
     def _content(self) -> dict[str, Any]:
         return asdict(self)
 
     def to_csv(self) -> str:
-        assumed = next((s.assumption for s in self.ids if s.assumption), None)
-        columns = [*constants(policy=self.policy), *map(Column, ("id", "episodes", "cost", "best_periodic"))]
-        columns += [Column("ratio", ends="ratio_ci"), Column("assumption", lambda _: assumed, optional=True)]
-        columns += [Column("training_seeds"), *constants(**_other_network(self))]
-        return csv_of(columns, _rows(self))
+        return csv_of([*constants(policy=self.policy), *_CSV], _rows(self))
 
     def _blocks(self, details: bool = False) -> Blocks:
         columns = [Column("id"), Column("cost", flagged=True), Column("best-periodic", "best_periodic")]
@@ -132,40 +101,17 @@ class Suite(_Saved):
 def _rows(result: Suite, label: str = "score") -> list[IdResult]:
     """List the ids' rows, and then one for the score, with blanks where a column does not apply."""
     blank: Any = ""
-    last = IdResult(
-        label, blank, blank, blank, blank, result.score, result.score_ci, 0.0, training_seeds=blank
-    )
-    return [*result.ids, last]
-
-
-def _other_network(result: Suite) -> dict[str, str]:
-    """Name the kinds of network that it has run on, unless all was booked."""
-    kinds = "; ".join(dict.fromkeys(row.network for row in result.ids))
-    return {} if kinds == "booked" else {"network": kinds}
+    return [*result.ids, IdResult(label, blank, blank, blank, blank, result.score, result.score_ci, blank)]
 
 
 def _notes(result: Suite) -> list[str]:
-    assumptions = dict.fromkeys(row.assumption for row in result.ids if row.assumption)
-    notes = [f"It is {assumption}." for assumption in assumptions]
-    notes += [
-        f"It runs on another kind of network than best-periodic: {kinds}."
-        for kinds in _other_network(result).values()
-    ]
-    notes += [f"? Its mean on {row.id} cannot be trusted: {row.caveat}." for row in result.ids if row.caveat]
-    notes += [f"On {row.id} it follows {row.follows}." for row in result.ids if row.follows]
-    if any(row.diverged for row in result.ids):
-        notes.append("! Episodes diverged.")
-    return notes
+    kinds = dict.fromkeys(row.network for row in result.ids if row.network != "booked")
+    notes = [f"It runs on another kind of network than best-periodic: {kind}." for kind in kinds]
+    return [*notes, *in_words({row.id: row.flags for row in result.ids}, apart_from=[Flag.OWN_GAINS])]
 
 
 def _partial(result: Suite) -> list[str]:
     return ["The standard score needs all ids."] if len(result.ids) < len(SUITE) else []
-
-
-class _PairedRow(NamedTuple):
-    policy: str
-    alone: IdResult
-    paired: IdResult | None  # against the best policy
 
 
 @dataclass(frozen=True, repr=False)
@@ -183,28 +129,40 @@ class Suites(_Saved):
     best: str
     against_best: tuple[Suite, ...]
 
+    @classmethod
+    def of(cls, results: Mapping[str, Mapping[str, Result]], periodic: Mapping[str, Result]) -> "Suites":
+        """Work out the scores from results that are at hand.
+
+        Args:
+            results: By policy and id.
+            periodic: By id, those of `best-periodic` in the same episodes.
+
+        Returns:
+            The scores, with their parts.
+        """
+        by_policy: dict[Any, Mapping[str, Result]] = {**results, _REFERENCE: periodic}
+        costs = {name: {i: r.episode_costs for i, r in own.items()} for name, own in by_policy.items()}
+        board = Scoreboard(costs, _REFERENCE, "independent")
+        best = board.ranked(results)[0]
+        alone = [_suite(board, name, own, _REFERENCE) for name, own in results.items()]
+        paired = [_suite(board, name, own, best) for name, own in results.items() if name != best]
+        return cls(tuple(alone), best, tuple(paired))
+
     def __getitem__(self, policy: str) -> Suite:
         results = {result.policy: result for result in self.results}
         return results[one_of("policy", policy, results)]
 
     def to_csv(self) -> str:
         paired = {(each.policy, row.id): row for each in self.against_best for row in _rows(each)}
-        rows = [
-            _PairedRow(each.policy, row, paired.get((each.policy, row.id)))
-            for each in self.results
-            for row in _rows(each)
-        ]
-        columns = [
-            Column("policy"),
-            *(Column(name, f"alone.{name}") for name in ("id", "episodes", "cost", "best_periodic")),
-            Column("ratio", "alone.ratio", "alone.ratio_ci"),
-            Column("over_best", "paired.ratio", "paired.ratio_ci"),
-            Column("training_seeds", "alone.training_seeds"),
-            Column("assumption", "alone.assumption", optional=True),
-            Column("follows", "alone.follows", optional=True),
-            Column("network", lambda row: _other_network(self[row.policy]).get("network"), optional=True),
-        ]
-        return csv_of(columns, rows)
+        over_best = Column("over_best", "ratio", "ratio_ci")
+        lines = []
+        for result in self.results:
+            for row in _rows(result):
+                cells = {"policy": result.policy}
+                for column in _CSV:
+                    cells |= column.cells(row)
+                lines.append(cells | over_best.cells(paired.get((result.policy, row.id))))
+        return as_csv(list(lines[0]), [list(cells.values()) for cells in lines], FORMAT_VERSION)
 
     def _content(self) -> dict[str, Any]:
         def paired(result: Suite) -> dict[str, Any]:
@@ -222,7 +180,10 @@ class Suites(_Saved):
                 ["id", *(r.policy for r in ranked)], [[row[0].id, *map(cell.text, row)] for row in rows]
             )
 
-        above = Column("", lambda s: 100 * (s.ratio - 1), _in_percent, sign="+")
+        def percent(row: IdResult) -> Estimate:
+            return in_percent(Estimate(row.ratio, row.ratio_ci))
+
+        above = Column("", lambda row: percent(row).value, lambda row: percent(row).interval, sign="+")
         notes = [f"{result.policy}: {note}" for result in self.results for note in _notes(result)]
         for result in self.results:
             seeds = max(row.training_seeds for row in result.ids)
@@ -238,5 +199,26 @@ class Suites(_Saved):
         ]
 
 
-def _in_percent(score: IdResult) -> list[float | None]:
-    return [None if end is None else 100 * (end - 1) for end in score.ratio_ci]
+def _suite(board: Scoreboard, policy: str, results: Mapping[str, Result], against: Any) -> Suite:
+    if any(len(costs) > 1 for name in (policy, against) for costs in board.costs[name].values()):
+        board = replace(board, errors="shared")  # one training seed may serve several ids
+    rows = []
+    for env_id, result in results.items():
+        seeds, episodes = result.episode_costs.shape
+        ratio = board.score(policy, env_id, against)
+        row = IdResult(
+            id=env_id,
+            episodes=episodes,
+            cost=result.cost,
+            cost_ci=result.cost_ci,
+            best_periodic=float(board.costs[against][env_id].mean()),
+            ratio=ratio.value,
+            ratio_ci=ratio.interval,
+            training_seeds=seeds,
+            diverged=result.diverged,
+            control=result.control,
+            flags=result.flags,
+            network=result.kind,
+        )
+        rows.append(row)
+    return Suite(policy, *board.score(policy, against=against), tuple(rows))

@@ -2,32 +2,30 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stmpc_gym import design
 from stmpc_gym._support.errors import InputError, counted, listed
-from stmpc_gym._support.progress import showing
+from stmpc_gym._support.progress import showing, track
 from stmpc_gym._support.values import flag, integer
 from stmpc_gym._support.workers import check_workers
-from stmpc_gym.benchmark._compare import episode_seeds
-from stmpc_gym.benchmark._result import is_certain, loop_results
-from stmpc_gym.benchmark._running import Contender, contender, evaluate
+from stmpc_gym.benchmark._compare import episode_seeds, results_of
+from stmpc_gym.benchmark._result import Result
 from stmpc_gym.benchmark._standard import default_policies
-from stmpc_gym.benchmark._statistics import mean_interval
-from stmpc_gym.benchmark._sweep_result import Point, Sizing, Sweep
-from stmpc_gym.benchmark._verdicts import arranging, caveat
+from stmpc_gym.benchmark._sweep_result import FROM_RESULT, Point, Sizing, Sweep
 from stmpc_gym.policies import Periodic
 from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import Totals
 
 _ALPHAS = (0, 0.01, 0.05, 0.13, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 500, 2500, 10**4, 10**5, 10**6)
 _SIZED = ("mpc", "round-robin", "best-periodic", "lookahead")
 
 
-class _Row(NamedTuple):
-    contender: Contender
-    alpha: float | None = None
-    period: int | None = None
+class _Run(NamedTuple):
+    """One comparison."""
+
+    scenario: Scenario
+    policies: dict[str, Any]
+    alpha: float | None = None  # that the scenario was given
 
 
 def sweep(
@@ -72,21 +70,35 @@ def sweep(
     arrange = flag("arrange", arrange)
     check_workers(jobs, scheduler)
 
+    points: list[Point] = []
+    notes, refusals = [], []
+    is_sizing = len(counts) > 1
     with showing(progress):
-        if len(counts) > 1:
-            rows, notes, refusals = _rows_by_channels(scenario, counts, alphas, periods, arrange, len(seeds))
-        else:
-            scenario, notes = _arranged(scenario, arrange)
-            rows = _mpc_rows(scenario, _ALPHAS if alphas is None else alphas)
-            rows += _periodic_rows(scenario, scenario.waits if periods is None else periods, periods is None)
-        if not rows:
-            raise InputError("there is nothing to sweep. Give an alpha or a period.")
-        totals = evaluate([row.contender for row in rows], seeds, jobs, scheduler)
+        for count in track(counts or [scenario.channels], "sweeping"):
+            try:
+                network = scenario.override(channels=count)
+                arranged = design.arrange(network) if arrange else network
+            except InputError as error:
+                if not is_sizing:
+                    raise
+                refusals.append(f"On {counted(count, 'channel')}, {error}")
+                continue
+            if arranged is not network:
+                keys = f"period = {listed(arranged.periods)}; first_slot = {listed(arranged.first_slots)}"
+                notes.append(f"Arranged on {counted(count, 'channel')} with {keys}.")
+            if is_sizing:
+                runs = _sizing_runs(arranged, alphas, periods, len(seeds), is_largest=count == counts[-1])
+            else:
+                runs = _trade_off_runs(arranged, alphas, periods)
+            for run in track(runs, "sweeping"):
+                results = results_of(run.scenario, run.policies, seeds, jobs=jobs, scheduler=scheduler)
+                points += [_point(run, result) for result in results]
 
-    points = tuple(map(_point, rows, totals))
-    if len(counts) > 1:
-        return Sizing(scenario, len(seeds), seeds.start, points, tuple(refusals), notes=tuple(notes))
-    return Sweep(scenario, len(seeds), seeds.start, points, notes=tuple(notes))
+    if not points:
+        raise InputError("there is nothing to sweep. Give an alpha or a period.")
+    if is_sizing:
+        return Sizing(scenario, len(seeds), seeds.start, tuple(points), tuple(refusals), notes=tuple(notes))
+    return Sweep(arranged, len(seeds), seeds.start, tuple(points), notes=tuple(notes))
 
 
 def _channel_counts(channels: int | Sequence[int] | None) -> list[int]:
@@ -103,86 +115,49 @@ def _at_rest(scenario: Scenario) -> Scenario:
     return replace(scenario, loops=tuple(loops))
 
 
-def _arranged(scenario: Scenario, arrange: bool) -> tuple[Scenario, list[str]]:
-    """Arrange the scenario if that is asked for. The notes say what was chosen, or what could be saved."""
-    if not arrange:
-        note = arranging(scenario)
-        return scenario, [note] if note else []
-    arranged = design.arrange(scenario)
-    if arranged is scenario:
-        return scenario, []
-    keys = f"period = {listed(arranged.periods)}; first_slot = {listed(arranged.first_slots)}"
-    return arranged, [f"Arranged with {keys}."]
+def _trade_off_runs(
+    scenario: Scenario, alphas: Sequence[float] | None, periods: Sequence[int] | None
+) -> list[_Run]:
+    runs = _mpc_runs(scenario, _ALPHAS if alphas is None else alphas)
+    return runs + _periodic_runs(scenario, scenario.waits if periods is None else periods, periods is None)
 
 
-def _rows_by_channels(
+def _sizing_runs(
     scenario: Scenario,
-    counts: list[int],
     alphas: Sequence[float] | None,
     periods: Sequence[int] | None,
-    arrange: bool,
     episodes: int,
-) -> tuple[list[_Row], list[str], list[str]]:
-    """Returns the rows, the notes, and why the network does not fit some of the numbers of channels."""
-    rows: list[_Row] = []
-    notes, refusals = [], []
-    for count in counts:
-        channels = counted(count, "channel")
-        try:
-            variant, its_notes = _arranged(scenario.override(channels=count), arrange)
-        except InputError as error:
-            refusals.append(f"On {channels}, {error}")
-            continue
-        notes += [f"{channels}: {note}" for note in its_notes]
-        if alphas is None and periods is None:
-            baselines, _ = default_policies(variant, episodes, among=_SIZED)
-            rows += [_Row(contender(name, policy, variant)) for name, policy in baselines.items()]
-        if alphas is not None:
-            rows += _mpc_rows(variant, alphas)
-        if periods is not None:
-            rows += _periodic_rows(variant, periods, may_not_fit=count < counts[-1])
-    return rows, notes, refusals
+    is_largest: bool,
+) -> list[_Run]:
+    if alphas is None and periods is None:
+        return [_Run(scenario, default_policies(scenario, episodes, among=_SIZED)[0])]
+    runs = [] if alphas is None else _mpc_runs(scenario, alphas)
+    return runs if periods is None else runs + _periodic_runs(scenario, periods, may_not_fit=not is_largest)
 
 
-def _mpc_rows(scenario: Scenario, alphas: Iterable[float]) -> list[_Row]:
+def _mpc_runs(scenario: Scenario, alphas: Iterable[float]) -> list[_Run]:
     variants = [scenario.override(alpha=alpha) for alpha in alphas]
-    return [_Row(contender("mpc", "mpc", variant), alpha=variant.loops[0].alpha) for variant in variants]
+    return [_Run(variant, {"mpc": "mpc"}, variant.loops[0].alpha) for variant in variants]
 
 
-def _periodic_rows(scenario: Scenario, periods: Iterable[int], may_not_fit: bool) -> list[_Row]:
-    rows = []
+def _periodic_runs(scenario: Scenario, periods: Iterable[int], may_not_fit: bool) -> list[_Run]:
+    policies = {}
     for period in periods:
         try:
-            policy = Periodic(scenario, period)
+            policies[f"periodic:{period}"] = Periodic(scenario, period)
         except InputError:
-            if may_not_fit:
-                continue
-            raise
-        rows.append(_Row(contender(f"periodic:{period}", policy, scenario), period=policy.periods[0]))
-    return rows
+            if not may_not_fit:
+                raise
+    return [_Run(scenario, policies)] if policies else []
 
 
-def _point(row: _Row, totals: Totals) -> Point:
-    evaluator = row.contender.evaluator
-    certain = is_certain([evaluator])
-    control_costs = totals.control_cost.sum(axis=1)
-    waited = totals.waited.sum(axis=1)
-    decisions = totals.decisions.sum(axis=1)
-    mean_wait = float(waited.sum() / decisions.sum())
-    # The mean wait is a ratio of sums. Its interval comes from linearising that in each episode.
-    linearised = mean_wait + (waited - mean_wait * decisions) / decisions.mean()
+def _point(run: _Run, result: Result) -> Point:
+    policy = run.policies[result.policy]
+    period = policy.periods[0] if type(policy) is Periodic else None
     return Point(
-        policy=row.contender.name,
-        alpha=row.alpha,
-        period=row.period,
-        mean_interval=mean_wait,
-        mean_interval_ci=mean_interval(linearised[None], certain=certain),
-        control_cost=float(control_costs.mean()),
-        control_cost_ci=mean_interval(control_costs[None], certain=certain),
-        diverged=float(totals.diverged.mean()),
-        loops=loop_results(evaluator.scenario, [totals], certain),
-        caveat=caveat(evaluator, totals),
-        channels=evaluator.scenario.channels,
-        cost=float(totals.cost.mean()),
-        cost_ci=mean_interval(totals.cost[None], certain=certain),
+        policy=result.policy,
+        alpha=run.alpha,
+        period=period,
+        channels=run.scenario.channels,
+        **{name: getattr(result, name) for name in FROM_RESULT},
     )

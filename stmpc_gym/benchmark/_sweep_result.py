@@ -1,12 +1,13 @@
 """What `sweep` finds: control cost against sampling, or cost against channels."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 from stmpc_gym._plots.picture import Dot
 from stmpc_gym._support.tables import Blocks, Table, percent
-from stmpc_gym.benchmark._columns import Column, csv_of, table_of
+from stmpc_gym.benchmark._columns import FLAGS, Column, csv_of, table_of
+from stmpc_gym.benchmark._flags import Flag, in_words
 from stmpc_gym.benchmark._result import LoopResult
 from stmpc_gym.benchmark._statistics import Interval
 from stmpc_gym.benchmark._study import Study
@@ -22,16 +23,20 @@ class Point:
     policy: str
     alpha: float | None
     period: int | None
+    channels: int
+    # The others are as in `Result`.
     mean_interval: float
     mean_interval_ci: Interval
     control_cost: float
     control_cost_ci: Interval
+    cost: float
+    cost_ci: Interval
     diverged: float
+    flags: tuple[str, ...]
     loops: tuple[LoopResult, ...]
-    caveat: str = ""  # as in Result
-    channels: int = 1
-    cost: float = 0.0  # with that of sampling
-    cost_ci: Interval = (None, None)
+
+
+FROM_RESULT = [each.name for each in fields(Point)][4:]
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,7 +49,7 @@ class Sweep(Study):
         seed: Of the first episode.
         points: Each has a `policy`, its `alpha` or `period`, the `channels`, the `mean_interval` in slots,
             and the `control_cost` and `cost` per slot. The last three have 95 % intervals, as in `cost_ci`.
-        notes: What `design.arrange` would save, or what it chose.
+        notes: What `design.arrange` chose.
     """
 
     points: tuple[Point, ...]
@@ -55,7 +60,7 @@ class Sweep(Study):
     def to_csv(self) -> str:
         columns = [*map(Column, ("policy", "alpha", "period"))]
         columns += [Column(name, ends=f"{name}_ci") for name in ("mean_interval", "control_cost")]
-        return csv_of([*columns, Column("diverged")], self.points)
+        return csv_of([*columns, Column("diverged"), FLAGS], self.points)
 
     def plot(self) -> "Figure":
         """A matplotlib figure of all loops together and, for two or three loops, of each alone."""
@@ -86,12 +91,10 @@ class Sweep(Study):
         ]
 
     def _notes(self) -> list[str]:
-        notes = []
-        if any(point.diverged for point in self.points):
-            notes.append("! Episodes diverged.")
-        if any(point.caveat for point in self.points):
-            notes.append("? This mean cannot be trusted: rare episodes carry it, or a plant ran away.")
-        return [*notes, *self.notes]
+        flags: dict[str, list[str]] = {}
+        for point in self.points:
+            flags.setdefault(point.policy, []).extend(point.flags)
+        return [*in_words(flags, apart_from=[Flag.OWN_GAINS]), *self.notes]
 
 
 def _dot(point: Point, part: Point | LoopResult) -> Dot:
@@ -106,7 +109,7 @@ class Sizing(Sweep):
 
     def to_csv(self) -> str:
         columns = [Column("policy", _label), Column("channels"), Column("cost", ends="cost_ci")]
-        return csv_of([*columns, Column("mean_interval"), Column("diverged")], self.points)
+        return csv_of([*columns, Column("mean_interval"), Column("diverged"), FLAGS], self.points)
 
     def plot(self) -> "Figure":
         from stmpc_gym._plots.results import sizing_figure  # matplotlib is slow to import

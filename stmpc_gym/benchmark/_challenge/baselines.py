@@ -2,7 +2,7 @@
 
 from stmpc_gym._catalog.ids import FROZEN
 from stmpc_gym.benchmark._challenge.entry import Costs, rounded_costs
-from stmpc_gym.benchmark._running import contender, evaluate
+from stmpc_gym.benchmark._running import contenders, evaluate
 from stmpc_gym.policies import Periodic
 from stmpc_gym.scenario import Scenario, remembered
 
@@ -15,7 +15,7 @@ def baseline_costs(env_id: str, name: str, episodes: range) -> Costs:
         policy: Periodic | str = name
         if name == "periodic":
             policy = Periodic(scenario, FROZEN[scenario.name]["periods"], FROZEN[scenario.name]["offsets"])
-        (totals,) = evaluate([contender(name, policy, scenario)], episodes)
-        return list(rounded_costs(totals.cost))
+        (evaluation,) = evaluate(contenders(name, policy, scenario), episodes)
+        return list(rounded_costs(evaluation.cost))
 
     return tuple(remembered(f"{name} on {episodes}", scenario, list[float], compute))

@@ -2,29 +2,33 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 import numpy as np
 
-from stmpc_gym._catalog.ids import IDS
+from stmpc_gym._catalog.ids import IDS, periodic_name
 from stmpc_gym._support.errors import InputError, counted, one_of, within
 from stmpc_gym._support.storage import parsing, require_file, require_version
-from stmpc_gym._support.tables import Blocks, Table, percent
+from stmpc_gym._support.tables import Blocks, Table
 from stmpc_gym._support.types import FloatArray, StrPath
-from stmpc_gym.benchmark._challenge.rounds import ROUNDS, TRACKS
-from stmpc_gym.benchmark._challenge.standings import Board, Row, figure_of
+from stmpc_gym.benchmark._challenge.rounds import STORED_ROUNDS, TRACKS
+from stmpc_gym.benchmark._challenge.standings import REFERENCE, Row, Standings, difference
 from stmpc_gym.benchmark._columns import Column, constants, csv_of, table_of
+from stmpc_gym.benchmark._flags import Flag, in_words
+from stmpc_gym.benchmark._scoreboard import Scoreboard
 from stmpc_gym.benchmark._statistics import Interval
 from stmpc_gym.benchmark._study import Findings
+from stmpc_gym.design import terminal_periods
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Costs = tuple[Annotated[float, msgspec.Meta(gt=0, le=1e300)], ...]  # per slot, in each episode
 
 
@@ -45,7 +49,8 @@ class Run:
     diverged: float  # the share of its episodes
     cost: float
     episode_costs: Costs
-    steps: int = 0  # its budget. Version 1 has only the entry's
+    steps: int  # its budget
+    flags: tuple[str, ...] = ()  # as in `Result`
     notes: tuple[str, ...] = ()
     files: tuple[str, ...] = ()  # of its saved agent, relative to the result's folder
 
@@ -67,10 +72,11 @@ class Entry(Findings):
         steps: The largest budget of a run, in decisions.
         tuning: Whether the networks, the training seeds and the episodes were those for tuning.
         runs: Per budget, id and training seed: `steps`, `id`, `seed`, `decisions`, `seconds`, `gains`, the
-            share of episodes that `diverged`, `cost`, `episode_costs`, `notes`, and the agent's `files`.
+            share of episodes that `diverged`, `cost`, `episode_costs`, `flags`, `notes`, and the agent's
+            `files`.
         baselines: By id and name, each baseline's costs in the same episodes.
         versions: Of Python, and of the packages that were used.
-        round: "known" or "unseen".
+        round: "unseen". A stored result may also be of the round "known".
         settings: The keyword arguments that `train` was given.
     """
 
@@ -82,12 +88,8 @@ class Entry(Findings):
     runs: tuple[Run, ...]
     baselines: dict[str, dict[str, Costs]]
     versions: dict[str, str]
-    round: str = "known"
+    round: str = "unseen"
     settings: dict[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        runs = tuple(run if run.steps else replace(run, steps=self.steps) for run in self.runs)
-        object.__setattr__(self, "runs", runs)
 
     @classmethod
     def load(cls, path: StrPath) -> "Entry":
@@ -101,7 +103,7 @@ class Entry(Findings):
         """
         file = Path(path, "entry.json") if Path(path).is_dir() else Path(path)
         entry = read_entry(file)
-        needed = set(ROUNDS[entry.round].baselines)
+        needed = set(STORED_ROUNDS[entry.round].baselines)
         has_baselines = all(needed <= entry.baselines.get(env_id, {}).keys() for env_id in entry.ids)
         if not entry.runs or not has_baselines:
             raise InputError(
@@ -128,12 +130,12 @@ class Entry(Findings):
     @property
     def score(self) -> float:
         """The geometric mean over the ids of the cost over the periodic schedule's. Lower is better."""
-        return board_of(self).score(self._costs(self.steps)).value
+        return self._standings.board.score((self.name, self.steps)).value
 
     @property
     def score_ci(self) -> Interval:
-        """The ends of its 95 % interval: over seeds and episodes, or in the unseen round over networks."""
-        return board_of(self).score(self._costs(self.steps)).interval
+        """The ends of its 95 % interval: over the networks, or on a single one over seeds and episodes."""
+        return self._standings.board.score((self.name, self.steps)).interval
 
     @property
     def standard(self) -> bool:
@@ -166,13 +168,7 @@ class Entry(Findings):
 
     def plot(self) -> "Figure":
         """Its costs beside the baselines', as a matplotlib figure."""
-        board = board_of(self)
-        by_budget = {steps: self._costs(steps) for steps in self.budgets}
-        standings = [
-            board.standing(self.name, self.track, by_budget),
-            *board.baseline_standings(self.budgets),
-        ]
-        return figure_of(board, standings, self.budgets, "" if self.standard else "Not the standard protocol")
+        return self._standings.figure(self.standard)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"format_version": FORMAT_VERSION, "versions": self.versions}
@@ -192,7 +188,7 @@ class Entry(Findings):
             Column("decisions"),
             *constants(round=self.round),
         ]
-        rows = [row for steps in self.budgets for row in (*self._rows(steps), self._total(steps))]
+        rows = [self._row(steps, env_id) for steps in self.budgets for env_id in (*self.ids, None)]
         return csv_of(columns, rows, FORMAT_VERSION)
 
     def _costs(self, steps: int) -> dict[str, FloatArray]:
@@ -203,29 +199,30 @@ class Entry(Findings):
     def _runs(self, steps: int, env_id: str | None = None) -> list[Run]:
         return [run for run in self.runs if run.steps == steps and env_id in (None, run.id)]
 
-    def _rows(self, steps: int) -> list[Row]:
-        board = board_of(self)
-        return [
-            board.row(env_id, costs, steps, _mean_decisions(self._runs(steps, env_id)))
-            for env_id, costs in self._costs(steps).items()
-        ]
+    @cached_property
+    def _standings(self) -> Standings:
+        episodes = {env_id: self.costs(env_id).shape[1] for env_id in self.ids}
+        return standings_of({self.name: self}, episodes, self.budgets)
 
-    def _total(self, steps: int) -> Row:
-        return board_of(self).total(self._costs(steps), steps, _mean_decisions(self._runs(steps)))
+    def _row(self, steps: int, env_id: str | None = None) -> Row:
+        decisions = float(np.mean([run.decisions for run in self._runs(steps, env_id)]))
+        return self._standings.row(self.name, steps, env_id, decisions)
 
     def _content(self) -> dict[str, Any]:
         head: dict[str, Any] = {"name": self.name, "track": self.track}
         if self.baselines:  # an unfinished result has none, and so no score
             head |= {"standard": self.standard, "score": self.score, "score_ci": self.score_ci}
-            head["ids"] = [row._asdict() for steps in self.budgets for row in self._rows(steps)]
-            totals = [self._total(steps)._asdict() for steps in self.budgets]
+            head["ids"] = [
+                self._row(steps, env_id)._asdict() for steps in self.budgets for env_id in self.ids
+            ]
+            totals = [self._row(steps)._asdict() for steps in self.budgets]
             head["budgets"] = [
                 {key: value for key, value in total.items() if value != ""} for total in totals
             ]
         return head | asdict(self)
 
     def _departures(self) -> list[str]:
-        rules = ROUNDS[self.round]
+        rules = STORED_ROUNDS[self.round]
         tasks = rules.tasks_for(self.tuning)
         found = []
         if len(self.ids) < len(tasks):
@@ -233,9 +230,7 @@ class Entry(Findings):
         if self.budgets != list(rules.budgets):
             found += [counted(steps, "step") for steps in self.budgets]
         if self.tuning:
-            found.append(
-                "the seeds and episodes for tuning" if self.round == "known" else "the practice networks"
-            )
+            found.append("the networks, seeds and episodes for tuning")
         shapes: list[Any] = [
             (env_id, *costs.shape) for steps in self.budgets for env_id, costs in self._costs(steps).items()
         ]
@@ -244,78 +239,76 @@ class Entry(Findings):
         return list(dict.fromkeys(found))
 
     def _blocks(self, details: bool = False) -> Blocks:
-        board = board_of(self)
-        given = "".join(f", {key}={value}" for key, value in self.settings.items())
-        fewest_seeds = min(len(costs) for costs in self._costs(self.steps).values())
         blocks: list[str | Table] = [
-            f"{self.name}, {self.track}{given}. The ratio is the cost per slot over {board.reference}, "
-            "and the score is its geometric mean. The differences are in percent, in the same episodes. "
-            f"Lower is better. {board.coverage(fewest_seeds)}"
+            f"{label_of(self)}, {self.track}. The ratio is the cost per slot over {REFERENCE}, and the score "
+            "is its geometric mean. The differences are in percent, in the same episodes. Lower is better. "
+            + self._standings.coverage(),
+            self._table_by_network(),
+            self._table_by_budget(),
+            *self._notes(),
         ]
-        if self.round == "known":
-            blocks.append(self._table_by_task(self.steps))
-        else:
-            blocks += [self._table_by_network(), self._table_by_budget()]
-        blocks += self._notes()
         if details:
             columns = [Column("id"), Column("gains"), Column("seed", show=str)]
             columns += [Column(name, show="{:,.0f}".format) for name in ("steps", "decisions", "seconds")]
             blocks.append(table_of([*columns, Column("cost")], self.runs, labels=2))
         return blocks
 
-    def _table_by_task(self, steps: int) -> Table:
-        columns = [
-            Column("task", lambda row: IDS[row.id].scenario if row.id in IDS else row.id),
-            Column("cost", ends="cost_ci"),
-            Column("ratio", ends="ratio_ci"),
-            Column("vs reactive", "vs_reactive", "vs_reactive_ci", sign="+"),
-            Column("vs best", "vs_best_baseline", "vs_best_baseline_ci", sign="+"),
-            Column("best baseline", "best_baseline"),
-        ]
-        return table_of(columns, [*self._rows(steps), self._total(steps)])
-
     def _table_by_network(self) -> Table:
-        board = board_of(self)
-        columns = {f"{steps:,} steps": self._costs(steps) for steps in self.budgets}
-        columns |= {name: board.baseline(name) for name in ("reactive", "adaptive")}
-        ratios = [[f"{ratio.value:.2f}" for ratio in board.score(costs).ratios] for costs in columns.values()]
-        names = [IDS[env_id].scenario for env_id in self.ids]
-        return Table(["network", *columns], list(zip(names, *ratios, strict=True)))
+        board = self._standings.board
+        keys: dict[str, Hashable] = {f"{steps:,} steps": (self.name, steps) for steps in self.budgets}
+        keys |= {name: name for name in ("reactive", "adaptive")}
+        rows = [
+            [IDS[env_id].scenario, *(f"{board.score(key, env_id).value:.2f}" for key in keys.values())]
+            for env_id in self.ids
+        ]
+        return Table(["network", *keys], rows)
 
     def _table_by_budget(self) -> Table:
         columns = [
             Column("steps", show="{:,}".format),
             Column("score", "ratio", "ratio_ci"),
-            Column("vs reactive", "vs_reactive", "vs_reactive_ci", sign="+"),
-            Column("vs adaptive", "vs_adaptive", "vs_adaptive_ci", sign="+"),
+            difference("reactive"),
+            difference("adaptive"),
             Column("decisions taken", "decisions", show="{:,.0f}".format),
         ]
-        return table_of(columns, [self._total(steps) for steps in self.budgets])
+        return table_of(columns, [self._row(steps) for steps in self.budgets])
 
     def _notes(self) -> Iterator[str]:
-        ids_by_note: dict[str, list[str]] = {}
-        for env_id in self.ids:
-            runs = [run for run in self.runs if run.id == env_id]
-            notes = [note for run in runs for note in run.notes]
-            if gains := sorted({run.gains for run in runs} - {IDS[env_id].control}):
-                notes.append(f"It brings its own gains: {', '.join(gains)}.")
-            if share := float(np.mean([run.diverged for run in runs])):
-                notes.append(f"{percent(share)} of the episodes diverged.")
-            for note in dict.fromkeys(notes):
-                ids_by_note.setdefault(note, []).append(IDS[env_id].scenario)
-        for note, names in ids_by_note.items():
+        flags: dict[str, list[str]] = {}
+        names_by_note: dict[str, dict[str, None]] = {}
+        for run in self.runs:
+            name = IDS[run.id].scenario
+            flags.setdefault(name, []).extend(run.flags)
+            for note in run.notes:
+                names_by_note.setdefault(note, {})[name] = None
+        yield from in_words(flags)
+        for note, names in names_by_note.items():
             yield f"On {', '.join(names)}: {note}"
         if departures := self._departures():
             yield f"Not standard: {', '.join(departures)}."
 
 
-def _mean_decisions(runs: Sequence[Run]) -> float:
-    return float(np.mean([run.decisions for run in runs]))
+def label_of(entry: Entry) -> str:
+    """Name a result after its file and its settings, on one line."""
+    words = [entry.name, *(f"{key}={value}" for key, value in entry.settings.items())]
+    return " ".join(" ".join(words).split())
 
 
-def board_of(entry: Entry) -> Board:
-    """Get the ids and the baselines that an entry is measured against."""
-    return Board(ROUNDS[entry.round], {env_id: entry.baselines[env_id] for env_id in entry.ids})
+def standings_of(
+    entries: Mapping[str, Entry], episodes: Mapping[str, int], budgets: Sequence[int]
+) -> Standings:
+    """Put results of one round on a scoreboard, with so many of their first `episodes` by id."""
+    first = next(iter(entries.values()))
+    rules = STORED_ROUNDS[first.round]
+    costs: dict[Hashable, dict[str, FloatArray]] = {}
+    for name in rules.baselines:
+        costs[name] = {i: np.array([first.baselines[i][name][:count]]) for i, count in episodes.items()}
+    for name, entry in entries.items():
+        for steps in budgets:
+            own = entry._costs(steps)  # noqa: SLF001
+            costs[name, steps] = {i: own[i][:, :count] for i, count in episodes.items()}
+    board = Scoreboard(costs, rules.baselines[0], rules.errors)
+    return Standings(board, {name: entry.track for name, entry in entries.items()}, budgets, rules.baselines)
 
 
 def contents_of(entry: Entry) -> dict[str, bytes]:
@@ -333,9 +326,9 @@ def read_entry(path: Path) -> Entry:
         with parsing("the result of a challenge"):
             content = json.loads(path.read_bytes())
             require_version(content["format_version"], FORMAT_VERSION)
-            entry = msgspec.convert(content, Entry)
+            entry = msgspec.convert(_upgraded(content), Entry)
         one_of("track", entry.track, TRACKS)
-        tasks = ROUNDS[one_of("round", entry.round, ROUNDS)].tasks_for(entry.tuning)
+        tasks = STORED_ROUNDS[one_of("round", entry.round, STORED_ROUNDS)].tasks_for(entry.tuning)
         for env_id in {run.id for run in entry.runs}:
             one_of("id", env_id, tasks)
             lengths = {len(run.episode_costs) for run in entry.runs if run.id == env_id}
@@ -349,3 +342,25 @@ def read_entry(path: Path) -> Entry:
         }:
             raise InputError("each id must have a run at each budget.")
         return entry
+
+
+def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
+    """Bring a result of format version 1 or 2 up to date.
+
+    Version 1 has one budget, and only the known round. That round had ids of its own, which are its tasks'
+    -v2.
+    """
+    if content["format_version"] == FORMAT_VERSION:
+        return content
+
+    def renamed(env_id: str) -> str:
+        return re.sub(r"Challenge(\w+)-v1", r"\1-v2", env_id)
+
+    runs = []
+    for run in content["runs"]:
+        env_id = one_of("id", renamed(run["id"]), IDS)
+        flags = [] if run["gains"] == periodic_name(terminal_periods(env_id)) else [Flag.OWN_GAINS.value]
+        flags += [Flag.DIVERGED.value] if run["diverged"] else []
+        runs.append(run | {"id": env_id, "steps": run.get("steps") or content["steps"], "flags": flags})
+    baselines = {renamed(env_id): costs for env_id, costs in content["baselines"].items()}
+    return {"round": "known"} | content | {"runs": runs, "baselines": baselines}

@@ -46,7 +46,7 @@ def challenge(
     entry: StrPath,
     out: StrPath | None = None,
     *,
-    round: str = "known",
+    round: str = "unseen",
     steps: int | None = None,
     seeds: int | None = None,
     episodes: int | None = None,
@@ -68,14 +68,13 @@ def challenge(
         entry: A Python file with `TRACK` and `train(env_id, steps, seed)`.
         out: The folder for entry.json, the tables, the figure and the agents. By default runs/NAME, after the
             file.
-        round: "known" or "unseen".
+        round: "unseen".
         steps: The decisions that each run may take, in place of the round's budgets. This and the next four
             give a result that is not standard.
         seeds: How many training seeds.
         episodes: Per id, to score each agent on.
         ids: Some of the round's ids, or their scenarios' names.
-        tuning: Use other training seeds and episodes than the standard ones, and in the unseen round the
-            practice networks.
+        tuning: Use the practice networks, with other training seeds and episodes than the standard ones.
         settings: Keyword arguments for `train`: numbers, text and lists of those. The result records them.
         jobs: How many runs to make at once; -1 is one per core.
         scheduler: The address of a Dask scheduler to spread them over.

@@ -1,21 +1,19 @@
 """Results of the challenge side by side."""
 
 import io
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from stmpc_gym._plots.picture import Standing
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.tables import Blocks, Table, with_interval
 from stmpc_gym._support.types import StrPath
-from stmpc_gym.benchmark._challenge.entry import Entry
-from stmpc_gym.benchmark._challenge.rounds import ROUNDS, TRACKS
-from stmpc_gym.benchmark._challenge.standings import Board, CostsById, figure_of
-from stmpc_gym.benchmark._columns import Column, csv_of
+from stmpc_gym.benchmark._challenge.entry import Entry, label_of, standings_of
+from stmpc_gym.benchmark._challenge.standings import REFERENCE, Standings, difference
+from stmpc_gym.benchmark._columns import Column, csv_of, table_of
 from stmpc_gym.benchmark._statistics import Interval
 from stmpc_gym.benchmark._study import Findings
 
@@ -82,12 +80,7 @@ class Ranking(Findings):
 
     def plot(self) -> "Figure":
         """The scores with their intervals, as a matplotlib figure."""
-        return figure_of(
-            self._board(),
-            self._standings(),
-            self.budgets,
-            "Not the standard protocol" if self._notes() else "",
-        )
+        return self._standings.figure(is_standard=not self._notes())
 
     def to_latex(self) -> str:
         """Both tables as LaTeX. They need the package booktabs."""
@@ -111,87 +104,49 @@ class Ranking(Findings):
         }
 
     def _blocks(self, details: bool = False) -> Blocks:
-        board = self._board()
-        seeds = min(
-            len(costs) for name in self.entries for costs in self._costs(name, self.budgets[-1]).values()
-        )
         return [
-            f"Cost per slot over {board.reference}. A score is the geometric mean over the "
-            f"{'networks' if board.is_sample else 'tasks'}, and lower is better. {board.coverage(seeds)}",
+            f"Cost per slot over {REFERENCE}. A score is the geometric mean over the networks, and lower is "
+            f"better. {self._standings.coverage()}",
             self._scores(),
             "Percent above the best entry and above two baselines, in the same episodes:",
             self._differences(),
             *self._notes(),
         ]
 
-    def _board(self) -> Board:
-        first = next(iter(self.entries.values()))
-        baselines = {
-            env_id: {name: costs[: self.episodes[env_id]] for name, costs in first.baselines[env_id].items()}
-            for env_id in self.ids
-        }
-        return Board(ROUNDS[first.round], baselines)
-
-    def _costs(self, name: str, steps: int) -> CostsById:
-        entry = self.entries[name].at(steps)
-        return {env_id: entry.costs(env_id)[:, : self.episodes[env_id]] for env_id in self.ids}
-
-    def _standings(self) -> list[Standing]:
-        """List the entries by track and score, and then the baselines."""
-        board = self._board()
-        found = [
-            board.standing(name, entry.track, {steps: self._costs(name, steps) for steps in self.budgets})
-            for name, entry in self.entries.items()
-        ]
-        found.sort(key=lambda standing: (TRACKS.index(standing.track), standing.panels[-1].ratio))
-        return found + board.baseline_standings(self.budgets)
+    @cached_property
+    def _standings(self) -> Standings:
+        return standings_of(self.entries, self.episodes, self.budgets)
 
     def _rows(self) -> list[_Row]:
-        board = self._board()
+        board = self._standings.board
         rows = []
         for steps in self.budgets:
-            costs = {name: self._costs(name, steps) for name in self.entries}
-            scores = {name: board.score(each) for name, each in costs.items()}
-            ranked = sorted(scores, key=lambda name: scores[name].value)
-            for name in ranked:
-                vs_best = (
-                    (0.0, (0.0, 0.0))
-                    if name == ranked[0]
-                    else board.percent_above(costs[name], costs[ranked[0]])
-                )
+            ranked = board.ranked((name, steps) for name in self.entries)
+            for key in ranked:
+                name = key[0]
                 row = _Row(
                     name,
                     self.entries[name].track,
                     steps,
-                    scores[name].value,
-                    scores[name].interval,
-                    ranked[0],
-                    *vs_best,
-                    *board.percent_above(costs[name], board.baseline("reactive")),
-                    *board.percent_above(costs[name], board.baseline("adaptive")),
+                    *board.score(key),
+                    ranked[0][0],
+                    *board.percent_above(key, ranked[0]),
+                    *board.percent_above(key, "reactive"),
+                    *board.percent_above(key, "adaptive"),
                 )
                 rows.append(row)
         return rows
 
     def _scores(self) -> Table:
-        board = self._board()
-        tasks = 0 if board.is_sample else len(self.ids)  # their columns have no room for intervals
-        rows = []
-        for name, track, panels in self._standings():
-            cells = [_short(panel.ratio) for panel in panels[:tasks]]
-            cells += [with_interval(panel.ratio, panel.interval) for panel in panels[tasks:]]
-            rows.append([name, track, *cells])
-        return Table(["policy", "track", *board.headings(self.budgets)], rows, labels=2)
+        rows = [
+            [name, track, *(with_interval(panel.ratio, panel.interval) for panel in panels)]
+            for name, track, panels in self._standings.in_order()
+        ]
+        return Table(["policy", "track", *self._standings.headings()], rows, labels=2)
 
     def _differences(self) -> Table:
-        columns = [
-            Column(f"vs {name}", f"vs_{name}", f"vs_{name}_ci", sign="+")
-            for name in ("best", "reactive", "adaptive")
-        ]
-        rows = [
-            [row.entry, f"{row.steps:,}", *(column.text(row) for column in columns)] for row in self._rows()
-        ]
-        return Table(["entry", "decisions", *(column.name for column in columns)], rows)
+        columns = [Column("entry"), Column("decisions", "steps", show="{:,}".format)]
+        return table_of([*columns, *map(difference, ("best", "reactive", "adaptive"))], self._rows())
 
     def _notes(self) -> list[str]:
         unusual = [name for name, entry in self.entries.items() if not entry.standard]
@@ -202,11 +157,6 @@ class Ranking(Findings):
             f"{counted(len(self.ids), 'id')}, with at least "
             f"{counted(min(self.episodes.values()), 'episode')} each."
         ]
-
-
-def _short(ratio: float) -> str:
-    """Write two decimals, or fewer for a large ratio."""
-    return f"{ratio:.{max(0, min(2, 2 - math.floor(math.log10(ratio))))}f}"
 
 
 def rank(results: Iterable[Entry | StrPath]) -> Ranking:
@@ -239,10 +189,10 @@ def rank(results: Iterable[Entry | StrPath]) -> Ranking:
 
 
 def _named(entries: Sequence[Entry]) -> dict[str, Entry]:
-    """Name each result after its file and its settings, and number those that would be alike."""
+    """Label each result, and number those that would be alike."""
     named: dict[str, Entry] = {}
     for entry in entries:
-        base = " ".join([entry.name, *(f"{key}={value}" for key, value in entry.settings.items())])
+        base = label_of(entry)
         name, number = base, 1
         while name in named:
             number += 1

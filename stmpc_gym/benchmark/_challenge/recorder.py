@@ -3,21 +3,15 @@
 import hashlib
 import os
 import secrets
-import sys
-from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from threading import Lock
-from types import FrameType
 from typing import Any
 
 from stmpc_gym.benchmark._challenge.logbook import VARIABLE, Logbook
-from stmpc_gym.design import ControlLaw
+from stmpc_gym.design import SHARED, ControlLaw
 from stmpc_gym.policies import Setting, control_of
-from stmpc_gym.scenario import load_task, other_episodes
-
-# These design what an environment needs for itself, and hand none of it out.
-_OWN_USE = ("stmpc_gym.envs.", "stmpc_gym._kernel.", "stmpc_gym.policies._gains")
+from stmpc_gym.scenario import Scenario, other_episodes
 
 
 class Recorder:
@@ -54,21 +48,18 @@ class Recorder:
             self._count[0] += decisions
 
     def designed(self) -> None:
-        modules = (frame.f_globals.get("__name__", "") for frame in _callers())
-        if not self._has_aid and not any(module.startswith(_OWN_USE) for module in modules):
+        if not self._has_aid:
             self.aid("the package's design tables or baselines, which compare uses too")
 
     def revealed(self) -> None:
         if self._logbook.has("scoring"):
-            self._logbook.write(
-                "violation", f"{self._line()}: an agent may not see the true states when it decides."
-            )
+            self._logbook.write("violation", "an agent may not see the true states when it decides.")
         self.aid("the true states")
 
     def check(self, setting: Setting) -> None:
         """Note each way in which a setting is not the id's."""
         env_id = self._order.plan.id
-        scenario = load_task(env_id).scenario
+        scenario = Scenario.load(env_id)
         if other_episodes(scenario, setting.scenario) or scenario.horizon != setting.scenario.horizon:
             self.aid(f"another scenario than that of {env_id}, nor another horizon")
         if setting.action != "wait" or setting.control.inputs:
@@ -87,7 +78,7 @@ class Recorder:
     def aid(self, what: str) -> None:
         self._has_aid = True
         advice = 'Do without, or set TRACK = "model-aided".'
-        self._logbook.write("aid", f"{self._line()}: the model-free track may not use {what}. {advice}")
+        self._logbook.write("aid", f"the model-free track may not use {what}. {advice}")
 
     def name_of(self, control: ControlLaw) -> str:
         """Name gains. Those of the id have one name, however they were asked for."""
@@ -95,21 +86,8 @@ class Recorder:
 
     @cached_property
     def _gains(self) -> ControlLaw:
-        task = load_task(self._order.plan.id)
-        return control_of(task.scenario, task.control)
+        return control_of(self._order.plan.id, SHARED)
 
     def _start_counting(self) -> None:
         self._lock = Lock()
         self._count = None
-
-    def _line(self) -> str:
-        """Say which line of the entry's file is running, if one is."""
-        lines = (frame.f_lineno for frame in _callers() if frame.f_code.co_filename == self._order.entry)
-        return next((f", line {line}" for line in lines), "")
-
-
-def _callers() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe(1)  # noqa: SLF001
-    while frame:
-        yield frame
-        frame = frame.f_back

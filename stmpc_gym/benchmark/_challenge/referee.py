@@ -144,9 +144,9 @@ def _follow(process: "subprocess.Popen[bytes]", logbook: Logbook, job: Job, plac
 
 def _check_rules(logbook: Logbook, job: Job, place: str) -> None:
     if logbook.has("violation"):
-        raise InputError(place + logbook.read("violation"))
+        raise InputError(f"{place}: {logbook.read('violation')}")
     if logbook.has("aid") and logbook.read("track") == "model-free":
-        raise InputError(place + logbook.read("aid"))
+        raise InputError(f"{place}: {logbook.read('aid')}")
     if logbook.decisions() > job.limit:
         raise OverBudgetError(
             f"{place}: it has taken over {job.limit:,} decisions, and its budget is {job.plan.steps:,}. Each "

@@ -1,12 +1,11 @@
-"""The two rounds, and the runs that each asks of an entry."""
+"""The rounds, and the runs that each asks of an entry."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from stmpc_gym._catalog.ids import CHALLENGE, PRACTICE, UNSEEN, Task
-from stmpc_gym._support.errors import InputError, one_of
+from stmpc_gym._catalog.ids import PRACTICE, TASKS, UNSEEN, Task, chosen_ids
 from stmpc_gym._support.values import integer
-from stmpc_gym.benchmark._score import Errors
+from stmpc_gym.benchmark._scoreboard import Errors
 
 TRACKS = ("model-free", "model-aided")
 _MOST_SEEDS = 50  # per id, so that each has two million to itself, and all stay below 2 ** 31
@@ -18,8 +17,7 @@ class Round(NamedTuple):
     tuning_tasks: dict[str, Task[str]]
     budgets: tuple[int, ...]  # the decisions that a run may take
     seeds: int  # runs per id and budget
-    reference: str  # the baseline that costs are divided by
-    baselines: tuple[str, ...]  # the first wins a tie
+    baselines: tuple[str, ...]  # costs are divided by those of the first
     errors: Errors
 
     def tasks_for(self, tuning: bool) -> dict[str, Task[str]]:
@@ -27,23 +25,25 @@ class Round(NamedTuple):
 
 
 ROUNDS = {
-    "known": Round(
-        tasks=CHALLENGE,
-        tuning_tasks=CHALLENGE,
-        budgets=(1_000_000,),
-        seeds=5,
-        reference="best-periodic",
-        baselines=("mpc", "best-periodic", "noise-aware", "lookahead", "reactive", "adaptive"),
-        errors="independent",
-    ),
     "unseen": Round(
         tasks=UNSEEN,
         tuning_tasks=PRACTICE,
         budgets=(10_000, 100_000),
         seeds=1,
-        reference="periodic",
         baselines=("periodic", "reactive", "adaptive"),
         errors="sample",
+    ),
+}
+_KNOWN = {env_id: TASKS[env_id] for env_id in chosen_ids(TASKS, ["gusty", "balance", "hopping", "fragile"])}
+# The rounds of stored results. "known" can no longer be run.
+STORED_ROUNDS = ROUNDS | {
+    "known": Round(
+        tasks=_KNOWN,
+        tuning_tasks=_KNOWN,
+        budgets=(1_000_000,),
+        seeds=5,
+        baselines=("best-periodic", "mpc", "noise-aware", "lookahead", "reactive", "adaptive"),
+        errors="independent",
     ),
 }
 
@@ -76,7 +76,7 @@ def plan_runs(
 ) -> list[Plan]:
     """List the runs. None stands for the round's own. The ids take turns, so estimates are soon right."""
     tasks = rules.tasks_for(tuning)
-    chosen = _chosen_ids(tasks, ids)
+    chosen = chosen_ids(tasks, ids)
     budgets = rules.budgets if steps is None else [integer("steps", steps, 1, 10**12)]
     seeds = rules.seeds if seeds is None else integer("seeds", seeds, 1, _MOST_SEEDS)
     if episodes is not None:
@@ -94,13 +94,3 @@ def plan_runs(
                     count = episodes or len(task.episodes)
                     plans.append(Plan(env_id, budget, seed, task.episodes.start + shift, count))
     return plans
-
-
-def _chosen_ids(tasks: dict[str, Task[str]], ids: Iterable[str] | None) -> set[str]:
-    if ids is None:
-        return set(tasks)
-    known = {env_id: env_id for env_id in tasks} | {task.scenario: env_id for env_id, task in tasks.items()}
-    chosen = {known[one_of("id", asked, known)] for asked in ([ids] if isinstance(ids, str) else ids)}
-    if not chosen:
-        raise InputError("ids is empty. Leave it out for all.")
-    return chosen

@@ -16,7 +16,7 @@ import msgspec
 
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.storage import versions
-from stmpc_gym._support.watch import watcher
+from stmpc_gym._support.watch import own_use, watcher
 from stmpc_gym._support.workers import end_with
 from stmpc_gym.benchmark._challenge.entry import Run, rounded_costs
 from stmpc_gym.benchmark._challenge.logbook import VARIABLE, Logbook, Order, Outcome
@@ -24,9 +24,9 @@ from stmpc_gym.benchmark._challenge.recorder import Recorder
 from stmpc_gym.benchmark._challenge.rounds import TRACKS
 from stmpc_gym.benchmark._challenge.source import files_of_module
 from stmpc_gym.benchmark._running import contenders, evaluate
-from stmpc_gym.policies import Agent, Evaluator, Setting, WithEnv
-from stmpc_gym.scenario import load_task
-from stmpc_gym.simulation import Totals
+from stmpc_gym.benchmark._verdicts import verdict_on
+from stmpc_gym.policies import Agent, Evaluation, Evaluator, WithEnv
+from stmpc_gym.scenario import Scenario
 
 _LEARNING_LIBRARIES = {"torch", "jax", "tensorflow", "stable_baselines3", "sb3_contrib"}
 
@@ -42,7 +42,7 @@ def main() -> None:
     try:
         logbook.write("outcome", msgspec.json.encode(_train_and_score(order, logbook)).decode())
     except _BrokenRuleError as error:
-        logbook.write("violation", f": {error}")
+        logbook.write("violation", str(error))
     except (Exception, SystemExit) as error:
         logbook.write("error", _traceback_from_the_entry(error, order))
 
@@ -59,28 +59,32 @@ def _train_and_score(order: Order, logbook: Logbook) -> Outcome:
     seconds = round(time.monotonic() - start, 1)
 
     logbook.write("scoring", "")
-    evaluator, totals = _score(policy, order)
+    evaluator, evaluation = _score(policy, order)
     _require_known_files(order)
-    gains = _gains(evaluator, totals)
-    notes = [f"The agent is {assumption}." for assumption in evaluator.assumptions(totals)]
+    gains = _gains(evaluator, evaluation)
     trained_under = logbook.gains()
-    if trained_under and gains not in {*trained_under, "own inputs"}:
-        notes.append(
-            f"It was trained under the gains {', '.join(sorted(trained_under))}, but scored under {gains}."
+    says_its_gains = isinstance(policy, WithEnv) or hasattr(policy, "control") or evaluator.policy
+    if trained_under and gains not in {*trained_under, "own inputs"} and not says_its_gains:
+        raise _BrokenRuleError(
+            f"it was trained under the gains {', '.join(sorted(trained_under))}, but would be scored under "
+            f"{gains}. Return WithEnv(policy, lambda: env), or set the policy's attribute control."
         )
-    notes += _save(policy, logbook.folder / "agent")
+    notes = _save(policy, logbook.folder / "agent")
+    with own_use():
+        flags = verdict_on(evaluator, evaluation).flags
 
-    costs = rounded_costs(totals.cost)
+    costs = rounded_costs(evaluation.cost)
     run = Run(
         id=plan.id,
         seed=plan.seed,
         decisions=logbook.decisions(),
         seconds=seconds,
         gains=gains,
-        diverged=float(totals.diverged.mean()),
+        diverged=float(evaluation.totals.diverged.mean()),
         cost=sum(costs) / len(costs),
         episode_costs=costs,
         steps=plan.steps,
+        flags=flags,
         notes=tuple(notes),
     )
     return Outcome(run, track, _versions(order))
@@ -123,25 +127,23 @@ def _require_arguments(train: Any, settings: dict[str, Any]) -> None:
         ) from None
 
 
-def _score(policy: Any, order: Order) -> tuple[Evaluator, Totals]:
+def _score(policy: Any, order: Order) -> tuple[Evaluator, Evaluation]:
     if policy is None:
         raise _BrokenRuleError("train returned nothing, but must return the policy.")
-    agent, *others = contenders(Path(order.entry).stem, policy, load_task(order.plan.id))
+    agent, *others = contenders(Path(order.entry).stem, policy, Scenario.load(order.plan.id))
     if others:
         raise _BrokenRuleError(f"train returned {1 + len(others)} policies, but must return one.")
-    if agent.evaluator.simulator.polling:
+    if agent.evaluator.setting.polling:
         raise _BrokenRuleError("train returned a policy for polling, but the challenge is to book slots.")
-    (totals,) = evaluate([agent], order.plan.episode_seeds)
-    return agent.evaluator, totals
+    (evaluation,) = evaluate([agent], order.plan.episode_seeds)
+    return agent.evaluator, evaluation
 
 
-def _gains(evaluator: Evaluator, totals: Totals) -> str:
+def _gains(evaluator: Evaluator, evaluation: Evaluation) -> str:
     """Name the gains that the agent was scored under, and note any aid in that."""
     recorder = cast(Recorder, watcher())
-    simulator = evaluator.simulator
-    action = "hybrid" if totals.chose_inputs.any() else "wait"
-    recorder.check(Setting(simulator.scenario, simulator.control, simulator.shield, action, features=False))
-    return recorder.name_of(simulator.control) if action == "wait" else "own inputs"
+    recorder.check(evaluator.setting._replace(action="hybrid" if evaluation.chose_inputs else "wait"))
+    return "own inputs" if evaluation.chose_inputs else recorder.name_of(evaluator.setting.control)
 
 
 def _require_known_files(order: Order) -> None:
