@@ -7,10 +7,11 @@ import json
 import sys
 from pathlib import Path
 
+from stmpc_gym.policies._designed import Choice
+
 from stmpc_gym import Scenario
 from stmpc_gym._catalog.ids import FROZEN
 from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Reactive
-from stmpc_gym.policies._designed import Choice
 from stmpc_gym.policies._tuning import SHIPPED
 from stmpc_gym.polling import EventTriggered, OldestFirst, Polled
 from stmpc_gym.scenario import BUILTIN_SCENARIOS

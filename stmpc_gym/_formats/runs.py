@@ -10,7 +10,7 @@ from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import parsing, require_file, require_version, write_bytes
 
 FORMAT_VERSION = 1
-_SETTINGS_VERSION = 2  # of run.json
+_SETTINGS_VERSION = 3  # of run.json
 T = TypeVar("T")
 
 
@@ -24,7 +24,6 @@ class Settings(_Versioned, kw_only=True):
     format_version: int = _SETTINGS_VERSION
     scenario: dict[str, Any]
     others: list[dict[str, Any]] = []  # the further scenarios of a general agent
-    features: int = 1  # their version; run.json of version 1 does not say
     algo: str
     steps: int
     seeds: list[int]
@@ -42,6 +41,7 @@ class Curve(_Versioned, kw_only=True):
     costs: list[float]  # empty in a run without validation
     finished: bool
     margins: list[float] = []  # half of each cost's 95 % interval; 0 where it is not known
+    flags: list[str] = []  # of the finished agent in those episodes, as in a report
 
 
 def seed_folder(run: Path, seed: int) -> Path:
@@ -75,7 +75,8 @@ def read(path: Path, kind: type[T]) -> T:
             content = json.loads(path.read_bytes())  # which, unlike msgspec, takes a byte-order mark
             newest = _SETTINGS_VERSION if kind is Settings else FORMAT_VERSION
             require_version(msgspec.convert(content, type=_Versioned).format_version, newest)
-            return msgspec.convert(content, type=kind)
+            # Older versions only lack keys that have defaults, or have some that are no longer read.
+            return msgspec.convert(content | {"format_version": newest}, type=kind)
 
 
 def write(path: Path, content: _Versioned) -> None:

@@ -19,8 +19,8 @@ def challenge(
         Option(metavar="DIR", help="For entry.json, the tables and the figure. Default: runs/ENTRY."),
     ] = None,
     round_name: Annotated[
-        str, Option("--round", metavar="NAME", help="known: the four tasks. unseen: twenty new networks.")
-    ] = "known",
+        str, Option("--round", metavar="NAME", help="unseen: twenty new networks.")
+    ] = "unseen",
     steps: Annotated[
         int | None, Option(help="Decisions per run. Only the round's own budgets give a standard result.")
     ] = None,

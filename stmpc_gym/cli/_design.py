@@ -81,7 +81,7 @@ def design(
     arrange: options.Arrange = False,
 ) -> None:
     """Show a scheduler's lookup tables, and what is proven about the MPC's."""
-    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange).scenario
+    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange)
     from stmpc_gym.cli._explanation import explanation
     from stmpc_gym.design import certify, tight_bound
     from stmpc_gym.policies import by_name, is_table
@@ -122,12 +122,13 @@ def export(
     scenario: options.ScenarioName,
     out: Annotated[Path, Option(metavar="DIR", help="Where the header, the source and the self-test go.")],
     policy: Annotated[
-        str,
+        str | None,
         Option(
             metavar="NAME",
-            help="mpc, noise-aware, best-periodic, round-robin, periodic:T or module:attribute.",
+            help="mpc, noise-aware, best-periodic, round-robin, periodic:T or module:attribute. Default: the "
+            "cheapest of the first four.",
         ),
-    ] = "mpc",
+    ] = None,
     prefix: Annotated[str, Option(help="Of the files, and of every name in them.")] = "stmpc",
     single: Annotated[bool, Option("--float", help="Compute in float, not in double.")] = False,
     alpha: options.Alpha = None,
@@ -135,20 +136,22 @@ def export(
     channels: options.Channels = None,
     overwrite: options.Overwrite = False,
     arrange: options.Arrange = False,
+    force: Annotated[bool, Option("--force", help="Write it even if a plant runs away or diverges.")] = False,
 ) -> None:
     """Write a lookup policy as C for a microcontroller."""
-    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange).scenario
-    from stmpc_gym.benchmark import arranging, evaluator_of
+    loaded = options.load(scenario, alpha, None, max_wait, channels, arrange)
+    from stmpc_gym.benchmark import cheapest_table, evaluator_of
     from stmpc_gym.policies import is_table
     from stmpc_gym.runtime import export_c
 
     with showing():
-        built: Any = evaluator_of(policy, loaded).policy
+        built: Any
+        if policy is None:
+            policy, built = cheapest_table(loaded)
+        else:
+            built = evaluator_of(policy, loaded).policy
         if is_table(built) and built.scenario.digest != loaded.digest:
             raise InputError(f"{policy} was built for another scenario than {scenario}.")
         with within(f"policy {policy}"):
-            paths = export_c(built, out, prefix=prefix, single=single, overwrite=overwrite)
-        note = "" if arrange else arranging(loaded)
-    options.tell(f"wrote {', '.join(path.name for path in paths)} in {out}")
-    if note:
-        options.tell(note)
+            paths = export_c(built, out, prefix=prefix, single=single, overwrite=overwrite, force=force)
+    options.tell(f"wrote {policy} as {', '.join(path.name for path in paths)} in {out}")

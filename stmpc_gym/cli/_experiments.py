@@ -2,7 +2,6 @@
 
 import json
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -54,7 +53,7 @@ def benchmark(
 ) -> None:
     """Compare policies on the same episodes."""
     loaded = options.load(scenario, alpha, horizon, max_wait, channels, arrange)
-    from stmpc_gym.benchmark import Report, arranging, compare
+    from stmpc_gym.benchmark import Report, compare
 
     options.require_room(out, Report.files(), overwrite)
     if details and output is Format.csv:
@@ -71,10 +70,6 @@ def benchmark(
         scheduler=scheduler,
         progress=True,
     )
-    if policy and not arrange:  # the standard table says this by itself
-        with showing():
-            notes = dict.fromkeys([*report.notes, arranging(loaded.scenario)])
-        report = replace(report, notes=tuple(note for note in notes if note))
     options.deliver(report, output, out, overwrite, details)
 
 
@@ -204,7 +199,7 @@ def simulate(
         warn("--loop chooses what the figure shows, and none is drawn without --out.")
     with showing():
         trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
-    title = f"{loaded.scenario.name}, {policy}, seed {seed}"
+    title = f"{loaded.name}, {policy}, seed {seed}"
     if out:
         from stmpc_gym._plots.style import png
 

@@ -9,8 +9,10 @@ import numpy as np
 from stmpc_gym._support.errors import counted, listed
 from stmpc_gym._support.tables import Table, format_number, percent
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym.benchmark import arranging, stability_warning
+from stmpc_gym.benchmark import faults_of
+from stmpc_gym.cli._advice import advice
 from stmpc_gym.design import (
+    SHARED,
     Certificate,
     Designer,
     LoopCertificate,
@@ -37,15 +39,18 @@ def explanation(
     yield f"Scenario {scenario.name}: {period}{slots}."
     for kind, copies in Counter(scenario.kinds).items():
         yield "\n".join(_understood(scenario, designers(scenario)[kind], copies))
-    gains_of = "; ".join(filter(None, [f"The gains are those of {policy.control.name}", policy.description]))
+    is_shared = policy.control.name == SHARED
+    gains = "The gains are the scenario's" if is_shared else f"The gains are those of {policy.control.name}"
+    gains_of = "; ".join(filter(None, [gains, policy.description]))
     yield certificate.schedulability if certificate else f"{gains_of}."
     if any(scenario.first_slots) and not periodic:
         yield f"The loops' first samples are in the slots {listed(scenario.first_slots)}."
-    if fault := stability_warning(policy):
-        yield f"WARNING. {fault}"
+    faults = faults_of(policy)
+    if faults.description:
+        yield f"WARNING. {faults.description}"
     elif not periodic and any(loop.link.rate or loop.command_loss for loop in scenario.loops):
         yield "This policy's waits vary, so nothing is proven under loss. No simulated episode diverged."
-    yield from filter(None, [arranging(scenario)])
+    yield from advice(scenario, has_faults=bool(faults.description))
     if periodic:
         yield from _slot_tables(periodic)
         yield from _periodic_gains(periodic)

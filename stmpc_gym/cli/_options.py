@@ -10,7 +10,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from stmpc_gym._catalog.ids import Task
 from stmpc_gym._catalog.policies import POLICIES, POLLING_POLICIES
 from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.progress import showing
@@ -40,7 +39,7 @@ Jobs = Annotated[int | None, Option(help="Worker processes; -1 for one per core.
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")]
 Control = Annotated[
     str | None,
-    Option(metavar="NAME", help="The gains for a .zip, a function, periodic:T, round-robin or random."),
+    Option(metavar="NAME", help="Other gains than the scenario's: mpc, periodic:T, ..."),
 ]
 Shield = Annotated[bool, Option("--shield", help="Mask waits that break the stability proof.")]
 Arrange = Annotated[
@@ -62,16 +61,15 @@ def load(
     max_wait: int | None,
     channels: int | None,
     arrange: bool,
-) -> Task[Scenario]:
+) -> Scenario:
     with showing():
-        task = load_task(source, channels=channels)
-        scenario = task.scenario.override(alpha=alpha, horizon=horizon, max_wait=max_wait)
+        task = load_task(source, channels=channels, alpha=alpha, horizon=horizon, max_wait=max_wait)
         if not arrange:
-            return task.on(scenario)
+            return task.scenario
         from stmpc_gym import design
 
-        arranged = design.arrange(scenario)
-    if arranged is scenario:
+        arranged = design.arrange(task.scenario)
+    if arranged is task.scenario:
         tell("--arrange saves under 0.1 % here, so the scenario stays as it is.")
     else:
         rows = [
@@ -80,7 +78,7 @@ def load(
         ]
         tell("Arranged. To keep this, give each loop its own [[loops]] entry with these keys:")
         print(Table(["loop", "keys", ""], rows, labels=3).text(), end="\n\n", file=sys.stderr)
-    return task.on(arranged)
+    return Scenario.load(task.on(arranged))  # the paper's gains follow the reservation periods
 
 
 def parsed_settings(settings: list[str] | None) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -27,7 +27,7 @@ def train(
     ] = None,
     seed: Annotated[list[int] | None, Option(help="A training seed; repeat for several. Default: 0.")] = None,
     control: Annotated[
-        str | None, Option(help="Whose gains: mpc, noise-aware, periodic:T, ... Default: the id's, or mpc.")
+        str | None, Option(help="Other gains than the scenario's: mpc, periodic:T, ...")
     ] = None,
     shield: options.Shield = False,
     settings: Annotated[
@@ -84,18 +84,21 @@ def train(
 
 
 def _run_summary(run: Path, output: Format) -> str:
-    header, rows = ["seed", "steps", "best_at", "validation_cost"], []
+    from stmpc_gym.benchmark import sign_of
+
+    header = ["seed", "steps", "best_at", "validation_cost", "flags"]
+    rows: list[list[Any]] = []
     for seed in read(run / "run.json", Settings).seeds:
         curve = read(seed_folder(run, seed) / "curve.json", Curve)
         cost, best_at = min(zip(curve.costs, curve.steps, strict=False), default=(None, curve.steps[-1]))
-        rows.append([seed, curve.steps[-1], best_at, cost])
+        rows.append([seed, curve.steps[-1], best_at, cost, curve.flags])
     if output is Format.json:
         seeds = [dict(zip(header, row, strict=True)) for row in rows]
         return json.dumps({"format_version": FORMAT_VERSION, "run": str(run), "seeds": seeds}, indent=2)
     if output is Format.csv:
-        return as_csv(header, rows, FORMAT_VERSION).rstrip()
+        return as_csv(header, [[*row[:4], " ".join(row[4])] for row in rows], FORMAT_VERSION).rstrip()
     table = Table(
-        [name.replace("_", " ") for name in header],
-        [[*map(str, row[:3]), format_number(row[3])] for row in rows],
+        [name.replace("_", " ") for name in header[:4]],
+        [[*map(str, row[:3]), sign_of(row[4]) + format_number(row[3])] for row in rows],
     )
     return table.text() if output is Format.table else table.markdown()

@@ -15,7 +15,7 @@ from stmpc_gym._support.values import integer, number, positive
 from stmpc_gym.envs import NetworkVectorEnv
 from stmpc_gym.learning._auction import UPDATES, AuctionLearning, NotFiniteError
 from stmpc_gym.learning._learner import Gains, Learner
-from stmpc_gym.policies import AuctionAgent, control_of
+from stmpc_gym.policies import Agent, control_of
 from stmpc_gym.policies import auction as tables
 from stmpc_gym.scenario import Scenario
 
@@ -35,7 +35,6 @@ class AuctionLearner(Learner):
             control=self._control,
             shield=settings.shield,
             loop_costs=True,
-            version=1,
         )
         self._restored: AuctionLearning | None = None
         self._best: tables.Auction
@@ -112,9 +111,11 @@ class AuctionLearner(Learner):
         seed = self._first_episode(steps_taken)
         return AuctionLearning(self._env, seed, chosen["discount"], chosen["learning_rate"])
 
-    def _agent(self, auction: tables.Auction) -> AuctionAgent:
+    def _agent(self, auction: tables.Auction) -> Agent:
         description = f"auction, {self._settings.steps:,} steps"
-        return AuctionAgent(self._scenarios[0], self._control, auction, self._settings.shield, description)
+        return Agent(
+            self._scenarios[0], self._control, auction, shield=self._settings.shield, description=description
+        )
 
     def _checkpoint(self, folder: Path, learning: AuctionLearning, steps_taken: int) -> None:
         auction = copy.deepcopy(learning.auction)

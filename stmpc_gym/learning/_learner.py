@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from stmpc_gym._catalog.seeds import TRAINING, VALIDATION
 from stmpc_gym._formats.runs import Curve, Settings
 from stmpc_gym._support.threads import one_blas_thread
-from stmpc_gym.policies import Agent, Policy, Runner
+from stmpc_gym.policies import Agent, Policy, evaluator_for
 from stmpc_gym.scenario import Scenario
 
 Gains = Agent | str  # the name of the gains, or a stored agent whose gains and features are to be kept
@@ -88,6 +88,10 @@ def learner_of(algo: str) -> type[Learner]:
     return learner
 
 
+def validation_seeds(settings: Settings) -> range:
+    return range(VALIDATION, VALIDATION + settings.validation_episodes)
+
+
 def validation_cost(
     policies: Sequence[Policy], scenarios: Sequence[Scenario], settings: Settings
 ) -> tuple[float, float]:
@@ -95,8 +99,8 @@ def validation_cost(
 
     Over several scenarios it is the geometric mean.
     """
-    seeds = range(VALIDATION, VALIDATION + settings.validation_episodes)
-    costs = np.array([Runner(*pair).costs(seeds) for pair in zip(policies, scenarios, strict=True)])
+    seeds = validation_seeds(settings)
+    costs = np.array([evaluator_for(*pair).costs(seeds) for pair in zip(policies, scenarios, strict=True)])
     means = np.maximum(costs.mean(axis=1, keepdims=True), 1e-300)
     cost = float(costs.mean() if len(costs) == 1 else np.exp(np.log(means).mean()))
     error = (costs / means).mean(axis=0).std(ddof=1) / np.sqrt(len(seeds))

@@ -10,6 +10,7 @@ from stmpc_gym._formats.runs import Settings, read
 from stmpc_gym._support.errors import InputError, one_of, shown, within
 from stmpc_gym._support.storage import versions
 from stmpc_gym._support.values import flag, integer, text
+from stmpc_gym.design import SHARED, with_gains_stated
 from stmpc_gym.learning._learner import ALGORITHMS, learner_of
 from stmpc_gym.scenario import Scenario, other_episodes
 
@@ -40,10 +41,8 @@ def fresh_settings(
     scenarios: Sequence[Scenario], given: dict[str, Any], overrides: Mapping[str, Any]
 ) -> Settings:
     if len(scenarios) > 1 and (given.get("shield") or "control" in given):
-        raise InputError(
-            "an agent for several scenarios chooses its own gains. Leave out control and shield."
-        )
-    control = "mpc" if len(scenarios) == 1 else "general"
+        raise InputError("an agent for several scenarios has each one's gains. Leave out control and shield.")
+    control = "mpc" if given.get("shield") else SHARED
     defaults = {"algo": "maskable-ppo", "seeds": [0], "control": control, "shield": False}
     chosen: dict[str, Any] = defaults | given
     learner = learner_of(chosen["algo"])
@@ -52,9 +51,8 @@ def fresh_settings(
     hyperparameters = learner.hyperparameters_for_new_run(scenarios, chosen["algo"], steps, overrides)
     return Settings(
         **chosen,
-        scenario=scenarios[0].to_dict(),
-        others=[scenario.to_dict() for scenario in scenarios[1:]],
-        features=2,
+        scenario=with_gains_stated(scenarios[0]).to_dict(),
+        others=[with_gains_stated(scenario).to_dict() for scenario in scenarios[1:]],
         hyperparameters=hyperparameters | validation,
         validation_episodes=validation.get("validation_episodes", _validation_episodes(scenarios, steps)),
         versions=versions(*learner.PACKAGES),
@@ -86,7 +84,10 @@ def _validation_episodes(scenarios: Sequence[Scenario], steps: int) -> int:
 def _is_stored_as(scenario: Scenario, stored: dict[str, Any]) -> bool:
     """Up to rounding, which differs between machines and releases."""
     now, then = Scenario.load(scenario.to_dict()), Scenario.load(stored)
-    return now.horizon == then.horizon and not other_episodes(now, then)
+    if now.horizon != then.horizon or other_episodes(now, then):
+        return False
+    periods = [(a.terminal_period, b.terminal_period) for a, b in zip(now.loops, then.loops, strict=True)]
+    return all(a == b for a, b in periods if a and b)
 
 
 def resumed_settings(

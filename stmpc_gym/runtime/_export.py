@@ -15,7 +15,7 @@ from stmpc_gym._support.errors import InputError, shown, warn
 from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.types import FloatArray, Observation, StrPath
 from stmpc_gym._support.values import flag
-from stmpc_gym.benchmark import stability_warning
+from stmpc_gym.benchmark import faults_of
 from stmpc_gym.design import designers, typical_sizes
 from stmpc_gym.policies import Lookup, is_table
 from stmpc_gym.runtime._manager import NetworkManager
@@ -27,11 +27,18 @@ _DECISIONS, _TRIES = 64, 20
 
 
 def export_c(
-    policy: Lookup, folder: StrPath, *, prefix: str = "stmpc", single: bool = False, overwrite: bool = False
+    policy: Lookup,
+    folder: StrPath,
+    *,
+    prefix: str = "stmpc",
+    single: bool = False,
+    overwrite: bool = False,
+    force: bool = False,
 ) -> list[Path]:
     """Write a lookup policy as C99: a header, the rule with its constants, and a self-test.
 
-    A warning says if the policy is unstable under loss or its episodes diverge, and names a better one.
+    It tries the policy first, and refuses it if a plant runs away or diverges. A warning says if it is
+    unstable under loss, or if its plants trip.
 
     Args:
         policy: The MPC, `NoiseAware`, a periodic policy or any other `Lookup`.
@@ -39,6 +46,7 @@ def export_c(
         prefix: Of the files and of every name in them, so that several exports can share a program.
         single: Compute in float, not in double. A warning says if that is not enough for a plant.
         overwrite: Replace files of these names.
+        force: Write it even if a plant runs away or diverges.
 
     Returns:
         The paths of the files.
@@ -55,8 +63,11 @@ def export_c(
             "over 0.1 %. Export it in double, or count the states from their equilibrium and in units of "
             "their own size."
         )
-    if fault := stability_warning(policy):
-        warn(fault)
+    faults = faults_of(policy)
+    if faults.are_fatal and not flag("force", force):
+        raise InputError(f"{faults.description} To write it all the same, add --force (force=True).")
+    if faults.description:
+        warn(faults.description)
     generated = {
         ".h": ("sizes", sizes(policy, prefix, single)),
         ".c": ("constants", constants(policy, prefix, single)),

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from stmpc_gym._formats.matrices import state_vector
 from stmpc_gym._numerics.units import wrapped
-from stmpc_gym._support.errors import InputError, shown, warn, within
+from stmpc_gym._support.errors import InputError, shown, within
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym._support.values import integer
 from stmpc_gym.benchmark import evaluator_of
 from stmpc_gym.policies import Policy
-from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike, load_task
+from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike
 from stmpc_gym.simulation import Decider
 
 
@@ -42,7 +42,7 @@ class NetworkManager:
         policy: A `Policy` or an `Agent`. With `scenario`, anything that `compare` takes.
         horizon: The slots to run, or None for ever. The policy is then told that the end is far off.
         scenario: The network, if it is not the policy's own.
-        control: The gains for a model or a function, as in `compare`.
+        control: Other gains, as in `compare`.
 
     Example:
         >>> from stmpc_gym.policies import SelfTriggeredMPC
@@ -63,17 +63,14 @@ class NetworkManager:
     ) -> None:
         if scenario is None and not isinstance(scenario := getattr(policy, "scenario", None), Scenario):
             raise InputError(f"{shown(policy)} does not say which network it is for. Pass scenario=.")
-        task = load_task(scenario)
-        network = task.scenario
+        network = Scenario.load(scenario)
         # To run for ever, time is shown as going round in the middle of an episode, in step with any hopping.
         self._cycles = _cycles(policy.scenario if isinstance(policy, Policy) else network)
         endless = max(network.horizon, 4 * (network.waits[-1] + max(self._cycles)))
         self.scenario = network.override(horizon=endless if horizon is None else horizon)
         self.horizon = None if horizon is None else self.scenario.horizon
-        evaluator = evaluator_of(policy, task.on(self.scenario), control)
-        for assumption in evaluator.assumptions():
-            warn(f"the policy is {assumption}.")
-        self._decider = Decider(*evaluator.predictor(0))
+        evaluator = evaluator_of(policy, self.scenario, control)
+        self._decider = Decider(*evaluator.actor(0))
         self._commanded: set[int] = set()  # in the last step
 
     @property

@@ -1,4 +1,4 @@
-"""Stable-Baselines3: a native VecEnv, training and export. Needs the `train` extra."""
+"""Stable-Baselines3: a native VecEnv, and the export of models. Needs the `train` extra."""
 
 from importlib.util import find_spec as _find_spec
 
@@ -9,8 +9,7 @@ if not all(map(_find_spec, ("torch", "stable_baselines3", "sb3_contrib", "tensor
         name="stable_baselines3",
     )
 
-from stmpc_gym.learning import train
 from stmpc_gym.sb3._models import export
 from stmpc_gym.sb3._vec_env import make_vec_env
 
-__all__ = ["export", "make_vec_env", "train"]
+__all__ = ["export", "make_vec_env"]

@@ -24,15 +24,15 @@ from stmpc_gym._support.storage import (
     require_version,
 )
 from stmpc_gym._support.threads import one_blas_thread
-from stmpc_gym.design import Advantage, control_law
+from stmpc_gym.design import Advantage, shared_gains
 from stmpc_gym.learning import Gains, Learner
-from stmpc_gym.policies import Agent, control_of
+from stmpc_gym.policies import Agent, control_of, features_of, usual_periods
 from stmpc_gym.sb3 import _settings
 from stmpc_gym.sb3._models import build, standalone, to_agent
 from stmpc_gym.sb3._settings import rollout_steps
 from stmpc_gym.sb3._training_env import Task, TrainingEnv, imitate
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import Simulator
+from stmpc_gym.simulation import BookingSimulator
 
 _CHECKPOINTS = 20
 _TURN = threading.Lock()
@@ -64,9 +64,11 @@ class SB3Learner(Learner):
         self._extractors = [_extractor(scenario, settings, gains) for scenario in scenarios]
         tasks = []
         for scenario, extractor in zip(scenarios, self._extractors, strict=True):
-            features, law = Agent.features_for(**extractor), extractor["control"]
+            features, law = features_of(**extractor), extractor["control"]
             costs = Advantage(scenario, law, features.periods)
-            tasks.append(Task(Simulator(scenario, law, shield=settings.shield, advantage=costs), features))
+            tasks.append(
+                Task(BookingSimulator(scenario, law, shield=settings.shield, advantage=costs), features)
+            )
         self._env = TrainingEnv(tasks, own["n_envs"])
         # The model's sizes are those of the scenario with the most waits, so it is the one that is stored.
         self._widest = max(self._extractors, key=lambda extractor: len(extractor["scenario"].waits))
@@ -159,14 +161,12 @@ class SB3Learner(Learner):
         write(folder / "curve.json", self._curve)
 
 
-def _extractor(scenario: Scenario, settings: Settings, control: Gains) -> dict[str, Any]:
+def _extractor(scenario: Scenario, settings: Settings, gains: Gains) -> dict[str, Any]:
     """The arguments that settle an agent's gains and features."""
-    periods = Advantage.usual_periods(scenario, Advantage.usual_price(scenario))
-    if isinstance(control, Agent) and not settings.others:
-        periods = list(control.features.periods)
-    law = control_law(scenario, periods) if settings.others else control_of(scenario, control)
-    general, own = bool(settings.others), periods if settings.features > 1 else None
-    return {"scenario": scenario, "control": law, "periods": own, "general": general}
+    general = bool(settings.others)
+    law = shared_gains(scenario) if general else control_of(scenario, gains)
+    periods = gains.features.periods if isinstance(gains, Agent) and not general else usual_periods(scenario)
+    return {"scenario": scenario, "control": law, "periods": list(periods), "general": general}
 
 
 class _BetweenUpdates(BaseCallback):

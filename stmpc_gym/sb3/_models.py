@@ -1,6 +1,6 @@
 """Building Stable-Baselines3 models, and turning them into agents."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import StrPath
-from stmpc_gym.design import ControlLaw
-from stmpc_gym.policies import Agent
+from stmpc_gym.policies import Agent, control_of, features_of, first_feature_periods
 from stmpc_gym.sb3._per_wait import PerWaitPolicy
 from stmpc_gym.sb3._settings import ALGORITHMS, OWN
 from stmpc_gym.sb3._vec_env import NetworkVecEnv
@@ -24,19 +23,24 @@ from stmpc_gym.scenario import Scenario
 class FeatureExtractor(BaseFeaturesExtractor):
     """Lets a model take the environment's own observations. Saved models name this class: keep its path."""
 
-    def __init__(
-        self,
-        observation_space: Box,
-        scenario: Scenario,
-        control: ControlLaw,
-        periods: Sequence[int] | None = None,
-        general: bool = False,
-    ) -> None:
-        self._features = Agent.features_for(scenario, control, periods, general)
+    def __init__(self, observation_space: Box, **stored: Any) -> None:
+        self._features = features_of(**_loaded(**stored))
         super().__init__(observation_space, self._features.size)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return torch.from_numpy(self._features(observations.cpu().numpy())).to(observations.device)
+
+
+def _loaded(scenario: Any, control: Any, periods: Any = None, general: bool = False) -> dict[str, Any]:
+    """Read the arguments of a `FeatureExtractor`. Runs up to format version 2 have objects there."""
+    scenario = Scenario.load(scenario)
+    periods = first_feature_periods(scenario) if periods is None else periods
+    return {
+        "scenario": scenario,
+        "control": control_of(scenario, control),
+        "periods": periods,
+        "general": general,
+    }
 
 
 def build(
@@ -62,11 +66,15 @@ def standalone(
 ) -> Any:
     """A model with these weights for the plain environment. It names the gains and shield that it needs."""
     env = NetworkVecEnv(agent.scenario, hyperparameters["n_envs"], control=agent.control)
-    policy = {"features_extractor_class": FeatureExtractor, "features_extractor_kwargs": extractor}
+    plain = extractor | {
+        "scenario": extractor["scenario"].to_dict(),
+        "control": extractor["control"].to_dict(),
+    }
+    policy = {"features_extractor_class": FeatureExtractor, "features_extractor_kwargs": plain}
     with torch.random.fork_rng():  # building a network draws numbers, which must not change the training
         model = build(algo, env, hyperparameters, agent.features.per_wait, None, **policy)
     model.policy.load_state_dict(weights)
-    model.control = replace(agent.control, believed=agent.scenario)
+    model.control = replace(agent.control, believed=agent.scenario).to_dict()
     model.shield = agent.shield
     return model
 
@@ -105,7 +113,7 @@ def export(model: Any, path: StrPath) -> Agent:
             "export takes a model that train made (a run's model.zip). Any other goes into compare as it is."
         )
     agent = to_agent(
-        model, given["features_extractor_kwargs"], model.shield, f"exported {type(model).__name__}"
+        model, _loaded(**given["features_extractor_kwargs"]), model.shield, f"exported {type(model).__name__}"
     )
     agent.save(path)
     return agent

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 
 from stmpc_gym._support.types import BoolArray, Observation
 from stmpc_gym.policies import Lookahead, WaitCosts
-from stmpc_gym.simulation import Features, ObservationLayout, Outcome, Simulator
+from stmpc_gym.simulation import BookingSimulator, Features, ObservationLayout, Outcome
 
 _ROUNDS, _EPOCHS, _BATCH = 4, 3, 512
 
@@ -19,7 +19,7 @@ _ROUNDS, _EPOCHS, _BATCH = 4, 3, 512
 class Task(NamedTuple):
     """One scenario to learn from."""
 
-    simulator: Simulator
+    simulator: BookingSimulator
     features: Features
 
 
@@ -133,6 +133,6 @@ def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
 def _teacher(task: Task) -> Lookahead:
     """It plans for the gains that the learner has."""
     scenario, periods = task.simulator.scenario, task.features.periods
-    teacher = Lookahead(scenario, periods=periods)
+    teacher = Lookahead(scenario)
     teacher.costs = WaitCosts(scenario, task.simulator.control, periods)
     return teacher

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from stmpc_gym._catalog.ids import POLLING, latest_task_of
+from stmpc_gym._catalog.ids import NETWORK, POLLING, latest_task_of
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym._support.values import flag
 from stmpc_gym.scenario import ScenarioLike
@@ -30,7 +30,7 @@ def make_vec_env(
         scenario: An id, a built-in name, a path or a `Scenario`.
         n_envs: How many.
         seed: Of the first; the others count up from it.
-        polling: Make `Polling-v1` on that scenario, where nothing is booked.
+        polling: Make `Polling-v2` on that scenario, where nothing is booked.
         **options: Those of `gym.make`.
 
     Returns:
@@ -55,7 +55,7 @@ class NetworkVecEnv(VecEnv):
             self._envs = gym.make_vec(env_id, n_envs, autoreset_mode="Disabled", **options)
         else:
             options = latest_task_of(scenario).env_arguments() | options
-            self._envs = gym.make_vec("stmpc/Network-v1", n_envs, autoreset_mode="Disabled", **options)
+            self._envs = gym.make_vec(NETWORK, n_envs, autoreset_mode="Disabled", **options)
         self.scenario, self.control, self.layout = self._envs.scenario, self._envs.control, self._envs.layout
         self.num_envs = self._envs.num_envs
         super().__init__(self.num_envs, self._envs.single_observation_space, self._envs.single_action_space)
@@ -76,7 +76,9 @@ class NetworkVecEnv(VecEnv):
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions: Any = actions
-        if self._envs.action == "hybrid" and isinstance(actions[0], tuple):  # a pair per environment
+        if isinstance(self.action_space, gym.spaces.Tuple) and isinstance(
+            actions[0], tuple
+        ):  # a pair per environment
             self._actions = tuple(map(np.array, zip(*actions, strict=True)))
 
     def step_wait(self) -> VecEnvStepReturn:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from stmpc_gym.policies._designed import Choice
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare
@@ -25,7 +26,6 @@ from stmpc_gym.policies import (
     by_name,
     general,
 )
-from stmpc_gym.policies._designed import Choice
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 from tests.policies.test_strong import NETWORKS
 

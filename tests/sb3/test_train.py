@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
+from stmpc_gym.policies._designed import Choice
 
 from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.policies import Agent
-from stmpc_gym.policies._designed import Choice
 from stmpc_gym.sb3 import export, train
 from stmpc_gym.sb3._settings import hyperparameters_for_new_run, rollout_steps
 from stmpc_gym.scenario import random_scenario
