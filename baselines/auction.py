@@ -33,24 +33,16 @@ def families() -> dict[str, Scenario]:
     }
 
 
-def trained(scenario: Scenario, control: str, seeds: range) -> list[Agent]:
+def trained(scenario: Scenario, seeds: range) -> list[Agent]:
     with tempfile.TemporaryDirectory() as folder:
         unvalidated = {"validation_episodes": 0}
-        return train(
-            scenario,
-            folder,
-            algo="auction",
-            steps=STEPS,
-            seeds=seeds,
-            control=control,
-            hyperparameters=unvalidated,
-        )
+        return train(scenario, folder, algo="auction", steps=STEPS, seeds=seeds, hyperparameters=unvalidated)
 
 
 def family_row(name: str) -> list[str]:
     scenario = families()[name]
     episodes = min(1000, 200_000 // (scenario.horizon * scenario.channels))
-    policies = {"auction": trained(scenario, "lookahead", range(1)), "lookahead": "lookahead"}
+    policies = {"auction": trained(scenario, range(1)), "lookahead": "lookahead"}
     agent, planner = compare(scenario, policies, episodes=episodes).results
     return [name, str(episodes), f"{agent.cost / planner.cost:.3f}"]
 
@@ -59,7 +51,7 @@ def commands_table() -> Table:
     fragile = Scenario.load("fragile")
     scenario = replace(fragile, loops=tuple(replace(loop, command_loss=0.1) for loop in fragile.loops))
     names = "mpc", "round-robin", "best-periodic", "noise-aware", "lookahead", "adaptive"
-    policies = {name: name for name in names} | {"auction": trained(scenario, "noise-aware", range(3))}
+    policies = {name: name for name in names} | {"auction": trained(scenario, range(3))}
     results = sorted(compare(scenario, policies, episodes=400).results, key=lambda result: result.cost)
     rows = [[each.policy, with_interval(each.cost, each.cost_ci), f"{each.trips:.1f}"] for each in results]
     return Table(["policy", "cost per slot", "trips per episode"], rows)

@@ -1,6 +1,7 @@
 """Draw the networks of the unseen round, and write them as data: python baselines/freeze.py FOLDER
 
-The package's own copies were written this way, and never change. It takes about ten minutes on two cores.
+The package's own copies never change. They have these plants, and state terminal periods of their own, which
+were tuned for `adaptive`.
 """
 
 import json
@@ -9,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stmpc_gym.policies import Adaptive, BestPeriodic, RoundRobin, tuning_cost
+from stmpc_gym.policies import BestPeriodic, RoundRobin, tuning_cost
 from stmpc_gym.scenario import Scenario, hard_scenario
 
 FIRST_SEEDS = {"unseen": 1000, "practice": 2000}  # of `hard_scenario`
@@ -23,13 +24,9 @@ def drawn(name: str) -> Scenario:
 
 
 def frozen(scenario: Scenario) -> dict[str, Any]:
-    """Settle an id's gains and its periodic schedule, on tuning episodes."""
+    """Settle an id's periodic schedule, on tuning episodes."""
     schedule = min(BestPeriodic(scenario), RoundRobin(scenario), key=tuning_cost)
-    return {
-        "gains": Adaptive(scenario).control.periods,
-        "periods": schedule.periods,
-        "offsets": schedule.offsets,
-    }
+    return {"periods": schedule.periods, "offsets": schedule.offsets}
 
 
 if __name__ == "__main__":
@@ -41,5 +38,5 @@ if __name__ == "__main__":
         lines.append(f"{json.dumps(name)}: {json.dumps(frozen(scenario))}")
     networks = ",\n".join(lines)
     (folder / "unseen.json").write_text(
-        f'{{"format_version": 1, "networks": {{\n{networks}\n}}}}\n', encoding="utf-8"
+        f'{{"format_version": 2, "networks": {{\n{networks}\n}}}}\n', encoding="utf-8"
     )

@@ -28,21 +28,20 @@ def row(name: str, reports: list[Report]) -> list[str]:
         f"{np.exp(np.log(costs / periodic).mean()):.3f}",
         str(np.sum(costs > 1.05 * cheapest)),
         f"{np.max(costs / cheapest):.2f}",
-        str(sum(bool(report[name].follows) for report in reports)),
         str(sum(bool(report[name].diverged) for report in reports)),
     ]
 
 
 def report_on(seed: int) -> Report:
     report = compare(hard_scenario(seed), SIMPLER + PLANNERS, episodes=EPISODES)
-    costs = [f"{result.cost:.4g}{'*' if result.follows else ''}" for result in report.results]
+    costs = [f"{result.cost:.4g}" for result in report.results]
     print(seed, report.scenario.description, *costs, file=sys.stderr, flush=True)
     return report
 
 
 def main(first_seed: int, networks: int) -> None:
     reports = Parallel(-1)(delayed(report_on)(seed) for seed in range(first_seed, first_seed + networks))
-    header = ["policy", "over periodic", "over 5 % dearer", "at worst", "follows another", "diverges"]
+    header = ["policy", "over periodic", "over 5 % dearer", "at worst", "diverges"]
     print(Table(header, [row(name, reports) for name in PLANNERS]).markdown())
 
 

@@ -1,6 +1,6 @@
 """The leaderboard: python baselines/leaderboard.py [--only SECTION ...] (needs the `train` extra).
 
-`--only challenge` takes seconds, since both rounds' tables are made from the entries' files. The page takes
+`--only challenge` takes seconds, since its tables are made from the entries' files. The page takes
 under an hour on two cores; run train/swing_up.py first, for its row. Each finished piece is kept in
 runs/leaderboard, so the same command goes on after an interruption. Delete that folder to start anew.
 """
@@ -16,16 +16,16 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy.stats import gmean
 
 from stmpc_gym import Scenario
-from stmpc_gym._catalog.ids import SUITE, TASKS
+from stmpc_gym._catalog.ids import SUITE, TASKS, UNSEEN
 from stmpc_gym._catalog.policies import POLICIES
 from stmpc_gym._plots.style import png
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number, percent, with_interval
-from stmpc_gym.benchmark import Entry, Result, Suite, WithEnv, challenge, compare, rank
-from stmpc_gym.benchmark._challenge.entry import board_of
+from stmpc_gym.benchmark import Entry, Result, Suites, WithEnv, challenge, compare, rank
 from stmpc_gym.benchmark._statistics import mean_interval
 from stmpc_gym.design import lower_bound, tight_bound
 
@@ -38,9 +38,9 @@ EPISODES = {task.scenario: len(STANDARD[task.scenario]) for task in SUITE.values
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
-ENTRIES = ROOT / "baselines/results/challenge"  # a folder for each entry of the known round
-UNSEEN_ENTRIES = ROOT / "baselines/results/unseen"
-AIDED = "stmpc/ChallengeGusty-v1"
+ENTRIES = ROOT / "baselines/results/unseen"  # a folder for each
+AIDED = list(UNSEEN)[:5]
+AIDED_STEPS = 100_000
 AIDS = {  # each adds to the one before. It is an entry, with any more arguments after this text in its file
     "none": ("maskable_ppo", "", ""),
     "the advantage reward": ("maskable_ppo", "make_vec_env(env_id, envs", ', reward="advantage"'),
@@ -70,8 +70,8 @@ STOCK: dict[str, tuple[int, dict[str, Any]]] = {  # with the number of environme
     "SAC": (32, {"learning_starts": 2000}),
 }
 GIVEN = (
-    "`learned` is one agent per id: MaskablePPO on the features and the advantage reward, under the gains "
-    "of `noise-aware`, or on `gusty` those of `periodic:5`. On the first five ids it began by imitating "
+    "`learned` is one agent per id: MaskablePPO on the features and the advantage reward. "
+    "On the first five ids it began by imitating "
     "`lookahead`; on `gusty` and `balance` it imitated nothing. `general` is one agent for all: the same "
     "with imitation, on random networks alone, and it ignores surprises. `adaptive` is told the gusts' "
     "parameters, and `reactive` is not. Both are `lookahead` where there are no surprises."
@@ -80,7 +80,7 @@ GIVEN = (
 ABOUT = {
     "hopping": "`noise-aware` and `mpc` are blind to the frequency. `learned` began by imitating "
     "`lookahead`.",
-    "fragile": "`learned` imitated nothing. `general` follows `lookahead` here.",
+    "fragile": "`learned` imitated nothing.",
     "swing-up": "`mpc` and `round-robin` use the linear gains, and `pumping` is "
     "[the manual's example](../../docs/own-controller.md#write-a-control-law). The stock learners see the "
     f"features and the plain cost, for {STEPS:,} steps, over {SEEDS} training seeds. The script's row is one "
@@ -139,12 +139,16 @@ def costs(results: Results) -> Table:
 
 
 def scores(results: Results) -> Table:
-    rows = []
-    for policy in next(iter(results.values())):
-        suite = Suite.of(policy, {name: (own[policy], own["best-periodic"]) for name, own in results.items()})
-        rows.append(
-            [policy, *(f"{each.ratio:.2f}" for each in suite.ids), with_interval(suite.score, suite.score_ci)]
-        )
+    policies = next(iter(results.values()))
+    by_policy = {policy: {name: own[policy] for name, own in results.items()} for policy in policies}
+    rows = [
+        [
+            suite.policy,
+            *(f"{each.ratio:.2f}" for each in suite.ids),
+            with_interval(suite.score, suite.score_ci),
+        ]
+        for suite in Suites.of(by_policy, by_policy["best-periodic"]).results
+    ]
     return Table(["policy", *results, "score"], rows)
 
 
@@ -184,25 +188,30 @@ def round_section(folder: Path, results: Path) -> list[str]:
 
 
 def aids_section(work: Path) -> list[str]:
-    rows = []
+    entries = {}
     for place, (aid, (name, text, more)) in enumerate(AIDS.items()):
-        if more:
-            source = (ROOT / f"train/{name}.py").read_text(encoding="utf-8")
-            assert source.count(text) == 1, f"train/{name}.py no longer has {text}"
-            source = source.replace(text, text + more).replace('"model-free"', '"model-aided"')
-            write_bytes(path := work / f"aid-{place}.py", source.encode())
-            out = path.with_suffix("")
-            entry = challenge(path, out, ids=AIDED, jobs=-1, resume=any(out.glob("*.json")), progress=True)
-        else:
-            entry = Entry.load(ENTRIES / name)
-        own = board_of(entry).row(AIDED, entry.costs(AIDED), entry.steps, 0)
-        rows.append([aid, cost(entry.costs(AIDED)), with_interval(own.ratio, own.ratio_ci)])
+        if not more:
+            entries[aid] = Entry.load(ENTRIES / name)
+            continue
+        source = (ROOT / f"train/{name}.py").read_text(encoding="utf-8")
+        assert source.count(text) == 1, f"train/{name}.py no longer has {text}"
+        source = source.replace(text, text + more).replace('"model-free"', '"model-aided"')
+        write_bytes(path := work / f"aid-{place}.py", source.encode())
+        out = path.with_suffix("")
+        resume = any(out.glob("*.json"))
+        entries[aid] = challenge(path, out, ids=AIDED, steps=AIDED_STEPS, jobs=-1, resume=resume)
+
+    rows = []
+    for aid, entry in entries.items():
+        ratios = [entry.costs(i).mean() / np.mean(entry.baselines[i]["periodic"]) for i in AIDED]
+        rows.append([aid, *(f"{ratio:.2f}" for ratio in (*ratios, gmean(ratios)))])
     return [
-        f"MaskablePPO on `{AIDED}`, with the challenge's budget, seeds and episodes. Each row adds one aid "
-        "to the row above. The first row is the entry `maskable_ppo`, and the fourth is `aided`, whose "
-        "network shares its weights among the waits. The last imitates `lookahead` for a tenth of the steps, "
-        "though that policy ignores surprises.",
-        Table(["aid", "cost per slot", "over best-periodic's"], rows).markdown(),
+        f"MaskablePPO on the first {len(AIDED)} unseen networks, with {AIDED_STEPS:,} decisions and one "
+        "training seed on each. A number is a cost over the periodic schedule's. Each row adds one aid to "
+        "the row above. The first row is the entry `maskable_ppo`, and the fourth is `aided`, whose network "
+        "shares its weights among the waits. The last imitates `lookahead` for a tenth of the steps, though "
+        "that policy ignores surprises.",
+        Table(["aid", *(UNSEEN[i].scenario for i in AIDED), "geometric mean"], rows).markdown(),
     ]
 
 
@@ -287,8 +296,7 @@ def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
         return [lead, other_task(work, name).markdown()]
 
     sections: dict[str, Callable[[], list[str]]] = {
-        "Unseen round": partial(round_section, folder, UNSEEN_ENTRIES),
-        "Known round": partial(round_section, folder, ENTRIES),
+        "Challenge": partial(round_section, folder, ENTRIES),
         "What each aid adds": partial(aids_section, work),
         "Suite": suite_section,
         "Cost per slot": costs_section,
@@ -296,11 +304,7 @@ def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
     }
     sections |= {name.capitalize(): partial(task_section, name) for name in OTHERS}
     sections["Polling"] = partial(polling_section, folder, work)
-    asked = []
-    for name in map(str.capitalize, only or sections):
-        asked += (
-            ["Unseen round", "Known round"] if name == "Challenge" else [one_of("section", name, sections)]
-        )
+    asked = [one_of("section", name.capitalize(), sections) for name in only or sections]
     old = (folder / "leaderboard.md").read_text(encoding="utf-8").split("\n## ")[1:] if only else []
     texts = {heading: text.strip() for heading, _, text in (part.partition("\n") for part in old)}
     texts |= {heading: "\n\n".join(sections[heading]()) for heading in asked}

@@ -19,7 +19,7 @@ from stmpc_gym._support.storage import write_bytes
 from stmpc_gym._support.tables import Table, format_number, with_interval
 from stmpc_gym._support.types import FloatArray, IntArray, Observation
 from stmpc_gym.benchmark import Report, compare, simulate
-from stmpc_gym.benchmark._score import score_of
+from stmpc_gym.benchmark._scoreboard import Scoreboard
 from stmpc_gym.design import designers
 from stmpc_gym.policies import Adaptive, Constrained, NoiseAware, RoundRobin
 
@@ -142,7 +142,7 @@ class AdaptiveWithinLimits(Adaptive):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._planner = Constrained(scenario, NoiseAware(scenario, self.control.periods, price=0))
+        self._planner = Constrained(scenario, NoiseAware(scenario, price=0))
 
     def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
         return self._planner.inputs(observations, actions)
@@ -161,12 +161,12 @@ def ratios(reports: Sequence[Report]) -> list[str]:
         ("constrained", "adaptive"),
         ("adaptive within limits", "adaptive"),
     )
-    cells = []
-    for name, other in pairs:
-        costs = [(report[name].episode_costs, report[other].episode_costs) for report in reports]
-        score = score_of(costs, "sample" if len(reports) > 1 else "independent")
-        cells.append(with_interval(score.value, score.interval))
-    return cells
+    costs: dict[Any, dict[str, FloatArray]] = {
+        result.policy: {report.scenario.name: report[result.policy].episode_costs for report in reports}
+        for result in reports[0].results
+    }
+    board = Scoreboard(costs, "adaptive", "sample")
+    return [with_interval(*board.score(name, against=other)) for name, other in pairs]
 
 
 def network_table() -> Table:

@@ -3,6 +3,7 @@
 It prints the table in docs/baselines.md, and takes about five minutes on two cores.
 """
 
+import argparse
 import sys
 from contextlib import suppress
 
@@ -15,6 +16,7 @@ from stmpc_gym.design import control_law
 from stmpc_gym.scenario import Trip, random_scenario
 
 SLOTS = 100_000  # that each policy runs on each network
+PLANNERS = ("lookahead", "general")
 
 
 def lossy(seed: int) -> Scenario:
@@ -57,23 +59,22 @@ def rows(family: str, seeds: range) -> list[list[str]]:
     reports = []
     for seed in seeds:
         scenario = FAMILIES[family](seed)
-        reports.append(
-            compare(scenario, ["noise-aware", "lookahead", "general"], episodes=SLOTS // scenario.horizon)
-        )
-        aware, *others = reports[-1].results
-        each = [f"{r.policy} {r.cost / aware.cost:.3f} {r.follows}" for r in others]
-        print(family, seed, *each, file=sys.stderr, flush=True)
+        report = compare(scenario, ["noise-aware", *PLANNERS], episodes=SLOTS // scenario.horizon)
+        print(family, seed, *(f"{result.cost:.4g}" for result in report.results), file=sys.stderr, flush=True)
+        reports.append(report)
     table = []
-    for name in ("lookahead", "general"):
+    for name in PLANNERS:
         ratios = np.array([report[name].cost / report["noise-aware"].cost for report in reports])
-        following = sum(bool(report[name].follows) for report in reports)
-        table.append(
-            [family, name, f"{ratios.mean():.3f}", f"{ratios.max():.3f}", f"{following} of {len(seeds)}"]
-        )
+        table.append([family, name, f"{np.median(ratios):.3f}", f"{ratios.max():.3g}"])
     return table
 
 
 if __name__ == "__main__":
-    first, count = map(int, [*sys.argv[1:3], *["100", "20"][len(sys.argv[1:3]) :]])
-    cells = [row for family in sys.argv[3:] or FAMILIES for row in rows(family, range(first, first + count))]
-    print(Table(["networks", "policy", "mean", "worst", "follows another"], cells, labels=2).markdown())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first_seed", nargs="?", type=int, default=100)
+    parser.add_argument("networks", nargs="?", type=int, default=20)
+    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    asked = parser.parse_args()
+    seeds = range(asked.first_seed, asked.first_seed + asked.networks)
+    cells = [row for family in asked.families for row in rows(family, seeds)]
+    print(Table(["networks", "policy", "median", "worst"], cells, labels=2).markdown())

@@ -29,7 +29,7 @@ from sb3_contrib import MaskablePPO
 from stmpc_gym import Scenario
 from stmpc_gym.benchmark import WithEnv, compare
 from stmpc_gym.learning import train
-from stmpc_gym.policies import Agent, Runner, by_name
+from stmpc_gym.policies import Agent, by_name, evaluator_for
 from stmpc_gym.sb3 import make_vec_env
 from stmpc_gym.scenario import random_scenario
 
@@ -98,7 +98,7 @@ def single_steps(env_id: str, steps: int = 20_000, render_mode: str | None = Non
 
 
 def frames(task: str) -> Task:
-    return single_steps(f"stmpc/{task}-v1", 100, "rgb_array")
+    return single_steps(f"stmpc/{task}-v2", 100, "rgb_array")
 
 
 def vector_steps(env_id: str, steps: int = 1000, **options: Any) -> Task:
@@ -117,8 +117,8 @@ def polled_steps(steps: Callable[..., Task], names: tuple[str, ...]) -> float:
     """The least ratio of steps per second, over these scenarios and both actuators."""
     ratios = []
     for name, actuator in product(names, ("hold", "predict")):
-        polled = steps("stmpc/Polling-v1", scenario=name, actuator=actuator)
-        ratios.append(time_ratio(steps("stmpc/Network-v1", scenario=name), polled, 7))
+        polled = steps("stmpc/Polling-v2", scenario=name, actuator=actuator)
+        ratios.append(time_ratio(steps("stmpc/Network-v2", scenario=name), polled, 7))
     return min(ratios)
 
 
@@ -155,7 +155,7 @@ def rollouts(horizon: int = 10_000, size: int = 1) -> Task:
 
 def in_own_env(size: int = 256, episodes: int = 2048) -> float:
     """The whole of `compare`, against stepping the same episodes with a small neural network."""
-    env: Any = gym.wrappers.vector.NormalizeObservation(gym.make_vec("stmpc/Congested-v1", size))
+    env: Any = gym.wrappers.vector.NormalizeObservation(gym.make_vec("stmpc/Congested-v2", size))
     generator = np.random.default_rng(0)
     shapes = (env.single_observation_space.shape[0], 64), (64, env.single_action_space.n)
     first, second = (generator.normal(size=shape).astype(np.float32) for shape in shapes)
@@ -182,11 +182,13 @@ def in_own_env(size: int = 256, episodes: int = 2048) -> float:
 def constrained_decision() -> float:
     """The mean decision on the drones from 5 m, over the mean bare solve of the programmes that it poses."""
     scenario = runpy.run_path(str(Path(__file__).with_name("limits.py")))["drones"](5)
-    runner = Runner(by_name(scenario, "constrained"), scenario)
+    evaluator = evaluator_for(by_name(scenario, "constrained"), scenario)
     with mock.patch("daqp.solve", wraps=daqp.solve) as solve:
-        decisions = runner.run(range(20)).decisions.sum()
+        decisions = evaluator.run(range(20)).totals.decisions.sum()
     programmes = [call.args for call in solve.call_args_list]
-    ratio = time_ratio(lambda: runner.run(range(20)), lambda: [daqp.solve(*each) for each in programmes], 5)
+    ratio = time_ratio(
+        lambda: evaluator.run(range(20)), lambda: [daqp.solve(*each) for each in programmes], 5
+    )
     return float(ratio * len(programmes) / decisions)
 
 
@@ -209,16 +211,6 @@ def training(folder: Path) -> float:
 def auction(folder: Path) -> Agent:
     settings = {"hyperparameters": {"validation_episodes": 0}, "overwrite": True}
     return train(PRACTICE, folder / "auction", algo="auction", steps=100_000, **settings)[0]  # type: ignore[arg-type]
-
-
-def auction_training(folder: Path) -> float:
-    """Against Q-learning in torch, as the script train/auction.py of version 0.2 did it. It needs git."""
-    script: dict[str, Any] = {}
-    exec(
-        subprocess.check_output(["git", "show", "2bfb382:train/auction.py"], cwd=Path(__file__).parent),
-        script,
-    )
-    return time_ratio(lambda: auction(folder), lambda: script["train"](PRACTICE, 100_000, 0), 1)
 
 
 def auction_scoring(folder: Path) -> float:
@@ -247,10 +239,11 @@ def peak_memory(task: Task) -> int:
 
 def rows(folder: Path) -> dict[str, Callable[[], float]]:
     imports = python("-c", "import numba, scipy.linalg, gymnasium")
-    make = "import gymnasium as g; g.make('stmpc_gym:stmpc/Congested-v1', control='noise-aware').reset()"
+    random_scenario(6000, 8, 1).save(network := folder / "network.json")
+    make = f"import gymnasium as g; g.make('stmpc_gym:stmpc/Network-v2', scenario={str(network)!r}).reset()"
     compile_all = (
         "import stmpc_gym.benchmark as b, stmpc_gym.policies as p, gymnasium as g; b.compare('congested');"
-        "p.SelfTriggeredMPC('two-loop').predict(g.make('stmpc/TwoLoop-v1').reset()[0])"
+        "p.SelfTriggeredMPC('two-loop').predict(g.make('stmpc/TwoLoop-v2').reset()[0])"
     )
 
     def worst(loops: int, channels: int, seeds: range, rounds: int) -> float:
@@ -277,7 +270,7 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "untuned: the table for 1,000 loops on 200 channels | time, over the imports": lambda: worst(
             1000, 200, range(6000, 6001), 1
         ),
-        "untuned: `Congested-v1`, `control='noise-aware'` | time, over the imports": lambda: time_ratio(
+        "untuned: `gym.make` and `reset` on 8 random loops | time, over the imports": lambda: time_ratio(
             untuned("-c", make, cache=folder), imports, 3
         ),
         "`learned`, 500 episodes of `congested` | time, over `mpc`'s": lambda: time_ratio(
@@ -289,28 +282,25 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "`general`, built, on 8 random networks | time, over `lookahead`'s": lambda: time_ratio(
             on_new_networks("general"), on_new_networks("lookahead"), 3
         ),
-        "`WithEnv`, 2,048 episodes in 256 of `Congested-v1` | time, over stepping them by hand": in_own_env,
+        "`WithEnv`, 2,048 episodes in 256 of `Congested-v2` | time, over stepping them by hand": in_own_env,
         "`constrained`, a decision on the drones from 5 m | time, over a bare solve": constrained_decision,
         "`train` on `congested`, no imitation | time, over bare MaskablePPO's": lambda: training(folder),
-        "`train --algo auction`, 100,000 steps | time, over Q-learning in torch": lambda: auction_training(
-            folder
+        "an agent of `auction`, 200 episodes of `Practice01-v1` | time, over `lookahead`'s": lambda: (
+            auction_scoring(folder)
         ),
-        "its agent, 200 episodes of `Practice01-v1` | time, over `lookahead`'s": lambda: auction_scoring(
-            folder
+        "`TwoLoop-v2` | steps per second, over CartPole's": lambda: time_ratio(
+            single_steps("CartPole-v1"), single_steps("stmpc/TwoLoop-v2"), 15
         ),
-        "`TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
-            single_steps("CartPole-v1"), single_steps("stmpc/TwoLoop-v1"), 15
+        "`Balance-v2` | steps per second, over CartPole's": lambda: time_ratio(
+            single_steps("CartPole-v1"), single_steps("stmpc/Balance-v2"), 15
         ),
-        "`Balance-v1` | steps per second, over CartPole's": lambda: time_ratio(
-            single_steps("CartPole-v1"), single_steps("stmpc/Balance-v1"), 15
+        "`make_vec`, 1,024 of `TwoLoop-v2` | steps per second, over CartPole's": lambda: time_ratio(
+            vector_steps("CartPole-v1"), vector_steps("stmpc/TwoLoop-v2"), 15
         ),
-        "`make_vec`, 1,024 of `TwoLoop-v1` | steps per second, over CartPole's": lambda: time_ratio(
-            vector_steps("CartPole-v1"), vector_steps("stmpc/TwoLoop-v1"), 15
-        ),
-        "`Polling-v1`, worst of 5 tasks and both actuators | steps per second, over `Network-v1`'s": lambda: (
+        "`Polling-v2`, worst of 5 tasks and both actuators | steps per second, over `Network-v2`'s": lambda: (
             polled_steps(single_steps, POLLED)
         ),
-        "`Polling-v1`, the same with 1,024 in `make_vec` | steps per second, over `Network-v1`'s": lambda: (
+        "`Polling-v2`, the same with 1,024 in `make_vec` | steps per second, over `Network-v2`'s": lambda: (
             polled_steps(partial(vector_steps, steps=200), POLLED)
         ),
         "four rows of polling, 500 episodes of `congested` | time, over `lookahead`'s": lambda: time_ratio(
@@ -319,13 +309,13 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "untuned: four rows of polling on 8 random loops | time added, over `lookahead`'s": lambda: (
             polled_rows(random_scenario(6000, 8, 1), folder)
         ),
-        "`Balance-v1`, rendered | frames per second": lambda: (
+        "`Balance-v2`, rendered | frames per second": lambda: (
             100 * time_ratio(lambda: time.sleep(1), frames("Balance"), 3)
         ),
-        "`TwoLoop-v1`, rendered | frames per second, over `Balance-v1`'s": lambda: time_ratio(
+        "`TwoLoop-v2`, rendered | frames per second, over `Balance-v2`'s": lambda: time_ratio(
             frames("Balance"), frames("TwoLoop"), 3
         ),
-        "`Gusty-v1`, rendered | frames per second, over `Balance-v1`'s": lambda: time_ratio(
+        "`Gusty-v2`, rendered | frames per second, over `Balance-v2`'s": lambda: time_ratio(
             frames("Balance"), frames("Gusty"), 3
         ),
         "`mpc`, 10 x the loops and channels | time, over the usual size": lambda: time_ratio(

@@ -8,7 +8,7 @@ each wait in turn, and imitates nothing.
 
 import tempfile
 
-from stmpc_gym import sb3
+from stmpc_gym import learning
 from stmpc_gym.policies import Agent
 
 TRACK = "model-aided"
@@ -17,7 +17,7 @@ TRACK = "model-aided"
 def train(env_id: str, steps: int, seed: int) -> Agent:
     # Validation would count toward the budget, so there is none, and the last checkpoint is kept.
     with tempfile.TemporaryDirectory() as folder:
-        (agent,) = sb3.train(
+        (agent,) = learning.train(
             env_id, folder, steps=steps, seeds=seed, hyperparameters={"validation_episodes": 0}
         )
     return agent

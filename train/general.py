@@ -6,7 +6,7 @@ python train/general.py [STEPS] [SCENARIOS]
 import sys
 
 from stmpc_gym.benchmark import compare
-from stmpc_gym.sb3 import train
+from stmpc_gym.learning import train
 from stmpc_gym.scenario import random_scenario
 
 STEPS = int(sys.argv[1]) if sys.argv[1:] else 1_200_000

@@ -62,7 +62,7 @@ def follows_from_periods(law: ControlLaw, scenario: Scenario) -> bool:
 
 
 def calm_share(scenario: Scenario) -> float:
-    """The share of the usual price that a slot is worth. Under gusts, most loops are calm most of the time."""
+    """Give the share of the usual price that a slot is worth. Under gusts, loops are mostly calm."""
     return 0.5 if scenario.uses("gusts") else 1.0
 
 

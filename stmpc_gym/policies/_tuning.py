@@ -9,7 +9,7 @@ import numpy as np
 from stmpc_gym._catalog.seeds import TUNING
 from stmpc_gym._support.threads import thread_map
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym.policies._base import BasePolicy, Policy
+from stmpc_gym.policies._base import BasePolicy
 from stmpc_gym.policies._running.entrance import evaluator_for
 from stmpc_gym.policies._running.evaluator import SMALLEST_BATCH
 from stmpc_gym.scenario import Scenario
@@ -31,7 +31,7 @@ def tuning_sample(scenario: Scenario, work: float) -> tuple[Scenario, range]:
     return scenario.override(horizon=horizon), range(TUNING, TUNING + episodes)
 
 
-def tuning_cost(policy: Policy) -> float:
+def tuning_cost(policy: BasePolicy) -> float:
     """Score a policy on episodes that no report uses, so that you can tune it fairly.
 
     They are the same in every call: as many as suit the scenario's size, of at most 20,000 slots.

@@ -30,7 +30,7 @@ from stmpc_gym._kernel.schedulers.forecast import (
 )
 from stmpc_gym._support.types import FloatArray, IntArray
 
-# A plan extends its parent by giving the loop at `place` the `action`. Plans with one calendar have one `key`.
+# A plan extends its parent by giving the loop at `place` the `action`. Equal calendars have one `key`.
 PLAN = np.dtype(
     [("cost", "f8"), ("key", "i8"), *((name, "i4") for name in ("first", "parent", "place", "action"))]
 )
