@@ -28,7 +28,7 @@ def examples(count):
 
 
 def make(scenario, **options):
-    return gym.make("stmpc/Network-v1", scenario=scenario, **{"version": 0} | options)
+    return gym.make("stmpc/Network-v1", scenario=scenario, **options)
 
 
 def random_loop(generator, radius=1.1, **keys):

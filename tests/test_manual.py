@@ -8,7 +8,7 @@ import yaml
 
 import stmpc_gym
 from stmpc_gym import Scenario
-from stmpc_gym._catalog.ids import CHALLENGE, SUITE, TASKS
+from stmpc_gym._catalog.ids import SUITE, TASKS
 from stmpc_gym.benchmark import compare
 from stmpc_gym.scenario._files import LOOP_KEYS, SCENARIO_KEYS
 
@@ -34,7 +34,7 @@ def leaderboard(task):
     return {policy: row[column].split(" ±")[0] for policy, row in rows.items()}
 
 
-@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md"])
+@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md", "CHANGELOG.md"])
 def test_links_outside_the_site_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
         assert (ROOT / target).exists(), target
@@ -54,17 +54,9 @@ def test_every_public_module_is_in_the_reference():
 
 
 def test_the_readme_repeats_the_leaderboard():
-    whole = table("baselines/results/leaderboard.md", "## Unseen round")
+    whole = table("baselines/results/leaderboard.md", "## Challenge")
     rows = table("README.md", "## Results")
     assert rows == {policy: whole[policy] for policy in rows}
-
-
-def test_the_challenges_page_and_the_recipes_list_its_ids_as_they_are():
-    rows, seeds = table("docs/challenge.md", "## The known round"), table("docs/recipes.md", "## Reproduce")
-    assert list(rows) == list(CHALLENGE)
-    for env_id, task in CHALLENGE.items():
-        assert rows[env_id]["episodes"] == seeds[task.scenario]["episodes"] == f"{len(task.episodes):,}"
-        assert seeds[task.scenario]["first seed"] == f"{task.episodes.start:,}"
 
 
 @pytest.mark.parametrize(("env_id", "name"), [(env_id, task.scenario) for env_id, task in TASKS.items()])

@@ -29,7 +29,7 @@ def imported_by(code):
 
 def test_making_an_environment_imports_neither_torch_nor_matplotlib():
     modules = imported_by(
-        "import gymnasium as g; e = g.make('stmpc_gym:stmpc/TwoLoop-v0'); e.reset(); e.step(0)"
+        "import gymnasium as g; e = g.make('stmpc_gym:stmpc/TwoLoop-v1'); e.reset(); e.step(0)"
     )
     assert modules & {"numba", "torch", "matplotlib"} == {"numba"}
 

@@ -11,7 +11,7 @@ from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate, suite
 from stmpc_gym.design import Advantage, ControlLaw, ScoreTable, control_law, periodic_cost
 from stmpc_gym.policies import Lookup, Periodic
-from stmpc_gym.simulation import Features, Simulator
+from stmpc_gym.simulation import BookingSimulator, Features
 from tests.support import scenarios
 
 UNSTABLE = Scenario([Loop(1.3, 1, noise_variance=1)])
@@ -132,11 +132,13 @@ def test_the_kernel_is_never_handed_the_tables_of_something_else():
         swapped,
     ):
         with pytest.raises(InputError, match="advantage"):
-            Simulator(scenario, law, advantage=advantage)
+            BookingSimulator(scenario, law, advantage=advantage)
     with pytest.raises(InputError, match="3 periods given for 2 loops"):
         Features(scenario, law, [1, 2, 3])
     with pytest.raises(InputError, match="NaN"):
-        Simulator(scenario, law, scores=[ScoreTable(np.full(5, np.nan), table.P) for table in law.tables])
+        BookingSimulator(
+            scenario, law, scores=[ScoreTable(np.full(5, np.nan), table.P) for table in law.tables]
+        )
     hopeless = Lookup(scenario, law, [ScoreTable(np.full(5, np.inf), table.P) for table in law.tables])
     assert not any(decision.repaired for decision in simulate(scenario, hopeless).decisions)
 

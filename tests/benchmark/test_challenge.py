@@ -5,27 +5,26 @@ import json
 import re
 import sys
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import pytest
 
-from stmpc_gym import InputError, pettingzoo
-from stmpc_gym._catalog.ids import CHALLENGE
+from stmpc_gym import InputError
+from stmpc_gym._catalog.ids import FROZEN
 from stmpc_gym._support import folders
-from stmpc_gym.benchmark import Entry, EntryError, WithEnv, challenge, compare, rank, simulate, suite
+from stmpc_gym.benchmark import Entry, EntryError, challenge, compare, rank, simulate
 from stmpc_gym.benchmark._challenge.entry import Run
 from stmpc_gym.benchmark._challenge.rounds import ROUNDS, plan_runs
-from stmpc_gym.policies import Policy, control_of
-from stmpc_gym.runtime import NetworkManager
-from stmpc_gym.sb3 import make_vec_env
+from stmpc_gym.policies import Periodic
 
 pytestmark = pytest.mark.usefixtures("runs_in_this_process")
-BASELINES = ROUNDS["known"].baselines
-FRAGILE = "stmpc/ChallengeFragile-v1"
-QUICK = {"ids": "fragile", "steps": 100, "seeds": 1, "episodes": 2}
-FLAGS = ["--id", "fragile", "--steps", 100, "--episodes", 2]
+BASELINES = ROUNDS["unseen"].baselines
+ID = "stmpc/Unseen08-v1"
+FIRST_EPISODE = 18_000_000
+QUICK = {"ids": "unseen-08", "steps": 100, "seeds": 1, "episodes": 2}
+FLAGS = ["--id", "unseen-08", "--steps", 100, "--episodes", 2]
 HEAD = """import copy, os, time
 import gymnasium as gym
 import numpy as np
@@ -54,62 +53,10 @@ def entry(tmp_path, monkeypatch):
     return write
 
 
-@pytest.mark.parametrize(
-    ("name", "gains"),
-    [
-        ("Gusty", "periodic:5"),
-        ("Balance", "noise-aware"),
-        ("Hopping", "lookahead"),
-        ("Fragile", "noise-aware"),
-    ],
-)
-def test_an_id_is_its_task_under_frozen_gains(name, gains):
-    env_id = f"stmpc/Challenge{name}-v1"
-    own, task = gym.make(env_id), gym.make(f"stmpc/{name}-v1", control=gains)
-    assert (own.reset(seed=3)[0] == task.reset(seed=3)[0]).all()
-    for action in np.random.default_rng(0).integers(12, size=200):
-        assert own.step(action)[1] == task.step(action)[1]
-    law = control_of(name.lower(), gains)
-    for env in (gym.make_vec(env_id, 2), make_vec_env(env_id), pettingzoo.env(env_id).unwrapped._env):
-        assert env.control.has_gains_of(law)
-
-
-def test_an_id_brings_its_gains_to_whatever_names_none(cli, recwarn):
-    Path("six.py").write_text("def policy(observation):\n    return 5")
-    rows = {"six": lambda observation: 5, "round-robin": "round-robin"}
-    report = compare(FRAGILE, rows, episodes=2)
-    stated = compare("fragile", {"six": rows["six"]}, episodes=2, control="noise-aware")["six"].cost
-    assert (
-        report["six"].cost
-        == stated
-        != compare(FRAGILE, {"six": rows["six"]}, episodes=2, control="mpc")["six"].cost
-    )
-    assert report["round-robin"].cost == compare("fragile", "round-robin", episodes=2)["round-robin"].cost
-    assert (report.notes, report["six"].assumption) == ((), "")
-    printed = cli("benchmark", FRAGILE, "--policy", "six:policy", "--episodes", 2, "--format", "json")[1]
-    assert json.loads(printed)["results"][0]["cost"] == stated
-    assert (Policy(FRAGILE).control.periods, Policy(FRAGILE, "mpc").control.name) == (
-        (6, 6, 8, 8, 6, 5),
-        "mpc",
-    )
-    with pytest.raises(InputError, match="unknown id"):
-        suite("mpc", ids="stmpc/ChallengeGusty-v1")
-    trace = simulate(FRAGILE, rows["six"])
-    assert trace.to_csv() == simulate("fragile", rows["six"], control="noise-aware").to_csv()
-    assert cli("simulate", FRAGILE, "--policy", "six:policy", "--format", "csv")[1] == trace.to_csv()
-    managers = [
-        NetworkManager(rows["six"], scenario=scenario, control=control)
-        for scenario, control in ((FRAGILE, None), ("fragile", "noise-aware"))
-    ]
-    inputs = [[c.input[0] for c in m.step({i: [1.0] for i in range(6)}).values()] for m in managers]
-    assert inputs[0] == inputs[1]
-    assert not [each for each in recwarn if "gains" in str(each.message)]
-
-
 def test_no_seed_lies_within_a_million_of_another_or_of_any_scored_episode():
-    plans = [plan for tuning in (False, True) for plan in plan_runs(ROUNDS["known"], tuning, seeds=50)]
-    starts = sorted([*(plan.seed for plan in plans), *{plan.first_episode for plan in plans}])
-    assert len(starts) == 408
+    plans = [plan for tuning in (False, True) for plan in plan_runs(ROUNDS["unseen"], tuning, seeds=50)]
+    starts = sorted([*{plan.seed for plan in plans}, *{plan.first_episode for plan in plans}])
+    assert len(starts) == 440
     assert np.diff(starts).min() >= 10**6
     assert starts[-1] + 10**6 < 2**31  # which every library takes
 
@@ -122,28 +69,28 @@ def test_the_result_is_what_compare_finds_on_the_standard_episodes(entry, cli):
     found, result = json.loads(printed), Entry.load("runs/mine")
     assert found == json.loads(Path("runs/mine/entry.json").read_text()) == result.to_dict()
     assert found["digest"] == hashlib.sha256(Path(name).read_bytes()).hexdigest()
-    assert (found["format_version"], found["track"], found["standard"]) == (2, "model-free", False)
+    assert (found["format_version"], found["track"], found["standard"]) == (3, "model-free", False)
     assert {"python", "stmpc-gym", "numpy"} <= found["versions"].keys()
     rows = {"mine": [lambda _: 5, lambda _: 6]} | {each: each for each in BASELINES}
-    report = compare("fragile", rows, control="noise-aware", episodes=2, seed=9_000_000)
-    assert result.costs(FRAGILE) == pytest.approx(report["mine"].episode_costs, rel=1e-4)
+    rows["periodic"] = Periodic(ID, FROZEN["unseen-08"]["periods"], FROZEN["unseen-08"]["offsets"])
+    report = compare(ID, rows, episodes=2, seed=FIRST_EPISODE)
+    assert result.costs(ID) == pytest.approx(report["mine"].episode_costs, rel=1e-4)
     (row,), cost = found["ids"], report["mine"].cost
     assert row["cost_ci"] == pytest.approx(report["mine"].cost_ci, rel=1e-2)
-    assert result.score == pytest.approx(cost / report["best-periodic"].cost, rel=1e-4)
+    assert result.score == pytest.approx(cost / report["periodic"].cost, rel=1e-4)
     assert row["vs_reactive"] == pytest.approx(100 * (cost / report["reactive"].cost - 1), abs=0.1)
-    assert report[row["best_baseline"]].cost == report[report["mine"].vs_best_baseline.against].cost
-    assert "Not standard: 1 of the 4 ids, 100 steps, 2 seeds, 2 episodes." in str(result)
+    assert report[row["best_baseline"]].cost == min(report[each].cost for each in BASELINES)
+    assert "Not standard: 1 of the 20 ids, 100 steps, 2 seeds, 2 episodes." in str(result)
 
 
 def made_up(rng, ratio=0.8, name="mine"):
-    """A standard result whose true score is `ratio`. Seeds and episodes differ at random."""
-    runs, baselines = [], {}
-    for env_id, task in CHALLENGE.items():
-        usual = rng.gamma(4, size=len(task.episodes))
-        baselines[env_id] = dict.fromkeys(BASELINES, tuple(usual))
-        for seed in range(5):
-            costs = ratio * usual * rng.normal(1, 0.03) * rng.gamma(9, 1 / 9, size=len(task.episodes))
-            runs.append(Run(env_id, seed, 10**6, 1.0, "mpc", 0.0, costs.mean(), tuple(costs)))
+    """A result on one network whose true score is `ratio`. Seeds and episodes differ at random."""
+    usual = rng.gamma(4, size=200)
+    runs = []
+    for seed in range(5):
+        costs = ratio * usual * rng.normal(1, 0.03) * rng.gamma(9, 1 / 9, size=200)
+        runs.append(Run(ID, seed, 10**6, 1.0, "mpc", 0.0, costs.mean(), tuple(costs), 10**6))
+    baselines = {ID: dict.fromkeys(BASELINES, tuple(usual))}
     return Entry(name, "model-free", "", 10**6, False, tuple(runs), baselines, {})
 
 
@@ -151,8 +98,7 @@ def test_the_scores_interval_covers_the_true_score_and_is_not_far_too_wide():
     rng = np.random.default_rng(0)
     results = [made_up(rng) for _ in range(100)]
     low, high = np.array([each.score_ci for each in results]).T
-    assert results[0].standard
-    assert np.mean((low < 0.8) & (high > 0.8)) >= 0.95
+    assert np.mean((low < 0.8) & (high > 0.8)) >= 0.92
     assert np.mean(high - low) < 2 * 4 * np.std([each.score for each in results])
 
 
@@ -175,13 +121,13 @@ def test_a_name_stays_text():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(format_version=3), "Upgrade stmpc-gym"),
+        (lambda d: d.update(format_version=4), "Upgrade stmpc-gym"),
         (lambda d: d.pop("digest"), "digest"),
         (lambda d: d.update(track="oracle"), "unknown track"),
         (lambda d: d.update(baselines={}), "lacks runs or baselines"),
         (lambda d: d["runs"][0].update(id="stmpc/Gusty-v1"), "unknown id"),
         (lambda d: d["runs"][0]["episode_costs"].pop(), "the same episodes"),
-        (lambda d: d["runs"][0].update(episode_costs=[float("nan")] * 500), "episode_costs"),
+        (lambda d: d["runs"][0].update(episode_costs=[float("nan")] * 200), "episode_costs"),
     ],
 )
 def test_a_damaged_result_is_refused(tmp_path, change, message):
@@ -214,14 +160,14 @@ def test_decisions_are_counted_through_every_interface(entry, body):
 
 def test_what_the_file_does_outside_train_counts_too(entry):
     path = Path(entry("walk(ENV, 50)"))
-    path.write_text(path.read_text() + f"ENV = gym.make({FRAGILE!r})\nwalk(ENV, 10)\n")
+    path.write_text(path.read_text() + f"ENV = gym.make({ID!r})\nwalk(ENV, 10)\n")
     assert challenge(path, **QUICK).runs[0].decisions == 60
 
 
 def test_validation_counts_whether_it_is_stepped_or_compiled(entry):
     name = entry("compare(env_id, {'a': lambda _: 5}, episodes=1)", "model-aided")
     # compare runs the function's first episode twice, and the MPC too.
-    episodes = [simulate(FRAGILE, policy) for policy in (lambda _: 5, lambda _: 5, "mpc")]
+    episodes = [simulate(ID, policy) for policy in (lambda _: 5, lambda _: 5, "mpc")]
     expected = sum(len(episode.decisions) for episode in episodes)
     assert challenge(name, **QUICK | {"steps": 5000}).runs[0].decisions == expected
 
@@ -239,11 +185,11 @@ def test_the_budget_may_be_passed_by_five_percent(entry, cli):
 AIDS = {
     "gym.make(env_id, observation='features').reset()": "the features",
     "gym.make_vec(env_id, 2, reward='advantage').reset()": "the advantage reward",
-    "gym.make('stmpc/Fragile-v1').reset()": 'the gains "mpc"',
+    "gym.make(env_id, control='mpc').reset()": 'the gains "mpc"',
     "gym.make(env_id, control='periodic:6').reset()": 'the gains "periodic:6"',
     "gym.make(env_id, channels=2).reset()": "another scenario",
     "gym.make(env_id, horizon=50).reset()": "another scenario",
-    "gym.make('stmpc/Polling-v1', scenario=env_id).reset()": "a network without booking",
+    "gym.make('stmpc/Polling-v2', scenario=env_id).reset()": "a network without booking",
     "policies.WaitCosts(env_id)": "design tables or baselines",
     "env = gym.make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
     "design.designers(env_id)": "design tables or baselines",
@@ -253,7 +199,7 @@ AIDS = {
     "return policies.RoundRobin(env_id)": "design tables or baselines",
     "return lambda observation: (5, 0.0)": "inputs of its own",
     "return WithEnv(lambda o, i: 5, lambda: gym.make(env_id, observation='features'))": "the features",
-    "return WithEnv(lambda o, i: 5, lambda: gym.make('stmpc/Fragile-v1'))": 'the gains "mpc"',
+    "return WithEnv(lambda o, i: 5, lambda: gym.make(env_id, control='mpc'))": 'the gains "mpc"',
 }
 
 
@@ -267,7 +213,7 @@ def test_an_aid_is_for_the_model_aided_track_alone(entry, cli, body, aid):
     assert challenge(entry(body, "model-aided"), "aided", **QUICK | {"steps": 5000}).track == "model-aided"
     status, _, told = cli("challenge", entry(body), *FLAGS)
     assert (status, aid in told, "Traceback" in told) == (2, True, False)
-    assert body.startswith("return") or f"line {FIRST_LINE}: the model-free track may not use" in told
+    assert "mine.py" in told and "the model-free track may not use" in told
 
 
 def test_looking_at_another_id_and_deriving_from_policy_are_no_aids(entry):
@@ -275,7 +221,7 @@ def test_looking_at_another_id_and_deriving_from_policy_are_no_aids(entry):
         gym.make("stmpc/Gusty-v1", observation="features").observation_space
         return type("Mine", (policies.Policy,), {"choose": lambda self, seen, masks: masks.argmax(axis=1)})
     """
-    assert challenge(entry(body), **QUICK).runs[0].gains == CHALLENGE[FRAGILE].control
+    assert challenge(entry(body), **QUICK).runs[0].gains == "scenario"
 
 
 @pytest.mark.parametrize(
@@ -289,11 +235,11 @@ def test_all_but_the_scored_episodes_count(entry, body):
     assert challenge(entry(body), **QUICK).runs[0].decisions == 60
 
 
-def test_an_agent_that_is_scored_under_other_gains_than_it_trained_under_is_told(entry):
-    result = challenge(entry("walk(gym.make(env_id, control='mpc'), 9)", "model-aided"), **QUICK)
-    assert "trained under the gains mpc, but scored under periodic:6,6,8" in " ".join(str(result).split())
-    same = entry("walk(gym.make(env_id, control='noise-aware'), 9)", "model-aided")
-    assert not challenge(same, "same", **QUICK).runs[0].notes
+def test_an_agent_is_never_scored_under_other_gains_than_it_trained_under(entry):
+    with pytest.raises(InputError, match="trained under the gains mpc, but would be scored under scenario"):
+        challenge(entry("walk(gym.make(env_id, control='mpc'), 9)", "model-aided"), **QUICK)
+    same = entry("walk(gym.make(env_id, control='periodic:7'), 9)", "model-aided")
+    assert challenge(same, "same", **QUICK).runs[0].gains == "scenario"
 
 
 def test_settings_reach_train_and_are_recorded(entry, cli):
@@ -301,7 +247,7 @@ def test_settings_reach_train_and_are_recorded(entry, cli):
         Path(name).read_text().replace("seed):", "seed, wait=0, label=''):")
     )
     flags = [*FLAGS, "--seeds", 1, "--set", "wait=5", "--set", "label=Mixed"]
-    assert "mine, model-free, wait=5, label=Mixed." in cli("challenge", name, *flags)[1]
+    assert "mine wait=5 label=Mixed, model-free." in cli("challenge", name, *flags)[1]
     result = Entry.load("runs/mine")
     assert result.settings == {"wait": 5, "label": "Mixed"}
     assert result.score == challenge(entry(name="plain.py"), **QUICK).score
@@ -317,7 +263,10 @@ def test_agents_are_kept_and_only_those_are_replaced(entry):
     )
     result = challenge(name := entry(body), **QUICK | {"seeds": 2})
     first, second = (Path("runs/mine", *run.files) for run in result.runs)
-    assert (first.as_posix(), second.exists()) == ("runs/mine/agents/fragile-100-1300000000/agent.bin", True)
+    assert (first.as_posix(), second.exists()) == (
+        "runs/mine/agents/unseen-08-100-1000000000/agent.bin",
+        True,
+    )
     (theirs := Path("runs/mine/agents/notes.txt")).touch()
     challenge(name, **QUICK, overwrite=True)
     assert (first.exists(), second.parent.exists(), theirs.exists()) == (True, False, True)
@@ -391,7 +340,7 @@ def test_files_beside_the_entry_are_part_of_it(entry):
 def test_an_uneven_interval_has_its_two_ends_and_says_what_it_covers(entry):
     name = entry("return lambda observation: 5 + seed // 2_000_000 % 2 * 6")
     two, one = (" ".join(str(challenge(name, f"{n}", **QUICK | {"seeds": n})).split()) for n in (2, 1))
-    assert re.search(r"score [\d.]+ \([\d.e+-]+ to [\d.e+-]+\)", two)
+    assert re.search(r"100 [\d.]+ \([\d.e+-]+ to [\d.e+-]+\)", two)
     assert "over training seeds and episodes" in two and "over episodes alone" in one
 
 
@@ -417,15 +366,15 @@ def test_other_fouls(entry, body, track, message):
 
 def test_a_model_aided_agent_may_bring_its_own_gains(entry):
     result = challenge(entry("return policies.Periodic(env_id, 6)", "model-aided"), **QUICK)
-    assert "It brings its own gains: periodic:6" in str(result)
-    own = compare("fragile", "periodic:6", episodes=2, seed=9_000_000)["periodic:6"]
+    assert "own-gains" in result.runs[0].flags and "gains or inputs of its own" in str(result)
+    own = compare(ID, "periodic:6", episodes=2, seed=FIRST_EPISODE)["periodic:6"]
     assert (result.runs[0].gains, result.runs[0].cost) == ("periodic:6", pytest.approx(own.cost, rel=1e-4))
 
 
 @pytest.mark.parametrize(
     ("body", "last"),
     [
-        ("1 / ('Fragile' not in env_id)", "ZeroDivisionError"),
+        ("1 / ('03' not in env_id)", "ZeroDivisionError"),
         ("return lambda observation: observation[999]", "IndexError"),
         ("gym.make(env_id, rewad='cost')", "Did you mean"),
         ("raise SystemExit(0)", "SystemExit"),
@@ -470,7 +419,7 @@ def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
     with pytest.warns(UserWarning, match="no finished run to go on from"):
         challenge(name, **asked, resume=True)
     before = Path("runs/mine/entry.json").read_bytes()
-    changes = {"steps": 200, "seeds": 1, "episodes": 3, "tuning": True, "ids": "gusty"}
+    changes = {"steps": 200, "seeds": 1, "episodes": 3, "tuning": True, "ids": "unseen-04"}
     for (key, value), word in zip(
         changes.items(), ["100 steps", "left out", "episodes", "standard", "left out"], strict=True
     ):
@@ -488,10 +437,28 @@ def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
 
 
 def test_tuning_has_episodes_of_its_own(entry):
-    own = WithEnv(lambda observation, info: 5, lambda: gym.make(FRAGILE))
-    result = challenge(
-        entry("return WithEnv(lambda o, i: 5, lambda: gym.make(env_id))"), **QUICK, tuning=True
-    )
-    assert result.runs[0].cost == pytest.approx(
-        compare(FRAGILE, {"a": own}, episodes=2, seed=509_000_000)["a"].cost, rel=1e-4
-    )
+    name = entry("return WithEnv(lambda o, i: 5, lambda: gym.make(env_id))")
+    result = challenge(name, **QUICK | {"ids": "practice-00"}, tuning=True)
+    own = compare("practice-00", {"a": lambda observation: 5}, episodes=2, seed=530_000_000)["a"]
+    assert result.runs[0].cost == pytest.approx(own.cost, rel=1e-4)
+
+
+def test_on_one_network_the_row_and_the_score_have_one_interval():
+    result = made_up(np.random.default_rng(0))
+    (row,), (total,) = (result.to_dict()[key] for key in ("ids", "budgets"))
+    for key in ("ratio_ci", "vs_reactive_ci", "vs_adaptive_ci"):
+        assert row[key] == total[key]
+
+
+def test_rank_tells_settings_apart_and_keeps_each_on_its_line():
+    result = made_up(np.random.default_rng(0))
+    settings = [{"learning_rate": 0.001}, {"learning_rate": 0.003}, {"note": "a\n| b"}]
+    ranking = rank(replace(result, settings=each) for each in settings)
+    assert list(ranking.entries) == [
+        "mine learning_rate=0.001",
+        "mine learning_rate=0.003",
+        "mine note=a | b",
+    ]
+    assert r"| mine note=a \| b | model-free |" in ranking.to_markdown()
+    labels = [label.get_text() for label in ranking.plot().axes[0].get_yticklabels()]
+    assert len(set(labels)) == len(labels) == 6

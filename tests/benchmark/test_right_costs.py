@@ -23,7 +23,7 @@ from stable_baselines3.common.vec_env import (
 
 from stmpc_gym import InputError, pettingzoo
 from stmpc_gym.benchmark import WithEnv, compare, simulate
-from stmpc_gym.policies import Lookup, NoiseAware, Policy, Reactive, Runner, ValueIteration, WaitCosts
+from stmpc_gym.policies import Lookup, NoiseAware, Policy, Reactive, ValueIteration, WaitCosts, evaluator_for
 from stmpc_gym.sb3 import make_vec_env
 from tests.benchmark.test_own_env import ID, LIMITED, SHORT, row
 from tests.support import play
@@ -94,7 +94,7 @@ def test_a_wrapper_that_goes_on_adapting_is_told_and_put_back():
 def test_so_is_a_function():
     centring = Centring()
     with pytest.warns(UserWarning, match="went on adapting"):
-        Runner(lambda seen: min(int(centring(seen)[0]), 4), SHORT).costs(range(7))
+        evaluator_for(lambda seen: min(int(centring(seen)[0]), 4), SHORT).costs(range(7))
     assert "adapting" not in row(lambda seen: 1, control="mpc").assumption
 
 
@@ -245,7 +245,7 @@ class Greedy(Policy):
 
 
 def test_a_class_gets_the_gains_of_its_id(cli):
-    env_id = "stmpc/ChallengeGusty-v1"
+    env_id = "stmpc/Gusty-v2"
     built, instance = compare(env_id, {"class": Greedy, "instance": Greedy(env_id)}, episodes=2).results
     assert (built.control, built.cost) == ("periodic:5", instance.cost)
     printed = cli("benchmark", env_id, f"--policy={__name__}:Greedy", "--horizon=9", "--format=json")[1]
@@ -267,9 +267,9 @@ def test_any_new_code_loses_the_promise_to_be_thread_safe():
     assert not type("Mixed", (type("Mixin", (), code), Reactive), {}).thread_safe
     assert type("Promising", (Reactive,), code | {"thread_safe": True}).thread_safe
     patched = Reactive(SHORT.override(horizon=200))
-    assert Runner(patched, patched.scenario).thread_safe
+    assert evaluator_for(patched, patched.scenario).thread_safe
     patched.levels = lambda observations: None
-    assert not Runner(patched, patched.scenario).thread_safe
+    assert not evaluator_for(patched, patched.scenario).thread_safe
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_a_drawn_plant_suffers_in_its_turn_by_the_designers_own_count(seed):
 
 
 @pytest.mark.usefixtures("rough_tuning")
-def test_reactive_and_adaptive_try_their_terminal_periods():
+def test_the_gains_are_stable_at_the_waits_that_the_network_gives():
     gusts = {"to_rough": 0.01, "to_calm": 0.05, "ratio": 30}
     loops = [
         Loop(-1.05, 1, noise_variance=1, gusts=gusts, waits=[2, 3, 5, 7]),
@@ -82,9 +82,8 @@ def test_reactive_and_adaptive_try_their_terminal_periods():
     assert all(result.cost < 1.02 * mpc.cost for result in planners)
 
 
-def test_a_whole_run_has_a_ninth_of_the_known_rounds_decisions():
-    known, unseen = (sum(plan.steps for plan in plan_runs(ROUNDS[name])) for name in ("known", "unseen"))
-    assert (known, unseen) == (20_000_000, 2_200_000)
+def test_a_whole_run_has_two_budgets_on_twenty_networks():
+    assert sum(plan.steps for plan in plan_runs(ROUNDS["unseen"])) == 2_200_000
     assert {plan.id for plan in plan_runs(ROUNDS["unseen"], tuning=True)} == set(PRACTICE)
 
 
@@ -92,7 +91,7 @@ def test_a_whole_run_has_a_ninth_of_the_known_rounds_decisions():
 @pytest.mark.usefixtures("runs_in_this_process")
 def test_each_budget_is_scored_against_the_frozen_schedule(request, cli):
     name = request.getfixturevalue("entry")("return lambda observation: 3 + (steps > 10_000)")
-    flags = ["--round", "unseen", "--id", "unseen-06", "--id", "stmpc/Unseen16-v1", "--episodes", 2]
+    flags = ["--id", "unseen-06", "--id", "stmpc/Unseen16-v1", "--episodes", 2]
     assert "100,000 steps" in cli("challenge", name, *flags)[1]
     result = Entry.load("runs/mine")
     ratios = []
@@ -114,7 +113,7 @@ def test_each_budget_is_scored_against_the_frozen_schedule(request, cli):
 def test_an_entry_that_fails_on_one_network_has_no_score(request):
     name = request.getfixturevalue("entry")("assert '16' not in env_id")
     with pytest.raises(Exception, match="no score without all runs"):
-        challenge(name, round="unseen", ids=["unseen-06", "unseen-16"], steps=10, episodes=2)
+        challenge(name, ids=["unseen-06", "unseen-16"], steps=10, episodes=2)
     assert not Path("runs/mine/entry.json").exists()
 
 

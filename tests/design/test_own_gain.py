@@ -13,8 +13,8 @@ from scipy.io import savemat
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import certify, control_law, designers, lower_bound, tight_bound
+from stmpc_gym.learning import train
 from stmpc_gym.policies import NAMES, BestPeriodic
-from stmpc_gym.sb3 import train
 from tests.support import any_action, make, play, random_loop
 
 seeds = st.integers(0, 10**6)

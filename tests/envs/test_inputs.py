@@ -15,8 +15,9 @@ from stable_baselines3 import PPO, SAC, TD3
 from stmpc_gym import InputError, Loop, Scenario, pettingzoo
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import designers
+from stmpc_gym.learning import train
 from stmpc_gym.policies import Policy, RoundRobin, SelfTriggeredMPC, ValueIteration, by_name
-from stmpc_gym.sb3 import make_vec_env, train
+from stmpc_gym.sb3 import make_vec_env
 from tests.real import real_scenarios
 from tests.support import any_action, examples, make, play, scenarios
 
@@ -80,7 +81,7 @@ def test_a_box_picks_the_wait_by_bins_and_spans_the_limits():
 
 @pytest.mark.parametrize("action", ["hybrid", "box"])
 def test_both_vector_environments_give_the_single_ones_episodes(action):
-    single = make(LIMITED, action=action, version=1)
+    single = make(LIMITED, action=action)
     vector = gym.make_vec("stmpc/Network-v1", 3, scenario=LIMITED, action=action)
     native = make_vec_env(LIMITED, 3, seed=0, action=action)
     single.reset(seed=1), vector.reset(seed=0), native.reset(), vector.action_space.seed(0)

@@ -18,7 +18,7 @@ from tests.support import FRAGILE, IDS, any_action, make, play
 def test_gymnasiums_checker_passes_without_a_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", ".*-v0 is out of date")
+        warnings.filterwarnings("ignore", ".*-v1 is out of date")
         check_env(gym.make(env_id).unwrapped)
 
 

@@ -12,8 +12,8 @@ from tests.support import IDS
 
 DIVERGING = Scenario([Loop(1.3, 1, noise_variance=1, state_limit=6, max_wait=4), Loop(1, 1, waits=[1, 2])])
 CASES = [(env_id, {}) for env_id in IDS] + [
-    ("stmpc/Lossy-v0", {"reward": "advantage", "shield": True}),
-    ("stmpc/Network-v0", {"scenario": DIVERGING}),
+    ("stmpc/Lossy-v1", {"reward": "advantage", "shield": True}),
+    ("stmpc/Network-v1", {"scenario": DIVERGING}),
     ("stmpc/Network-v1", {"scenario": DIVERGING, "max_episode_steps": 5}),
     ("stmpc/Balance-v1", {"observation": "features", "reward": "advantage"}),
 ]
@@ -65,7 +65,7 @@ def test_a_large_batch_gives_the_episodes_of_single_environments():
 
 
 def test_gymnasiums_wrappers_work():
-    env = NormalizeReward(RecordEpisodeStatistics(gym.make_vec("stmpc/TwoLoop-v0", 4, horizon=10)))
+    env = NormalizeReward(RecordEpisodeStatistics(gym.make_vec("stmpc/TwoLoop-v1", 4, horizon=10)))
     env.reset(seed=0)
     cost, infos = np.zeros(4), {}
     while "episode" not in infos:
@@ -88,7 +88,7 @@ def test_gymnasiums_wrappers_work():
     ],
 )
 def test_bad_actions_raise_and_change_nothing(actions, message):
-    env, twin = (gym.make_vec("stmpc/TwoLoop-v0", 3, on_infeasible="raise") for _ in range(2))
+    env, twin = (gym.make_vec("stmpc/TwoLoop-v1", 3, on_infeasible="raise") for _ in range(2))
     for each in (env, twin):
         each.reset(seed=0)
         each.step([0, 0, 0])
@@ -98,7 +98,7 @@ def test_bad_actions_raise_and_change_nothing(actions, message):
 
 
 def test_stepping_needs_a_reset():
-    env = gym.make_vec("stmpc/Integrator-v0", 2, horizon=1, autoreset_mode="Disabled")
+    env = gym.make_vec("stmpc/Integrator-v1", 2, horizon=1, autoreset_mode="Disabled")
     with pytest.raises(ResetNeeded):
         env.step([0, 0])
     env.reset()

@@ -17,7 +17,7 @@ from stmpc_gym.cli import main
 from stmpc_gym.design import control_law, designers
 from stmpc_gym.learning import train
 from stmpc_gym.learning._auction import AuctionLearning, Step
-from stmpc_gym.policies import Agent, Runner, auction
+from stmpc_gym.policies import Agent, auction, evaluator_for
 from tests.support import radios, random_loop, scenarios
 
 SHORT = Scenario.load("two-loop").override(horizon=40)
@@ -135,7 +135,10 @@ def test_the_stored_agent_decides_alike_at_any_horizon(tmp_path):
     longer = SHORT.override(horizon=60)
     loaded = Agent.load(tmp_path / "copy.npz", longer)
     assert loaded.shield and (tmp_path / "learning-curve.png").exists()
-    assert Runner(loaded, longer).costs(range(5)).tolist() == Runner(agent, longer).costs(range(5)).tolist()
+    assert (
+        evaluator_for(loaded, longer).costs(range(5)).tolist()
+        == evaluator_for(agent, longer).costs(range(5)).tolist()
+    )
     arrays = dict(np.load(tmp_path / "copy.npz"))
     for fault, message in ((np.zeros(3), "has shape"), (np.full(2, np.nan), "holds NaN")):
         np.savez(tmp_path / "bad.npz", **arrays | {"loss_rates": fault})

@@ -1,8 +1,10 @@
 """The reference policies for polling, against published figures, the optimum and round-robin."""
 
 import itertools
+import runpy
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +13,7 @@ import pytest
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import WithEnv, compare, simulate
 from stmpc_gym.policies import by_name
-from stmpc_gym.polling import NAMES, Cycle, EventTriggered, OldestFirst, OptimalPolling, Polled
+from stmpc_gym.polling import NAMES, Cycle, EventTriggered, OldestFirst, OptimalPolling, Polled, _tuning
 from stmpc_gym.polling._indices import _chances
 from stmpc_gym.scenario import hard_scenario, random_scenario
 from tests.support import play
@@ -291,3 +293,10 @@ def test_the_index_avoids_the_slots_that_lose():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+@pytest.mark.slow
+def test_the_script_derives_the_tunings_that_ship():
+    script = runpy.run_path(str(Path(__file__).parents[2] / "baselines/tune.py"))
+    for key, tuning in script["tunings"](Scenario.load("two-loop")).items():
+        assert tuning._replace(fairness=pytest.approx(tuning.fairness)) == _tuning._shipped()[key]

@@ -1,31 +1,21 @@
-"""Record what a release promises. At its commit: python tests/release/record.py tests/release/COMMIT"""
+"""Store one file of each format. At a release's commit: python tests/release/record.py tests/release/COMMIT"""
 
 import dataclasses
-import importlib
-import inspect
 import json
-import pickle
-import re
 import shutil
 import sys
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-import typer.main
 
 from stmpc_gym import GilbertElliott, Loop, Scenario, pettingzoo
-from stmpc_gym.benchmark import WithEnv, challenge, compare, suite, sweep
-from stmpc_gym.cli._app import app
-from stmpc_gym.design import arrange, control_law
-from stmpc_gym.policies import by_name
-from stmpc_gym.runtime import NetworkManager, SensorFilter, export_c
-from stmpc_gym.sb3 import make_vec_env, train
-from stmpc_gym.scenario import BUILTIN_SCENARIOS
+from stmpc_gym.benchmark import WithEnv, challenge, compare
+from stmpc_gym.design import arrange
+from stmpc_gym.learning import train
+from stmpc_gym.runtime import NetworkManager, SensorFilter
+from stmpc_gym.sb3 import make_vec_env
 
-PACKAGES = ["", ".scenario", ".design", ".simulation", ".policies", ".envs", ".benchmark", ".sb3", ".cli"]
-PACKAGES += [".runtime", ".pettingzoo"]
-SUITE = ("integrator", "two-loop", "congested", "lossy", "factory", "gusty", "balance", "hopping")
 OPTIONS = {
     "plain": {},
     "shielded": {"shield": True},
@@ -105,39 +95,7 @@ ENTRY = """TRACK = "model-free"
 def train(env_id, steps, seed):
     return lambda observation: 5 + seed // 2_000_000 % 2
 """
-ENTERED = {"steps": 100, "seeds": 2, "episodes": 3, "ids": ["hopping", "fragile"]}
-
-
-def arguments(function):
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except ValueError:
-        return []
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
-
-
-def surface():
-    """Every public name, with the arguments of what can be called, and every command's flags."""
-    names = {}
-    for package in (importlib.import_module(f"stmpc_gym{part}") for part in PACKAGES):
-        for name in package.__all__:
-            path, value = f"{package.__name__}.{name}", getattr(package, name)
-            names[path] = arguments(value) if callable(value) else []
-            if inspect.isclass(value):
-                own = [vars(base) for base in value.__mro__ if base.__module__.startswith("stmpc_gym")]
-                fields = (
-                    [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-                )
-                for member in sorted(m for m in set(fields).union(*own) if not m.startswith("_")):
-                    found = getattr(value, member, None)
-                    names[f"{path}.{member}"] = (
-                        arguments(found) if inspect.isroutine(found) and callable(found) else []
-                    )
-    commands = typer.main.get_command(app).commands
-    flags = {
-        name: sorted(o for p in c.params for o in p.opts + p.secondary_opts) for name, c in commands.items()
-    }
-    return {"names": names, "flags": flags}
+ENTERED = {"steps": 100, "seeds": 1, "episodes": 3, "ids": ["unseen-04", "unseen-06"]}
 
 
 def action(space, generator):
@@ -182,15 +140,6 @@ def commands(policy):
     return rows
 
 
-def studies():
-    """Each kind of result but the report."""
-    return {
-        "sweep": sweep(RIG, [0, 5], [6], episodes=4),
-        "sizing": sweep(RIG, [1], [6], episodes=4, channels=[1, 2]),
-        "suite": suite("round-robin", ids=["two-loop", "lossy"], episodes=4),
-    }
-
-
 def cost(scenario, policy):
     return compare(scenario, {"policy": policy}, episodes=8)["policy"].cost
 
@@ -220,65 +169,23 @@ def arranged():
     return [list(scenario.periods), list(scenario.first_slots), cost(scenario, "best-periodic")]
 
 
-def tuned(name):
-    """What the baselines choose for a built-in scenario."""
-    periodic, aware, lookahead = (
-        by_name(name, each) for each in ("best-periodic", "noise-aware", "lookahead")
-    )
-    return {
-        "best-periodic": [list(periodic.periods), list(periodic.offsets)],
-        "noise-aware": [list(aware.periods), aware.price],
-        "lookahead": [list(lookahead.control.periods), lookahead.costs.price],
-    }
-
-
 def record(folder):
     folder.mkdir()
     for suffix in ("toml", "json", "yaml"):
         RIG.save(folder / f"scenario.{suffix}")
+
     own = {"net_arch": [8], "n_envs": 4, "batch_size": 256, "imitation_steps": 4096}
-    train(RIG, folder / "run", steps=4608, control="noise-aware", hyperparameters=own)
+    train(RIG, folder / "run", steps=4608, hyperparameters=own)
     shutil.rmtree(folder / "run/seed-0/tensorboard")
-    policies = ["mpc", "random", "periodic:5", "noise-aware", "reactive", "adaptive", "whittle", "lyapunov"]
-    compare(RIG, policies, episodes=8).save(folder / "report")
-    export_c(by_name(EXPORTED, "noise-aware"), folder / "export")
-    for path in (folder / "export").glob("stmpc.[ch]"):  # the self-test is what a later export must pass
-        path.unlink()
-    # A .zip of Stable-Baselines3 holds these, and with them the paths of their modules.
-    scenarios = [STORED, REAL, RIG, Scenario.load("balance")]
-    spaces = [pettingzoo.env("swing-up", action=mode).action_space("short-1") for mode in ("box", "hybrid")]
-    (folder / "objects.pickle").write_bytes(pickle.dumps((scenarios, control_law(RIG), spaces)))
+    train(RIG, folder / "auction", algo="auction", steps=4608)
+    costs = {name: cost(RIG, folder / name) for name in ("run", "auction")}
+    (folder / "costs.json").write_text(json.dumps(costs, indent=1) + "\n")
+
+    compare(RIG, ["mpc", "periodic:5", "noise-aware", "lookahead"], episodes=8).save(folder / "report")
     (folder / "entry.txt").write_text(ENTRY)
     challenge(folder / "entry.txt", folder / "challenge", **ENTERED)
-    by_name("fragile", "general").save(folder / "follower.npz")  # version 2: it follows a baseline
     for path in [*folder.rglob("*.png"), *folder.rglob(".*lock")]:
         path.unlink()
-
-    arrays, costs = {}, {"run": cost(RIG, folder / "run")}
-    for env_id in (name for name in gym.registry if re.fullmatch("stmpc/.*-v1", name)):
-        for label, options in OPTIONS.items():
-            if "SwingUp" in env_id and options.keys() & {"shield", "reward"}:
-                continue  # those hold for waits alone
-            if "control" in gym.spec(env_id).kwargs and label != "plain":
-                continue  # the id brings its gains, and is otherwise one of the tasks
-            key = f"{env_id.removeprefix('stmpc/')} {label}"
-            arrays[f"{key} observations"], arrays[f"{key} end"] = episode(gym.make(env_id, **options), 1)
-    for name in SUITE:
-        costs |= {name: cost(name, "learned"), f"{name} general": cost(name, "general")}
-    np.savez_compressed(folder / "episodes.npz", **arrays)
-    (folder / "costs.json").write_text(json.dumps(costs, indent=1) + "\n")
-    for name, content in (
-        ("tuned", {name: tuned(name) for name in BUILTIN_SCENARIOS}),
-        ("surface", surface()),
-        ("pettingzoo", {name: turns(name) for name in ("two-loop", "balance", "hopping", "swing-up")}),
-        ("runtime", {name: commands(name) for name in ("mpc", "periodic:6", "noise-aware", "reactive")}),
-        ("tables", by_name(RIG, "noise-aware").to_dict()),
-        ("own-envs", in_own_envs()),
-        ("arranged", arranged()),
-        ("follower", cost("fragile", folder / "follower.npz")),
-        ("studies", {name: [each.to_dict(), each.to_csv()] for name, each in studies().items()}),
-    ):
-        (folder / f"{name}.json").write_text(re.sub(r'([]}]), "', r'\1,\n"', json.dumps(content)) + "\n")
 
 
 if __name__ == "__main__":

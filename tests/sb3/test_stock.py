@@ -33,13 +33,13 @@ SMALL = {
 def test_the_checker_passes_without_a_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", ".*-v0 is out of date")
+        warnings.filterwarnings("ignore", ".*-v1 is out of date")
         check_env(gym.make(env_id))
 
 
 @pytest.fixture(scope="module")
 def subprocesses():
-    env = SubprocVecEnv([partial(gym.make, "stmpc_gym:stmpc/TwoLoop-v0", horizon=20)] * 2)
+    env = SubprocVecEnv([partial(gym.make, "stmpc_gym:stmpc/TwoLoop-v1", horizon=20)] * 2)
     yield env
     env.close()
 
@@ -49,10 +49,10 @@ def subprocesses():
 @pytest.mark.parametrize("algorithm", SMALL)
 def test_stock_algorithms_train_and_go_into_compare(algorithm, kind, subprocesses):
     env = {
-        "single": lambda: gym.make("stmpc/TwoLoop-v0", horizon=20),
+        "single": lambda: gym.make("stmpc/TwoLoop-v1", horizon=20),
         "subprocesses": lambda: subprocesses,
         "native": lambda: VecMonitor(make_vec_env("two-loop", 4, horizon=20)),
-        "their make_vec_env": lambda: env_util.make_vec_env("stmpc/TwoLoop-v0", 2),
+        "their make_vec_env": lambda: env_util.make_vec_env("stmpc/TwoLoop-v1", 2),
     }[kind]()
     model = algorithm("MlpPolicy", env, seed=0, **SMALL[algorithm])
     before = model.policy.parameters_to_vector()
@@ -67,13 +67,13 @@ def test_stock_algorithms_train_and_go_into_compare(algorithm, kind, subprocesse
 
 @pytest.mark.slow
 def test_stock_ppo_learns_from_the_plain_cost():
-    model = PPO("MlpPolicy", gym.make("stmpc/TwoLoop-v0"), n_steps=512, gamma=0.8, learning_rate=1e-3, seed=0)
+    model = PPO("MlpPolicy", gym.make("stmpc/TwoLoop-v1"), n_steps=512, gamma=0.8, learning_rate=1e-3, seed=0)
     untrained = compare("two-loop", ["random"], episodes=100)["random"].cost
     assert compare("two-loop", {"ppo": model.learn(6000)}, episodes=100)["ppo"].cost < 0.8 * untrained
 
 
 def test_evaluate_policy_runs_the_mpc():
-    env = Monitor(gym.make("stmpc/TwoLoop-v0"))
+    env = Monitor(gym.make("stmpc/TwoLoop-v1"))
     vec = DummyVecEnv([lambda: env])
     vec.seed(4)
     mean, _ = evaluate_policy(SelfTriggeredMPC("two-loop"), vec, n_eval_episodes=1)
@@ -98,7 +98,7 @@ def test_the_native_vec_env_equals_a_dummy_one(name, options):
     scenario = Scenario.load(name).override(horizon=8)
     envs = (
         make_vec_env(scenario, 3, **options),
-        DummyVecEnv([partial(make, scenario, version=1, **options)] * 3),
+        DummyVecEnv([partial(make, scenario, **options)] * 3),
     )
     actions = np.random.default_rng(0).integers(len(scenario.waits), size=(250, 3))
     histories = []

@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
-from stmpc_gym.policies._designed import Choice
 
 from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
+from stmpc_gym.learning import train
 from stmpc_gym.policies import Agent
-from stmpc_gym.sb3 import export, train
+from stmpc_gym.sb3 import export
 from stmpc_gym.sb3._settings import hyperparameters_for_new_run, rollout_steps
 from stmpc_gym.scenario import random_scenario
 from tests.real import KEYS, SWING
@@ -210,11 +210,11 @@ def test_any_name_of_gains_can_be_trained_under(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_resumed_run_keeps_its_gains_though_tuning_now_gives_others(tmp_path, monkeypatch):
-    settings = {"control": "noise-aware", "steps": 4096, "seeds": [0, 1]}
+def test_a_resumed_run_keeps_its_gains_though_others_would_now_be_chosen(tmp_path, monkeypatch):
+    settings = {"steps": 4096, "seeds": [0, 1]}
     before = train(SHORT, tmp_path, **settings)[0].control.periods
     shutil.rmtree(tmp_path / "seed-0")  # as if it had not started
-    monkeypatch.setattr("stmpc_gym.policies._noise_aware.tuned", lambda *_: Choice((5, 5), 0.0))
+    monkeypatch.setattr("stmpc_gym.design._shared_gains.terminal_periods", lambda *_: (5, 5))
     assert [agent.control.periods for agent in train(SHORT, tmp_path, resume=True)] == [before] * 2
     assert train(SHORT, tmp_path, overwrite=True, **settings)[0].control.periods == (5, 5) != before
 
@@ -252,7 +252,7 @@ def test_a_run_stays_whole_until_its_replacement_is(run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_without_validation_the_last_checkpoint_is_kept_and_an_id_brings_its_gains(cli):
-    command = ["train", "stmpc/ChallengeFragile-v1", "--out", "run", "--set", "validation_episodes=0"]
+    command = ["train", "stmpc/Fragile-v2", "--out", "run", "--set", "validation_episodes=0"]
     assert cli(*command, "--steps", 8192)[0] == 0
     first = Agent.load("run/seed-0/agent.npz")
     status, printed, told = cli(*command, "--steps", 16384, "--resume", "--format", "json")

@@ -13,7 +13,7 @@ import pytest
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import _periodic_cost, mean_square_stable, periodic_cost
-from stmpc_gym.policies import BestPeriodic, Periodic, Runner, SelfTriggeredMPC
+from stmpc_gym.policies import BestPeriodic, Periodic, SelfTriggeredMPC, evaluator_for
 from stmpc_gym.runtime import NetworkManager
 from tests.support import random_loop
 
@@ -61,7 +61,7 @@ def test_the_exact_cost_is_the_mean_of_the_episodes(keys):
     generator = np.random.default_rng(5)
     loops = [random_loop(generator, 1.05, command_loss=0.3, **keys) for _ in range(2)]
     policy = Periodic(scenario := Scenario(loops, max_wait=4, channels=2, horizon=20), [2, 3], [1, 3])
-    costs = Runner(policy, scenario).costs(range(20_000))
+    costs = evaluator_for(policy, scenario).costs(range(20_000))
     error = costs.std() / np.sqrt(len(costs))
     sound = replace(scenario, loops=[replace(loop, command_loss=0) for loop in scenario.loops])
     assert abs(costs.mean() - policy.expected_cost) < 4 * error

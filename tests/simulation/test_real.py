@@ -218,7 +218,7 @@ def raises(x, u):
 @pytest.mark.parametrize("reward", ["cost", "advantage"])
 def test_a_function_that_fails_mid_episode_ends_it_as_diverged(f, reward):
     loop = Loop.from_function(f, 1, continuous=False, initial_state=3, trip={"limits": 5, "cost": 1})
-    env = make(Scenario([loop]), reward=reward, version=1)
+    env = make(Scenario([loop]), reward=reward)
     env.reset(seed=0)
     observation, cost, terminated, _, info = env.step(0)
     assert (terminated, info["diverged"], np.isfinite(cost), observation in env.observation_space) == (
