@@ -76,7 +76,13 @@ def suitable_periods(scenario: Scenario, share: float) -> tuple[int, ...]:
     rates = per_kind(scenario, lambda _, designer: _rates_with_start(designer))
     options = [np.array([list(rate.values()), [1 / period for period in rate]]) for rate in rates]
     price = share * price_share(scenario) * clearing_price(options, scenario.channels)
-    return tuple(periods_at(scenario, price, _rates_with_start))
+    wanted = periods_at(scenario, price, _rates_with_start)
+
+    def safe_period(index: int, designer: Designer) -> int:
+        by_cost = sorted(rates[index], key=lambda period: rates[index][period] + price / period)
+        return next(period for period in (wanted[index], *by_cost) if _is_safe(scenario, designer, period))
+
+    return tuple(per_kind(scenario, safe_period))
 
 
 def _rates_with_start(designer: Designer) -> dict[int, float]:
@@ -84,3 +90,19 @@ def _rates_with_start(designer: Designer) -> dict[int, float]:
     return {
         period: rate + np.vdot(designer.riccati(period), start) for period, rate in designer.rates.items()
     }
+
+
+def _is_safe(scenario: Scenario, designer: Designer, period: int) -> bool:
+    """Whether this period's gains are stable at some free wait, whatever the other loops have booked.
+
+    The reservation period is always free. If all loops have the same one, only full slots are masked.
+    """
+    if period == designer.period:
+        return True
+    table = designer.table(period)
+    radii = np.abs(np.linalg.eigvals(designer.lifted.closed_loop(table.waits, table.L))).max(axis=1)
+    stable_waits = table.waits[radii < 1]
+    if designer.period in stable_waits:
+        return True
+    most_full_slots = (len(scenario.loops) - 1) // scenario.channels
+    return len(set(scenario.periods)) == 1 and len(stable_waits) > most_full_slots

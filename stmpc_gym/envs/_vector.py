@@ -88,8 +88,8 @@ class _VectorSession(Session):
 
     def restart(self, which: BoolArray) -> None:
         """Begin the counts of these episodes anew."""
-        self.steps[which] = 0
-        self.told[which] = 0
+        self.steps = self.steps * ~which  # not in place, since a copy's arrays may be read-only
+        self.told = self.told * ~which[:, None]
         self.ended = self.ended & ~which
 
 

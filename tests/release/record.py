@@ -1,4 +1,4 @@
-"""Store one file of each format. At a release's commit: python tests/release/record.py tests/release/COMMIT"""
+"""Store one file of each format. At a release: python tests/release/record.py tests/release/COMMIT"""
 
 import dataclasses
 import json

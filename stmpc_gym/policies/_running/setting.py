@@ -107,6 +107,7 @@ class _Record(msgspec.Struct):
     polling: PollingMode | None
 
 
+@own_use()
 def record_in(spaces: list[Any], setting: Setting) -> None:
     """Let spaces carry their environment's setting, as JSON. Stable-Baselines3 saves them with a model."""
     law = setting.control
