@@ -96,7 +96,7 @@ def radios(draw, horizon=30):
 
 
 def play(env, choose, seed=0, **options):
-    """One episode as a list of (observation, info, action, reward, next info), and its last flags."""
+    """One episode as a list of (observation, info, action, reward, next info), and whether it diverged."""
     observation, info = env.reset(seed=seed, **options)
     steps, terminated, truncated = [], False, False
     while not (terminated or truncated):
@@ -104,7 +104,7 @@ def play(env, choose, seed=0, **options):
         following, reward, terminated, truncated, after = env.step(action)
         steps.append((observation, info, action, reward, after))
         observation, info = following, after
-    return steps, terminated
+    return steps, after["diverged"]
 
 
 def any_action(env, seed):
@@ -119,7 +119,10 @@ def world(scenario, seed):
     They are read off plants with A = 0 and B = 0 that are sampled in every slot, so an agreement with
     them also shows that the world does not depend on the actions.
     """
-    probes = [replace(loop, A=0 * loop.A, B=0 * loop.B, waits=None, period=None) for loop in scenario.loops]
+    probes = [
+        replace(loop, A=0 * loop.A, B=0 * loop.B, waits=None, period=None, terminal_period=None)
+        for loop in scenario.loops
+    ]
     trace = simulate(Scenario(probes, max_wait=1, channels=len(probes), horizon=scenario.horizon), seed=seed)
     return trace.states, {(d.loop, d.slot): d.received for d in trace.decisions}
 

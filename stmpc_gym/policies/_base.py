@@ -37,6 +37,15 @@ class BasePolicy:
         self.control = replace(control, believed=None) if control.believed else control
 
     def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
+        """Decide for a batch of episodes.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+            masks: (batch, actions), true where an action is feasible.
+
+        Returns:
+            An action for each row. Where slots are booked, it is an index into `scenario.waits`.
+        """
         raise InputError(f"{type(self).__name__} must define choose(self, observations, masks).")
 
     def predict(
@@ -150,18 +159,6 @@ class Policy(BasePolicy):
         scenario = Scenario.load(scenario)
         super().__init__(scenario, control_of(scenario, SHARED if control is None else control))
         self.layout = ObservationLayout(scenario)
-
-    def choose(self, observations: Observation, masks: BoolArray) -> IntArray:
-        """Decide for a batch of episodes.
-
-        Args:
-            observations: (batch, size), as the environment gives them.
-            masks: (batch, waits), true where a wait is feasible.
-
-        Returns:
-            (batch,), an index into `scenario.waits` for each row.
-        """
-        return super().choose(observations, masks)
 
     def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
         """Give the input to hold. Unless it is overridden, that is the input of `control`.

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 
 from stmpc_gym import InputError, Loop, Scenario
-from stmpc_gym.benchmark import compare, simulate, suite
+from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import Advantage, ControlLaw, ScoreTable, control_law, periodic_cost
 from stmpc_gym.policies import Lookup, Periodic
 from stmpc_gym.simulation import BookingSimulator, Features
@@ -58,15 +58,10 @@ def test_a_policy_that_keeps_its_own_gains_says_so(cli):
 
 
 @pytest.mark.parametrize("policy", [Bare(), lambda _: 0])
-def test_an_assumption_about_the_gains_shows_wherever_the_cost_does(policy):
-    report = compare("two-loop", {"p": policy}, episodes=2)
-    score = suite(policy, ids=["two-loop"], episodes=2)
-    for findings in (report, score):
-        for text in (str(findings), findings.to_markdown(), findings.to_json(), findings.to_csv()):
-            assert "under the gains of mpc" in " ".join(text.split())
-    assert any("gains of mpc assumed" in text.get_text() for text in report.plot().axes[0].texts)
-    with pytest.warns(UserWarning, match="assumed"):
-        simulate("two-loop", policy)
+def test_a_function_has_the_gains_of_its_scenario_or_id(policy):
+    for source, gains in (("two-loop", "periodic:3,1"), ("stmpc/TwoLoop-v1", "periodic:5")):
+        plain, named = (compare(source, {"p": policy}, control=c, episodes=2)["p"] for c in (None, gains))
+        assert plain.cost == named.cost
 
 
 def test_the_suite_takes_ids_gains_and_the_shield(cli):
@@ -75,7 +70,7 @@ def test_the_suite_takes_ids_gains_and_the_shield(cli):
         "--policy",
         "random",
         "--id",
-        "stmpc/TwoLoop-v1",
+        "stmpc/TwoLoop-v2",
         "--id",
         "integrator",
         "--episodes",
@@ -86,7 +81,7 @@ def test_the_suite_takes_ids_gains_and_the_shield(cli):
     plain, gains, shielded = (
         json.loads(cli(*command, *flags)[1]) for flags in ([], ["--control=periodic:2"], ["--shield"])
     )
-    assert [score["id"] for score in plain["ids"]] == ["stmpc/Integrator-v1", "stmpc/TwoLoop-v1"]
+    assert [score["id"] for score in plain["ids"]] == ["stmpc/Integrator-v2", "stmpc/TwoLoop-v2"]
     assert gains["ids"][0]["control"] == "periodic:2"
     assert len({each["score"] for each in (plain, gains, shielded)}) == 3
     assert plain["ids"][1]["cost"] == compare("two-loop", "random", episodes=4, seed=10**6)["random"].cost

@@ -15,7 +15,7 @@ from tests.support import FRAGILE, make, play
 
 @pytest.mark.slow
 def test_a_row_agrees_with_playing_the_environment():
-    result = compare("two-loop", {"shortest": lambda observation: 0}, episodes=6, seed=3)["shortest"]
+    result = compare("stmpc/TwoLoop-v1", {"shortest": lambda observation: 0}, episodes=6, seed=3)["shortest"]
     env, mpc = make("two-loop"), SelfTriggeredMPC("two-loop")
     runs, reference = (
         [play(env, choose, seed)[0] for seed in range(3, 9)]

@@ -11,13 +11,13 @@ from tests.support import FRAGILE
 @pytest.mark.slow
 def test_the_table_is_one_and_sorted_with_no_idle_column():
     report = compare("two-loop", episodes=20)
-    _, table = str(report).split("\n\n")
+    _, table, _ = str(report).split("\n\n")
     header, _, *rows = table.splitlines()
     assert re.split("  +", header) == ["policy", "cost", "above the best", "control", "sampling", "mean wait"]
     ranked = [r.policy for r in sorted(report.results, key=lambda r: r.cost)]
-    assert [row.split()[0].rstrip(",") for row in rows] == ranked
+    assert [row.split()[0].rstrip("*,") for row in rows] == ranked
     assert sum("±" in row for row in rows) == len(ranked) - 1  # two policies are identical
-    assert "| round-robin, periodic:2 |" in report.to_markdown()
+    assert r"| round-robin\*, periodic:2\* |" in report.to_markdown()
     assert "periodic:2" in report.to_csv() and report["periodic:2"].cost == report["round-robin"].cost
     assert "sampling" not in str(compare(report.scenario.override(alpha=0), "mpc", episodes=2))
     assert "terminal periods" in report.details()

@@ -23,7 +23,7 @@ from stmpc_gym.sb3 import make_vec_env
 from stmpc_gym.simulation import features_for
 from tests.support import play
 
-ID = "stmpc/Network-v1"
+ID = "stmpc/Network-v2"
 SHORT = Scenario.load("two-loop").override(horizon=20)
 LIMITED = Scenario(
     [Loop(a, 1, noise_variance=0.3, input_limit=2, loss=0.2, alpha=1) for a in (1.05, 0.9)], horizon=20
@@ -113,8 +113,8 @@ def test_a_baseline_behind_wrappers_that_undo_each_other_gets_its_own_costs(kind
     own, usual = row(WithEnv(policy, partial(ENVIRONMENTS[kind], mode)), LIMITED), row(BASELINE, LIMITED)
     # Inputs that a policy works out rest on the observation's float32.
     np.testing.assert_allclose(own.episode_costs, usual.episode_costs, rtol=0 if mode == "wait" else 1e-5)
-    assert own.control == ("noise-aware" if mode == "wait" else "own inputs")
-    assert (own.mean_interval, own.assumption) == (usual.mean_interval, "")
+    assert own.control == ("periodic:3" if mode == "wait" else "own inputs")
+    assert own.mean_interval == usual.mean_interval and "not-repeatable" not in own.flags
 
 
 @pytest.mark.parametrize("kind", ["single", "sync SameStep", "vector_entry_point NextStep", "native VecEnv"])
@@ -220,26 +220,26 @@ def test_statistics_are_frozen_and_the_environment_goes_on_as_if_nothing_had_hap
     if isinstance(env, gym.vector.AsyncVectorEnv):
         for each in (env, twin):
             each.set_attr("obs_rms", [statistics(each)] * 2)
-    before, mpc = copy.deepcopy(statistics(env)), SelfTriggeredMPC(SHORT)
+    before, table = copy.deepcopy(statistics(env)), NoiseAware(SHORT)
 
     def policy(seen, info):
         raw = seen * np.sqrt(before.var + 1e-8) + before.mean
-        return mpc.predict(np.where(np.abs(raw - 1) < 1e-4, 1, raw))[0]
+        return table.predict(np.where(np.abs(raw - 1) < 1e-4, 1, raw))[0]
 
-    assert row(WithEnv(policy, lambda: env)).cost == pytest.approx(row("mpc").cost)
+    assert row(WithEnv(policy, lambda: env)).cost == pytest.approx(row(table).cost)
     action = np.zeros(2, dtype=int) if hasattr(env, "num_envs") else 0
     np.testing.assert_array_equal(env.step(action)[0], twin.step(action)[0])
     assert statistics(env).count == statistics(twin).count > before.count
 
 
-def test_a_monitors_log_is_left_alone_and_fresh_statistics_are_pointed_out(tmp_path):
+def test_a_monitors_log_is_left_alone_and_fresh_statistics_are_refused(tmp_path):
     env = Monitor(gym.make(ID, scenario=SHORT), str(tmp_path / "log"))
     row(WithEnv(lambda *_: 0, lambda: env))
     assert (env.get_episode_rewards(), len((tmp_path / "log.monitor.csv").read_text().splitlines())) == (
         [],
         2,
     )
-    with pytest.warns(UserWarning, match="seen no observation"):
+    with pytest.raises(InputError, match="too few observations"):
         row(WithEnv(lambda *_: 0, normalised))
 
 
@@ -299,21 +299,20 @@ def test_a_model_is_scored_through_wrappers_that_we_do_not_know(mode, wrap):
     for horizon in (20, 31):
         expected = by_hand(model, wrap(gym.make(ID, horizon=horizon, **options_of(mode))))
         assert row(model, LIMITED.override(horizon=horizon)).cost == pytest.approx(expected, rel=1e-6)
-    assert model.get_env().get_attr("scenario") == [LIMITED]
+    assert model.get_env().get_attr("scenario")[0].horizon == LIMITED.horizon
 
 
 def test_only_a_model_without_wrappers_of_the_users_is_run_in_batches():
     assert row(MaskablePPO("MlpPolicy", gym.make(ID, scenario=SHORT), seed=0)).description == ""
     model = PPO("MlpPolicy", Logging(gym.make(ID, scenario=SHORT)))
     assert row(model).description == "in its own environment, behind Logging"
-    with pytest.warns(UserWarning, match="nothing of the wrapper Logging"):
-        manager = NetworkManager(model, scenario=SHORT)
-    assert len(manager.due) == len(manager.step({0: [1], 1: [1, 1]}))
+    with pytest.raises(InputError, match="only in its own environment, behind Logging"):
+        NetworkManager(model, scenario=SHORT)
 
 
 @pytest.mark.parametrize("hook", ["env", "get_env"])
 def test_another_librarys_policy_behind_a_normaliser_is_sent_to_with_env(hook):
-    env = wrappers.vector.NormalizeObservation(gym.make_vec(ID, 2, scenario=SHORT))
+    env = trained(wrappers.vector.NormalizeObservation(gym.make_vec(ID, 2, scenario=SHORT)))
     model = type(
         "Torch", (), {"predict": lambda self, seen: None, hook: env if hook == "env" else lambda self: env}
     )()
@@ -360,7 +359,7 @@ def test_inputs_are_not_taken_for_a_state_nor_given_the_wrong_features():
     def bare(rows):
         return np.zeros(rows, dtype=int), np.zeros((rows, 1))
 
-    with pytest.warns(UserWarning, match="counts as its recurrent state"):
+    with pytest.raises(InputError, match="could be the inputs, or a recurrent state"):
         row(model(bare), LIMITED)
     with pytest.raises(InputError, match=r"\(\(waits, inputs\), state\)"):
         row(model(bare, action="hybrid"), LIMITED)

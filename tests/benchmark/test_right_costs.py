@@ -1,4 +1,4 @@
-"""A policy gets the cost that stepping its environment by hand gives, or the user is told why it may not."""
+"""A policy gets the cost that stepping its environment by hand gives, or it is refused."""
 
 import json
 from functools import partial
@@ -65,7 +65,7 @@ def test_what_wrappers_share_stays_shared():
     env = with_last_action()
     env.last[:] = 7
     result = row(WithEnv(cycling, lambda: env))
-    assert (env.last[0], env.last is env.env.last, result.assumption) == (7, True, "")
+    assert (env.last[0], env.last is env.env.last, result.flags) == (7, True, ())
     assert result.cost == pytest.approx(by_hand(cycling, env))
 
 
@@ -81,21 +81,19 @@ class Centring:
         return self.total / (self.count + 100)
 
 
-def test_a_wrapper_that_goes_on_adapting_is_told_and_put_back():
+def test_a_wrapper_that_goes_on_adapting_is_refused_and_put_back():
     centring = Centring()
     env = wrappers.TransformObservation(make(), centring, None)
-    agent = WithEnv(lambda mean, info: min(int(mean[0]), 4), lambda: env)
-    first, second = (compare(SHORT, {"p": agent}, episodes=7) for _ in range(2))
-    assert first["p"].cost == second["p"].cost and centring.count == centring.total == 0
-    for text in (str(first), first.to_json(), first.to_csv()):
-        assert "went on adapting" in " ".join(text.split())
+    with pytest.raises(InputError, match="a wrapper went on adapting"):
+        row(WithEnv(lambda mean, info: min(int(mean[0]), 4), lambda: env))
+    assert centring.count == centring.total == 0
 
 
-def test_so_is_a_function():
-    centring = Centring()
-    with pytest.warns(UserWarning, match="went on adapting"):
-        evaluator_for(lambda seen: min(int(centring(seen)[0]), 4), SHORT).costs(range(7))
-    assert "adapting" not in row(lambda seen: 1, control="mpc").assumption
+def test_an_agent_that_draws_random_numbers_is_scored_and_flagged():
+    generator = np.random.default_rng(0)
+    for agent in (lambda seen: generator.integers(5), WithEnv(lambda *_: generator.integers(5), make)):
+        assert row(agent).flags == ("not-repeatable",)
+    assert row(lambda seen: 1).flags == ()
 
 
 class Moments:
@@ -115,13 +113,22 @@ class OwnNormaliser(gym.ObservationWrapper):
         return np.full_like(observation, self.moments["all"].mean)
 
 
-@pytest.mark.parametrize("vector", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
-def test_running_statistics_without_a_switch_are_frozen_in_any_process(vector):
+def by_the_mean(vector):
     env = vector([lambda: OwnNormaliser(make())] * 2)
-    result = row(WithEnv(lambda means, infos: means[:, 0].clip(0, 4).astype(int), lambda: env))
-    assert (result.cost, result.assumption) == (row(lambda seen: 0).cost, "")
-    assert env.reset()[0][0, 0] == pytest.approx(0.1)
-    env.close()
+    return WithEnv(lambda means, infos: means[:, 0].clip(0, 4).astype(int), lambda: env)
+
+
+def test_running_statistics_without_a_switch_are_frozen():
+    agent = by_the_mean(gym.vector.SyncVectorEnv)
+    assert row(agent).cost == row(lambda seen: 0).cost
+    assert agent.make_env().reset()[0][0, 0] == pytest.approx(0.1)
+
+
+def test_in_a_worker_they_cannot_be_and_are_refused():
+    agent = by_the_mean(gym.vector.AsyncVectorEnv)
+    with pytest.raises(InputError, match="went on adapting"):
+        row(agent)
+    agent.make_env().close()
 
 
 def two_shortest(env):
@@ -160,26 +167,28 @@ def test_what_serves_only_the_training_neither_cuts_a_score_short_nor_logs_it(
     assert not list(tmp_path.glob("videos/*"))
 
 
-def test_a_closed_environment_is_told():
+def test_a_closed_environment_is_refused():
     env = SubprocVecEnv([lambda: wrappers.TransformAction(make(), lambda action: 4 - action, None)], "fork")
     model = PPO("MlpPolicy", env, seed=0)
-    assert row(model).assumption == ""
+    assert row(model).description == "in its own environment, behind TransformAction"
     env.close()
-    assert "its environment is closed" in row(model, control="mpc").assumption
-    with pytest.warns(UserWarning, match="its environment is closed"):
-        simulate(SHORT, model, control="mpc")
+    for run in (partial(row, model), partial(simulate, SHORT, model)):
+        with pytest.raises(InputError, match="SubprocVecEnv is closed"):
+            run()
 
 
-def test_a_model_that_has_lost_its_statistics_is_told(tmp_path):
+def test_a_model_that_has_lost_its_statistics_is_refused(tmp_path):
     model = PPO("MlpPolicy", VecNormalize(make_vec_env(SHORT, 2)), n_steps=256, n_epochs=1, seed=0).learn(512)
     model.save(path := tmp_path / "model.zip")
-    assert row(model).assumption == ""
-    assert "no environment to ask" in row(model.policy, control="mpc").assumption
-    assert "VecNormalize that it was trained behind" in row(PPO.load(path, make())).assumption
+    model.get_env().save(statistics := tmp_path / "statistics")
+    restored = PPO.load(path, VecNormalize.load(statistics, make_vec_env(SHORT, 2)))
+    assert row(restored).cost == row(model).cost
+    with pytest.raises(InputError, match="VecNormalize, which is now missing"):
+        row(PPO.load(path, make()))
     fresh = VecNormalize(make_vec_env(SHORT, 2))
-    for seen in ("no observation", "far fewer observations"):
-        with pytest.warns(UserWarning, match=seen):
-            assert seen in row(PPO.load(path, fresh)).assumption
+    for _ in range(2):
+        with pytest.raises(InputError, match="too few observations"):
+            row(PPO.load(path, fresh))
         fresh.reset()
 
 
@@ -247,9 +256,9 @@ class Greedy(Policy):
 def test_a_class_gets_the_gains_of_its_id(cli):
     env_id = "stmpc/Gusty-v2"
     built, instance = compare(env_id, {"class": Greedy, "instance": Greedy(env_id)}, episodes=2).results
-    assert (built.control, built.cost) == ("periodic:5", instance.cost)
+    assert (built.control, built.cost) == ("scenario", instance.cost)
     printed = cli("benchmark", env_id, f"--policy={__name__}:Greedy", "--horizon=9", "--format=json")[1]
-    assert json.loads(printed)["results"][0]["control"] == "periodic:5"
+    assert json.loads(printed)["results"][0]["control"] == "scenario"
 
 
 def test_a_users_table_is_no_baseline():
@@ -260,16 +269,13 @@ def test_a_users_table_is_no_baseline():
     assert [result.vs_best_baseline.against for result in report.results] == ["mpc", "mpc"]
 
 
-def test_any_new_code_loses_the_promise_to_be_thread_safe():
-    code = {"levels": lambda self, observations: None}
-    assert type("Renamed", (Reactive,), {"description": "mine"}).thread_safe
-    assert not type("Changed", (Reactive,), code).thread_safe
-    assert not type("Mixed", (type("Mixin", (), code), Reactive), {}).thread_safe
-    assert type("Promising", (Reactive,), code | {"thread_safe": True}).thread_safe
-    patched = Reactive(SHORT.override(horizon=200))
-    assert evaluator_for(patched, patched.scenario).thread_safe
-    patched.levels = lambda observations: None
-    assert not evaluator_for(patched, patched.scenario).thread_safe
+def test_a_subclass_runs_in_threads_only_if_it_says_so():
+    def runs_in_threads(policy_class):
+        return evaluator_for(policy_class, SHORT).thread_safe
+
+    assert runs_in_threads(Reactive)
+    assert not runs_in_threads(type("Changed", (Reactive,), {}))
+    assert runs_in_threads(type("Promising", (Reactive,), {"thread_safe": True}))
 
 
 @pytest.mark.slow

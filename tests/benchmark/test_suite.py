@@ -23,12 +23,12 @@ def test_the_score_is_the_geometric_mean_over_every_id(cli):
 @pytest.mark.slow
 def test_best_periodic_scores_one_and_a_misfit_is_named():
     assert suite("best-periodic", episodes=3).score_ci == (1, 1)
-    with pytest.raises(InputError, match=r"stmpc/Integrator-v1: .*does not fit"):
+    with pytest.raises(InputError, match=r"stmpc/Integrator-v2: .*does not fit"):
         suite(RoundRobin("two-loop"))
 
 
 def test_several_policies_get_a_row_each_and_paired_differences(cli, tmp_path):
-    quick = {"ids": ["stmpc/TwoLoop-v1", "lossy"], "episodes": 30}
+    quick = {"ids": ["stmpc/TwoLoop-v2", "lossy"], "episodes": 30}
     both, alone = suite(["mpc", "round-robin"], **quick), suite("mpc", **quick)
     assert ([each.policy for each in both.results], both["mpc"]) == (["mpc", "round-robin"], alone)
     (paired,) = both.against_best
@@ -45,7 +45,7 @@ def test_a_list_of_trained_agents_is_one_policys_training_seeds(tmp_path):
     for seed in range(2):
         learned("two-loop").save(tmp_path / f"two-loop-{seed}.npz")
     paths = [str(tmp_path / f"{{scenario}}-{seed}.npz") for seed in range(2)]
-    for agents in (paths, [learned("two-loop")] * 2, {"stmpc/TwoLoop-v1": paths}):
+    for agents in (paths, [learned("two-loop")] * 2, {"stmpc/TwoLoop-v2": paths}):
         result = suite(agents, ids=["two-loop"], episodes=3)
         assert result.to_dict()["ids"][0]["training_seeds"] == 2
     result.save(tmp_path / "out")

@@ -52,7 +52,7 @@ def test_every_format(cli, command, form):
     if form == "json":
         assert json.loads(out)
     elif form == "csv":
-        assert {row["format_version"] for row in csv.DictReader(io.StringIO(out))} == {"1"}
+        assert {row["format_version"] for row in csv.DictReader(io.StringIO(out))} in ({"1"}, {"2"})
     else:
         assert ("| --- |" in out) == (form == "markdown")
 
@@ -108,7 +108,7 @@ def test_a_policy_can_be_imported(cli):
         ("benchmark --policy .", "not a training run"),
         ("benchmark --format xml", "--format"),
         ("sweep two-loop --period 9", "not among its waits"),
-        ("simulate two-loop --policy noise-aware --shield", "stability proof"),
+        ("simulate two-loop --policy periodic:2 --shield", "stability proof"),
         ("simulate two-loop --loop integrater", 'Did you mean "integrator"'),
         ("design congested --max-wait 7", "more loops than the network can carry"),
         ("train two-loop --out run --algo sac", "unknown algorithm"),

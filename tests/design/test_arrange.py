@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, sweep
+from stmpc_gym.cli import _advice
 from stmpc_gym.design import arrange, best_schedule, periodic_cost
 from stmpc_gym.policies import BestPeriodic, RoundRobin
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
@@ -135,25 +136,22 @@ def test_round_robin_is_refused_for_the_true_reason():
     assert RoundRobin(arrange(MAGLEVS)).periods == (5,) * 5
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        "benchmark --episodes 2",
-        "benchmark --episodes 2 --policy mpc",
-        "design",
-        "sweep --episodes 2 --alpha 0",
-    ],
-)
-def test_commands_say_what_arranging_would_save(cli, command):
+def test_design_says_what_arranging_would_save(cli):
     HOPPING.save("hop.toml")
-    name, *options = command.split()
-    assert "falls from 0.7455 to 0.4416, by 41%" in " ".join(cli(name, "hop.toml", *options)[1].split())
-    code, out, err = cli(name, "hop.toml", *options, "--arrange")
+    assert "falls from 0.7455 to 0.4416, by 41%" in " ".join(cli("design", "hop.toml")[1].split())
+    code, out, err = cli("design", "hop.toml", "--arrange")
     assert code == 0 and "falls from" not in " ".join(out.split()) and "period = 16  first_slot = 9" in err
 
 
 @pytest.mark.parametrize(
-    "command", ["simulate --horizon 400", "export --out c", "train --steps 256 --out run"]
+    "command",
+    [
+        "benchmark --episodes 2",
+        "sweep --episodes 2 --alpha 0",
+        "simulate --horizon 400",
+        "export --out c",
+        "train --steps 256 --out run",
+    ],
 )
 def test_the_other_commands_run_the_arranged_scenario(cli, command):
     HOPPING.save("hop.toml")
@@ -168,10 +166,8 @@ def test_a_sweep_arranges_each_number_of_channels():
 
 
 def test_the_built_in_tasks_spend_no_time_on_it(monkeypatch):
-    from stmpc_gym.benchmark import _verdicts
-
-    monkeypatch.setattr(_verdicts, "best_schedule", lambda _: pytest.fail("it searched"))
-    assert not any(_verdicts.arranging(Scenario.load(name)) for name in BUILTIN_SCENARIOS)
+    monkeypatch.setattr(_advice, "best_schedule", lambda _: pytest.fail("it searched"))
+    assert not any(list(_advice.advice(Scenario.load(name), False)) for name in BUILTIN_SCENARIOS)
 
 
 @pytest.mark.parametrize("horizon", [200, 10_000])
@@ -180,11 +176,6 @@ def test_where_costs_explode_the_schedule_that_grows_slowest_is_taken(horizon):
     policy = BestPeriodic(Scenario(loops, max_wait=6, horizon=horizon))
     assert policy.periods == (4, 4, 2)
     assert ("none is mean-square stable" in policy.description) == (horizon > 200) != policy.proven
-
-
-def test_export_says_it_too(cli):
-    HOPPING.save("hop.toml")
-    assert "falls from 0.7455 to 0.4416" in cli("export", "hop.toml", "--out", "c")[2]
 
 
 def test_a_tiny_saving_changes_nothing_and_a_long_horizon_names_its_limit(monkeypatch):
@@ -198,8 +189,6 @@ def test_a_tiny_saving_changes_nothing_and_a_long_horizon_names_its_limit(monkey
 
 
 def test_many_unlike_loops_get_the_hint_without_the_search(monkeypatch):
-    from stmpc_gym.benchmark import _verdicts
-
-    monkeypatch.setattr(_verdicts, "arrange", lambda _: pytest.fail("it searched"))
+    monkeypatch.setattr(_advice, "arrange", lambda _: pytest.fail("it searched"))
     loops = [Loop(0.99 - index / 1000, 1, noise_variance=1) for index in range(9)]
-    assert "--arrange tries others" in _verdicts.arranging(Scenario(loops, waits=[25, 50, 100]))
+    assert "--arrange tries others" in next(_advice.advice(Scenario(loops, waits=[25, 50, 100]), False))

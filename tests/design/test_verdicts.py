@@ -1,6 +1,8 @@
 """What is said about stability, bounds and divergence is true."""
 
+import json
 import re
+from dataclasses import replace
 
 import control
 import numpy as np
@@ -95,14 +97,13 @@ def test_design_leads_with_the_verdict_under_loss(cli):
 
 def test_a_report_marks_a_mean_that_rare_episodes_carry():
     report = compare(FALLING, ["round-robin", "mpc"], episodes=200)
-    assert "may not be mean-square stable" in report["mpc"].caveat
-    exact = float(report["round-robin"].caveat.rpartition("exact cost is ")[2])
-    assert exact == pytest.approx(1.7e4, rel=0.05)
+    assert "maybe-unstable" in report["mpc"].flags
+    assert report["round-robin"].exact_cost == pytest.approx(1.7e4, rel=0.05)
     assert all(
         "cannot be trusted" in text for text in (str(report), str(sweep(FALLING, [], [6], episodes=20)))
     )
-    assert "mean-square" in report.to_csv() and "mean-square" in report.to_json()
-    assert not any(result.caveat for result in compare("lossy", ["round-robin", "mpc"], episodes=200).results)
+    assert "maybe-unstable" in report.to_csv() and "maybe-unstable" in report.to_json()
+    assert "?" not in str(compare("lossy", ["round-robin", "mpc"], episodes=200))
 
 
 @pytest.mark.parametrize("convert", [control.tf, control.ss])
@@ -119,19 +120,22 @@ def plain(text):
 @pytest.mark.parametrize("policy", ["mpc", "noise-aware", "round-robin"])
 def test_design_benchmark_and_export_give_one_verdict(cli, rough_tuning, policy):
     Scenario([maglev(20, loss=0.3, count=4)], slot_seconds=0.01, max_wait=6, horizon=100).save("four.toml")
-    verdict = compare("four.toml", policy)[policy].caveat.split(";")[0]
+    verdict = re.search("trusted: (.*?)[;.]", plain(str(compare("four.toml", policy))))[1]
     design = plain(cli("design", "four.toml", "--control", policy)[1])
     assert "mean-square stable" in verdict and verdict in design and "Mean-square stable" not in design
-    code, _, err = cli("export", "four.toml", "--policy", policy, "--out", "c")
+    code, _, err = cli("export", "four.toml", "--policy", policy, "--out", "c", "--force")
     assert code == 0 and verdict in err
 
 
-def test_an_export_whose_episodes_diverge_names_a_better_policy(tmp_path, rough_tuning):
+def test_an_export_whose_episodes_diverge_is_refused_unless_it_is_forced(tmp_path, rough_tuning):
     scenario = Scenario(
         [Loop(1.3, 1, noise_variance=0.01, initial_variance=0.01, input_limit=0.6)], max_wait=9
     )
-    with pytest.warns(UserWarning, match="episodes of 200 slots diverge. (noise-aware|best-periodic) costs"):
+    with pytest.raises(InputError, match=r"episodes of 200 slots diverge.*--force"):
         export_c(Periodic(scenario, 9), tmp_path)
+    assert not list(tmp_path.iterdir())
+    with pytest.warns(UserWarning, match="diverge"):
+        assert len(export_c(Periodic(scenario, 9), tmp_path, force=True)) == 3
 
 
 def test_a_stable_verdict_says_what_it_assumes_after_a_loss(cli):
@@ -150,9 +154,9 @@ def test_there_is_no_gap_until_a_slow_plant_has_settled():
 
 def test_a_row_says_that_it_ignores_the_slots():
     report = compare("hopping", ["mpc", "noise-aware", "round-robin"], episodes=2)
-    assert [result.ignores for result in report.results] == ["loss.by_slot", "loss.by_slot", ""]
-    assert "These ignore loss.by_slot" in str(report)
-    assert not compare("lossy", "mpc", episodes=2)["mpc"].ignores
+    assert ["ignores-slot-loss" in result.flags for result in report.results] == [True, True, False]
+    assert "Ignores loss.by_slot" in str(report)
+    assert "ignores-slot-loss" not in compare("lossy", "mpc", episodes=2)["mpc"].flags
 
 
 def printed(cli, *arguments):
@@ -167,19 +171,36 @@ def test_trips_do_not_silence_the_warning_about_loss(cli):
     trips = compare("trips.toml", "round-robin")["round-robin"].trips
     for command in (["export", "--out", "c", "--policy"], ["design", "--control"]):
         text = printed(cli, command[0], "trips.toml", *command[1:], "round-robin")
-        assert "not mean-square stable" in text and f"trip {trips:.0f} times per 200 slots" in text
+        assert "only its trips bound" in text and f"trip {trips:.0f} times per 200 slots" in text
 
 
 @pytest.mark.parametrize("horizon", [500, 5000])
 def test_a_plant_that_runs_away_at_its_limit_is_told(horizon, tmp_path):
     scenario = drones(5, horizon=horizon)
-    assert re.search(
-        r"ran away in 1\d of 20 .* constrained",
-        compare(scenario, "round-robin", episodes=20).results[0].caveat,
-    )
-    assert not compare(drones(2, horizon=horizon), "round-robin", episodes=20).results[0].caveat
-    with pytest.warns(UserWarning, match="ran away.*constrained"):
+    (result,) = compare(scenario, "round-robin", episodes=20).results
+    assert "ran-away" in result.flags and result.ran_away >= 0.5
+    assert not compare(drones(2, horizon=horizon), "round-robin", episodes=20).results[0].ran_away
+    with pytest.raises(InputError, match="ran away"):
         export_c(Periodic(scenario, 4), tmp_path)
+
+
+@pytest.mark.parametrize("name", ["congested", "hopping"])
+def test_export_writes_the_cheapest_table(name, cli):
+    assert "wrote best-periodic" in cli("export", name, "--out", "c")[2]
+
+
+def test_export_refuses_where_every_table_runs_away(cli, tmp_path):
+    drones(5).save("drones.toml")
+    code, _, errors = cli("export", "drones.toml", "--out", "c")
+    assert (code, "ran away" in errors, (tmp_path / "c").exists()) == (2, True, False)
+
+
+@pytest.mark.slow
+def test_train_marks_an_agent_that_runs_away(cli):
+    drones(8, horizon=300).save("drones.toml")
+    command = "train drones.toml --algo auction --steps 1000 --set validation_episodes=4 --format json"
+    (seed,) = json.loads(cli(*command.split(), "--out", "run")[1])["seeds"]
+    assert "ran-away" in seed["flags"]
 
 
 def test_policies_with_the_same_fault_share_a_note():
@@ -189,16 +210,16 @@ def test_policies_with_the_same_fault_share_a_note():
 
 def test_a_stable_plant_at_its_limit_has_not_run_away():
     heater = Loop(0.98, 1, noise_variance=1, input_limit={"low": 0, "high": 3}, count=3)
-    assert "ran away" not in compare(Scenario([heater]), "round-robin", episodes=20).results[0].caveat
+    assert not compare(Scenario([heater]), "round-robin", episodes=20).results[0].ran_away
 
 
-def test_best_periodic_says_when_another_schedule_beats_it():
-    report = compare("stmpc/Practice04-v1", ["best-periodic", "round-robin"], episodes=30)
-    share = report["round-robin"].cost / report["best-periodic"].cost
-    assert (
-        share < 1 and f"only in the design model. Here round-robin costs {share:.2f} times" in report.notes[0]
-    )
-    assert not compare("two-loop", ["best-periodic", "periodic:3"], episodes=1).notes
+@pytest.mark.slow
+def test_best_periodic_is_the_best_schedule_in_the_world_too():
+    fragile = Scenario.load("fragile")
+    lost_commands = replace(fragile, loops=[replace(loop, command_loss=0.1) for loop in fragile.loops])
+    for scenario in ("stmpc/Practice04-v1", lost_commands):
+        best, in_turn = compare(scenario, ["best-periodic", "round-robin"], episodes=30).results
+        assert best.cost <= in_turn.cost
 
 
 def test_the_simple_bound_is_not_called_tight(cli):

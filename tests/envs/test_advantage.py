@@ -13,7 +13,7 @@ from tests.support import any_action, make, play, scenarios
 
 def returns(scenario, policy, episodes):
     """Each episode's sum of advantage rewards and of true rewards, under the paper's gains."""
-    env = gym.make_vec("stmpc/Network-v1", episodes, scenario=scenario, reward="advantage")
+    env = gym.make_vec("stmpc/Network-v1", episodes, scenario=scenario, reward="advantage", control="mpc")
     observations, _ = env.reset(seed=0)
     totals, running = np.zeros((2, episodes)), np.ones(episodes, dtype=bool)
     while running.any():

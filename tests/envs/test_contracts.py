@@ -1,4 +1,4 @@
-"""The -v1 ids, copies and processes, and what other libraries expect."""
+"""The end of an episode, copies and processes, and what other libraries expect."""
 
 import copy
 import io
@@ -18,22 +18,17 @@ from gymnasium.utils.env_checker import data_equivalence
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.policies import Periodic, by_name
-from tests.support import FRAGILE, any_action, play
+from tests.support import FRAGILE, play
 
 
-def test_v1_plays_the_episodes_of_v0_and_terminates_at_the_horizon():
-    old, new = (gym.make(f"stmpc/Lossy-v{version}", horizon=30) for version in (0, 1))
-    (before, truncates), (after, terminates) = (play(env, any_action(env, 0)) for env in (old, new))
-    assert (truncates, terminates) == (False, True)
-    for first, second in zip(before, after, strict=True):
-        assert data_equivalence(
-            (first[0], first[3], first[4] | {"diverged": False}), (second[0], *second[3:]), exact=True
-        )
-    assert {key: type(value) for key, value in after[0][1].items()} == {
-        k: type(v) for k, v in after[0][4].items()
-    }
+def test_the_horizon_terminates_and_info_tells_it_from_diverging():
+    env = gym.make("stmpc/Lossy-v2", horizon=1)
+    _, first = env.reset(seed=0)
+    *_, (_, _, terminated, truncated, last) = (env.step(9) for _ in env.unwrapped.scenario.loops)
+    assert (terminated, truncated, last["diverged"]) == (True, False, False)
+    assert {key: type(value) for key, value in first.items()} == {k: type(v) for k, v in last.items()}
     env = gym.make("stmpc/Network-v1", scenario=Scenario([Loop(**FRAGILE, state_limit=50)]))
-    assert play(env, lambda *_: 3)[0][-1][4]["diverged"]
+    assert play(env, lambda *_: 3)[1]
 
 
 def through_joblib(value, folder):
@@ -64,7 +59,10 @@ def carry_on(env, policy, observation):
 @pytest.mark.parametrize("make", [gym.make, lambda name: gym.make_vec(name, 3)])
 @pytest.mark.parametrize("name", ["mpc", "lookahead", "learned"])
 def test_any_copy_continues_identically(duplicate, make, name, tmp_path):
-    env, policy = make("stmpc/Lossy-v1").unwrapped, by_name("lossy", name)
+    env, policy = (
+        make("stmpc/Lossy-v1" if name == "mpc" else "stmpc/Lossy-v2").unwrapped,
+        by_name("lossy", name),
+    )
     observation = env.step(policy.predict(env.reset(seed=1)[0])[0])[0]
     twin = duplicate((env, policy, observation), tmp_path)
     assert data_equivalence(carry_on(*twin), carry_on(env, policy, observation), exact=True)

@@ -61,7 +61,7 @@ def test_a_policys_inputs_are_for_the_wait_that_is_applied(scenario, seed):
         def inputs(self, observations, actions):
             return super().inputs(observations, actions)
 
-    envs = make(scenario), make(scenario, control=Same(scenario))
+    envs = make(scenario), make(scenario, control=Same(scenario, "mpc"))
     usual, own = ([step[3] for step in play(env, any_action(env, seed), seed)[0]] for env in envs)
     np.testing.assert_allclose(own[:8], usual[:8], rtol=1e-3, atol=1e-6)  # an observation is float32
 
@@ -235,7 +235,7 @@ def test_pettingzoos_own_tests_pass(action, observation):
 
 @given(scenarios(), seeds)
 def test_each_agent_is_rewarded_its_own_loops_cost(scenario, seed):
-    env, policy = pettingzoo.env(scenario, "raw"), SelfTriggeredMPC(scenario)
+    env, policy = pettingzoo.env(scenario, "raw", control="mpc"), SelfTriggeredMPC(scenario)
     env.reset(seed=seed)
     returns = dict.fromkeys(env.agents, 0.0)
     for agent in env.agent_iter():

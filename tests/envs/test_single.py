@@ -34,7 +34,7 @@ def test_a_copy_continues_identically(duplicate, render_mode):
         step = env.step(action)
         assert data_equivalence(step, twin.step(action), exact=True)
         assert render_mode is None or env.render() == twin.render()
-        if step[3]:
+        if step[2]:
             assert data_equivalence(env.reset(), twin.reset(), exact=True)
 
 
@@ -114,8 +114,8 @@ def test_bad_reset_options_are_named(options, message):
 @pytest.mark.parametrize("reward", ["cost", "advantage"])
 def test_diverging_ends_the_episode_finitely_and_never_pays(reward):
     env = make(Scenario([Loop(**FRAGILE, state_limit=50, initial_state=[1, 1])], horizon=400), reward=reward)
-    steps, terminated = play(env, lambda *_: 3)
-    assert terminated
+    steps, diverged = play(env, lambda *_: 3)
+    assert diverged
     assert all(observation in env.observation_space for observation, *_ in steps)
     assert -np.inf < steps[-1][3] < -(400 - steps[-1][4]["time"]) * 2 * 50**2
 

@@ -104,12 +104,12 @@ def test_its_weights_and_its_work_grow_no_faster_than_the_loops():
             SHORT, loops=[replace(loop, count=copies) for loop in SHORT.loops], channels=copies
         )
         agent = trained(scenario, 100 * copies, 1)
-        observations, _ = gym.make_vec("stmpc/Network-v1", 64, scenario=scenario).reset(seed=0)
+        observations, _ = gym.make_vec("stmpc/Network-v2", 64, scenario=scenario).reset(seed=0)
         tracemalloc.start()
         agent.predict(observations)  # it works on whole arrays, so their size is its work
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return np.array([sum(table.size for table in vars(agent._auction).values()), peak])
+        return np.array([sum(table.size for table in vars(agent._stored.layers).values()), peak])
 
     assert (sizes(10) <= 10 * sizes(1)).all()
 

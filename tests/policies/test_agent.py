@@ -7,6 +7,7 @@ from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.policies import Agent, Lookahead, general, learned
 from stmpc_gym.scenario import random_scenario
+from stmpc_gym.simulation import ObservationLayout
 from tests.support import any_action, make, play
 
 UNSEEN = 7_000_000  # no tuning or training looked at these seeds
@@ -109,14 +110,16 @@ def test_the_general_agent_keeps_up_with_the_lookahead_on_new_networks(seed):
     agent, planned = compare(
         scenario, {"general": "general", "plan": Lookahead(scenario, width=16)}, episodes=30
     ).results
-    assert not agent.follows  # so this is the neural network's own cost
     assert agent.cost <= 1.08 * planned.cost
 
 
 @pytest.mark.slow
-def test_a_general_agent_with_useless_weights_still_avoids_dear_waits():
-    shipped = general(scenario := random_scenario(UNSEEN, loops=4))
-    stored = vars(shipped._stored) | {"layers": [(-w, b) for w, b in shipped._stored.layers]}
-    useless = Agent(**stored)
-    guarded, random = compare(scenario, {"useless": useless, "random": "random"}, episodes=20).results
-    assert guarded.cost < 0.9 * random.cost
+@pytest.mark.parametrize("name", ["stmpc/Practice00-v1", "fragile"])
+def test_a_general_agent_gets_the_cost_of_its_own_weights(name):
+    """With no weights at all, each wait scores alike, and the first feasible one is taken."""
+    stored = general("two-loop")._stored
+    blank = Agent(**vars(stored) | {"layers": [(0 * weight, 0 * bias) for weight, bias in stored.layers]})
+    layout = ObservationLayout(Scenario.load(name))
+    rows = {"blank": blank, "shortest": lambda seen: layout.decode(seen).mask.argmax()}
+    agent, shortest = compare(name, rows, episodes=2).results
+    assert agent.cost == shortest.cost

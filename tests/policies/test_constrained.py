@@ -142,7 +142,7 @@ def test_on_the_drones_it_costs_what_a_textbook_qp_does_and_never_trips(case):
     }
     ours, qp, clipped = compare(scenario, rows, episodes=2).results
     assert ours.cost < 1.05 * qp.cost < 0.5 * clipped.cost
-    assert (ours.trips, ours.caveat) == (0, "")
+    assert (ours.trips, ours.ran_away) == (0, 0)
 
 
 def test_the_margin_is_two_deviations_of_the_noise_and_grows_with_the_age():
@@ -209,13 +209,13 @@ def test_a_base_must_be_an_mpc_for_this_scenario():
 
 
 @pytest.mark.parametrize("suffix", ["toml", "json", "yaml"])
-def test_unequal_trip_limits_are_kept_in_a_file_of_version_4(tmp_path, suffix):
+def test_unequal_trip_limits_are_kept_in_a_file(tmp_path, suffix):
     loop = Loop(np.eye(2) / 2, [1, 1], trip={"limits": {"low": [-1, -np.inf], "high": 3}, "cost": 5})
     (scenario := Scenario([loop])).save(path := tmp_path / f"trip.{suffix}")
-    assert (Scenario.load(path), scenario.to_dict()["format_version"]) == (scenario, 4)
+    assert Scenario.load(path) == scenario
     assert Scenario.load(path).loops[0].trip.bounds.tolist() == [[-1, -np.inf], [3, 3]]
     equal = replace(loop, trip={"limits": {"low": -3, "high": 3}, "cost": 5})
-    assert (equal.trip.limits, Scenario([equal]).to_dict()["format_version"]) == ((3, 3), 2)
+    assert equal.trip.limits == (3, 3)
     for limits, message in (({"low": 1}, "at most 0"), ({"high": 0}, "holds 0"), ({"hi": 1}, "Did you mean")):
         with pytest.raises(InputError, match=message):
             replace(loop, trip={"limits": limits, "cost": 5})

@@ -26,9 +26,9 @@ def copied(name):
 @given(scenarios())
 def test_they_keep_to_the_mask_on_any_network(scenario):
     for policy in (
-        copied("whittle")(scenario, 0.5, True),
-        copied("whittle")(scenario, 0, False),
-        copied("lyapunov")(scenario, 0.5, 1),
+        copied("whittle")(scenario, True),
+        copied("whittle")(scenario, False),
+        copied("lyapunov")(scenario, 1),
     ):
         assert not any(decision.repaired for decision in simulate(scenario, policy).decisions)
 
@@ -36,13 +36,13 @@ def test_they_keep_to_the_mask_on_any_network(scenario):
 @pytest.mark.parametrize("seed", range(5))
 def test_alone_on_the_network_whittle_takes_the_best_period(seed):
     scenario = Scenario([random_loop(np.random.default_rng(seed))], max_wait=8, horizon=30)
-    waits = {decision.wait for decision in simulate(scenario, copied("whittle")(scenario, 0, True)).decisions}
+    waits = {decision.wait for decision in simulate(scenario, copied("whittle")(scenario, True)).decisions}
     assert waits == {designers(scenario)[0].best_period(0)}
 
 
 def test_lyapunov_takes_the_longest_wait_over_which_the_value_falls():
     loop = Loop([[1, 0.1], [0.2, 1]], [0, 0.1], noise_variance=0.01)
-    policy = copied("lyapunov")(scenario := Scenario([loop], max_wait=12), 0, 1)
+    policy = copied("lyapunov")(scenario := Scenario([loop], max_wait=12), 1)
     table, trace = policy.control.tables[0], simulate(scenario, policy)
     L, P = table.at(table.period)
     assert table.period == 1

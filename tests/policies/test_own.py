@@ -17,7 +17,7 @@ from tests.support import any_action, make, play, scenarios
 
 class Greedy(Policy):
     def __init__(self, scenario):
-        super().__init__(scenario, control="noise-aware")
+        super().__init__(scenario)
         self.costs = WaitCosts(self.scenario, self.control)
 
     def choose(self, observations, masks):
@@ -33,7 +33,7 @@ class Alternating(Policy):
 def test_greedy_runs_from_python_and_the_command_line(cli):
     cost = compare("two-loop", {"greedy": Greedy("two-loop")})["greedy"].cost
     (row,) = json.loads(cli("benchmark", f"--policy={__name__}:Greedy", "--format=json")[1])["results"]
-    assert (row["cost"], row["control"]) == (cost, "noise-aware")
+    assert (row["cost"], row["control"]) == (cost, "scenario")
     assert cost <= 2.45
 
 
@@ -46,18 +46,19 @@ def test_a_memory_depends_neither_on_batches_nor_on_workers():
     np.testing.assert_array_equal(together[270:272], costs(episodes=2, seed=270))
 
 
-@pytest.mark.parametrize("hook", ["choose", "_choose"])
-def test_an_override_of_a_lookup_policy_is_not_bypassed(hook):
-    sleepy = type(
-        "Sleepy", (SelfTriggeredMPC,), {hook: lambda self, observations, masks: np.full(len(masks), 14)}
-    )
-    assert compare("integrator", {"sleepy": sleepy}, episodes=2)["sleepy"].mean_interval == 15
-    assert not sleepy.thread_safe
+def test_an_override_of_a_lookup_policy_is_not_bypassed():
+    def longest(*arguments):
+        return np.full(len(arguments[-1]), 14)
+
+    patched = SelfTriggeredMPC("integrator")
+    patched.choose = longest
+    for sleepy in (type("Sleepy", (SelfTriggeredMPC,), {"choose": longest}), patched):
+        assert compare("integrator", {"sleepy": sleepy}, episodes=2)["sleepy"].mean_interval == 15
 
 
 @given(scenarios())
 def test_wait_costs_are_the_advantage_reward(scenario):
-    env, costs = make(scenario, reward="advantage"), WaitCosts(scenario)
+    env, costs = make(scenario, reward="advantage"), WaitCosts(scenario, "mpc")
     for observation, _, _, reward, after in play(env, any_action(env, 0))[0]:
         own = costs(observation)
         assert np.isfinite(own).sum() == len(

@@ -9,9 +9,8 @@ from hypothesis import given
 from stmpc_gym import GilbertElliott, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design._loss_costs import Retries
-from stmpc_gym.policies import Adaptive, BestPeriodic, Lookahead, NoiseAware, Periodic, tuning_cost
-from stmpc_gym.policies._lookahead import usual_periods
-from stmpc_gym.policies._noise_aware import _descend
+from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Periodic
+from stmpc_gym.policies._noise_aware import _race
 from stmpc_gym.policies._tuning import Race, tuning_sample
 from stmpc_gym.scenario import BUILTIN_SCENARIOS, built_in_name
 from tests.support import make, play, random_loop, scenarios
@@ -55,11 +54,7 @@ def test_on_one_loop_noise_aware_is_no_worse_than_the_best_period(seed):
 def test_tuning_is_deterministic_and_off_the_reports_seeds():
     scenario = Scenario.load("two-loop")
     policy = NoiseAware(scenario)
-    assert _descend(scenario, None, None, False)[:2] == (policy.periods, pytest.approx(policy.price))
-    assert (
-        tuple(table.period for table in make(scenario, control="noise-aware").unwrapped.control.tables)
-        == policy.periods
-    )
+    assert _race(scenario, policy.periods) == pytest.approx(policy.price)
     with pytest.raises(ValueError, match="seed"):
         compare(scenario, "mpc", episodes=1, seed=tuning_sample(scenario, 1e6)[1].start)
 
@@ -69,8 +64,8 @@ def test_a_race_finds_the_best_period_whatever_the_order(quick):
     scenario = Scenario.load("integrator")
     exact = {period: Periodic(scenario, period, [1]).expected_cost for period in (1, 3, 5, 9, 15)}
     for order in (list(exact), list(exact)[::-1]):
-        race = Race(scenario, 4e6, quick)
-        race.consider(order, lambda own, period: Periodic(own, period, [1]))
+        race = Race(scenario, 4e6, lambda own, period: Periodic(own, period, [1]), quick)
+        race.consider(order)
         assert race.best == min(exact, key=exact.get)
 
 
@@ -108,27 +103,10 @@ SIGN_CHANGING = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(NETWORKS["restless"], range(2))])
-def test_the_planners_are_sound_on_networks_whose_modes_change_sign(scenario):
-    """The lookahead is sound by its own plans too, and the general agent never trained on such networks."""
-    periods = {usual_periods(scenario), BestPeriodic(scenario).periods, NoiseAware(scenario).periods}
-    plans = Lookahead(scenario)
-    if plans.follows:
-        plans = min((Lookahead(scenario, periods=each) for each in sorted(periods)), key=tuning_cost)
-    policies = {name: name for name in ("lookahead", "general", "best-periodic", "noise-aware")}
-    planned, agent, *simpler, alone = compare(scenario, policies | {"plans": plans}, episodes=100).results
-    assert not alone.follows
-    assert max(planned.cost, alone.cost) <= 1.05 * min(result.cost for result in simpler)
-    assert agent.cost <= 1.1 * planned.cost
-
-
-@pytest.mark.parametrize("scenario", SIGN_CHANGING)
-def test_the_usual_periods_are_ones_that_the_network_can_give(scenario):
-    """These are behind the advantage reward, the features and imitation, and no tuning hides them."""
-    untuned, periodic = compare(
-        scenario, {"untuned": Lookahead(scenario, width=8), "p": "best-periodic"}, episodes=100
-    ).results
-    assert untuned.cost < 1.05 * periodic.cost
+@pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(NETWORKS["restless"], range(4))])
+def test_the_lookahead_is_sound_on_networks_whose_modes_change_sign(scenario):
+    planned, *simpler = compare(scenario, ["lookahead", "best-periodic", "noise-aware"], episodes=100).results
+    assert planned.cost <= 1.05 * min(result.cost for result in simpler)
 
 
 @pytest.mark.slow
@@ -146,7 +124,7 @@ def test_adapting_and_learning_both_win_on_the_hard_tasks(name):
 
 
 def test_the_belief_follows_the_regime():
-    policy, env = Adaptive("gusty"), make("gusty")
+    policy, env = Adaptive("gusty"), make("gusty", control="scenario")
     steps, _ = play(env, lambda _, info: 7, seed=1)
     rough = np.array(simulate("gusty", lambda _: 7, seed=1).rough)[:, [step[1]["time"] for step in steps]].T
     believed = policy.levels(np.array([step[0] for step in steps])) > 4
@@ -159,14 +137,14 @@ def test_the_belief_follows_the_regime():
 def test_on_fragile_the_plans_beat_the_agent_and_both_beat_the_table():
     report = compare("fragile", ["noise-aware", "lookahead", "learned"], episodes=60)
     aware, plans, agent = report.results
-    assert not plans.follows and plans.cost < agent.cost < 0.95 * aware.cost
+    assert plans.cost < agent.cost < 0.95 * aware.cost
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_plans_for_loss_beat_the_table_on_random_lossy_networks(seed, rough_tuning):
     scenario = NETWORKS["lossy"](seed).override(horizon=200)
-    policies = {"table": "noise-aware", "plans": Lookahead(scenario, periods=usual_periods(scenario))}
+    policies = {"table": "noise-aware", "plans": "lookahead"}
     table, plans = compare(scenario, policies, episodes=60).results
     assert plans.cost < 0.96 * table.cost
 

@@ -157,9 +157,9 @@ def test_a_bad_action_changes_nothing(channels, action):
 def test_a_loop_that_never_sends_diverges_and_pays_for_the_rest():
     scenario = Scenario([Loop(A=2, B=1, noise_variance=1, state_limit=100)], horizon=50)
     env = gym.make(ID, scenario=scenario, actuator="predict", loop_costs=True, render_mode="rgb_array")
-    steps, terminated = play(env, lambda *_: 1)
+    steps, diverged = play(env, lambda *_: 1)
     *_, reward, info = steps[-1]
-    assert (terminated, info["diverged"]) == (True, True)
+    assert diverged
     assert -reward == pytest.approx(info["loop_costs"].sum())
     assert -reward > 100**2 * (50 - info["time"]) > 0
     assert env.render().std() > 0

@@ -32,7 +32,7 @@ def test_rows_are_marked_and_never_measure_a_policy_that_books():
     assert against == {"books": "mpc", "holds": "mpc", "predicts": "polled:predict"}
     gaps = {row["policy"] for row in json.loads(report.to_json())["results"] if row["gap"] is not None}
     assert gaps == {"mpc", "books"}
-    assert "event-triggered, predict" in str(report)
+    assert "event-triggered, predict" in report.to_markdown()
     assert "another kind of network" in str(report)
     assert ",polled,predict," in report.to_csv().splitlines()[2]
     assert "network" not in compare(scenario, "mpc", episodes=2).to_csv()
@@ -125,5 +125,5 @@ def test_stock_learners_train_and_are_scored_in_their_environment(name, options,
     assert own.cost == pytest.approx(single.cost)
 
     model.save(tmp_path / "model.zip")
-    with pytest.raises(InputError, match=f"If it was trained on {ID}"):
-        compare(scenario, [tmp_path / "model.zip"])
+    saved = compare(scenario, {"zip": tmp_path / "model.zip"}, episodes=3)["zip"]
+    assert (saved.kind, saved.cost) == (own.kind, own.cost)

@@ -118,7 +118,7 @@ def episode(env, seed):
 
 def turns(scenario):
     """Of PettingZoo's first agents to act: the index, the reward and the local observation."""
-    env, generator, rows = pettingzoo.env(scenario), np.random.default_rng(1), []
+    env, generator, rows = pettingzoo.env(scenario, control="mpc"), np.random.default_rng(1), []
     env.reset(seed=1)
     for agent in env.agent_iter(24):
         seen, reward, *_ = env.last()

@@ -17,6 +17,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from stmpc_gym import InputError, Loop, Scenario
+from stmpc_gym.benchmark._trial import Faults
 from stmpc_gym.design import ControlLaw, control_law
 from stmpc_gym.policies import BestPeriodic, Lookup, NoiseAware, SelfTriggeredMPC
 from stmpc_gym.runtime import NetworkManager, SensorFilter, export_c
@@ -34,7 +35,7 @@ seeds = st.integers(0, 10**6)
 @pytest.fixture(autouse=True)
 def no_verdict(monkeypatch):
     """These networks are odd on purpose. The warning about them is tested with the other verdicts."""
-    monkeypatch.setattr("stmpc_gym.runtime._export.stability_warning", lambda policy: "")
+    monkeypatch.setattr("stmpc_gym.runtime._export.faults_of", lambda policy: Faults())
 
 
 def run(*command):

@@ -37,7 +37,7 @@ def replayed(scenario, policy, seed):
     if trace.diverged:
         reject()
     env.reset(seed=seed)
-    episodes, layout = env.unwrapped._batch._episodes, env.unwrapped.layout
+    episodes, layout = env.unwrapped._session.batch._episodes, env.unwrapped.layout
     for decision in trace.decisions:
         loop = scenario.loops[decision.loop]
         states = episodes._worlds.x if loop.C is None else episodes._true.estimates
@@ -156,7 +156,7 @@ def test_it_runs_for_ever_in_flat_memory_and_in_step_with_the_hopping():
         Loop(1.2, 1, noise_variance=1, input_limit=0.1, loss={"by_slot": [0.9, 0.9, 0]}),
         Loop(3, 1, input_limit=1),
     ]
-    manager = NetworkManager(Lookahead(Scenario(loops, max_wait=4, horizon=40, channels=2), 2))
+    manager = NetworkManager(Lookahead(Scenario(loops, max_wait=4, horizon=40, channels=2), depth=2))
     slots = np.zeros(3, int)
 
     ours = tracemalloc.Filter(True, "*stmpc_gym*", all_frames=True)  # the test runner's threads allocate too

@@ -27,18 +27,19 @@ def row(policy, **options):
 
 
 @pytest.mark.parametrize(
-    "make", [lambda **o: gym.make("stmpc/TwoLoop-v1", **o), lambda **o: VecMonitor(make_vec_env(**o))]
+    "make", [lambda **o: gym.make("stmpc/TwoLoop-v2", **o), lambda **o: VecMonitor(make_vec_env(**o))]
 )
-@pytest.mark.parametrize("options", [{"control": "noise-aware"}, {"shield": True}])
-def test_gains_and_shield_come_from_the_models_environment_or_from_flags(make, options, cli):
+@pytest.mark.parametrize(
+    ("options", "gains"),
+    [({}, "scenario"), ({"control": "periodic:2"}, "periodic:2"), ({"shield": True}, "mpc")],
+)
+def test_a_model_and_its_zip_keep_the_gains_and_the_shield_of_their_training(make, options, gains, cli):
     model = PPO("MlpPolicy", make(horizon=20, **options), seed=0)
     model.save("model.zip")
     result = row(model)
-    assert (result.control, result.shield) == (options.get("control", "mpc"), "shield" in options)
+    assert (result.control, result.shield) == (gains, "shield" in options)
     command = "benchmark", "--horizon=20", "--episodes=4", "--policy=model.zip", "--policy=mpc"
-    assert "assumed to be trained under the gains of mpc" in " ".join(cli(*command)[1].split())
-    flag = "--shield" if "shield" in options else "--control=noise-aware"
-    assert json.loads(cli(*command, flag, "--format=json")[1])["results"][0]["cost"] == result.cost
+    assert json.loads(cli(*command, "--format=json")[1])["results"][0]["cost"] == result.cost
 
 
 def test_vec_normalize_is_applied_or_asked_for(tmp_path):

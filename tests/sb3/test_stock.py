@@ -20,7 +20,7 @@ from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import compare
 from stmpc_gym.policies import SelfTriggeredMPC
 from stmpc_gym.sb3 import make_vec_env
-from tests.support import IDS, make
+from tests.support import IDS
 
 SMALL = {
     PPO: {"n_steps": 32, "batch_size": 32, "n_epochs": 2},
@@ -98,7 +98,7 @@ def test_the_native_vec_env_equals_a_dummy_one(name, options):
     scenario = Scenario.load(name).override(horizon=8)
     envs = (
         make_vec_env(scenario, 3, **options),
-        DummyVecEnv([partial(make, scenario, **options)] * 3),
+        DummyVecEnv([partial(gym.make, "stmpc/Network-v2", scenario=scenario, **options)] * 3),
     )
     actions = np.random.default_rng(0).integers(len(scenario.waits), size=(250, 3))
     histories = []

@@ -172,8 +172,7 @@ def test_resume_goes_on_from_the_last_checkpoint(tmp_path, name, code, workers):
 
 
 @pytest.mark.slow
-def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path, monkeypatch):
-    monkeypatch.setattr("stmpc_gym.policies._agent._LEEWAY", 1e9)  # so that the network alone decides
+def test_an_agent_trained_on_several_scenarios_fits_any(tmp_path):
     scenarios = [random_scenario(seed, loops=3).override(horizon=30) for seed in range(2)]
     own = {"imitation_steps": 4096, "n_envs": 32, "batch_size": 512}
     (agent,) = train(scenarios, tmp_path, steps=8192, hyperparameters=own)
@@ -243,7 +242,7 @@ def test_a_run_stays_whole_until_its_replacement_is(run, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr("stmpc_gym.learning._run._baselines", interrupt)
+        patched.setattr("stmpc_gym.learning._review._baselines", interrupt)
         train(SHORT, tmp_path, seeds=3, steps=256, overwrite=True)
     assert before.items() <= files(tmp_path).items() and len(Agent.load_run(tmp_path)) == 2
     train(SHORT, tmp_path, overwrite=True, resume=True)
@@ -257,7 +256,7 @@ def test_without_validation_the_last_checkpoint_is_kept_and_an_id_brings_its_gai
     first = Agent.load("run/seed-0/agent.npz")
     status, printed, told = cli(*command, "--steps", 16384, "--resume", "--format", "json")
     assert json.loads(printed)["seeds"] == [
-        {"seed": 0, "steps": 16384, "best_at": 16384, "validation_cost": None}
+        {"seed": 0, "steps": 16384, "best_at": 16384, "validation_cost": None, "flags": []}
     ]
     assert (status, "curve" in told, curve(Path("run"))["costs"]) == (0, False, [])
     last = Agent.load("run/seed-0/agent.npz")

@@ -55,9 +55,9 @@ def test_a_large_full_network_always_starts():
 @given(scenarios(), seeds)
 def test_the_return_is_minus_the_cost_of_a_plain_simulation(scenario, seed):
     env = make(scenario)
-    steps, terminated = play(env, any_action(env, seed), seed)
+    steps, diverged = play(env, any_action(env, seed), seed)
     expected = reference_cost(scenario, env.unwrapped.control, seed, [step[4]["wait"] for step in steps])
-    assert not terminated
+    assert not diverged
     assert sum(step[3] for step in steps) == pytest.approx(-expected, rel=1e-9)
     assert sum(step[4]["elapsed"] for step in steps) == scenario.horizon
     assert all(reward == -(info["control_cost"] + info["sampling_cost"]) for *_, reward, info in steps)
@@ -91,7 +91,9 @@ def test_rollouts_and_single_steps_give_the_same_costs(scenario, seed):
         def by_function(observation, policy=policy):
             return policy.predict(observation)[0]
 
-        report = compare(scenario, {"compiled": policy, "stepped": by_function}, episodes=3, seed=seed)
+        report = compare(
+            scenario, {"compiled": policy, "stepped": by_function}, control=policy, episodes=3, seed=seed
+        )
         np.testing.assert_array_equal(report["compiled"].episode_costs, report["stepped"].episode_costs)
         steps, _ = play(make(scenario), lambda observation, _: by_function(observation), seed + 2)
         assert -sum(step[3] for step in steps) / scenario.horizon == pytest.approx(

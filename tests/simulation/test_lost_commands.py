@@ -95,10 +95,8 @@ def test_without_noise_the_advantages_sum_to_the_cost_less_a_constant(keys):
 
 def test_reports_traces_and_files_show_lost_commands():
     report = compare(LOSSY, ["mpc", "best-periodic", "periodic:6"], episodes=5)
-    assert [result.ignores for result in report.results] == ["command_loss", "", ""]
-    assert (
-        "These ignore command_loss" in str(report) and "not mean-square stable" in report["periodic:6"].caveat
-    )
+    assert ["ignores-command-loss" in result.flags for result in report.results] == [True, False, False]
+    assert "Ignores command_loss" in str(report) and "unstable" in report["periodic:6"].flags
     trace = simulate(LOSSY, "periodic:2")
     lost = np.flatnonzero(trace.command_lost[0])
     assert len(lost) and (trace.inputs[0][lost] == trace.inputs[0][lost - 1]).all()

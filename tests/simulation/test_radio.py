@@ -29,7 +29,7 @@ def test_no_two_transmissions_collide_and_nothing_moves_before_the_first(scenari
     env = make(scenario, reward="advantage")
     steps, _ = play(env, any_action(env, seed), seed)
     actions = iter(step[2] for step in steps)
-    trace = simulate(scenario, lambda _: next(actions), seed=seed)
+    trace = simulate(scenario, lambda _: next(actions), control="mpc", seed=seed)
     assert max(Counter(d.slot + d.wait for d in trace.decisions).values()) <= scenario.channels
     assert max(Counter(d.slot for d in trace.decisions if d.slot).values(), default=0) <= scenario.channels
     for index, first in enumerate(scenario.first_slots):
@@ -189,7 +189,7 @@ def test_each_entry_has_its_own_variance():
     )
     np.testing.assert_allclose([start.var(axis=0), following.var(axis=0)], [[9, 0], [0.01, 4]], rtol=0.07)
     assert Scenario.load(scenario.to_dict()) == scenario
-    assert (scenario.to_dict()["format_version"], np.diag(loop.W).tolist()) == (3, [0.01, 4])
+    assert np.diag(loop.W).tolist() == [0.01, 4]
 
 
 @pytest.mark.slow

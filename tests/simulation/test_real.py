@@ -50,7 +50,7 @@ def test_any_combination_of_keys_costs_what_a_plain_simulation_does(scenario, se
     assert -sum(step[3] for step in steps) == pytest.approx(sum(cost for cost, _ in expected), rel=1e-6)
     assert all(step[0] in env.observation_space for step in steps)
     actions = iter(step[2] for step in steps)
-    trace = simulate(scenario, lambda _: next(actions), seed=seed)
+    trace = simulate(scenario, lambda _: next(actions), control="mpc", seed=seed)
     assert [flags.sum() for flags in trace.tripped] == [trips for _, trips in expected][: len(trace.tripped)]
     sampling = sum(step[4]["sampling_cost"] for step in steps)
     assert np.sum(trace.control_costs) + sampling == pytest.approx(-sum(step[3] for step in steps))
@@ -62,7 +62,11 @@ def test_any_combination_of_keys_costs_what_a_plain_simulation_does(scenario, se
 def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed):
     policy = SelfTriggeredMPC(scenario)
     report = compare(
-        scenario, {"compiled": policy, "stepped": lambda o: policy.predict(o)[0]}, episodes=2, seed=seed
+        scenario,
+        {"compiled": policy, "stepped": lambda o: policy.predict(o)[0]},
+        control="mpc",
+        episodes=2,
+        seed=seed,
     )
     np.testing.assert_array_equal(*(result.episode_costs for result in report.results))
     env = gym.make_vec("stmpc/Network-v1", 2, scenario=scenario, reward="advantage")

@@ -27,15 +27,24 @@ class Plain:
     def by_wait(self, loop, values):
         return dict(zip(self.scenario.wait_sets[loop], values, strict=True))
 
-    def expected(self, loop):
-        """Each wait's advantage at the loop's coming decision."""
-        lifted, table, seen = designers(self.scenario)[loop].lifted, self.advantage.tables[loop], self.seen
-        waits, ahead, age = np.array(self.scenario.wait_sets[loop]), seen.countdowns[loop], seen.ages[loop]
+    def forecast(self, loop, planned=()):
+        """The expectation of x x', the age and the slots left, after the loop's `planned` waits."""
+        lifted, seen = designers(self.scenario)[loop].lifted, self.seen
+        ahead, age = seen.countdowns[loop], seen.ages[loop]
         x = lifted.A[ahead] @ seen.predictions[self.layout.states_of[loop]]
         x += lifted.B[ahead] @ seen.inputs[self.layout.inputs_of[loop]]
-        moment, left = np.outer(x, x), max(self.left - ahead, 0)
+        moment = np.outer(x, x)
         if ahead:
-            moment, age = moment + lifted.W[min(age + ahead, waits[-1])], 0
+            moment, age = moment + lifted.W[min(age + ahead, self.scenario.wait_sets[loop][-1])], 0
+        for wait in planned:
+            closed = lifted.closed_loop(wait, control_law(self.scenario).tables[loop].at(wait)[0])
+            moment, age = closed @ moment @ closed.T + lifted.W[wait], 0
+        return moment, age, max(self.left - ahead - sum(planned), 0)
+
+    def expected(self, loop, planned=()):
+        """Each wait's advantage at that decision."""
+        moment, age, left = self.forecast(loop, planned)
+        table, waits = self.advantage.tables[loop], np.array(self.scenario.wait_sets[loop])
         slots = np.minimum(waits, left)
         noise = table.staleness[left - slots, age + slots] - table.staleness[left, age]
         return self.by_wait(loop, table.offset[left] + noise + (table.P[left] * moment).sum(axis=(1, 2)))
@@ -70,14 +79,13 @@ class Plain:
         scenario, seen = self.scenario, self.seen
         price, retries = with_retries(scenario, self.advantage)
 
-        def options(slots, undecided, loop):
+        def options(slots, undecided, loop, planned):
             now, left = slots[loop], self.left - slots[loop]
             others = [slot - now for other, slot in enumerate(slots) if other != loop]
-            usual = self.by_wait(loop, self.advantage.tables[loop].usual[left])
-            costs = self.expected(loop) if (is_next := now == seen.countdowns[loop]) else usual
+            costs = self.expected(loop, planned)
             if retries:
                 free = [wait for wait in costs if others.count(wait) < scenario.channels]
-                costs = self.with_loss(loop, retries[loop], costs, free, left, is_next)
+                costs = self.with_loss(loop, retries[loop], costs, free, left, not planned)
             for wait, cost in costs.items():
                 booked = [
                     (slots[q], scenario.periods[q]) for q in range(len(slots)) if q not in {loop, *undecided}
@@ -89,21 +97,22 @@ class Plain:
                     fullness = charge * (others.count(wait) - usual_load[wait]) if wait < left else 0
                     yield wait, cost + price * idle + fullness
 
-        def search(slots, depth):
+        def search(plan):
+            """`plan` has the loop and the wait of each decision so far."""
+            planned = [[wait for q, wait in plan if q == loop] for loop in range(len(scenario.loops))]
+            slots = [
+                ahead + sum(waits) for ahead, waits in zip(seen.countdowns.tolist(), planned, strict=True)
+            ]
             loop = min(range(len(slots)), key=lambda loop: (slots[loop], loop))
-            if depth == 0 or slots[loop] >= self.left:
+            if len(plan) == depth or slots[loop] >= self.left:
                 return {0: 0.0}
             undecided = [q for q, slot in enumerate(slots) if slot == 0 and seen.remaining == 1]
             return {
-                wait: cost
-                + min(
-                    search([*slots[:loop], slots[loop] + wait, *slots[loop + 1 :]], depth - 1).values(),
-                    default=np.inf,
-                )
-                for wait, cost in options(slots, undecided, loop)
+                wait: cost + min(search([*plan, (loop, wait)]).values(), default=np.inf)
+                for wait, cost in options(slots, undecided, loop, planned[loop])
             }
 
-        return search(seen.countdowns.tolist(), depth)
+        return search([])
 
 
 def observations(scenario, seed):
@@ -114,7 +123,7 @@ def observations(scenario, seed):
 @settings(max_examples=examples(40))
 @given(scenarios(horizon=20), seeds)
 def test_the_costs_and_features_are_what_numpy_gives(scenario, seed):
-    features, costs = Features(scenario, control_law(scenario)), WaitCosts(scenario)
+    features, costs = Features(scenario, control_law(scenario)), WaitCosts(scenario, "mpc")
     waits, channels, longest = np.array(scenario.waits), scenario.channels, scenario.waits[-1]
     for observation in observations(scenario, seed):
         plain = Plain(scenario, observation)
@@ -176,10 +185,14 @@ def usual_demand(plain, others, free, scale):
 @settings(max_examples=examples(40))
 @given(scenarios(horizon=20), seeds, st.integers(1, 3))
 def test_a_beam_that_drops_nothing_finds_the_best_of_all_plans(scenario, seed, depth):
-    costs = WaitCosts(scenario)
+    costs = WaitCosts(scenario, "mpc")
     costs._terms = costs._terms._replace(margin=np.inf)
     for observation in observations(scenario, seed):
         plain = Plain(scenario, observation)
+        # Plans with equal calendars are merged. If one loop has decided twice, they differ in its state.
+        soonest = np.sort(np.append(plain.seen.countdowns, np.inf))[1]
+        if depth == 3 and scenario.wait_sets[plain.seen.loop][0] <= soonest:
+            continue
         everything = plain.plan_costs(depth, costs._terms.charge, costs._terms.usual_load)
         allowed = {wait: everything[wait] for wait in np.compress(plain.seen.mask, scenario.waits)}
         (action,) = costs.plan(observation, plain.seen.mask, depth, 1000)

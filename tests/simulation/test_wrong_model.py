@@ -131,7 +131,7 @@ def test_nothing_exact_is_said_of_a_misled_controller():
     world, policy = variant(unstable, A=1.25), Periodic(unstable, 4)
     rows = {"misled": policy, "right": Periodic(world, 4), "best": BestPeriodic(unstable)}
     report = compare(world, rows, episodes=5)
-    assert "mean-square" in report["right"].caveat and not report["misled"].caveat
+    assert "unstable" in report["right"].flags and "unstable" not in report["misled"].flags
     assert "cost" not in report["best"].description and "slowest" not in report["best"].description
     with pytest.raises(InputError, match="built for this scenario"):
         periodic_cost(world, 4, [3, 4], control_of(world, policy))
@@ -155,6 +155,6 @@ def test_a_model_believes_the_scenario_of_its_environment(wrapper):
         def choose(self, observations, masks):
             return model.predict(observations, deterministic=True)[0]
 
-    report = compare(world, {"model": model, "policy": Asks(nominal)}, episodes=3)
+    report = compare(world, {"model": model, "policy": Asks(nominal, "mpc")}, episodes=3)
     assert report["model"].cost == pytest.approx(report["policy"].cost)
     assert report.notes[0].endswith("believe: model, policy.")
