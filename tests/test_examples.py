@@ -77,7 +77,7 @@ def test_the_tutorial_runs_and_what_it_says_holds(tmp_path):
     assert [cost["my agent"], cost["my rule"]] == pytest.approx([cost["lookahead"]] * 2, rel=0.01)
 
 
-@pytest.mark.parametrize("env_id", ["stmpc/TwoLoop-v1", "stmpc/Gusty-v1"])
+@pytest.mark.parametrize("env_id", ["stmpc/TwoLoop-v2", "stmpc/Gusty-v2"])
 def test_the_manuals_classes_work_on_other_tasks_and_on_single_observations(env_id):
     namespace, env = {}, gym.make(env_id)
     for _, code in BLOCK.findall(PAGES[ROOT / "docs" / "own-scheduler.md"]):
@@ -116,7 +116,9 @@ def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process):
         SEEDS=1,
         polling_section=lambda *_: [],
         Parallel=lambda jobs: joblib.Parallel(1),
-        challenge=lambda *given, jobs, **more: challenge(*given, **more, steps=4096, seeds=1, episodes=2),
+        AIDED=script["AIDED"][:1],
+        AIDED_STEPS=4096,
+        challenge=lambda *given, jobs, **more: challenge(*given, **more, episodes=2),
     )
     script["main"](tmp_path, tmp_path / "work")
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
@@ -165,8 +167,8 @@ def test_each_entrys_result_is_standard_and_is_of_its_file(path):
     assert all(run.decisions <= 1.05 * run.steps for run in result.runs)
     assert json.loads(path.read_bytes())["score"] == pytest.approx(result.score)
     for env_id, task in list(rules.tasks.items())[:4]:  # a file cannot bring baselines of its own
-        own = baseline_costs(env_id, rules.reference, task.episodes[:3])
-        assert result.baselines[env_id][rules.reference][:3] == pytest.approx(own, rel=0.01)
+        own = baseline_costs(env_id, "periodic", task.episodes[:3])
+        assert result.baselines[env_id]["periodic"][:3] == pytest.approx(own, rel=0.01)
     for env_id, baselines in Entry.load(path.parents[1] / "aided").baselines.items():
         for baseline, costs in baselines.items():
             assert sum(result.baselines[env_id][baseline]) == pytest.approx(sum(costs), rel=0.01)
@@ -177,7 +179,7 @@ def test_each_entrys_result_is_standard_and_is_of_its_file(path):
 def test_each_entry_runs(name, tmp_path, runs_in_this_process):
     for module in re.findall(r"^(?:import|from) (\w+)", (ROOT / f"train/{name}.py").read_text("utf-8"), re.M):
         pytest.importorskip(module)
-    result = challenge(ROOT / f"train/{name}.py", tmp_path, steps=4096, seeds=1, episodes=2, ids="balance")
+    result = challenge(ROOT / f"train/{name}.py", tmp_path, steps=4096, seeds=1, episodes=2, ids="unseen-04")
     assert all(4000 < run.decisions <= 4300 for run in result.runs)
 
 

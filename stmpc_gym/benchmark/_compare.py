@@ -178,7 +178,9 @@ def _reference_among(everyone: list[Contender]) -> Contender | None:
     """Find the paper's MPC, built for the very scenario that it runs on."""
     for each in everyone:
         policy = each.evaluator.policy
-        if type(policy) is SelfTriggeredMPC and policy.scenario.digest == each.evaluator.scenario.digest:
+        if not (isinstance(policy, SelfTriggeredMPC) and each.evaluator.listing.baseline):
+            continue
+        if policy.scenario.digest == each.evaluator.scenario.digest:
             return each
     return None
 

@@ -95,7 +95,7 @@ def _rates_with_start(designer: Designer) -> dict[int, float]:
 def _is_safe(scenario: Scenario, designer: Designer, period: int) -> bool:
     """Whether this period's gains are stable at some free wait, whatever the other loops have booked.
 
-    The reservation period is always free. If all loops have the same one, only full slots are masked.
+    The reservation period is always free. If it is the longest wait for all, only full slots are masked.
     """
     if period == designer.period:
         return True
@@ -105,4 +105,4 @@ def _is_safe(scenario: Scenario, designer: Designer, period: int) -> bool:
     if designer.period in stable_waits:
         return True
     most_full_slots = (len(scenario.loops) - 1) // scenario.channels
-    return len(set(scenario.periods)) == 1 and len(stable_waits) > most_full_slots
+    return set(scenario.periods) == {scenario.waits[-1]} and len(stable_waits) > most_full_slots

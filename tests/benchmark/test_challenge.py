@@ -189,7 +189,7 @@ AIDS = {
     "gym.make(env_id, control='periodic:6').reset()": 'the gains "periodic:6"',
     "gym.make(env_id, channels=2).reset()": "another scenario",
     "gym.make(env_id, horizon=50).reset()": "another scenario",
-    "gym.make('stmpc/Polling-v2', scenario=env_id).reset()": "a network without booking",
+    "gym.make('stmpc/Polling-v2', scenario=env_id, control='mpc').reset()": "a network without booking",
     "policies.WaitCosts(env_id)": "design tables or baselines",
     "env = gym.make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
     "design.designers(env_id)": "design tables or baselines",
@@ -210,6 +210,7 @@ def test_no_track_takes_a_policy_for_polling(entry, cli):
 
 @pytest.mark.parametrize(("body", "aid"), AIDS.items())
 def test_an_aid_is_for_the_model_aided_track_alone(entry, cli, body, aid):
+    body = f"gym.make(env_id).reset()\n{body}"
     assert challenge(entry(body, "model-aided"), "aided", **QUICK | {"steps": 5000}).track == "model-aided"
     status, _, told = cli("challenge", entry(body), *FLAGS)
     assert (status, aid in told, "Traceback" in told) == (2, True, False)
@@ -419,12 +420,14 @@ def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
     with pytest.warns(UserWarning, match="no finished run to go on from"):
         challenge(name, **asked, resume=True)
     before = Path("runs/mine/entry.json").read_bytes()
-    changes = {"steps": 200, "seeds": 1, "episodes": 3, "tuning": True, "ids": "unseen-04"}
+    changes = {"steps": 200, "seeds": 1, "episodes": 3, "ids": "unseen-04"}
     for (key, value), word in zip(
-        changes.items(), ["100 steps", "left out", "episodes", "standard", "left out"], strict=True
+        changes.items(), ["100 steps", "left out", "episodes", "left out"], strict=True
     ):
         with pytest.raises(InputError, match=word):
             challenge(name, **asked | {key: value}, resume=True)
+    with pytest.raises(InputError, match="standard"):
+        challenge(name, **asked | {"ids": "practice-08"}, tuning=True, resume=True)
     with pytest.raises(InputError, match="json exists"):
         challenge(name, **asked)
     with pytest.raises(InputError, match="before it was changed"):

@@ -61,8 +61,8 @@ def test_an_id_is_a_scenario_and_brings_its_arguments(env_id):
 def test_also_on_the_command_line_and_a_wrong_one_is_named(cli):
     assert cli("scenarios", "stmpc/Lossy-v1") == cli("scenarios", "lossy")
     assert cli("design", "stmpc/TwoLoop-v1")[0] == 0
-    with pytest.raises(InputError, match='Did you mean "stmpc/Gusty-v1"'):
-        compare("stmpc/Gusty-v2")
+    with pytest.raises(InputError, match='Did you mean "stmpc/Gusty-v2"'):
+        compare("stmpc/Gusti-v2")
     with pytest.raises(InputError, match="input_limit=5"):
         gym.make(ID, action="box")
 

@@ -173,7 +173,7 @@ def test_stock_learners_train_on_a_box_and_their_files_are_scored(algorithm, obs
         "own inputs",
     )
     status, _, told = cli("simulate", "swing-up", "--policy", "model.zip", "--format", "json")
-    assert (status, "need no wrapper" in told, "gains" in told) == (0, True, False)
+    assert (status, told) == (0, "")
 
 
 def test_angles_wrap_and_are_predicted_by_the_nonlinear_plant():

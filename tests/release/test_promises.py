@@ -14,7 +14,7 @@ from stmpc_gym import InputError, Scenario
 from stmpc_gym.benchmark import Entry, challenge, compare, rank
 from stmpc_gym.design import control_law
 from stmpc_gym.learning import train
-from stmpc_gym.policies import Agent, Lookahead
+from stmpc_gym.policies import Agent, Lookahead, NoiseAware
 from stmpc_gym.runtime import export_c
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 from tests.release import record

@@ -290,7 +290,7 @@ def test_the_manuals_program_holds_the_arm(cli):
     Path("main.c").write_text(blocks(page, "c")[0])
     export, *commands = "".join(blocks(page, "console")).splitlines()
     status, _, said = cli(*export.split()[1:])  # a first run also says that it compiles
-    assert (status, said.splitlines()[-1]) == (0, "wrote rig.h, rig.c, rig_test.c in c")
+    assert (status, said.splitlines()[-1]) == (0, "wrote noise-aware as rig.h, rig.c, rig_test.c in c")
     passed, held = (run("sh", "-c", command) for command in commands)
     assert (passed.split(":")[0], held) == ("passed", "the angle after 10 s: 0.000 rad\n")
 

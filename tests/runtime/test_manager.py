@@ -68,7 +68,12 @@ def replayed(scenario, policy, seed):
 @settings(max_examples=examples(60))
 @given(real_scenarios() | radios() | scenarios(), seeds)
 def test_it_makes_an_episodes_decisions_and_inputs_exactly(scenario, seed):
-    policies = SelfTriggeredMPC, Fickle, lambda s: NoiseAware(s, s.periods, 0.1), lambda s: Lookahead(s, 3, 4)
+    policies = (
+        SelfTriggeredMPC,
+        Fickle,
+        lambda s: NoiseAware(s, s.periods, 0.1),
+        lambda s: Lookahead(s, depth=3, width=4),
+    )
     replayed(scenario, policies[seed % 4](scenario), seed)
 
 

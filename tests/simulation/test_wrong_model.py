@@ -132,7 +132,9 @@ def test_nothing_exact_is_said_of_a_misled_controller():
     rows = {"misled": policy, "right": Periodic(world, 4), "best": BestPeriodic(unstable)}
     report = compare(world, rows, episodes=5)
     assert "unstable" in report["right"].flags and "unstable" not in report["misled"].flags
-    assert "cost" not in report["best"].description and "slowest" not in report["best"].description
+    assert (
+        report["best"].description.startswith("as built for a variant") and report["best"].exact_cost is None
+    )
     with pytest.raises(InputError, match="built for this scenario"):
         periodic_cost(world, 4, [3, 4], control_of(world, policy))
 

@@ -108,7 +108,7 @@ def challenge(
         if not _with_finished_runs(empty, folder, plans, resume, overwrite).runs:
             if resume:
                 warn(f"{folder} holds no finished run to go on from, so all are run.")
-            if plans[0].steps > _SHORT_RUN:
+            if budget > _SHORT_RUN:
                 _try_out(work)
         with exclusively(folder):
             # Another writer may have come meanwhile.

@@ -1,11 +1,13 @@
 """Whatever the user passes as a policy becomes an `Evaluator` here, once."""
 
 import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from stmpc_gym._catalog.policies import is_built_in, listing_of
 from stmpc_gym._support.errors import InputError, shown
+from stmpc_gym.design import SHARED
 from stmpc_gym.policies._base import BasePolicy
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._lookup import is_table
@@ -43,6 +45,8 @@ def _for_policy(policy: BasePolicy, scenario: Scenario, overrides: Overrides) ->
         policy = copy.copy(policy)
         policy.control = wanted
     law = control_of(scenario, policy)
+    if wanted is not None and law.name == SHARED and law.has_gains_of(wanted):
+        law = replace(law, name=wanted.name)  # as the caller knows them
     shield = bool(policy.shield) or overrides.insist_on_shield
     if overrides.shield and not shield and not policy._polling:
         shield = law.has_gains_of(control_of(law.model_in(scenario), "mpc"))

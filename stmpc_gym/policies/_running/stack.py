@@ -11,6 +11,7 @@ from stmpc_gym.policies._running.setting import Setting
 from stmpc_gym.policies._running.wrappers import (
     Wrapper,
     describe,
+    frozen_copy,
     hold_still,
     is_passive,
     layers_of,
@@ -19,6 +20,8 @@ from stmpc_gym.policies._running.wrappers import (
 )
 from stmpc_gym.scenario import Scenario, other_episodes
 from stmpc_gym.simulation import Scores
+
+_STATISTICS = {"NormalizeObservation": "obs_rms", "NormalizeReward": "return_rms"}  # by wrapper
 
 
 def holds_ours(env: Any) -> bool:
@@ -72,7 +75,8 @@ class EnvStack:
                 observed = sum(
                     observations_in(each) or 0 for each in self._call("get_wrapper_attr", "obs_rms")
                 )
-                wrappers.append(Wrapper(name, True, observed, any(self._updating_in_workers())))
+                is_updating = any(self._call("get_wrapper_attr", "update_running_mean"))
+                wrappers.append(Wrapper(name, True, observed, is_updating))
             elif not is_passive(name):
                 wrappers.append(Wrapper(name, transforms=True))  # for all that we can tell
         return wrappers
@@ -103,24 +107,13 @@ class EnvStack:
 
     @contextmanager
     def _frozen_in_workers(self) -> Iterator[None]:
-        """Freeze Gymnasium's running statistics in the workers. A call reaches only the outermost switch."""
-        normalisers = [name for name in self._names_in_workers() if name.startswith("Normalize")]
-        if len(normalisers) > 1:
-            raise InputError(
-                f"its workers have {' and '.join(normalisers)}, which cannot both be frozen from outside. "
-                "Score it with WithEnv, in an environment without workers that has the trained obs_rms."
-            )
-        was_updating = bool(normalisers) and any(self._updating_in_workers())
-        if was_updating:
-            self._call("set_wrapper_attr", "update_running_mean", False)
-        try:
+        """Give Gymnasium's normalisers in the workers a frozen copy of their statistics."""
+        with ExitStack() as restore:
+            for attribute in filter(None, map(_STATISTICS.get, self._names_in_workers())):
+                statistics = self._call("get_wrapper_attr", attribute)
+                restore.callback(_set_in_workers, self._remote, attribute, statistics)
+                _set_in_workers(self._remote, attribute, list(map(frozen_copy, statistics)))
             yield
-        finally:
-            if was_updating:
-                self._call("set_wrapper_attr", "update_running_mean", True)
-
-    def _updating_in_workers(self) -> list[bool]:
-        return self._call("get_wrapper_attr", "update_running_mean")
 
     def _names_in_workers(self) -> list[str]:
         """A worker only passes calls down to its environment, so its wrappers are known by name alone."""
@@ -152,3 +145,12 @@ def _call_in_workers(remote: Any, name: str, *arguments: Any) -> list[Any]:
         f"its {type(remote).__name__} is closed, and its wrappers are gone with it. Make that environment "
         'anew, with its wrappers, and score the agent there: {"mine": WithEnv(model, lambda: env)}'
     )
+
+
+def _set_in_workers(remote: Any, name: str, values: list[Any]) -> None:
+    """Set an attribute of a wrapper, with a value for each worker."""
+    if isinstance(remote, VectorEnv):
+        remote.set_attr(name, values)  # type: ignore[attr-defined]
+        return
+    for index, value in enumerate(values):
+        remote.env_method("set_wrapper_attr", name, value, indices=index)

@@ -1,5 +1,6 @@
 """The wrappers around one of our environments: what they are, and how they are held still for scoring."""
 
+import copy
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -124,6 +125,13 @@ def hold_still(wrappers: Sequence[Any], apart_from: Sequence[object], whole_epis
             restore.callback(_thaw, statistics, vars(statistics).get("update"))
             vars(statistics)["update"] = _never
         return restore.pop_all()
+
+
+def frozen_copy(statistics: Any) -> Any:
+    """Copy running statistics, such that they no longer learn."""
+    frozen = copy.copy(statistics)
+    frozen.update = _never
+    return frozen
 
 
 def _switch_off(wrapper: Any) -> None:
