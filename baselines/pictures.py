@@ -19,7 +19,7 @@ ANIMATED = range(60, 300, 2)  # every other slot, in real time
 def frames(scenario: str, slots: Iterable[int]) -> list[Image.Image]:
     """Of the episode of seed 0, under a good policy."""
     policy = by_name(scenario, "value-iteration" if scenario == "swing-up" else "learned")
-    env: Any = gym.make("stmpc/Network-v1", scenario=scenario, control=policy, render_mode="rgb_array")
+    env: Any = gym.make("stmpc/Network-v2", scenario=scenario, control=policy, render_mode="rgb_array")
     (observation, info), pixels = env.reset(seed=0), []
     for slot in slots:
         while info["time"] < slot:

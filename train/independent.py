@@ -16,7 +16,7 @@ from torch.distributions import Categorical
 from stmpc_gym import pettingzoo
 from stmpc_gym.benchmark import WithEnv, compare
 
-ENV_ID = "stmpc/TwoLoop-v1"
+ENV_ID = "stmpc/TwoLoop-v2"
 EPISODES = int(sys.argv[1]) if sys.argv[1:] else 1600
 PER_UPDATE, EPOCHS = 8, 10  # episodes between two updates, and the passes over them
 LEARNING_RATE = 3e-3  # it falls to 0 in a straight line
@@ -28,7 +28,7 @@ SEED = 10**9  # far from the benchmark's seeds, which start at 0
 
 
 def make_env() -> Any:
-    return pettingzoo.env(ENV_ID, control="noise-aware")
+    return pettingzoo.env(ENV_ID)
 
 
 class Learner:

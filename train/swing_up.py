@@ -30,7 +30,7 @@ COST_SCALE = 100.0  # a swing-up costs a few hundred
 
 
 def make_env() -> gym.vector.VectorEnv:
-    return gym.make_vec("stmpc/SwingUp-v1", EPISODES, loop_costs=True)
+    return gym.make_vec("stmpc/SwingUp-v2", EPISODES, loop_costs=True)
 
 
 def mlp(inputs: int, outputs: int) -> nn.Sequential:

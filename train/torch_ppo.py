@@ -14,7 +14,7 @@ from torch.distributions import Categorical
 
 from stmpc_gym.benchmark import WithEnv, compare
 
-ENV_ID = "stmpc/TwoLoop-v1"
+ENV_ID = "stmpc/TwoLoop-v2"
 STEPS = int(sys.argv[1]) if sys.argv[1:] else 600_000
 ENVS, ROLLOUT = 64, 64  # environments, and the steps of each between two updates
 EPOCHS, BATCH = 5, 512
@@ -23,7 +23,7 @@ GAMMA, LAMBDA = 0.9, 0.7  # a decision matters for a few more; raise GAMMA with 
 CLIP, ENTROPY = 0.2, 0.003
 SEED = 10**9  # far from the benchmark's seeds, which start at 0
 
-env: Any = gym.make_vec(ENV_ID, ENVS, control="noise-aware", reward="advantage")
+env: Any = gym.make_vec(ENV_ID, ENVS, reward="advantage")
 env = gym.wrappers.vector.NormalizeObservation(env)
 env = gym.wrappers.vector.NormalizeReward(env, gamma=GAMMA)
 
