@@ -34,7 +34,6 @@ def as_npz(document: Document) -> bytes:
 
 
 def as_mat(document: Document) -> bytes:
-
     def matlab(table: Document) -> Document:
         """Numbers are doubles, and the wait is the last index: L(:, :, k)."""
         values = {
@@ -75,7 +74,10 @@ def _entries(document: Document) -> Iterator[list[object]]:
 
 
 def mat_bytes(variables: dict[str, Any]) -> bytes:
-    """Text becomes a char array, a dict a struct, a list of either a cell array, and the rest doubles."""
+    """Text becomes a char array, a dict a struct, a list of either a cell array, and the rest doubles.
+
+    `scipy.io.savemat` would do, but Octave cuts short any text of its files that is not ASCII.
+    """
     header = b"MATLAB 5.0 MAT-file, written by stmpc-gym".ljust(116) + bytes(8) + b"\x00\x01IM"
     return header + b"".join(_array(value, name) for name, value in variables.items())
 

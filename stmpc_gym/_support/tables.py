@@ -39,7 +39,10 @@ class Table:
         return sum(self._widths()) + 2 * (len(self.header) - 1)
 
     def text(self, width: int | None = None) -> str:
-        """Write the table in at most `width` columns, or the terminal's. Long labels are wrapped."""
+        """Write the table in at most `width` columns, or the terminal's. Long labels are wrapped.
+
+        Numbers are never cut and no column is dropped, as they would be in a narrow table of rich.
+        """
         widths = self._widths()
         for _ in range(self.width() - (width or terminal_width())):
             widest = max(range(self.labels), key=lambda column: widths[column])
