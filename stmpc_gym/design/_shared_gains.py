@@ -1,16 +1,23 @@
 """The scenario's gains, which all schedulers share: the terminal periods that it states, or that suit it."""
 
+from itertools import starmap
+
 import numpy as np
 
 from stmpc_gym._support.errors import InputError
 from stmpc_gym.design._advantage import periods_at, price_share
 from stmpc_gym.design._bounds import clearing_price
 from stmpc_gym.design._control import ControlLaw
-from stmpc_gym.design._designer import Designer, control_law, per_kind
+from stmpc_gym.design._designer import Designer, control_law, designers, per_kind
+from stmpc_gym.design._periodic_cost import loop_costs
+from stmpc_gym.design._schedule import best_schedule
 from stmpc_gym.scenario import Scenario, ScenarioLike, derived, with_terminal_periods
 
 SHARED = "scenario"  # their name in reports, and for `control=`
 _START_SLOTS = 200  # over which the cost of the initial state is spread, whatever the horizon
+_FEW_LOOPS = 4
+_FEW_WAITS = 32  # up to which their best schedule is found at once
+_TOLERATED = 1.1  # times a loop's cost in that schedule
 
 
 def terminal_periods(scenario: ScenarioLike) -> tuple[int, ...]:
@@ -32,6 +39,7 @@ def terminal_periods(scenario: ScenarioLike) -> tuple[int, ...]:
         ((3, 1), (5, 5))
     """
     scenario = Scenario.load(scenario)
+    scenario.require_booking()
     return tuple(
         loop.terminal_period or suitable_periods(scenario, calm_share(scenario))[index]
         for index, loop in enumerate(scenario.loops)
@@ -82,7 +90,35 @@ def suitable_periods(scenario: Scenario, share: float) -> tuple[int, ...]:
         by_cost = sorted(rates[index], key=lambda period: rates[index][period] + price / period)
         return next(period for period in (wanted[index], *by_cost) if _is_safe(scenario, designer, period))
 
-    return tuple(per_kind(scenario, safe_period))
+    periods = tuple(per_kind(scenario, safe_period))
+    return _fitted_to_a_schedule(scenario, periods) if _is_tight(scenario) else periods
+
+
+def _is_tight(scenario: Scenario) -> bool:
+    """Whether so few loops compete that a price says little about the waits that they can get."""
+    return scenario.channels < len(scenario.loops) <= _FEW_LOOPS and scenario.waits[-1] <= _FEW_WAITS
+
+
+def _fitted_to_a_schedule(scenario: Scenario, periods: tuple[int, ...]) -> tuple[int, ...]:
+    """Where a loop's gains do badly on the best periodic schedule, give it its period in that schedule."""
+    schedule = best_schedule(scenario.override(horizon=_START_SLOTS))
+
+    def fitted(index: int, designer: Designer) -> int:
+        given, wait = schedule.periods[index], np.array([schedule.offsets[index]])
+        cost, least = (
+            loop_costs(
+                designer,
+                designer.table(each),
+                given,
+                wait,
+                horizon=_START_SLOTS,
+                start=scenario.first_slots[index],
+            )
+            for each in (periods[index], given)
+        )
+        return periods[index] if cost < _TOLERATED * least else given
+
+    return tuple(starmap(fitted, enumerate(designers(scenario))))
 
 
 def _rates_with_start(designer: Designer) -> dict[int, float]:

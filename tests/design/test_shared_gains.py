@@ -15,6 +15,7 @@ from stmpc_gym.benchmark import compare
 from stmpc_gym.design import terminal_periods
 from stmpc_gym.policies import BestPeriodic, Lookahead, NoiseAware, by_name, learned
 from stmpc_gym.sb3 import make_vec_env
+from tests.policies.test_strong import NETWORKS
 from tests.support import play
 
 ID = "stmpc/TwoLoop-v2"
@@ -104,6 +105,14 @@ def test_other_waits_channels_or_alpha_choose_them_anew():
 def test_loops_without_noise_get_gains_for_their_transient():
     scenario = Scenario([Loop(1.05, 1, initial_state=10, count=2)], max_wait=30, horizon=60)
     assert max(terminal_periods(scenario)) <= 3
+
+
+@pytest.mark.parametrize("seed", [227, 257])
+def test_few_loops_get_gains_for_waits_that_fit_together(seed):
+    planned, periodic = compare(
+        NETWORKS["restless"](seed), ["lookahead", "best-periodic"], episodes=50
+    ).results
+    assert planned.cost < 1.05 * periodic.cost
 
 
 GUSTS = {"to_rough": 0.01, "to_calm": 0.05, "ratio": 30}
