@@ -12,7 +12,7 @@ from stmpc_gym.design._loss_costs import Retries
 from stmpc_gym.policies import Adaptive, Lookahead, NoiseAware, Periodic
 from stmpc_gym.policies._noise_aware import _race
 from stmpc_gym.policies._tuning import Race, tuning_sample
-from stmpc_gym.scenario import BUILTIN_SCENARIOS, built_in_name
+from stmpc_gym.scenario import BUILTIN_SCENARIOS, built_in_name, hard_scenario
 from tests.support import make, play, random_loop, scenarios
 
 NETWORKS = runpy.run_path(str(Path(__file__).parents[2] / "baselines/networks.py"))["FAMILIES"]
@@ -164,3 +164,8 @@ def test_the_chance_of_a_loss_follows_the_last_samples_fate():
         [b / b.sum() @ np.linalg.matrix_power(chain, wait) @ losses for wait in waits] for b in beliefs
     ]
     np.testing.assert_allclose(Retries(link, waits, 0 * waits, np.zeros(9), 1).chances(), expected)
+
+
+def test_an_error_of_the_model_does_not_lock_reactive_into_the_shortest_wait():
+    planned, reactive = compare(hard_scenario(5099), ["lookahead", "reactive"], episodes=10).results
+    assert reactive.cost < 1.15 * planned.cost
