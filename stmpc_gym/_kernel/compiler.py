@@ -4,14 +4,10 @@ numba optimises each helper together with all that it calls, and makes machine c
 again for every caller. Python never calls our helpers, so here they are only linked, and the entry that uses
 them does the rest. That halves the time to compile. It relies on numba's internals, so versions that it
 has not been tried with take numba's usual way.
-
-The cache on disk costs only time, whatever state it is in.
 """
 
 import gc
 import hashlib
-import pickle
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -22,13 +18,10 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba import njit, typeof
-from numba.core.caching import FunctionCache, NullCache
 from numba.core.event import Listener, register
-from numba.core.serialize import dumps
 
 from stmpc_gym._kernel.pointers import CHECKED, int64
 from stmpc_gym._support.progress import say, stage, uninterruptible
-from stmpc_gym._support.storage import read_sealed, write_sealed
 
 HELPER_OPTIONS: dict[str, Any] = {}
 
@@ -61,31 +54,12 @@ if (0, 61) <= numba.version_info.short <= (0, 68):
     HELPER_OPTIONS["pipeline_class"] = _LinkingCompiler
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
-    with suppress(RuntimeError, OSError):  # there may be no writable folder
-        return _Cache(function)
-    return NullCache()
+def keep_on_disk(compiled: Any, function: Callable[..., Any]) -> None:
+    """Give a compiled function our cache, unless no folder is writable or numba has renamed what it needs."""
+    with suppress(RuntimeError, OSError, ImportError, AttributeError, TypeError):
+        from stmpc_gym._kernel.cache import Cache
 
-
-class _Cache(FunctionCache):
-    """numba's own has an index, which can be damaged or lead to another process's code. This has none."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        path, key = self._place(signature, context.codegen())
-        content = read_sealed(path, key)
-        return self._impl.rebuild(context, pickle.loads(content)) if content else None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if self._impl.check_cachable(compiled):
-            write_sealed(*self._place(signature, compiled.codegen), dumps(self._impl.reduce(compiled)))
-
-    def _place(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
-        """The file, which later versions of the source replace, and all that its content depends on."""
-        kind, code = repr((signature, codegen.magic_tuple())).encode(), self._py_func.__code__
-        name = f"{self._py_func.__module__}.{code.co_name}-{hashlib.sha256(kind).hexdigest()[:12]}.nbc"
-        versions = repr((sys.version, numba.__version__, self._py_func.__qualname__)).encode()
-        return Path(self.cache_path, name), kind + versions + Path(code.co_filename).read_bytes()
+        compiled._cache = Cache(function)  # noqa: SLF001
 
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -142,7 +116,7 @@ def entry(function: F) -> F:
     function.__qualname__ += f"_{source_digest(Path(__file__).parent)}"
     _ENTRIES.add(function)
     dispatcher = njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache = cache_for(function)  # noqa: SLF001
+    keep_on_disk(dispatcher, function)
     return dispatcher
 
 

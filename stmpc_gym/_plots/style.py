@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
@@ -22,11 +23,14 @@ class _Figure(Figure):
 
     def draw(self, renderer: Any) -> None:
         """Each text gets the fonts that it needs. What none has gives one warning, not one per character."""
-        missing = "".join(sorted({each for text in self.findobj(Text) for each in _add_fonts(text)}))
+        texts = self.findobj(Text)
+        for text in texts:
+            text.set_usetex(False)  # whatever the user's settings, since a % or a _ is text here
+        missing = "".join(sorted({each for text in texts for each in _add_fonts(text)}))
         if missing and missing != self._missing:
             warn(f"no installed font has the characters {missing[:20]}, so the figure shows boxes for them.")
         self._missing = missing
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), rc_context({"text.usetex": False}):
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
             super().draw(renderer)
 

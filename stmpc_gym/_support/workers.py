@@ -5,6 +5,7 @@ import pickle
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from functools import cache
 from multiprocessing import current_process
@@ -66,11 +67,16 @@ def _with_joblib(tasks: list[bytes], jobs: int, ordered: bool, prefer: str | Non
 
 def _on_cluster(tasks: list[bytes], address: str, ordered: bool) -> Iterator[Any]:
     with _client(address) as client:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
         futures = [client.submit(_run, task, pure=False) for task in tasks]
         for future in futures if ordered else as_completed(futures, loop=client.loop):
-            yield future.result()
+            try:
+                yield future.result()
+            except (KilledWorker, CancelledError) as error:
+                raise BrokenExecutor(
+                    f"a worker of the cluster was lost: {error}"
+                ) from None  # as joblib's workers report it
 
 
 def _run(task: bytes) -> Any:

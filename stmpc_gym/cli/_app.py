@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import warnings
+from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from typing import Annotated
 
@@ -67,7 +68,7 @@ def main(arguments: list[str] | None = None) -> None:
             sys.stdout.flush()
             os._exit(130)
         raise
-    except (InputError, OSError, ModuleNotFoundError) as error:
+    except (InputError, OSError, ModuleNotFoundError, BrokenExecutor) as error:
         if isinstance(error, ModuleNotFoundError) and error.name != "stable_baselines3":
             raise
         tell(f"error: {error}")

@@ -1,6 +1,11 @@
+from concurrent.futures import BrokenExecutor
+from types import SimpleNamespace
+
 import pytest
+from distributed import KilledWorker
 
 from stmpc_gym import InputError, Scenario
+from stmpc_gym._support.workers import run_jobs
 from stmpc_gym.benchmark import compare, sweep
 
 SCENARIO = Scenario.load("two-loop").override(horizon=30)
@@ -33,3 +38,14 @@ def test_results_are_the_same_on_a_cluster(cluster):
 def test_bad_workers_are_refused(workers):
     with pytest.raises(InputError, match=r"jobs|Dask scheduler"):
         compare(SCENARIO, "mpc", **workers)
+
+
+def test_a_killed_worker_of_a_cluster_is_reported_as_joblibs_are(cluster, monkeypatch):
+    """A challenge then says how to resume."""
+
+    def result(future):
+        raise KilledWorker(future.key, SimpleNamespace(address="tcp://127.0.0.1:1"), 3)
+
+    monkeypatch.setattr("distributed.Future.result", result)
+    with pytest.raises(BrokenExecutor, match="a worker of the cluster was lost"):
+        list(run_jobs([int], None, cluster))

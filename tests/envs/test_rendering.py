@@ -1,10 +1,12 @@
+import gymnasium as gym
+import matplotlib
 import numpy as np
 import pytest
 from gymnasium.wrappers import RecordVideo
 
 from stmpc_gym import Loop, Scenario
 from stmpc_gym._plots.scene import Pen
-from stmpc_gym.benchmark import simulate
+from stmpc_gym.benchmark import compare, simulate
 from tests.support import make, play
 
 
@@ -106,3 +108,14 @@ def test_a_name_is_shortened_to_its_room_and_keeps_its_end(room):
         assert pen.text(0, 10, "W" * 300 + end, room=room) <= room + 1
         frames.append(pen.pixels())
     assert room == 20 or (frames[0] != frames[1]).any()
+
+
+def test_figures_are_drawn_without_tex_whatever_the_settings(monkeypatch):
+    monkeypatch.setattr("matplotlib.texmanager.TexManager.make_dvi", lambda *_: pytest.fail("it reached TeX"))
+    with matplotlib.rc_context({"text.usetex": True}):
+        assert compare("two-loop", ["mpc", "round-robin"], episodes=2).plot()._repr_png_()
+        assert simulate("integrator").plot()._repr_png_()
+        for name in ("TwoLoop", "Balance"):
+            env = gym.make(f"stmpc/{name}-v2", render_mode="rgb_array")
+            env.reset(seed=0)
+            assert env.render().std() > 0

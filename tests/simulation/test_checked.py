@@ -13,7 +13,7 @@ from numba import njit
 
 from stmpc_gym import _kernel
 from stmpc_gym._kernel import checked
-from stmpc_gym._kernel.compiler import cache_for, source_digest
+from stmpc_gym._kernel.compiler import keep_on_disk, source_digest
 
 KERNEL = Path(_kernel.__file__).parent
 
@@ -80,7 +80,7 @@ def test_a_damaged_or_full_cache_costs_only_time(tmp_path, monkeypatch):
 
     def loads():
         compiled = njit(double)
-        compiled._cache = cache_for(double)
+        keep_on_disk(compiled, double)
         assert compiled(2.0) == 4
         return sum(compiled.stats.cache_hits.values())
 
@@ -97,3 +97,18 @@ def test_a_damaged_or_full_cache_costs_only_time(tmp_path, monkeypatch):
     path.unlink()
     monkeypatch.setattr("stmpc_gym._support.storage.write_bytes", full)
     assert (loads(), loads()) == (0, 0)
+
+
+@pytest.mark.parametrize("name", ["_impl", "_py_func"])
+def test_a_private_name_that_numba_has_changed_costs_only_the_cache(name, tmp_path, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    compiled = njit(double)
+    keep_on_disk(compiled, double)
+    delattr(compiled._cache, name)
+    assert compiled(2.0) == 4
+    monkeypatch.setitem(sys.modules, "stmpc_gym._kernel.cache", None)  # as if it could not be imported
+    keep_on_disk(compiled := njit(double), double)
+    assert compiled(2.0) == 4

@@ -12,7 +12,7 @@ import numpy as np
 from numba import carray, cfunc, njit, threading_layer, types
 from numba.core.ccallback import CFunc
 
-from stmpc_gym._kernel.compiler import cache_for
+from stmpc_gym._kernel.compiler import keep_on_disk
 from stmpc_gym._support.errors import warn
 
 _SIGNATURE = types.void(*[types.CPointer(types.float64)] * 4)
@@ -39,7 +39,7 @@ def compiled(dynamics: Any) -> Function:
 @cache
 def _of_library(function: Callable[..., None]) -> Function:
     result = CFunc(function, (_SIGNATURE.args, types.void), {}, {"error_model": "numpy"})
-    result._cache = cache_for(function)  # noqa: SLF001
+    keep_on_disk(result, function)
     result.compile()
     return Function(result, result.address)
 
