@@ -1,9 +1,11 @@
 """Numbers, names and nested tables as people write them, turned into checked values."""
 
+import inspect
 import math
 import re
+import sys
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -112,3 +114,12 @@ def check_depth(value: Any, depth: int) -> None:
 def folded_key(key: object) -> str:
     """Spell a key so that case, hyphens and blanks make no difference."""
     return re.sub(r"[-\s]", "_", str(key).strip().lower())
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """Get a signature without evaluating its annotations, which may name what only a type checker imports."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)

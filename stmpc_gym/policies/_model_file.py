@@ -1,7 +1,6 @@
 """Loading a .zip of Stable-Baselines3 or sb3-contrib, which does not say which algorithm wrote it."""
 
 import importlib
-import inspect
 import json
 import math
 import zipfile
@@ -10,6 +9,7 @@ from typing import Any
 
 from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import parsing, require_file
+from stmpc_gym._support.values import signature_of
 
 
 def load_model(path: Path) -> Any:
@@ -50,5 +50,5 @@ def _misfit(algorithm: Any, policy_class: type, saved: dict[str, Any]) -> tuple[
     """Measure how far an algorithm's own policies are from this one, and how many settings the file lacks."""
     parents = policy_class.__mro__
     distances = [parents.index(alias) for alias in algorithm.policy_aliases.values() if alias in parents]
-    missing = inspect.signature(algorithm).parameters.keys() - saved.keys()
+    missing = signature_of(algorithm).parameters.keys() - saved.keys()
     return min(distances, default=math.inf), len(missing)

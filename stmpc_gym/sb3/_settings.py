@@ -1,6 +1,5 @@
 """The hyperparameters of Stable-Baselines3's algorithms: the defaults for a scenario's size, and checks."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 
 from stmpc_gym._support.errors import InputError, one_of, shown
-from stmpc_gym._support.values import flag, integer, number, positive
+from stmpc_gym._support.values import flag, integer, number, positive, signature_of
 from stmpc_gym.scenario import Scenario
 
 ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
@@ -49,7 +48,7 @@ def hyperparameters(
         own["n_envs"] = len(scenarios) * -(-256 // len(scenarios))
         # Each scenario has few episodes in an update, and large steps undo what was imitated.
         own |= {"imitation_steps": 5 * own["imitation_steps"], "learning_rate": 2e-4}
-    accepted = [name for name in inspect.signature(ALGORITHMS[algo]).parameters if name not in _FIXED]
+    accepted = [name for name in signature_of(ALGORITHMS[algo]).parameters if name not in _FIXED]
     known = [name for name in OWN if name in (*shared, *own, "validation_episodes")] + accepted
     given = {one_of(f"{algo} hyperparameter", key, known): _checked(key, overrides[key]) for key in overrides}
     return shared | own | given

@@ -1,6 +1,5 @@
 """The program of one run's process: import the entry, train its agent, and score that."""
 
-import inspect
 import os
 import sys
 import time
@@ -16,6 +15,7 @@ import msgspec
 
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.storage import versions
+from stmpc_gym._support.values import signature_of
 from stmpc_gym._support.watch import own_use, watcher
 from stmpc_gym._support.workers import end_with
 from stmpc_gym.benchmark._challenge.entry import Run, rounded_costs
@@ -117,7 +117,7 @@ def _track_of(module: Any) -> str:
 
 
 def _require_arguments(train: Any, settings: dict[str, Any]) -> None:
-    signature = inspect.signature(train)
+    signature = signature_of(train)
     try:
         signature.bind("env_id", "steps", "seed", **settings)
     except TypeError as error:
