@@ -14,6 +14,7 @@ from stmpc_gym._support.storage import atomic, require_version
 from stmpc_gym._support.values import integer, number, positive
 from stmpc_gym.envs import NetworkVectorEnv
 from stmpc_gym.learning._auction import UPDATES, AuctionLearning, NotFiniteError
+from stmpc_gym.learning._identification import MOST_STATES
 from stmpc_gym.learning._learner import Gains, Learner
 from stmpc_gym.policies import Agent, control_of
 from stmpc_gym.policies import auction as tables
@@ -51,6 +52,12 @@ class AuctionLearner(Learner):
             raise InputError("auction learns one network. An agent for several needs maskable-ppo.")
         (scenario,) = scenarios
         loops = len(scenario.loops)
+        widest = max(scenario.loops, key=lambda loop: loop.model.states)
+        if widest.model.states > MOST_STATES:
+            raise InputError(
+                f'loop "{widest.name}" has {widest.model.states} states, with its delay, but auction learns '
+                f"models of up to {MOST_STATES}. Use maskable-ppo."
+            )
         if steps < _LEAST_STEPS * loops:
             raise InputError(
                 f"steps is {steps}, but auction needs at least {_LEAST_STEPS} per loop. Raise it."

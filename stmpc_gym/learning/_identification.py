@@ -5,7 +5,7 @@ predictions, the noise off the samples' distance from them, the weights off the 
 inputs. Trips and clipped inputs follow none of these laws, and count as outliers.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -13,6 +13,9 @@ from scipy.optimize import least_squares
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 _ROWS = 3000  # that one regression uses at most
+MOST_STATES = 24  # of a loop. The time of its fit grows with about their fifth power
+_FEW_STATES = 4  # up to which the dynamics are fitted to the steps themselves
+_LENGTHS = 6  # of steps, the commonest, to which those of a larger plant are fitted
 _HUGE = 1e12  # the powers of an unstable plant stop growing here
 
 
@@ -94,19 +97,35 @@ def _dynamics(steps: Steps) -> FloatArray:
         return lifted
 
     # Fit the steps of all lengths, from a root of the first fit. The plant's modes may change sign.
-    rows = _some(usable)[: _ROWS // 3]
+    rows = _some(usable)[: _ROWS // 3 if n <= _FEW_STATES else None]
     elapsed = steps.elapsed[rows]
+    before, after = z[rows] / sizes[rows, None], steps.next_x[rows] / sizes[rows, None]
+    loss: dict[str, Any] = {"loss": "soft_l1", "f_scale": 0.1}
+    if n > _FEW_STATES:
+        elapsed, before, after = _condensed(elapsed, before, after)
+        loss = {"ftol": 1e-3}
 
     def residuals(AB: FloatArray) -> FloatArray:
         F = _powers(AB.reshape(n, width), elapsed.max() + 1)
-        errors = np.einsum("bij,bj->bi", F[elapsed, :n], z[rows]) - steps.next_x[rows]
-        return (errors / sizes[rows, None]).ravel()
+        return (np.einsum("bij,bj->bi", F[elapsed, :n], before) - after).ravel()
 
     root = np.eye(n, width) + (lifted - np.eye(n, width)) / shortest
     guesses = [np.hstack([A, root[:, n:]]) for A in (root[:, :n], np.eye(n), -np.eye(n))]
-    fits = [least_squares(residuals, AB.ravel(), loss="soft_l1", f_scale=0.1, max_nfev=30) for AB in guesses]
+    fits = [least_squares(residuals, AB.ravel(), max_nfev=30, **loss) for AB in guesses]
     best: FloatArray = min(fits, key=lambda fit: fit.cost).x
     return best.reshape(n, width)
+
+
+def _condensed(elapsed: IntArray, before: FloatArray, after: FloatArray) -> tuple[np.ndarray, ...]:
+    """Replace the steps of each length by a few that give the same least squares, with outliers damped."""
+    parts = []
+    for length in np.argsort(-np.bincount(elapsed))[: min(_LENGTHS, len(np.unique(elapsed)))]:
+        X, Y = before[elapsed == length], after[elapsed == length]
+        errors = np.linalg.norm(Y - X @ _robust_least_squares(X, Y, np.ones(len(X))), axis=1, keepdims=True)
+        trust = _trust(errors)
+        Q, R = np.linalg.qr(X * trust)
+        parts.append((np.full(len(R), length), R, Q.T @ (Y * trust)))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _noise(steps: Steps, F: FloatArray) -> FloatArray:
@@ -190,8 +209,13 @@ def _robust_least_squares(X: FloatArray, Y: FloatArray, weights: FloatArray) -> 
         norms[norms == 0] = 1
         C = np.linalg.lstsq(X * trust / norms, Y * trust, rcond=1e-6)[0] / norms[:, None]
         residuals = np.linalg.norm(Y - X @ C, axis=1, keepdims=True)
-        trust = 1 / np.hypot(1, residuals / (5 * np.median(residuals) + 1e-7))
+        trust = _trust(residuals)
     return C
+
+
+def _trust(residuals: FloatArray) -> FloatArray:
+    trust: FloatArray = 1 / np.hypot(1, residuals / (5 * np.median(residuals) + 1e-7))
+    return trust
 
 
 def _some(which: BoolArray) -> IntArray:

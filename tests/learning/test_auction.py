@@ -47,7 +47,9 @@ def explored(scenario, rounds, envs=32):
 )
 def test_the_models_are_those_of_the_design(waits, keys, error):
     generator = np.random.default_rng(3)
-    scenario = Scenario([random_loop(generator, 1.0, **keys) for _ in range(2)], waits=waits, horizon=200)
+    scenario = Scenario(
+        [random_loop(generator, 1.0, **keys) for _ in range(2)], waits=waits, horizon=200, same_start=True
+    )
     learning = explored(scenario, 200)
     for model, designer, table in zip(
         learning.models, designers(scenario), control_law(scenario).tables, strict=True
@@ -192,3 +194,19 @@ def test_what_it_cannot_do_is_refused(scenario, options, message, tmp_path):
         scenario = replace(scenario, loops=[replace(loop, input_limit=1) for loop in scenario.loops])
     with pytest.raises(InputError, match=message):
         train(scenario, tmp_path, algo="auction", **options)
+
+
+@pytest.mark.slow
+def test_a_loop_of_ten_states_is_learned_and_a_larger_one_than_stated_is_refused(tmp_path):
+    def scenario(states):
+        generator = np.random.default_rng(0)
+        A = generator.normal(size=(states, states))
+        A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
+        return Scenario([Loop(A, generator.normal(size=states), noise_variance=0.1, alpha=1)])
+
+    asked = {"algo": "auction", "steps": 10_000, "hyperparameters": {"validation_episodes": 0}}
+    rows = {"agent": train(scenario(10), tmp_path, **asked), "table": "noise-aware"}
+    agent, table = compare(scenario(10), rows, episodes=20).results
+    assert agent.cost < 1.03 * table.cost
+    with pytest.raises(InputError, match="models of up to 24"):
+        train(scenario(25), tmp_path / "large", **asked)
