@@ -61,6 +61,7 @@ def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "functi
         scenario = Scenario(
             loops, max_wait=5, channels=draw(st.integers(1, 2)), horizon=horizon, slot_seconds=0.05
         )
+        scenario.require_booking()
         control_law(scenario)
     except InputError:
         assume(False)

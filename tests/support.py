@@ -36,6 +36,7 @@ def random_loop(generator, radius=1.1, **keys):
     A, root = generator.normal(size=(2, n, n))
     A *= generator.uniform(0.5, radius) / np.abs(np.linalg.eigvals(A)).max()
     defaults = {
+        "continuous": False,
         "Q": root @ root.T + 0.1 * np.eye(n),
         "R": generator.uniform(0.1, 2, m),
         "E": generator.normal(size=(n, generator.integers(1, 4))),
@@ -66,8 +67,14 @@ def scenarios(draw, lossy=True, horizon=30):
     period = None if mixed else draw(st.sampled_from([None, *waits]))
     try:
         scenario = Scenario(
-            loops, waits=waits, period=period, channels=draw(st.integers(1, 2)), horizon=horizon
+            loops,
+            waits=waits,
+            period=period,
+            same_start=True,
+            channels=draw(st.integers(1, 2)),
+            horizon=horizon,
         )
+        scenario.require_booking()
         control_law(scenario)
     except InputError:
         assume(False)
@@ -89,6 +96,7 @@ def radios(draw, horizon=30):
     try:
         with warnings.catch_warnings(action="ignore"):
             scenario = Scenario(loops, waits=waits, channels=draw(st.integers(1, 2)), horizon=horizon)
+        scenario.require_booking()
         control_law(scenario)
     except InputError:
         assume(False)

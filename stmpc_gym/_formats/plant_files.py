@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from stmpc_gym._formats.arrays import check_shape, open_npz
 from stmpc_gym._formats.matlab import CONVERTIBLE, MODELS, SYSTEMS, Other, kind_of
 from stmpc_gym._formats.matlab.mat import MAX_PLANT_FILE_BYTES, read_mat
 from stmpc_gym._formats.matlab.systems import read_system
-from stmpc_gym._support.errors import InputError, one_of, warn, within
+from stmpc_gym._support.errors import InputError, one_of, within
 from stmpc_gym._support.storage import parsing, require_file
 from stmpc_gym._support.values import flag, positive, real, text
 
@@ -22,8 +22,8 @@ _SAMPLE_TIMES = ("Ts", "ts", "TS", "T_s", "dt", "dT", "DT", "tsam", "sample_time
 
 def read_plant(
     path: Path, variables: Mapping[str, str], given: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The loop's `given` keys with what the file adds, and the file's times that the slot must agree with."""
+) -> tuple[dict[str, Any], float | None]:
+    """The loop's `given` keys with what the file adds, and a continuous system's delay in seconds."""
     for key in variables:
         if one_of("key in variables", key, VARIABLES) in given:
             raise InputError(f"{key} is given both directly and in variables. Keep one of them.")
@@ -39,33 +39,63 @@ def read_plant(
                 name for name, value in workspace.items() if kind_of(value) in ("struct", "cell", *SYSTEMS)
             }
             workspace = _workspace(path, wanted | holders) if holders else workspace
-            names |= _only_model(path, workspace)
+            names |= _only_model(workspace)
+        system = names.pop("system", None)
+        found = _at(workspace, "system", system) if system else None
         keys: dict[str, Any] = {}
-        if (system := names.pop("system", None)) and kind_of(
-            found := _at(workspace, "system", system)
-        ) != "struct":
-            keys = _system_keys(system, found, {**given, **names})
+        if system and kind_of(found) != "struct":
+            own = {key: _matrix(name, _at(workspace, key, name)) for key, name in names.items()}
+            own |= {"Q": own["Q"].item()} if "Q" in own and own["Q"].size == 1 else {}
+            keys = own | _system_keys(system, found, {**given, **own})
         else:
             needed = ["A", "B"] + ["C"] * ("measurement_variance" in {*given, *names} and system is not None)
             names = {key: f"{system}.{key}" if system else key for key in needed if key not in given} | names
-        keys |= {key: _matrix(name, _at(workspace, key, name)) for key, name in names.items()}
-    prefix = names.get("A", "").rpartition(".")[0]
-    beside = _at(workspace, "A", prefix) if prefix else workspace
-    # A variable called E is as often a descriptor matrix, so only A and B are taken unasked.
-    unread = {"E", "Q", "R", "K", *(["C"] if "measurement_variance" in {*given, *keys} else [])}
-    for key in sorted(unread.intersection(beside) - {*keys, *names.values(), *given}):
-        name = f"{prefix}.{key}".lstrip(".")
-        warn(f'{path} holds {name}, which is not read. To use it, add {key} = "{name}" to variables.')
-    times = (
-        (name, table.get(name)) for table in (beside, workspace) for name in _SAMPLE_TIMES if "A" in names
-    )
-    numbers = (
-        (n, float(t.item()))
-        for n, t in times
-        if isinstance(t, np.ndarray) and t.size == 1 and t.dtype.kind in "iuf"
-    )
-    beside = {"time_beside": next(numbers, None), "delay_seconds": keys.pop("delay_seconds", None)}
-    return {**given, **keys}, beside
+            keys = {key: _matrix(name, _at(workspace, key, name)) for key, name in names.items()}
+        prefix = names.get("A", "").rpartition(".")[0]
+        beside = _at(workspace, "A", prefix) if prefix else workspace
+        _require_all_read(beside.keys() - names.values(), prefix, {*given, *names}, "C" in keys)
+        if "A" in names:
+            keys |= _timing([beside, workspace], given)
+    delay_seconds = keys.pop("delay_seconds", None)
+    return {**given, **keys}, delay_seconds
+
+
+def _require_all_read(unread: set[str], prefix: str, stated: set[str], has_sensor: bool) -> None:
+    """Refuse to guess what a variable with a key's name is: Q may be a covariance, and E a descriptor."""
+    wanted = {"E", "Q", "R"} | ({"C"} if "measurement_variance" in stated and not has_sensor else set())
+    if unclear := sorted(unread & wanted - stated):
+        path = f"{prefix}." if prefix else ""
+        line = ", ".join(f'{key} = "{path}{key}"' for key in unclear)
+        raise InputError(
+            f"it also holds {' and '.join(unclear)}, which may or may not be the loop's. If so, add "
+            f"{{ {line} }} to variables. If not, give the loop its own {' and '.join(unclear)}."
+        )
+
+
+def _timing(tables: list[dict[str, Any]], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the keys that follow from a sample time beside A and B. As in MATLAB, 0 is continuous."""
+    times = ((name, table.get(name)) for table in tables for name in _SAMPLE_TIMES)
+    found = next(((name, float(time.item())) for name, time in times if _is_number(time)), None)
+    if found is None or "sample_seconds" in given:
+        return {}
+    name, seconds = found
+    stated = None if given.get("continuous") is None else flag("continuous", given["continuous"])
+    if seconds == 0:
+        if stated is False:
+            raise InputError(f"{name} = 0 says that A and B are continuous. Leave out continuous.")
+        return {"continuous": True}
+    if stated is None and seconds > 0:
+        raise InputError(
+            f"it has {name} = {seconds:g}. If A and B are discrete with that sample time, set continuous to "
+            "false. If they are yet to be discretised, set it to true."
+        )
+    if stated:
+        return {}
+    return {"continuous": False, "sample_seconds": seconds if seconds > 0 else None}
+
+
+def _is_number(value: Any) -> TypeGuard[np.ndarray]:
+    return isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf"
 
 
 def _workspace(path: Path, wanted: set[str]) -> dict[str, Any]:
@@ -85,17 +115,14 @@ def _from_npz(arrays: Any, name: str, wanted: set[str]) -> Any:
         return Other("matrix", (), f"the file is damaged or is not a .npz file of plain arrays ({error})")
 
 
-def _only_model(path: Path, workspace: dict[str, Any]) -> dict[str, str]:
-    """The `variables` for the model that is taken unasked. The user hears of every other one."""
+def _only_model(workspace: dict[str, Any]) -> dict[str, str]:
+    """The `variables` for the model that is taken unasked, if there is only one."""
     models = dict(_models(workspace, ""))
     listing = ", ".join(f"{name} ({kind})" for name, kind in list(models.items())[:50])
     choose = 'Say which with variables = { system = "..." }'
     if {"A", "B"} <= workspace.keys():
         if models:
-            warn(
-                f"{path}: A and B are taken as the plant, but it also holds {listing}. {choose}, or "
-                f'{{ A = "A" }}.'
-            )
+            raise InputError(f'it holds A and B, and also {listing}. {choose}, or {{ A = "A" }}.')
         return {}
     if len(models) > 1:
         raise InputError(f"it holds several systems: {listing}. {choose}.")
@@ -166,7 +193,7 @@ def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, A
     with within(name), parsing(f"one with a sound {kind_of(found)} object"):
         system = read_system(found, given)
         continuous = system.sample_seconds == 0
-        keys: dict[str, Any] = {"A": system.A, "B": system.B}
+        keys: dict[str, Any] = {"A": system.A, "B": system.B, **system.keys}
         if flag("continuous", given.get("continuous", continuous)) != continuous:
             raise InputError(
                 f"it is {'continuous' if continuous else 'discrete'}. Leave out the key continuous."
@@ -174,7 +201,7 @@ def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, A
         if system.sample_seconds > 0:
             stated = positive("sample_seconds", given.get("sample_seconds") or system.sample_seconds)
             if not math.isclose(stated, system.sample_seconds, rel_tol=1e-6):
-                warn(f"sample_seconds = {stated:g} is not used, since {name} has {system.sample_seconds:g}.")
+                raise InputError(f"its sample time is {system.sample_seconds:g} s. Leave out sample_seconds.")
             keys["sample_seconds"] = system.sample_seconds
         if "measurement_variance" in given and "C" not in given:
             keys["C"] = system.C
@@ -192,9 +219,6 @@ def _system_keys(name: str, found: Any, given: Mapping[str, Any]) -> dict[str, A
             keys["delay"] = system.delay
         elif system.delay and continuous:
             keys["delay_seconds"] = system.delay
-        elif system.delay and real("delay", given["delay"]) != system.delay:
-            warn(
-                f"delay = {given['delay']} replaces the {system.delay:g} samples that {name} has. Give the "
-                "whole delay."
-            )
+        elif system.delay and real("delay", given["delay"]) < system.delay:
+            raise InputError(f"it alone has a delay of {system.delay:g} samples. Give the whole delay.")
         return keys | {"continuous": continuous}

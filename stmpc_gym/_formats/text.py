@@ -1,23 +1,18 @@
 """The text of TOML, JSON and YAML files, to and from plain dicts and lists."""
 
-import codecs
 import json
+import math
 import re
 import tomllib
-from contextlib import suppress
 from typing import Any
+
+from charset_normalizer import from_bytes
 
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.values import TOO_DEEP, check_depth, unique
 
 SUFFIXES = (".toml", ".json", ".yaml", ".yml")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # tomllib takes quadratic memory on a.b.c.d..., so such a key is refused before it is parsed.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){1000}""")
 
@@ -76,25 +71,11 @@ def _json_keys(table: dict[str, Any], indent: int) -> str:
 
 
 def _decode(content: bytes) -> str:
-    marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if marked is None and b"\0" in content[:2]:
-        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(marked or "utf-8")
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-    # Windows-1252 decodes nearly anything, so it is ruled out by signs of UTF-8 or of another script.
-    if (
-        not marked
-        and content.decode("utf-8", "ignore").isascii()
-        and not re.search(rb"[\x80-\xff]{5}", content)
-    ):
-        with suppress(UnicodeDecodeError):
-            return content.decode("cp1252")
-    raise InputError(
-        f"line {line} is not text in the file's encoding, or that encoding is none of UTF-8, UTF-16 "
-        "and Windows-1252. Save the file as UTF-8."
-    )
+    # Tables of numbers look like noise to it, so no threshold rules a reading out.
+    best = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
+    if best is None:
+        raise InputError("its encoding is none of UTF-8, UTF-16 and Windows-1252. Save the file as UTF-8.")
+    return str(best)
 
 
 def _syntax_message(text: str, suffix: str, complaint: str) -> str:

@@ -1,14 +1,17 @@
 """Transfer functions as well-scaled state-space matrices, checked against their frequency response."""
 
+import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stmpc_gym._formats.arrays import MAX_STATES
 from stmpc_gym._numerics.units import reachable_basis
-from stmpc_gym._support.errors import InputError, warn
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.values import number
 
 Fractions = list[
     list[tuple[np.ndarray, np.ndarray]]
@@ -18,21 +21,58 @@ Matrices = tuple[FloatArray, FloatArray, FloatArray]
 _HARMLESS = 2**16  # a smaller spread of the states' sizes is left as it is
 _PER_STATE = ("Q", "E", "C", "K", "initial_range", "initial_state", "trip")
 _TOLERANCE = 1e-6  # of the frequency response, relative
+_LARGEST_ERROR = 1e-3  # that is accepted if no realisation is within the tolerance
+_USE_STATES = (
+    "Give the plant in state-space form. Or make the loop without that key, look at its A and B, and add the "
+    "key with dataclasses.replace."
+)
 
 
-def realised(fractions: Fractions, continuous: bool, keys: Mapping[str, Any]) -> Matrices:
-    """A, B and C: of one path the controllable canonical form, and of several a minimal realisation.
+class Realisation(NamedTuple):
+    A: FloatArray
+    B: FloatArray
+    C: FloatArray
+    keys: dict[str, Any]  # of the loop, which its output and its input imply
 
-    `keys` are the loop's others. The user is told if those that speak of single states meet rescaled ones.
+
+def realised(fractions: Fractions, continuous: bool, keys: Mapping[str, Any]) -> Realisation:
+    """Realise one path in the controllable canonical form, and several minimally.
+
+    `keys` are the loop's others. Those that speak of single states are refused where the user cannot know
+    what the states are.
     """
-    specific = [key for key in _PER_STATE if not isinstance(keys.get(key, 0), int | float | None)]
+    specific = [key for key in _PER_STATE if _is_per_state(keys.get(key))]
+    A, B, C = _matrices(fractions, continuous, specific)
+    if "K" in specific and len(A) > 1:
+        raise InputError(f"K would act on states that are not y and its derivatives. {_USE_STATES}")
+
+    implied: dict[str, Any] = {} if "E" in keys else {"E": "input"}
+    if not keys.keys() & {"initial_state", "initial_variance", "initial_range"}:
+        implied["initial_variance"] = 0.0
+    if "Q" not in specific:
+        if any(_has_direct_term(*fraction) for row in fractions for fraction in row):
+            raise InputError(
+                "its input acts on its output at once, so Q cannot weigh that. Give Q as a matrix."
+            )
+        implied["Q"] = number("Q", keys.get("Q", 1.0)) * C.T @ C
+    return Realisation(A, B, C, implied)
+
+
+def _is_per_state(value: Any) -> bool:
+    """Whether a key has more than a number, which YAML may give as text."""
+    if isinstance(value, str):
+        return not re.fullmatch(r"[-+\d.e]+|input", value.strip().lower())
+    return not isinstance(value, Real | None)
+
+
+def _has_direct_term(top: np.ndarray, bottom: np.ndarray) -> bool:
+    return len(np.trim_zeros(np.ravel(top), "f")) == len(np.trim_zeros(np.ravel(bottom), "f"))
+
+
+def _matrices(fractions: Fractions, continuous: bool, specific: list[str]) -> Matrices:
+    """Find the smallest realisation that has the frequency response."""
     paths = [[_proper(*fraction) for fraction in row] for row in fractions]
     candidates = sorted(_candidates(paths, specific), key=lambda matrices: len(matrices[0]))
-    if "K" in specific and len(candidates[0][0]) > 1:
-        warn(
-            "K acts on the states that we choose for a transfer function, which are not y and its "
-            "derivatives. Design K from this loop's A and B, or give the plant in state-space form."
-        )
     points = _points(paths, continuous)
     with np.errstate(all="ignore"):
         wanted = np.array([[np.polyval(t, points) / np.polyval(b, points) for t, b in row] for row in paths])
@@ -41,10 +81,11 @@ def realised(fractions: Fractions, continuous: bool, keys: Mapping[str, Any]) ->
         errors.append(_error(matrices, points, wanted.transpose(2, 0, 1)))
         if errors[-1] < _TOLERANCE:
             return matrices
-    warn(
-        f"the transfer function's realisation misses its frequency response by {min(errors):.1e} of it, "
-        "since its coefficients are ill-conditioned. Give the model in state-space form."
-    )
+    if min(errors) > _LARGEST_ERROR:
+        raise InputError(
+            f"the transfer function's realisation misses its frequency response by {min(errors):.1e} of it, "
+            "since its coefficients are ill-conditioned. Give the model in state-space form."
+        )
     return candidates[int(np.argmin(errors))]
 
 
@@ -82,9 +123,8 @@ def _candidates(paths: Fractions, specific: list[str]) -> Iterator[Matrices]:
         raise InputError(f"it has {states} states, but must have from 1 to the limit of {MAX_STATES}.")
     As, Bs, Cs = zip(*map(_balanced, blocks), strict=True)
     if specific and any(A is not block[0] for A, block in zip(As, blocks, strict=True)):
-        warn(
-            f"the transfer function's states are rescaled to like sizes; {', '.join(specific)} apply to "
-            "those."
+        raise InputError(
+            f"{', '.join(specific)} would apply to states that are rescaled to like sizes. {_USE_STATES}"
         )
     whole = block_diag(*As), np.vstack(Bs), np.hstack(Cs)
     for tolerance in (1e-10, 1e-8, 1e-6, 1e-12, 1e-14) if len(blocks) > 1 else ():

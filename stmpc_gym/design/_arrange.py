@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from stmpc_gym._numerics.reservations import Options, first_waits, pack
-from stmpc_gym._support.errors import InputError, warn
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import track
 from stmpc_gym.design._designer import Designer, designers
 from stmpc_gym.design._periodic_cost import loop_costs, moment_growth
@@ -41,15 +41,15 @@ def arrange(scenario: ScenarioLike) -> Scenario:
     Example:
         >>> from stmpc_gym import Loop, Scenario
         >>> from stmpc_gym.design import arrange
-        >>> arranged = arrange(Scenario([Loop(1, 1, noise_variance=1, count=3)], waits=[4, 8, 16]))
-        >>> arranged.periods, sorted(arranged.first_slots)
+        >>> scenario = Scenario([Loop(1, 1, noise_variance=1, count=3)], waits=[4, 8, 16], same_start=True)
+        >>> arrange(scenario).periods, sorted(arrange(scenario).first_slots)
         ((4, 4, 4), [0, 1, 2])
     """
     scenario = Scenario.load(scenario)
+    scenario.require_booking()
     if scenario.horizon > MAX_TIMED_HORIZON:
-        warn(
-            f"first slots can be chosen only up to a horizon of {MAX_TIMED_HORIZON:,} slots, so only the "
-            "reservation periods are arranged. Shorten the horizon for both."
+        raise InputError(
+            f"first slots can be chosen only up to a horizon of {MAX_TIMED_HORIZON:,} slots. Shorten it."
         )
     arranged = _arranged(scenario)
     if arranged is None:
@@ -119,7 +119,7 @@ def _proposal(scenario: Scenario, strict: bool, best: float) -> tuple[Scenario |
     for index, (owner, period, first) in zip(np.argsort(owner_of, kind="stable"), chosen, strict=True):
         own = loops[index].period or (None if scenario.period else period)
         loops[index] = changed(loops[index], period=own, first_slot=starts[owner, period, first])
-    return replace(scenario, loops=tuple(loops)), found.cost
+    return replace(scenario, loops=tuple(loops), same_start=True), found.cost  # a first slot of 0 is meant
 
 
 def _starts(scenario: Scenario, designer: Designer, strict: bool) -> Iterator[tuple[int, int, int, float]]:
@@ -130,7 +130,7 @@ def _starts(scenario: Scenario, designer: Designer, strict: bool) -> Iterator[tu
         waits = [period] if strict and slot else first_waits(designer.waits.tolist(), period)
         ways = [(slot, wait, own) for wait, own in zip(waits, cost(np.array(waits), start=slot), strict=True)]
         late = np.arange(1, min(period, scenario.horizon))
-        if not slot and late.size and scenario.horizon <= MAX_TIMED_HORIZON:
+        if not slot and late.size:
             own = cost(np.full(len(late), period), start=late) * (1 + _TIE)
             ways += zip(late.tolist(), [period] * len(late), own, strict=True)
         by_phase = {(way[0] + way[1]) % period: way for way in sorted(ways, key=lambda way: way[2])[::-1]}

@@ -28,7 +28,9 @@ def lower_bound(scenario: ScenarioLike) -> float:
     Returns:
         The long-run cost per slot below which no policy can lie.
     """
-    return _solve(Scenario.load(scenario))
+    scenario = Scenario.load(scenario)
+    scenario.require_booking()
+    return _solve(scenario)
 
 
 def slot_price(scenario: ScenarioLike) -> float:
@@ -115,6 +117,7 @@ def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | No
         given, also None, with a warning, where it would take long.
     """
     scenario = Scenario.load(scenario)
+    scenario.require_booking()
     if not scenario.tight_bound_holds:
         return None
     work = sum(len(d.waits) * (4 if d.loop.gusts else 1) for d in set(designers(scenario)) if _fits_a_grid(d))

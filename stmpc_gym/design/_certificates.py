@@ -129,6 +129,7 @@ def certify(scenario: ScenarioLike) -> Certificate:
         Each loop's gains, and what is proven about them.
     """
     scenario = Scenario.load(scenario)
+    scenario.require_booking()
     kinds = per_kind(scenario, lambda _, designer: _certify_loop(scenario, designer))
     violation = _violation(scenario)
     outcome = "every loop always has a free wait, and no two transmissions collide."

@@ -36,6 +36,7 @@ from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike, derive
 T = TypeVar("T")
 _CACHE_BYTES = 2**24  # per loop
 _MAX_AGE = 255  # an older sample is scored as if it were this old
+_MAX_LOSSES = 8  # or as old as after so many losses at the longest wait, if that is more
 
 
 class _Gains:
@@ -239,16 +240,20 @@ class Designer:
             parts = chain(parts, self._kept_ageing or self._ageing())  # type: ignore[assignment]
         return np.concatenate([costs + inner(terminal[..., None, :, :], W) for costs, W in parts], axis=-1)
 
+    @property
+    def _oldest(self) -> int:
+        return max(_MAX_AGE, _MAX_LOSSES * int(self.waits[-1]))
+
     @cached_property
     def _kept_ageing(self) -> list[tuple[FloatArray, FloatArray]]:
-        fits = _MAX_AGE * self.model.A.nbytes < _CACHE_BYTES
+        fits = self._oldest * self.model.A.nbytes < _CACHE_BYTES
         return [tuple(map(np.concatenate, zip(*self._ageing(), strict=True)))] if fits else []  # type: ignore[list-item]
 
     def _ageing(self) -> Iterator[tuple[FloatArray, FloatArray]]:
         """c_a and W_a, one at a time, for the ages that lost samples add to the longest wait."""
         longest = int(self.waits[-1])
         cost = self.lifted.noise_cost[longest]
-        for before, W in pairwise(islice(aged_covariances(self.model), longest, longest + _MAX_AGE + 1)):
+        for before, W in pairwise(islice(aged_covariances(self.model), longest, longest + self._oldest + 1)):
             cost = cost + inner(self.model.Q, before) + self.model.floor
             yield np.array([cost]), W[None]
 

@@ -60,6 +60,7 @@ def periodic_offsets(
         A first wait per loop, in slots.
     """
     scenario = Scenario.load(scenario)
+    scenario.require_booking()
     periods = checked_periods(scenario, periods)
     if offsets is None:
         return _stagger(scenario, periods)
@@ -207,6 +208,7 @@ def best_schedule(scenario: ScenarioLike) -> BestSchedule:
         the cost is infinite, and the schedule is the one whose second moments grow slowest.
     """
     scenario = Scenario.load(scenario)
+    scenario.require_booking()
     return remembered("best-periodic", scenario, BestSchedule, lambda: _search(scenario))
 
 

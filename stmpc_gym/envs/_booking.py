@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 from stmpc_gym._catalog.ids import task_of
-from stmpc_gym._support.errors import InputError, one_of, warn
+from stmpc_gym._support.errors import InputError, one_of
 from stmpc_gym._support.types import BoolArray, Observation
 from stmpc_gym._support.values import flag
 from stmpc_gym._support.watch import own_use
@@ -71,6 +71,7 @@ class Booking(Access):
         world = load_task(
             scenario, channels=channels, alpha=alpha, horizon=horizon, max_wait=max_wait
         ).scenario
+        world.require_booking()
         law = control_of(world, SHARED if control is None else control)
         law.check_fit(world)
         if control is not None:  # so that a scheduler which is built from it has these gains
@@ -81,7 +82,8 @@ class Booking(Access):
     def for_scoring(self, setting: Setting, always_repairs: bool) -> Self:
         setting = setting._replace(action=self.setting.action, features=self.setting.features)
         repairs = self._repairs or always_repairs
-        return type(self)(setting, self.gains_are_named, self.tells_costs, self.reward, repairs)
+        reward = "cost" if setting.control.is_misled_in(setting.scenario) else self.reward
+        return type(self)(setting, self.gains_are_named, self.tells_costs, reward, repairs)
 
     def start(self, size: int, recorded: int) -> Batch:
         return self.simulator.start(size, recorded=recorded, repairs=self._repairs)
@@ -124,17 +126,16 @@ def _require_no_gains(action: str, reward: str, shield: bool, control: Any) -> N
         what = "shield=True" if reward == "cost" else 'reward="advantage"'
         raise InputError(f'{what} holds only for inputs u = -L x, so it needs action="wait".')
     if not (control is None or (isinstance(control, str) and control == "mpc")):
-        warn(
+        raise InputError(
             f'control has no effect, since with action="{action}" the agent chooses the inputs. Pass '
             'action="wait".'
         )
 
 
 def _advantage(setting: Setting) -> Advantage:
-    if not setting.control.is_misled_in(setting.scenario):
-        return Advantage(setting.scenario, setting.control)
-    warn(
-        'reward="advantage" follows the model that the controller believes, so it does not sum to this '
-        'world\'s cost. Use reward="cost", or pass control=policy.control to give it the true model.'
-    )
-    return Advantage(setting.believed, setting.control)
+    if setting.control.is_misled_in(setting.scenario):
+        raise InputError(
+            'reward="advantage" follows the model that the controller believes, so it does not sum to this '
+            'world\'s cost. Use reward="cost", or pass control=policy.control to give it the true model.'
+        )
+    return Advantage(setting.scenario, setting.control)

@@ -30,6 +30,7 @@ class BasePolicy:
     _polling: PollingMode | None = None  # None for a policy that books slots
     _rule: Rule | None = None  # by which the kernel can run a built-in policy that polls
     _action_shape: tuple[int, ...] = ()  # of one row's action
+    _solver_failures = 0  # decisions in which its solver gave up
 
     def __init__(self, scenario: Scenario, control: ControlLaw) -> None:
         self.scenario = scenario
@@ -157,6 +158,7 @@ class Policy(BasePolicy):
 
     def __init__(self, scenario: ScenarioLike, control: "ControlLike | None" = None) -> None:
         scenario = Scenario.load(scenario)
+        scenario.require_booking()
         super().__init__(scenario, control_of(scenario, SHARED if control is None else control))
         self.layout = ObservationLayout(scenario)
 

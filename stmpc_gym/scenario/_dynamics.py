@@ -12,6 +12,7 @@ from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, counted, one_of
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.scenario._mechanics import MECHANICS
+from stmpc_gym.scenario._model import zero_order_hold
 
 _MOST_SUBSTEPS = 100_000
 _TURN = threading.RLock()  # a user's object may keep state between setting and reading it
@@ -122,9 +123,35 @@ class Dynamics:
             jacobian = np.array(rises).T / (12 * steps) + 0.0
         return jacobian[:, : self.states].copy(), jacobian[:, self.states :].copy()
 
-    def over(self, seconds: float, uncertainty: float) -> Self:
+    def design_model(self, continuous: bool | None) -> tuple[FloatArray, FloatArray]:
+        """A and B of a loop with this plant, which is `continuous` until a scenario has discretised it."""
+        A, B = self.linearised()
+        return (A, B) if continuous or not self.seconds else zero_order_hold(A, B, self.seconds)
+
+    def has_model(self, A: FloatArray, B: FloatArray, continuous: bool | None) -> bool:
+        own = np.hstack(self.design_model(continuous))
+        given = np.hstack([A, B])
+        return np.allclose(given, own, rtol=1e-6, atol=1e-9 * np.abs(own).max())
+
+    def require_model(self, A: FloatArray, B: FloatArray, continuous: bool | None) -> None:
+        """Refuse other matrices. The world runs the function, and would ignore them."""
+        if self.has_model(A, B, continuous):
+            return
+        raise InputError(
+            f"A and B are the linearisation of {self.name}, so replacing them would not change the plant. "
+            "For another plant, replace a library plant's parameters, or give Loop.from_function another "
+            "function, such as lambda x, u: f(x, -u). For a linear one, add dynamics=None, function=None."
+        )
+
+    def with_parameters(self, given: Mapping[str, float], uncertainty: Mapping[str, float] | None) -> Self:
+        """Make the same library plant, with some of its parameters replaced."""
+        other = self.of_library(self.name, dict(self.parameters) | dict(given))
+        return other.over(self.seconds, uncertainty) if self.seconds else other
+
+    def over(self, seconds: float, uncertainty: Mapping[str, float] | None) -> Self:
         """For slots of this length. A user's function starts from these substeps, and adapts them."""
-        fastest = float(np.abs(np.linalg.eigvals(self.linearised()[0])).max()) * seconds / (1 - uncertainty)
+        widest = max((uncertainty or {}).values(), default=0.0)
+        fastest = float(np.abs(np.linalg.eigvals(self.linearised()[0])).max()) * seconds / (1 - widest)
         substeps = max(4, math.ceil(fastest / 0.1)) if self.token else max(1, math.ceil(fastest / 0.2))
         if substeps > _MOST_SUBSTEPS:
             raise InputError(

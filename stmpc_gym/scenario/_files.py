@@ -4,7 +4,6 @@ import inspect
 import math
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import is_dataclass
 from os import PathLike
 from pathlib import Path
@@ -13,8 +12,6 @@ from typing import Any
 import numpy as np
 
 from stmpc_gym._catalog.ids import FROZEN, TASKS
-from stmpc_gym._formats.arrays import array
-from stmpc_gym._formats.matrices import semidefinite, weight
 from stmpc_gym._formats.plant_files import VARIABLES
 from stmpc_gym._formats.text import SUFFIXES, parse, unparse
 from stmpc_gym._support import values
@@ -25,10 +22,11 @@ from stmpc_gym._support.types import StrPath
 from stmpc_gym._support.values import folded_key
 from stmpc_gym.scenario._limits import MAX_FILE_BYTES, MAX_LOOPS, check_table_memory
 from stmpc_gym.scenario._loop import KEYS, Loop
+from stmpc_gym.scenario._upgrade import upgraded
 
 BUILTIN_SCENARIOS = (*(task.scenario for task in TASKS.values()), "paper-single", "paper-two-loop")
 FORMAT_VERSION = 5
-SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds")
+SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds", "same_start")
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
 _DEFAULTS = {key: parameter.default for key, parameter in inspect.signature(Loop).parameters.items()}
 LOOP_KEYS = (*(key for key in _DEFAULTS if key != "dynamics"), "file", "variables")
@@ -76,10 +74,10 @@ def _suffix(path: Path) -> str:
 
 def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
     """The arguments of a document's Scenario. Plant files are relative to `folder`; None forbids them."""
-    version = FORMAT_VERSION
     if isinstance(document, dict) and "format_version" in document:  # a newer format may have unknown keys
         version = values.integer("format_version", document["format_version"], 1, 10**9)
         require_version(version, FORMAT_VERSION)
+        document = upgraded(document, version)
     keys = _table("the file", document, SCENARIO_KEYS, elsewhere=(LOOP_KEYS, "inside a loop"))
     keys.pop("format_version", None)
     entries = keys.pop("loops", None)
@@ -89,7 +87,7 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
         raise InputError(f"there are {len(entries):,} loops; the limit is {MAX_LOOPS:,}.")
     loops, sizes = [], []
     for index, entry in enumerate(track(entries, "reading the loops")):
-        loops.append(_loop(_upgraded(entry, version), index, folder))
+        loops.append(_loop(entry, index, folder))
         sizes.append(loops[-1].states + (1 + loops[-1].delay) * loops[-1].inputs)
         if sizes[-1] > 30:  # a few words can stand for large matrices, so stop as soon as they are too many
             check_table_memory(sizes, 1)
@@ -97,7 +95,7 @@ def from_document(document: Any, folder: Path | None = None) -> dict[str, Any]:
 
 
 def to_document(keys: dict[str, Any], loops: Sequence[Loop]) -> dict[str, Any]:
-    tables = [_loop_document(loop) for loop in loops]
+    tables = [_loop_document(loop, is_timed=bool(keys["slot_seconds"])) for loop in loops]
     head = {key: _plain(value) for key, value in keys.items() if value}
     return {"format_version": FORMAT_VERSION, **head, "loops": tables}
 
@@ -130,25 +128,6 @@ def _loop(entry: Any, index: int, folder: Path | None) -> Loop:
     return Loop(**keys if "plant" in keys else {"name": f"loop-{index}", **keys})
 
 
-def _upgraded(entry: Any, version: int) -> Any:
-    """Bring a file's loop to the newest format. The versions 2 to 5 have only added keys.
-
-    Version 1 let Q be indefinite by a share of its largest entry, whatever its units.
-    """
-    if version > 1:
-        return entry
-    with suppress(InputError, KeyError, TypeError):
-        Q = array("Q", entry["Q"])
-        Q = np.diag(Q) if Q.ndim == 1 else Q
-        if Q.ndim == 2 and len(Q) == Q.shape[1] and np.abs(Q - Q.T).max() <= 1e-9 * np.abs(Q).max():
-            try:
-                weight("Q", Q, len(Q), "state", definite=False)
-            except InputError:
-                if np.linalg.eigvalsh(Q)[0] >= -1e-10 * np.linalg.eigvalsh(Q)[-1]:
-                    return entry | {"Q": semidefinite(Q, np.ones(len(Q)))}
-    return entry
-
-
 def _table(
     what: str, value: Any, known: Collection[str], elsewhere: tuple[Collection[str], str] = ((), "")
 ) -> dict[str, Any]:
@@ -176,7 +155,7 @@ def _table(
     return table
 
 
-def _loop_document(loop: Loop) -> dict[str, Any]:
+def _loop_document(loop: Loop, is_timed: bool) -> dict[str, Any]:
     table = {key: _plain(getattr(loop, key)) for key in ("name", *KEYS) if key != "dynamics"}
     for key, matrix in (("Q", loop.Q), ("R", loop.R)):
         if np.array_equal(matrix, np.diag(diagonal := matrix.diagonal())):
@@ -188,7 +167,8 @@ def _loop_document(loop: Loop) -> dict[str, Any]:
         table |= {"plant": dynamics.name, "parameters": dict(dynamics.parameters)}
     elif dynamics and any(dynamics.point):
         table["equilibrium"] = dict(zip("xu", map(_plain, loop.operating_point), strict=True))
-    del table["continuous"]  # a scenario's loops are discrete
+    if not is_timed or loop.sample_seconds:  # nothing else is needed to say that it is discrete
+        del table["continuous"]
     return {key: value for key, value in table.items() if value != _DEFAULTS[key]}
 
 

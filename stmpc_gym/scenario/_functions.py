@@ -1,6 +1,5 @@
 """A user's plant, as a function or as a system object of python-control or SciPy: checked and linearised."""
 
-import inspect
 import math
 import uuid
 import warnings
@@ -18,7 +17,7 @@ from stmpc_gym._formats.transfer import Fractions, realised
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym._support.values import positive
+from stmpc_gym._support.values import positive, signature_of
 from stmpc_gym.scenario._dynamics import Dynamics, listed
 
 _TOLERANCE = 3e-3  # of a slope's error bound, which is about three times its usual error
@@ -46,10 +45,6 @@ def of_function(
     if (settled := _settled(dynamics, slopes)) != point:
         dynamics = replace(dynamics, point=settled)
         slopes, complaints = _linearised(dynamics)
-        warn(
-            f"{name}: the equilibrium nearest to {_shown(point, states)} is {_shown(settled, states)}, which "
-            "is used."
-        )
     for field, given, letter, part in (("A", A, "x", slopes[:, :states]), ("B", B, "u", slopes[:, states:])):
         if given is not None:
             if (matrix := matrices.per_state(field, given, states)).shape != part.shape:
@@ -88,7 +83,7 @@ def output_matrix(output: Any, point: FloatArray, states: int) -> FloatArray:
 
 def _check_arguments(name: str, function: Any) -> None:
     try:
-        signature = inspect.signature(function)
+        signature = signature_of(function)
     except (TypeError, ValueError):  # it does not say
         return
     try:
@@ -185,7 +180,7 @@ def system_keys(system: Any, given: dict[str, Any]) -> tuple[Dynamics | None, di
     if system.dt and system.dt is not True:  # True: discrete, with any sample time
         stated = positive("sample_seconds", keys.get("sample_seconds") or system.dt)
         if not math.isclose(stated, system.dt, rel_tol=1e-6):
-            warn(f"sample_seconds={stated:g} is not used, since the system's dt is {system.dt:g}.")
+            raise InputError(f"sample_seconds={stated:g} contradicts the system's dt of {system.dt:g}.")
         keys["sample_seconds"] = system.dt
     for key, attribute in (("state_names", "state_labels"), ("input_names", "input_labels")):
         if (labels := getattr(system, attribute, None)) and not labels[0].endswith("[0]"):
@@ -193,12 +188,12 @@ def system_keys(system: Any, given: dict[str, Any]) -> tuple[Dynamics | None, di
     senses = keys.get("measurement_variance") is not None and "C" not in keys
     if hasattr(system, "A") or hasattr(system, "den"):
         if keys.keys() & {"A", "B"}:
-            warn("A= and B= are not used, since a linear system brings its own.")
-        A, B, C = (
-            (system.A, system.B, system.C)
-            if hasattr(system, "A")
-            else realised(_fractions(system), keys["continuous"], keys)
-        )
+            raise InputError("a linear system brings its own A and B. Leave those out.")
+        if hasattr(system, "A"):
+            A, B, C = system.A, system.B, system.C
+        else:
+            A, B, C, implied = realised(_fractions(system), keys["continuous"], keys)
+            keys |= implied
         return None, keys | {"A": A, "B": B} | ({"C": C} if senses else {})
     if not (system.nstates and system.ninputs):
         raise InputError(

@@ -87,7 +87,22 @@ def output_weight(name: str, given: Any, loop: Any) -> FloatArray:
 
 
 def noise_variance(name: str, given: Any, loop: Any) -> float | FloatArray:
-    return variance(name, given, loop.E.shape[1], "disturbance")
+    E = loop.B if isinstance(loop.E, str) else loop.E
+    return variance(name, given, E.shape[1], "disturbance")
+
+
+def disturbances(name: str, given: Any, loop: Any) -> FloatArray | str:
+    """With "input" it is the B of one slot. A continuous loop keeps the word until it is discretised."""
+    if isinstance(given, str) and given.strip().lower() == "input":
+        return "input" if loop.continuous else loop.B
+    return matrices.per_state(name, given, loop.states)
+
+
+def usual_start(loop: Any) -> float | None:
+    """The variance of x(0) where no start is given. The library's nonlinear plants fall from far off."""
+    if loop.initial_state is not None or loop.initial_range is not None:
+        return None
+    return 0.0025 if loop.dynamics and not loop.dynamics.token else 1.0
 
 
 def variance(name: str, given: Any, count: int, per: str) -> float | FloatArray:
@@ -103,13 +118,13 @@ def loss(name: str, given: Any, _: Any) -> float | GilbertElliott | SlotLoss:
         return _record(name, given, SlotLoss)
     if isinstance(given, GilbertElliott | Mapping):
         return _record(name, given, GilbertElliott)
-    return values.number(name, given, high=1.0)
+    return chance_of_loss(name, given)
 
 
-def command_loss(name: str, given: Any, _: Any) -> float:
+def chance_of_loss(name: str, given: Any) -> float:
     chance = values.number(name, given, high=1.0)
     if chance == 1:
-        raise InputError(f"{name} = 1 loses every command. It is a probability, so 1 % is 0.01.")
+        raise InputError(f"{name} = 1 loses everything. It is a probability, so 1 % is 0.01.")
     return chance
 
 

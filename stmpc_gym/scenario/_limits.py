@@ -3,7 +3,7 @@
 from stmpc_gym._support.errors import InputError
 
 MAX_LOOPS = 10_000
-MAX_WAIT = 1_024
+MAX_WAIT = 8_192
 MAX_HORIZON = 10**9
 MAX_CYCLE = 4_096  # slots in loss.by_slot
 MAX_TIMED_HORIZON = 8_000_000  # up to here, the float32 `remaining` of an observation tells the slot

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from stmpc_gym._formats import matrices
 from stmpc_gym._formats.plant_files import read_plant
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, one_of, warn, within
+from stmpc_gym._support.errors import InputError, one_of, within
 from stmpc_gym._support.types import FloatArray, StrPath
 from stmpc_gym.scenario import _keys
 from stmpc_gym.scenario._disturbances import Gusts, Trip
@@ -59,12 +59,14 @@ class Loop:
         plant: The name of a continuous model in `stmpc_gym.scenario.PLANTS`.
         Q: The states' weight: a number, a diagonal or a semidefinite matrix.
         R: The inputs' weight: a number, a diagonal or a definite matrix.
-        E: (states, disturbances), per slot. By default the identity.
+        E: (states, disturbances), per slot. By default the identity. With "input", the noise enters as the
+            input does.
         alpha: The cost of sampling.
         noise_variance: Of the entries of w, per slot: one number, or one per disturbance.
         impulse_probability: The chance of an impulse in each slot.
-        impulse_variance: What an impulse adds to the variance of each entry of w.
-        initial_variance: Of a Gaussian x(0): one number, or one per state. By default 1.
+        impulse_variance: What an impulse adds to the variance of w: one number, or one per disturbance.
+        initial_variance: Of a Gaussian x(0): one number, or one per state. By default 1, or 0.0025
+            for a nonlinear plant of the library.
         initial_state: (states,), a fixed x(0) instead.
         loss: The probability of losing a sample, a `GilbertElliott` link, or `{"by_slot": [...]}`.
         waits: The waits that it may choose, in slots. By default the network's.
@@ -72,6 +74,7 @@ class Loop:
         period: Its reservation period, in slots. By default the network's.
         state_limit: An entry of x beyond this ends the episode. By default a million times the usual size.
         continuous: Whether A and B give dx/dt. The scenario then discretises them by zero-order hold.
+            Where a slot has a length, bare A and B must say so, either way.
         sample_seconds: A discrete model's sample time, which must equal the slot.
         count: Copies of this loop, each with its own noise.
         state_names: One per state, for figures.
@@ -114,7 +117,7 @@ class Loop:
     R: Checked[ArrayLike, FloatArray] = key(1.0, _keys.input_weight, _MATCHED)
     E: Checked[ArrayLike | None, FloatArray] = key(
         None,
-        by_states(matrices.per_state),
+        _keys.disturbances,
         Effect.SHIPPED,
         compared_by="W",
         missing=lambda x: np.eye(x.states),
@@ -122,12 +125,12 @@ class Loop:
     alpha: float = key(0.0, plain(values.number), Effect.SHIPPED)
     noise_variance: Any = key(0.0, _keys.noise_variance, _NOISE, compared_by="W")
     impulse_probability: float = key(0.0, plain(values.number, 0.0, 1.0), _NOISE, compared_by="W")
-    impulse_variance: float = key(0.0, plain(values.number), Effect.SHIPPED, compared_by="W")
+    impulse_variance: Any = key(0.0, _keys.noise_variance, Effect.SHIPPED, compared_by="W")
     initial_variance: Any = key(
         None,
         by_states(_keys.variance, "state"),
         Effect.RANDOM | Effect.START,
-        missing=lambda loop: 1.0 if loop.initial_state is None and loop.initial_range is None else None,
+        missing=_keys.usual_start,
     )
     initial_state: _Optional = key(None, by_states(matrices.state_vector), Effect.START)
     loss: Checked[_Loss | Mapping[str, Any], _Loss] = key(0.0, _keys.loss, _NOISE)
@@ -136,7 +139,7 @@ class Loop:
     max_wait: InitVar[int | None] = None
     period: int | None = key(None, plain(values.integer, 1, MAX_WAIT))
     state_limit: float | None = key(None, plain(values.positive), Effect.START)
-    continuous: Checked[bool | None, bool] = key(None)  # the scenario works this and `count` into its loops
+    continuous: bool | None = key(None)  # the scenario works this and `count` into its loops
     sample_seconds: float | None = key(None, plain(values.positive), Effect.LABEL)  # it is only checked
     count: int = key(1, plain(values.integer, 1, MAX_LOOPS))
     state_names: _Names = key(None, _keys.labels, Effect.LABEL)
@@ -178,7 +181,7 @@ class Loop:
     initial_range: _Optional = key(None, by_states(matrices.sizes, "state"), Effect.RANDOM | Effect.START)
     first_slot: int = key(0, plain(values.integer, 0, MAX_WAIT))
     equilibrium: Any = key(None, _keys.equilibrium)  # only the runtime uses it
-    command_loss: float = key(0.0, _keys.command_loss, _WORLD | Effect.RANDOM)
+    command_loss: float = key(0.0, plain(_keys.chance_of_loss), _WORLD | Effect.RANDOM)
     terminal_period: int | None = key(None, plain(values.integer, 1, MAX_WAIT), Effect.GAINS)
 
     def __post_init__(
@@ -207,27 +210,29 @@ class Loop:
                 sum(self.B.shape),
             ):
                 raise InputError("A and B have other sizes than its nonlinear plant.")
-            if self.loss == 1:
-                warn(f'loop "{name}": loss = 1 loses every sample. It is a probability, so 1 % is 0.01.')
-            if self.impulse_variance and not self.impulse_probability:
-                warn(f'loop "{name}": impulse_variance has no effect, since impulse_probability is 0.')
-            if self.impulse_probability and not self.impulse_variance:
-                raise InputError("impulse_probability is given without impulse_variance. Give both.")
+            if self.dynamics:
+                self.dynamics.require_model(self.A, self.B, self.continuous)
+            if bool(self.impulse_probability) != np.any(self.impulse_variance):
+                raise InputError("only one of impulse_probability and impulse_variance is given. Give both.")
 
     def _take_plant(self, plant: str | None, parameters: Mapping[str, float] | None) -> None:
         """A and B come from the arguments, from the library or from a nonlinear plant."""
         A, B, continuous, dynamics = (vars(self)[each] for each in ("A", "B", "continuous", "dynamics"))
-        continuous = plant is not None if continuous is None else values.flag("continuous", continuous)
+        continuous = None if continuous is None else values.flag("continuous", continuous)
         if plant is not None:
-            if A is not None or B is not None or not continuous:
+            if A is not None or B is not None or continuous is False:
                 raise InputError("plant names a continuous library model. Leave out A, B and continuous.")
             plant = one_of("plant", values.text("plant", plant).lower(), PLANTS)
             (A, B, _), (states, inputs) = PLANTS[plant], LABELS.get(plant, (None, None))
+            continuous = True
             _store(self, state_names=self.state_names or states, input_names=self.input_names or inputs)
             if plant in MECHANICS:
                 dynamics = Dynamics.of_library(plant, _keys.numbers("parameters", parameters))
                 A = B = None
-        if parameters is not None and plant not in MECHANICS:
+        elif parameters is not None and dynamics and not dynamics.token:  # as from `dataclasses.replace`
+            dynamics = dynamics.with_parameters(_keys.numbers("parameters", parameters), self.uncertainty)
+            A, B = dynamics.design_model(continuous)
+        if parameters is not None and (not dynamics or dynamics.token):
             raise InputError(f"parameters belong to the nonlinear plants: {', '.join(MECHANICS)}.")
         if dynamics and A is None and B is None:
             (A, B), continuous = dynamics.linearised(), dynamics.continuous
@@ -253,18 +258,15 @@ class Loop:
         """
         keys.setdefault("name", Path(file).stem)
         with within(f'loop "{keys["name"]}"'):
-            keys, beside = read_plant(Path(file), variables or {}, keys)
-        loop = cls(**keys)
-        return changed(
-            loop, **beside | ({"time_beside": None} if loop.continuous or loop.sample_seconds else {})
-        )
+            keys, delay_seconds = read_plant(Path(file), variables or {}, keys)
+        return changed(cls(**keys), delay_seconds=delay_seconds)
 
     @classmethod
     def from_system(cls, system: Any, **keys: Any) -> Self:
         """Make a loop of a python-control or scipy.signal system.
 
-        A transfer function is realised as one from a file is. C counts where there is a
-        `measurement_variance`.
+        C counts where there is a `measurement_variance`. For a transfer function, a number for Q weighs the
+        output. By default its noise enters with the input, and it starts at rest.
 
         Args:
             system: Continuous, or discrete with the slot as its sample time. A nonlinear one is treated as in
@@ -321,6 +323,8 @@ class Loop:
     @property
     def W(self) -> FloatArray:
         """The covariance of E w in one slot, impulses included."""
+        if isinstance(self.E, str):
+            raise InputError('with E = "input", W depends on the slot. Take the loop from scenario.loops.')
         return (self.noise_variance + self.impulse_probability * self.impulse_variance) * self.E @ self.E.T
 
     @property

@@ -185,3 +185,15 @@ def gain_obstacle(model: Any, period: int) -> str | None:
         if radius < 1 - 1e-9
         else f"its own gain K is unstable there, with a spectral radius of {radius:.4g}"
     )
+
+
+def zero_order_hold(A: FloatArray, B: FloatArray, seconds: float) -> tuple[FloatArray, FloatArray]:
+    """Discretise a continuous model. Entries that overflow are left non-finite."""
+    from scipy.linalg import expm
+
+    n, m = B.shape
+    generator = np.zeros((n + m, n + m))
+    generator[:n] = np.hstack([A, B])
+    with np.errstate(all="ignore"):
+        held = expm(generator * seconds)
+    return held[:n, :n], held[:n, n:]

@@ -3,20 +3,51 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from stmpc_gym._numerics.reservations import earliest_slots, find_start
 from stmpc_gym._support.errors import InputError, counted, shown, warn
-from stmpc_gym.scenario._limits import MAX_TIMED_HORIZON
+from stmpc_gym._support.types import FloatArray
+from stmpc_gym.scenario._limits import MAX_TIMED_HORIZON, MAX_WAIT
 from stmpc_gym.scenario._loop import Loop, digest
 
 Waits = tuple[int, ...]
+_USUAL_MAX_WAIT = 5
+_MOST_GROWTH = 1e4  # of a plant over a default wait
 _GAIN_SLIPS = ", or check that K has the sign of u = -K x, and is not too fast for one slot"
+
+
+class Timing(NamedTuple):
+    """All but the last have an entry per loop."""
+
+    periods: tuple[int, ...]
+    first_slots: tuple[int, ...]
+    first_waits: tuple[int, ...]  # a conflict-free start
+    fault: str = ""  # why there is none
+
+
+def default_waits(loops: Sequence[Loop], channels: int, slot_seconds: float | None) -> Waits:
+    """Choose 1 to 5. If that leaves no slot free, choose up to twice the turn, as far as the plants allow."""
+    turn = sum(loop.count for loop in loops) / channels
+    longest = _USUAL_MAX_WAIT
+    if turn >= _USUAL_MAX_WAIT:
+        bearable = min((_longest_hold(loop, slot_seconds) for loop in loops if not loop.waits), default=0)
+        longest = max(longest, min(math.ceil(2 * turn), bearable))
+    return tuple(range(1, longest + 1))
+
+
+def _longest_hold(loop: Loop, slot_seconds: float | None) -> int:
+    """Count the slots in which a plant grows so far that rounding would spoil its gains."""
+    poles = np.linalg.eigvals(loop.A)
+    rate = poles.real.max() * (slot_seconds or 0) if loop.continuous else math.log(max(*np.abs(poles), 1))
+    return min(int(math.log(_MOST_GROWTH) / rate), MAX_WAIT) if rate > 1e-9 else MAX_WAIT
 
 
 def settle_periods(
     loops: Sequence[Loop], wait_sets: Sequence[Waits], period: int | None, channels: int
-) -> tuple[tuple[int, ...], ...]:
+) -> Timing:
     """The period, the first slot and a first wait of each loop.
 
     Loops without a given period get p*, shared among those with the same waits. If that leaves no
@@ -51,11 +82,43 @@ def settle_periods(
             for slot, period, waits in zip(slots, periods, wait_sets, strict=True)
         ]
         if start := find_start(choices, periods, channels, slots):
-            return periods, slots, start
+            return Timing(periods, slots, start)
     for periods in attempts:
         if earliest := earliest_slots(periods, channels, slots):
-            return periods, earliest, periods
-    raise InputError(_no_start(loops, attempts[0], channels))
+            return Timing(periods, earliest, periods)
+    return Timing(attempts[0], slots, attempts[0], _no_start(loops, attempts[0], channels))
+
+
+def staggered(timing: Timing, loops: Sequence[Loop], wait_sets: Sequence[Waits], channels: int) -> Timing:
+    """Spread the loops over the first slots, if all waits have a common factor.
+
+    A loop then stays on the slots that equal its first one modulo that factor, which is its lane. Each loop
+    without a first slot takes an emptiest lane, and of those the one that loses least.
+    """
+    lanes = math.gcd(*set().union(*wait_sets))
+    if lanes == 1 or timing.fault:
+        return timing
+    slots = [loop.first_slot for loop in loops]
+    crowds = np.bincount([slot % lanes for slot in slots if slot], minlength=lanes)
+    losses = {index: _losses_by_lane(loop, lanes) for index, loop in enumerate(loops) if not loop.first_slot}
+    for index in sorted(losses, key=lambda index: -np.ptp(losses[index])):  # the choosiest first
+        lane = int(np.lexsort((losses[index], crowds // channels))[0])
+        ahead = int(crowds[lane]) // channels  # a late loop reserves its slots at once, so it takes others
+        slots[index] = lane and (lane + lanes * ahead) % timing.periods[index]
+        crowds[lane] += 1
+    choices = [
+        (period,) if slot else waits
+        for slot, period, waits in zip(slots, timing.periods, wait_sets, strict=True)
+    ]
+    start = find_start(choices, timing.periods, channels, tuple(slots))
+    return Timing(timing.periods, tuple(slots), start) if start else timing
+
+
+def _losses_by_lane(loop: Loop, lanes: int) -> FloatArray:
+    if loop.by_slot is None:
+        return np.zeros(lanes)
+    stride = math.gcd(lanes, len(loop.by_slot))
+    return np.resize(loop.by_slot.reshape(-1, stride).mean(axis=0), lanes)
 
 
 def _with_own_gains(
@@ -155,10 +218,15 @@ def _no_start(loops: Sequence[Loop], periods: tuple[int, ...], channels: int) ->
         )
     if (load := sum(1 / period for period in periods)) > channels + 1e-9:
         at = f"period {periods[0]}" if len(set(periods)) == 1 else "their periods"
+        turn = math.ceil(len(loops) / channels)
+        hasty = [loop.name for loop in loops if _longest_hold(loop, None) < turn]
+        longer = f"raise max_wait and the period to at least {turn}"
+        if hasty:
+            longer = f'give the slow loops longer waits of their own, which "{hasty[0]}" could not bear'
         return (
             f"there are more loops than the network can carry: {len(loops):,} loops at {at} need "
-            f"{load:.4g} transmissions per slot, on {network}. Raise channels, or raise max_wait and "
-            f"the period to at least {math.ceil(len(loops) / channels)}."
+            f"{load:.4g} transmissions per slot, on {network}. Raise channels, or {longer}. Polling needs "
+            "neither."
         )
     if any(loop.first_slot for loop in loops) and earliest_slots(periods, channels, [0] * len(loops)):
         late = [
@@ -180,7 +248,8 @@ def check_timing(scenario: Any) -> None:
     if (any(scenario.first_slots) or scenario.loss_depends_on_slot) and scenario.horizon > MAX_TIMED_HORIZON:
         raise InputError(
             f"horizon is {scenario.horizon:,}, but with first slots or loss.by_slot the limit is "
-            f"{MAX_TIMED_HORIZON:,}, since the observation must tell the slot."
+            f"{MAX_TIMED_HORIZON:,}, since the observation must tell the slot. If you gave neither, set "
+            "same_start."
         )
     if min(scenario.first_slots) >= scenario.horizon:
         raise InputError(f"no loop is sampled within the horizon of {scenario.horizon}. Lower a first_slot.")

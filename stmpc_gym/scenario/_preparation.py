@@ -2,16 +2,22 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from stmpc_gym._formats.arrays import array
 from stmpc_gym._numerics.units import natural_units, reachable_basis
-from stmpc_gym._support.errors import InputError, shown, warn, within
+from stmpc_gym._support.errors import InputError, one_of, shown, within
+from stmpc_gym.scenario._dynamics import Dynamics
+from stmpc_gym.scenario._functions import of_function
 from stmpc_gym.scenario._limits import MAX_LOOPS
 from stmpc_gym.scenario._loop import Loop, changed
-from stmpc_gym.scenario._model import through_delay
+from stmpc_gym.scenario._model import through_delay, zero_order_hold
 
 
 def checked_loops(loops: Iterable[Loop]) -> list[Loop]:
@@ -38,54 +44,46 @@ def advice_on_modes(loop: Loop) -> str:
 
 def discretised(loop: Loop, slot_seconds: float | None) -> Loop:
     """The loop in discrete time, by zero-order hold."""
-
-    def differs(seconds: float) -> bool:
-        return bool(slot_seconds and not math.isclose(seconds, slot_seconds, rel_tol=1e-6))
-
     dynamics = loop.dynamics
     if dynamics and dynamics.continuous and slot_seconds and dynamics.seconds != slot_seconds:
-        (A, B), widest = dynamics.linearised(), max((loop.uncertainty or {"": 0.0}).values())
-        dynamics = dynamics.over(slot_seconds, widest)
+        A, B = dynamics.linearised()
+        dynamics = dynamics.over(slot_seconds, loop.uncertainty)
         loop = changed(loop, A=A, B=B, continuous=True, sample_seconds=None, dynamics=dynamics)
-    if loop.sample_seconds and differs(loop.sample_seconds):
-        raise InputError(
-            f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
-            "Match slot_seconds to it, or give the continuous model, which a saved scenario does not keep."
-        )
-    if beside := vars(loop).get("time_beside"):  # what Loop.from_file found beside a discrete A
-        name, seconds = beside
-        if seconds == 0 or (seconds > 0 and differs(seconds)):
-            slot = f", but a slot lasts {slot_seconds:g} s" if slot_seconds else ""
-            warn(
-                f'loop "{loop.name}": its file has {name} = {seconds:g} beside A and B{slot}. They '
-                "are taken as the "
-                "discrete model of one slot. If they are not, match slot_seconds, or set continuous = true."
-            )
-        return changed(loop, time_beside=None)
     if not loop.continuous:
-        return loop
+        _require_one_slot(loop, slot_seconds)
+        return changed(loop, continuous=False)
     if slot_seconds is None:
         raise InputError("it is continuous, so the scenario needs slot_seconds, the length of a slot.")
-    if (seconds := vars(loop).get("delay_seconds")) and abs(seconds / slot_seconds - loop.delay) > 0.5 + 1e-9:
-        warn(
-            f'loop "{loop.name}": delay = {loop.delay} replaces the {seconds:g} s that its file has, which '
-            "are "
-            f"{seconds / slot_seconds:.3g} slots. Give the whole delay."
+    own_delay = (vars(loop).get("delay_seconds") or 0) / slot_seconds  # of the system in its file
+    if own_delay > loop.delay + 0.5 + 1e-9:
+        raise InputError(
+            f"delay is {loop.delay}, but its file alone has {own_delay:.3g} slots. Give the whole delay."
         )
-    from scipy.linalg import expm
-
-    n = loop.states
-    generator = np.zeros((n + loop.inputs,) * 2)
-    generator[:n] = np.hstack([loop.A, loop.B])
-    with np.errstate(all="ignore"):
-        held = expm(generator * slot_seconds)
+    A, B = zero_order_hold(loop.A, loop.B, slot_seconds)
     try:
-        A, B = array("A", held[:n, :n]), array("B", held[:n, n:])
-        return changed(loop, A=A, B=B, continuous=False, sample_seconds=slot_seconds, delay_seconds=None)
+        A, B = array("A", A), array("B", B)
     except InputError:
         raise InputError(
             f"the plant overflows within a slot of {slot_seconds:g} s. Shorten slot_seconds."
         ) from None
+    E = B if isinstance(loop.E, str) else loop.E
+    return changed(loop, A=A, B=B, E=E, continuous=False, sample_seconds=slot_seconds, delay_seconds=None)
+
+
+def _require_one_slot(loop: Loop, slot_seconds: float | None) -> None:
+    """Check that a loop which is not continuous is meant as the model of one slot."""
+    if slot_seconds is None:
+        return
+    if loop.continuous is None and loop.sample_seconds is None:
+        raise InputError(
+            f"a slot lasts {slot_seconds:g} s, but nothing says whether A and B give dx/dt or the next "
+            "slot's x. Set continuous to true or false."
+        )
+    if loop.sample_seconds and not math.isclose(loop.sample_seconds, slot_seconds, rel_tol=1e-6):
+        raise InputError(
+            f"its sample time is {loop.sample_seconds:g} s, but a slot lasts {slot_seconds:g} s. "
+            "Match slot_seconds to it, or give the continuous model, which a saved scenario does not keep."
+        )
 
 
 def normalised(loop: Loop) -> Loop:
@@ -131,3 +129,33 @@ def expanded(loops: list[Loop]) -> tuple[Loop, ...]:
                 name = f"{loop.name}-{numbers[loop.name]}"
             result.append(changed(single, name=name))
     return tuple(result)
+
+
+def with_functions(
+    loops: Sequence[Loop], functions: Mapping[str, Any], slot_seconds: float | None
+) -> tuple[Loop, ...]:
+    """Give loops from a file their nonlinear plants back."""
+    for name in functions:
+        one_of("function", name, {loop.function for loop in loops if loop.function})
+
+    @cache
+    def plant(loop: Loop) -> Dynamics:
+        """A file does not say whether the function gives dx/dt, but only one reading has its A and B."""
+        function = functions[str(loop.function)]
+        for continuous in (True, False) if slot_seconds else (False,):
+            with suppress(InputError):
+                found = of_function(function, loop.states, loop.inputs, continuous, loop.equilibrium)
+                found = found.over(slot_seconds, loop.uncertainty) if slot_seconds and continuous else found
+                if found.has_model(loop.A, loop.B, continuous=False):
+                    return replace(found, name=str(loop.function))
+        raise InputError(
+            f"the function for {loop.function} does not have the linearisation that was saved. If it is the "
+            "right one, make that loop anew with Loop.from_function."
+        )
+
+    return tuple(
+        changed(loop, dynamics=plant(changed(loop, name="")), equilibrium=None)
+        if loop.function in functions
+        else loop
+        for loop in loops
+    )

@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any, Self, TypeAlias
 
 from stmpc_gym._catalog.ids import FROZEN, Task, task_of
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, one_of, warn, within
+from stmpc_gym._support.errors import InputError, one_of, within
 from stmpc_gym._support.progress import track, uninterruptible
 from stmpc_gym._support.types import StrPath
 from stmpc_gym.scenario import _files
@@ -18,10 +18,21 @@ from stmpc_gym.scenario._files import SAVED_KEYS, from_document, to_document
 from stmpc_gym.scenario._keys import Effect, wait_set
 from stmpc_gym.scenario._limits import MAX_HORIZON, MAX_LOOPS, MAX_WAIT, check_table_memory
 from stmpc_gym.scenario._loop import KEYS, Loop, changed, difference, digest, keys_in_use
-from stmpc_gym.scenario._periods import check_terminal_periods, check_timing, settle_periods
-from stmpc_gym.scenario._preparation import advice_on_modes, checked_loops, discretised, expanded, normalised
-
-_DEFAULT_WAITS = (1, 2, 3, 4, 5)
+from stmpc_gym.scenario._periods import (
+    check_terminal_periods,
+    check_timing,
+    default_waits,
+    settle_periods,
+    staggered,
+)
+from stmpc_gym.scenario._preparation import (
+    advice_on_modes,
+    checked_loops,
+    discretised,
+    expanded,
+    normalised,
+    with_functions,
+)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -36,8 +47,9 @@ class Scenario:
         name: Shown in reports.
         description: Shown in reports.
         horizon: Slots per episode.
-        waits: The waits that a loop may choose, in slots. By default 1 to 5. Afterwards the attribute holds
-            those of all loops, and action a means `waits[a]`.
+        waits: The waits that a loop may choose, in slots. By default 1 to 5, or up to twice the loops per
+            channel if that leaves no slot free. Afterwards the attribute holds those of all loops,
+            and action a means `waits[a]`.
         max_wait: Short for the waits 1 to this.
         channels: Transmissions per slot.
         period: The reservation period, in slots. By default the longest wait at which every loop can be
@@ -45,6 +57,8 @@ class Scenario:
         slot_seconds: The length of a slot. Continuous loops need it.
         normalize: Scale each loop's Q and R so that it costs 1 per slot under LQR with a sample in every
             slot.
+        same_start: Start all loops in slot 0, even if their waits have a common factor. By default they are
+            then spread over the first slots, since no wait could part them later.
 
     Example:
         >>> from stmpc_gym import Loop, Scenario
@@ -63,6 +77,7 @@ class Scenario:
     channels: int
     period: int | None  # as given; `periods` holds those in force
     slot_seconds: float | None
+    same_start: bool  # kept only where it makes a difference
     loops: tuple[Loop, ...]
 
     # Derived, one entry per loop.
@@ -71,6 +86,7 @@ class Scenario:
     first_waits: tuple[int, ...] = field(init=False, compare=False, repr=False)  # a conflict-free start
     first_slots: tuple[int, ...] = field(init=False, compare=False, repr=False)  # of the first samples
     kinds: tuple[int, ...] = field(init=False, compare=False, repr=False)  # the first loop like this one
+    _unbookable: str = field(init=False, compare=False, repr=False)  # why its loops cannot all reserve slots
 
     def __init__(
         self,
@@ -85,35 +101,42 @@ class Scenario:
         period: int | None = None,
         slot_seconds: float | None = None,
         normalize: bool = False,
+        same_start: bool = False,
     ) -> None:
         given = checked_loops(loops)
         if slot_seconds is None:
             slot_seconds = next((loop.sample_seconds for loop in given if loop.sample_seconds), None)
-        shared = wait_set(waits, max_wait) or _DEFAULT_WAITS
-        if max_wait is not None and all(loop.waits not in (None, shared) for loop in given):
-            warn("max_wait has no effect, since every loop has waits of its own. See Scenario.override.")
         vars(self).update(
             name=values.text("name", name) or "scenario",
             description=values.text("description", description),
             horizon=values.integer("horizon", horizon, 1, MAX_HORIZON),
-            waits=tuple(sorted(set().union(*{loop.waits or shared for loop in given}))),
             channels=values.integer("channels", channels, 1, MAX_LOOPS),
             period=None if period is None else values.integer("period", period, 1, MAX_WAIT),
             slot_seconds=None if slot_seconds is None else values.positive("slot_seconds", slot_seconds),
         )
+        shared = wait_set(waits, max_wait)
+        if max_wait is not None and all(loop.waits not in (None, shared) for loop in given):
+            raise InputError(
+                "max_wait has no effect, since every loop has waits of its own. Leave it out, or replace "
+                "them with Scenario.override."
+            )
+        shared = shared or default_waits(given, self.channels, self.slot_seconds)
+        vars(self).update(waits=tuple(sorted(set().union(*{loop.waits or shared for loop in given}))))
         sizes = [loop.states + (1 + loop.delay) * loop.inputs for loop in given for _ in range(loop.count)]
         check_table_memory(sizes, self.waits[-1])
+
         normalize = values.flag("normalize", normalize)
         ready = expanded(
             [self._prepared(loop, shared, normalize) for loop in track(given, "checking the loops")]
         )
-        wait_sets = tuple(loop.waits or self.waits for loop in ready)
-        check_terminal_periods(ready, wait_sets)
-        periods, slots, start = settle_periods(ready, wait_sets, self.period, self.channels)
         first: dict[bytes, int] = {}
-        kinds = tuple(first.setdefault(digest(loop), index) for index, loop in enumerate(ready))
-        vars(self).update(loops=ready, wait_sets=wait_sets, periods=periods, first_waits=start, kinds=kinds)
-        vars(self).update(first_slots=slots)
+        vars(self).update(
+            loops=ready,
+            wait_sets=tuple(loop.waits or self.waits for loop in ready),
+            kinds=tuple(first.setdefault(digest(loop), index) for index, loop in enumerate(ready)),
+        )
+        check_terminal_periods(ready, self.wait_sets)
+        self._settle(values.flag("same_start", same_start))
         check_timing(self)
 
     def _prepared(self, loop: Loop, shared: tuple[int, ...], normalize: bool) -> Loop:
@@ -125,21 +148,53 @@ class Scenario:
                 loop = changed(loop, waits=shared)
             return normalised(loop) if normalize else loop
 
+    def _settle(self, same_start: bool) -> None:
+        """Choose the reservation periods and the first slots."""
+        together = settle_periods(self.loops, self.wait_sets, self.period, self.channels)
+        apart = staggered(together, self.loops, self.wait_sets, self.channels)
+        timing = together if same_start else apart
+        vars(self).update(
+            same_start=same_start and apart != together,
+            periods=timing.periods,
+            first_slots=timing.first_slots,
+            first_waits=timing.first_waits,
+            _unbookable=timing.fault,
+        )
+
+    @property
+    def can_book(self) -> bool:
+        """Whether all loops can reserve slots. A network with too many loops can still be polled."""
+        return not self._unbookable
+
+    def require_booking(self) -> None:
+        """Raise an `InputError` with the reason, unless `can_book`."""
+        if self._unbookable:
+            raise InputError(self._unbookable)
+
     @classmethod
-    def load(cls, source: "ScenarioLike", *, channels: int | None = None) -> "Scenario":
+    def load(
+        cls,
+        source: "ScenarioLike",
+        *,
+        channels: int | None = None,
+        functions: Mapping[str, Any] | None = None,
+    ) -> "Scenario":
         """Get a scenario by its name, or read it from a file.
 
         Args:
             source: A built-in name, an id, a TOML, JSON or YAML file, what `to_dict` returned, or a
                 `Scenario`.
-            channels: Replaces the source's channels as `override` does. Those need not be enough for its
-                loops.
+            channels: Replaces the source's channels as `override` does.
+            functions: By name, the functions of its nonlinear plants, which a file cannot hold.
 
         Returns:
             The scenario.
         """
         task = task_of(source)
         scenario = _loaded(task.scenario, channels)
+        if functions:
+            loops = with_functions(scenario.loops, functions, scenario.slot_seconds)
+            scenario = replace(scenario, loops=loops)
         return with_terminal_periods(scenario, scenario.periods) if task.control else scenario
 
     def save(self, path: StrPath, *, overwrite: bool = True) -> None:
@@ -241,7 +296,9 @@ class Scenario:
     def digest(self) -> bytes:
         """Equal for scenarios that differ in names, descriptions and terminal periods alone."""
         network = self.horizon, self.channels, self.slot_seconds, self.wait_sets, self.periods
-        return hashlib.sha256(repr(network).encode() + b"".join(map(digest, self.loops))).digest()
+        return hashlib.sha256(
+            repr((network, self.first_slots)).encode() + b"".join(map(digest, self.loops))
+        ).digest()
 
     @cached_property
     def _keys(self) -> frozenset[str]:
@@ -324,7 +381,7 @@ class Scenario:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Upgrade a pickle. The model.zip of a run up to format version 2 holds one."""
         state = {"first_waits": state.get("_start"), "kinds": state.get("_kinds")} | state
-        state.setdefault("first_slots", (0,) * len(state["loops"]))
+        state = {"first_slots": (0,) * len(state["loops"]), "same_start": False, "_unbookable": ""} | state
         vars(self).update({each.name: state[each.name] for each in fields(self)})
 
 
@@ -363,7 +420,7 @@ def _read(path: Path, channels: int | None = None) -> Scenario:
 
 
 def _on_channels(arguments: dict[str, Any], channels: int | None) -> Scenario:
-    """Build a file's scenario. Other channels replace its own before those can be found too few."""
+    """Build a file's scenario. Other channels replace its own before the defaults are chosen for them."""
     if channels in (None, arguments.get("channels", 1)):
         return Scenario(**arguments)
     loops = [changed(loop, terminal_period=None) for loop in arguments["loops"]]

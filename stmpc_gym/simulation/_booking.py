@@ -139,6 +139,7 @@ class BookingSimulator(Simulator):
         advantage: Advantage | None = None,
         scores: Sequence[ScoreTable] | None = None,
     ) -> None:
+        scenario.require_booking()
         control.check_fit(scenario)
         if shield or scores is not None:
             control.require_gains("the shield" if shield else "a rollout")
@@ -150,7 +151,7 @@ class BookingSimulator(Simulator):
         self._forms: dict[str, Actions] = {}
 
     def start(self, size: int, *, recorded: int = 0, repairs: bool = True) -> BookingBatch:
-        episodes = self._episodes(self._checked_size(size, recorded), recorded)
+        episodes = self._new_episodes(size, recorded)
         return BookingBatch(self.scenario, episodes, recorded, repairs, self.control.inputs)
 
     def choose(self, observations: ArrayLike, masks: ArrayLike | None = None) -> IntArray:

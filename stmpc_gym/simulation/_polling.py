@@ -193,7 +193,7 @@ class PollingSimulator(Simulator):
         self._polling = pack_polling(believed, mode.actuator == "predict", errors, rule or Rule())
 
     def start(self, size: int, *, recorded: int = 0) -> PollingBatch:
-        episodes = self._episodes(self._checked_size(size, recorded), recorded)
+        episodes = self._new_episodes(size, recorded)
         return PollingBatch(self.scenario, episodes, recorded)
 
     def choose(self, observations: ArrayLike, masks: ArrayLike | None = None) -> IntArray:

@@ -11,7 +11,7 @@ from stmpc_gym._kernel.controller.packing import pack_model
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import Outcome, Totals
 from stmpc_gym._kernel.world.packing import PackedPlants
-from stmpc_gym._support.errors import InputError, warn
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.threads import stop_if_abandoned
 from stmpc_gym._support.types import BoolArray, Observation
 from stmpc_gym._support.values import integer
@@ -45,11 +45,6 @@ class Simulator(Owner, ABC):
         believed = None if observes_alike(known, scenario) else known
         self.model = pack_model(scenario, control, believed=believed, **tables)
         self.plants = PackedPlants(scenario, control, believed)
-        for name in {loop.function for loop in scenario.loops if loop.function and not loop.dynamics}:
-            warn(
-                f"a file cannot hold the function {name}, so its linearisation is simulated in its place. "
-                "For the plant itself, build the loop with Loop.from_function."
-            )
 
     @abstractmethod
     def start(self, size: int, *, recorded: int = 0) -> Batch:
@@ -70,7 +65,7 @@ class Simulator(Owner, ABC):
 
     def roll_out(self, seeds: range, progress: Progress = unwatched) -> Totals:
         """Run an episode per seed in compiled code, under the scheduler that was packed."""
-        episodes = self._episodes(len(seeds), 0)
+        episodes = self._new_episodes(len(seeds), 0)
         episodes.seed(slice(None), seeds)
         horizon = self.scenario.horizon
         stride = max(1, int(_WORK / (len(seeds) * self.scenario.slot_work)))
@@ -90,6 +85,17 @@ class Simulator(Owner, ABC):
     @abstractmethod
     def _step(self, batch: Any, actions: Any) -> Outcome:
         """Apply actions in the form that a policy returns them."""
+
+    def _new_episodes(self, size: int, recorded: int) -> Any:
+        """Only episodes need the true plants. A controller can do without a function that a file has lost."""
+        for loop in self.scenario.loops:
+            if loop.function and not loop.dynamics:
+                raise InputError(
+                    f'loop "{loop.name}" has the nonlinear plant {loop.function}, which a file cannot hold. '
+                    f'Give it back with Scenario.load(path, functions={{"{loop.function}": f}}). To simulate '
+                    "its linearisation instead, remove the key function."
+                )
+        return self._episodes(self._checked_size(size, recorded), recorded)
 
     def _checked_size(self, size: int, recorded: int) -> int:
         """Check a number of environments. Memory that is never written is free, so it takes no time."""

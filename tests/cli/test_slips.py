@@ -18,23 +18,28 @@ from stmpc_gym.design import designers
     [
         ("A = -0.5\nB = 1\ncontinuous = true", "Time constants, open: 2 s."),
         (
-            "A = -0.5\nB = 1",
+            "A = -0.5\nB = 1\ncontinuous = false",
             "taken as the discrete model of one slot. Time constants, open: 0.144 s (its sign",
         ),
+        ("A = -0.5\nB = 1", "Set continuous to true or false."),
         ("A = 4\nB = 1\ncontinuous = true", "0.25 s UNSTABLE"),
         ('A = "[0 1; -4 0]"\nB = [0, 1]\ncontinuous = true', "undamped (one swing takes 3.14 s)"),
         ("A = -0.5\nB = 1\ncontinuous = true\nK = -0.4", "with a sample every 1 slot: 10.2 s."),
         (
-            "A = 0.5\nB = 1\ninput_limit = {low = 0, high = 100}\nequilibrium = {x = [1], u = [50]}",
+            "A = 0.5\nB = 1\ncontinuous = false\ninput_limit = {low = 0, high = 100}\n"
+            "equilibrium = {x = [1], u = [50]}",
             "from 50 to 150",
         ),
-        ("A = 0.5\nB = 1\ndelay = 1\nK = [0.1, 0.1]", "The columns of K multiply: x1, u1 sent 1 slot ago."),
+        (
+            "A = 0.5\nB = 1\ncontinuous = false\ndelay = 1\nK = [0.1, 0.1]",
+            "The columns of K multiply: x1, u1 sent 1 slot ago.",
+        ),
         ("A = 0.5\nB = 1\nloss = 1", "1 % is 0.01"),
         ('A = """\n0 1\n-2 -3\n"""\nB = [0, 1]', "A has rows of numbers without brackets"),
         ("A = 0 1; -2 -3\nB = [0, 1]", "A matrix needs brackets"),
         (r'file = "models\rig.npz"', "In a path, write / instead of \\."),
         (
-            "A = 1\nB = 1\nK = 0.9\nwaits = [4, 8]",
+            "A = 1\nB = 1\ncontinuous = false\nK = 0.9\nwaits = [4, 8]",
             "too fast for its waits. It needs a sample at least every 2 slots",
         ),
     ],
@@ -47,7 +52,7 @@ def test_a_slip_in_a_file_shows(cli, keys, said):
 
 def test_slips_with_a_gain_in_python_are_named():
     plant = control.tf(20, [1, 3, 16])
-    with pytest.warns(UserWarning, match="K acts on the states that we choose"):
+    with pytest.raises(InputError, match="K would act on states that are not y"):
         Loop.from_system(plant, K=[2.8, 0.7])
     with pytest.raises(InputError, match="all three results of lqr"):
         Loop.from_system(control.ss(plant), K=control.lqr(control.ss(plant), np.eye(2), 1))

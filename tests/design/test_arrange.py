@@ -15,7 +15,7 @@ from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, sweep
 from stmpc_gym.cli import _advice
 from stmpc_gym.design import arrange, best_schedule, periodic_cost
-from stmpc_gym.policies import BestPeriodic, RoundRobin
+from stmpc_gym.policies import BestPeriodic, Periodic, RoundRobin
 from stmpc_gym.scenario import BUILTIN_SCENARIOS
 
 seeds = st.integers(0, 10**6)
@@ -46,7 +46,11 @@ HART = Scenario(
 MAGLEVS = Scenario(map(maglev, (20, 18, 16, 14, 12)), slot_seconds=0.01, max_wait=8, horizon=1000)
 BAD_SLOTS = {"by_slot": [0.7 if slot in (2, 3, 4, 8, 10, 13) else 0.05 for slot in range(16)]}
 HOPPING = Scenario(
-    [flow(noise_variance=0.01, count=4, loss=BAD_SLOTS)], slot_seconds=0.25, waits=[16], horizon=4000
+    [flow(noise_variance=0.01, count=4, loss=BAD_SLOTS)],
+    slot_seconds=0.25,
+    waits=[16],
+    horizon=4000,
+    same_start=True,
 )
 
 
@@ -66,7 +70,8 @@ def small(seed, given=False):
                 keys |= [{"period": waits[-1]}, {"first_slot": 1}][generator.integers(2)]
             loops.append(Loop(generator.uniform(0.8, 1.1), 1, **keys))
         with suppress(InputError):
-            return Scenario(loops, waits=waits, horizon=60)
+            if (scenario := Scenario(loops, waits=waits, horizon=60)).can_book:
+                return scenario
 
 
 def by_brute_force(scenario, any_start):
@@ -119,7 +124,11 @@ def test_it_keeps_what_was_given_and_never_costs_more(seed):
 
 @pytest.mark.parametrize(
     ("scenario", "before", "after", "period"),
-    [(HART, 0.360, 0.181, 25), (MAGLEVS, 0.376, 0.123, 5), (HOPPING, 0.746, 0.442, 16)],
+    [
+        (replace(HART, same_start=True), 0.360, 0.181, 25),
+        (MAGLEVS, 0.376, 0.123, 5),
+        (HOPPING, 0.746, 0.442, 16),
+    ],
 )
 def test_the_defaults_are_named_and_arranging_saves_what_it_says(scenario, before, after, period):
     usual, arranged = BestPeriodic(scenario), BestPeriodic(arrange(scenario))
@@ -180,11 +189,11 @@ def test_where_costs_explode_the_schedule_that_grows_slowest_is_taken(horizon):
 
 def test_a_tiny_saving_changes_nothing_and_a_long_horizon_names_its_limit(monkeypatch):
     slow = Loop(0.1, 1, noise_variance=1, count=3)
-    scenario = Scenario([slow], waits=[4, 8, 16], horizon=10_000)
+    scenario = Scenario([slow], waits=[4, 8, 16], horizon=10_000, same_start=True)
     assert arrange(scenario) is scenario
     monkeypatch.setattr("stmpc_gym.design._arrange._WORTHWHILE", 0)
     assert arrange(other := scenario.override(horizon=10_001)) is not other
-    with pytest.warns(UserWarning, match="only up to a horizon of 8,"):
+    with pytest.raises(InputError, match="only up to a horizon of 8,"):
         arrange(scenario.override(horizon=10**7))
 
 
@@ -192,3 +201,21 @@ def test_many_unlike_loops_get_the_hint_without_the_search(monkeypatch):
     monkeypatch.setattr(_advice, "arrange", lambda _: pytest.fail("it searched"))
     loops = [Loop(0.99 - index / 1000, 1, noise_variance=1) for index in range(9)]
     assert "--arrange tries others" in next(_advice.advice(Scenario(loops, waits=[25, 50, 100]), False))
+
+
+@pytest.mark.parametrize("scenario", [HART, replace(HOPPING, same_start=False)])
+def test_where_the_waits_have_a_common_factor_the_defaults_leave_nothing_to_arrange(scenario):
+    assert len(set(scenario.first_slots)) == len(scenario.loops)
+    assert arrange(scenario) is scenario
+
+
+def test_more_loops_than_lanes_share_them_evenly():
+    scenario = Scenario([Loop(0.9, 1, count=9)], waits=[4, 8, 12])
+    assert sorted(np.bincount(np.array(scenario.first_slots) % 4)) == [2, 2, 2, 3]
+
+
+def test_the_longest_waits_of_wirelesshart_work():
+    tanks = Loop(plant="quadruple-tank", noise_variance=0.001, count=2)
+    scenario = Scenario([tanks], slot_seconds=0.01, waits=[1600, 3200], horizon=20_000)
+    (result,) = compare(scenario, "periodic:3200", episodes=200).results
+    assert result.cost == pytest.approx(Periodic(scenario, 3200).expected_cost, rel=0.1)

@@ -69,7 +69,9 @@ def test_an_unsound_riccati_solution_is_caught():
         control_law(Scenario([Loop(1, 1, Q=0, name="blind")]))
 
 
-@pytest.mark.parametrize("plant", [{"A": 2, "B": 1}, {"A": 50, "B": 1}, {"plant": "batch-reactor"}])
+@pytest.mark.parametrize(
+    "plant", [*({"A": A, "B": 1, "continuous": False} for A in (2, 50)), {"plant": "batch-reactor"}]
+)
 def test_overflow_names_the_longest_wait_that_works(plant):
     scenario = Scenario([Loop(**plant)], max_wait=256, slot_seconds=0.05)
     with pytest.raises(InputError, match="longest wait that works") as refusal:

@@ -120,7 +120,10 @@ def test_it_comes_from_a_file_and_may_ignore_the_delay(tmp_path):
         (lambda: Loop(**CART, K=[1, 2, 3]), "K is 1 x 3, but must be 1 x 2"),
         (lambda: Scenario([Loop(**CART, K=[-100, -20])], slot_seconds=0.05), "sign of u = -K x"),
         (lambda: network(period=4), "own gain K is unstable"),
-        (lambda: Scenario([Loop(**CART, K=[60, 15], count=3)], slot_seconds=0.05), "need a sample often"),
+        (
+            lambda: Scenario([Loop(**CART, K=[60, 15], count=3)], slot_seconds=0.05).require_booking(),
+            "need a sample often",
+        ),
         (lambda: Loop(**CART, input_limit={"low": 1}), "at most 0"),
         (lambda: Loop(**CART, input_limit={"low": 0, "high": 0}), "no room"),
         (lambda: Loop(**CART, angles=[2]), "counted from 0"),

@@ -27,8 +27,25 @@ OPTIONS = {
 STORED = Scenario(
     [
         Loop(plant="servo", name="Kühlung", noise_variance=0.01, loss=GilbertElliott(0.05, 0.3), alpha=1),
-        Loop(-1.05, 1, count=2, noise_variance=0.1, impulse_probability=0.1, impulse_variance=1, loss=0.1),
-        Loop([[1, 0], [1, 1]], [1, 0.5], E=[1, 1], Q=[1, 2], noise_variance=0.1, initial_state=[1, 2]),
+        Loop(
+            -1.05,
+            1,
+            continuous=False,
+            count=2,
+            noise_variance=0.1,
+            impulse_probability=0.1,
+            impulse_variance=1,
+            loss=0.1,
+        ),
+        Loop(
+            [[1, 0], [1, 1]],
+            [1, 0.5],
+            continuous=False,
+            E=[1, 1],
+            Q=[1, 2],
+            noise_variance=0.1,
+            initial_state=[1, 2],
+        ),
     ],
     name="stored",
     max_wait=7,
@@ -53,7 +70,16 @@ REAL = Scenario(
         Loop(
             plant="servo", name="Kühlung", noise_variance=0.01, C=[1, 0], measurement_variance=0.01, delay=1
         ),
-        Loop(0.9, 1, noise_variance=0.1, loss=0.1, alpha=1, state_names=["level"], input_names=["valve"]),
+        Loop(
+            0.9,
+            1,
+            continuous=False,
+            noise_variance=0.1,
+            loss=0.1,
+            alpha=1,
+            state_names=["level"],
+            input_names=["valve"],
+        ),
     ],
     name="real",
     max_wait=6,
@@ -73,7 +99,15 @@ RIG = Scenario(
             equilibrium={"x": [3, 0], "u": [0.5]},
             input_limit={"low": -1, "high": 4},
         ),
-        Loop(0.9, 1, noise_variance=0.1, loss={"by_slot": [0, 0.5, 0.1]}, first_slot=2, alpha=1),
+        Loop(
+            0.9,
+            1,
+            continuous=False,
+            noise_variance=0.1,
+            loss={"by_slot": [0, 0.5, 0.1]},
+            first_slot=2,
+            alpha=1,
+        ),
         Loop(plant="servo", name="Kühlung", noise_variance=0.01, C=[1, 0], measurement_variance=0.01),
         Loop(
             plant="pendulum",
@@ -90,7 +124,9 @@ RIG = Scenario(
     slot_seconds=0.05,
 )
 EXPORTED = dataclasses.replace(RIG, loops=RIG.loops[:3])  # the C code has no angles
-SPARSE = Scenario([Loop(a, 1, noise_variance=1) for a in (1, 1.05, 0.8)], waits=[4, 8, 16], horizon=60)
+SPARSE = Scenario(
+    [Loop(a, 1, noise_variance=1) for a in (1, 1.05, 0.8)], waits=[4, 8, 16], horizon=60, same_start=True
+)
 ENTRY = """TRACK = "model-free"
 def train(env_id, steps, seed):
     return lambda observation: 5 + seed // 2_000_000 % 2

@@ -126,9 +126,14 @@ def test_a_bad_file_is_named_with_the_cause(load, suffix, text, message):
 
 
 @pytest.mark.parametrize("name", ["冷却水泵".encode("gbk"), "café".encode() + b"\xe9"])
-def test_another_or_a_mixed_encoding_is_not_misread(tmp_path, name):
+def test_another_or_a_mixed_encoding_can_garble_only_names(tmp_path, name):
     (tmp_path / "plant.toml").write_bytes(b'horizon = 9\nname = "' + name + b'"\n[[loops]]\nA = 1\nB = 1')
-    with pytest.raises(InputError, match=r"line 2 .* Save the file as UTF-8"):
+    assert Scenario.load(tmp_path / "plant.toml").digest == Scenario([Loop(1, 1)], horizon=9).digest
+
+
+def test_bytes_that_are_no_text_are_refused(tmp_path):
+    (tmp_path / "plant.toml").write_bytes(b"A = \x81\x8d\x8f")
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
         Scenario.load(tmp_path / "plant.toml")
 
 

@@ -134,10 +134,7 @@ def test_a_printed_operating_point_settles_on_the_true_one():
         (pendulum, [3.1416, 0], [np.pi, 0, 0]),
         (lambda x, u: [x[1], u[0] - 0.123 * 9.81], ([1, 0], [1.21]), [1, 0, 0.123 * 9.81]),
     ):
-        with pytest.warns(UserWarning, match="the equilibrium nearest to"):
-            assert Loop.from_function(f, 2, equilibrium=printed).dynamics.point == pytest.approx(
-                true, rel=1e-6
-            )
+        assert Loop.from_function(f, 2, equilibrium=printed).dynamics.point == pytest.approx(true, rel=1e-6)
     for f, far in ((reactor, ([0.6, 350], [300])), (pendulum, [3, 0])):
         with pytest.raises(InputError, match="no equilibrium"):
             Loop.from_function(f, 2, equilibrium=far)

@@ -13,6 +13,7 @@ from scipy import io, sparse
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym._formats.matlab.octave import parse_octave
 from stmpc_gym._formats.matlab.systems import read_system
+from stmpc_gym.design import periodic_cost
 from tests.scenario.test_files import CLEAN, A, B
 
 
@@ -35,10 +36,11 @@ def test_plant_files_are_read_beside_the_scenario(tmp_path, load_plant):
     assert load_plant("rig.mat", variables={"B": "B2"}) == load_plant("rig.npz") == CLEAN
 
 
-def test_an_unread_weight_is_pointed_out(tmp_path, load_plant):
+def test_an_unread_weight_is_refused_until_the_loop_takes_or_replaces_it(tmp_path, load_plant):
     io.savemat(tmp_path / "rig.mat", {"A": A, "B": B, "Q": 3})
-    with pytest.warns(UserWarning, match="holds Q, which is not read"):
-        assert load_plant("rig.mat") == CLEAN
+    with pytest.raises(InputError, match=r'Q = "Q" . to variables'):
+        load_plant("rig.mat")
+    assert load_plant("rig.mat", Q=1) == CLEAN
     np.testing.assert_array_equal(load_plant("rig.mat", variables={"Q": "Q"}).loops[0].Q, 3 * np.eye(2))
 
 
@@ -134,7 +136,7 @@ def test_without_the_extra_matrices_are_read_and_objects_name_it(tmp_path, load_
     matio.save_to_mat(str(tmp_path / "new.mat"), {"A": np.array(A, float), "B": np.array(B)}, version="v7.3")
     (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['matio'] = None")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    assert load_plant("core.mat") == CLEAN
+    assert load_plant("core.mat", variables={"A": "A"}) == CLEAN
     for name, variables in (("core.mat", {"system": "G"}), ("new.mat", {})):
         with pytest.raises(InputError, match=r"stmpc-gym\[matlab\]"):
             load_plant(name, variables=variables)
@@ -188,15 +190,15 @@ def test_every_model_in_a_file_is_taken_or_named(tmp_path):
         5 * (1 + 2j) / (2j * (1 + 1j) * (1 + 4j))
     )
     grey, one = matlab("idgrey", "idpack.greydata"), np.ones((1, 1))
-    with pytest.warns(UserWarning, match=r"also holds G \(ss\)"):
-        assert load(A=one, B=one, G=ss()).states == 1
+    with pytest.raises(InputError, match=r"A and B, and also G \(ss\)"):
+        load(A=one, B=one, G=ss())
     with pytest.raises(InputError, match=r"several systems: M \(idgrey\), G \(ss\)"):
         load(M=grey, G=ss())
     with pytest.raises(InputError, match=r"In MATLAB, save ss\(M\)"):
         load(M=grey)
-    with pytest.warns(UserWarning, match="delay = 1 replaces the 7 samples"):
+    with pytest.raises(InputError, match="alone has a delay of 7 samples"):
         load({"delay": 1}, G=ss(delay=(7, 0)))
-    with pytest.warns(UserWarning, match="which are 5 slots"):
+    with pytest.raises(InputError, match="alone has 5 slots"):
         Scenario([load({"delay": 1}, G=ss(Ts=0, delay=(0.25, 0)))], slot_seconds=0.05)
 
 
@@ -241,15 +243,42 @@ def test_a_transfer_matrix_is_realised_minimally(seed):
     np.testing.assert_allclose(control.ss(*ours[:3], 0)(0.7j), system(0.7j), atol=1e-7)
 
 
-def test_a_sample_time_beside_the_matrices_is_pointed_out(tmp_path, load_plant, recwarn):
+def test_a_sample_time_beside_the_matrices_must_be_the_slot(tmp_path, load_plant):
     io.savemat(tmp_path / "rig.mat", {"plant": {"A": A, "B": B, "Ts": 0.1}})
     np.savez(tmp_path / "rig.npz", A=A, B=B, dt=0.1)
     for name in ("rig.mat", "rig.npz"):
-        load_plant(name, slot_seconds=0.1)
-        load_plant(name, slot_seconds=0.05, continuous=True)
-        assert not recwarn.list
-        with pytest.warns(UserWarning, match=r"= 0\.1 .* 0\.05 s"):
-            load_plant(name, slot_seconds=0.05)
+        assert load_plant(name, slot_seconds=0.1, continuous=False).loops[0].A.tolist() == A
+        assert load_plant(name, slot_seconds=0.05, continuous=True).loops[0].A.tolist() != A
+        with pytest.raises(InputError, match=r"is 0\.1 s, but a slot lasts 0\.05 s"):
+            load_plant(name, slot_seconds=0.05, continuous=False)
+        with pytest.raises(InputError, match="If A and B are discrete"):
+            load_plant(name, slot_seconds=0.1)
+
+
+def test_a_sample_time_of_zero_means_continuous(tmp_path, load_plant):
+    io.savemat(tmp_path / "rig.mat", {"A": A, "B": B, "Ts": 0})
+    assert load_plant("rig.mat", 0.1) == load_plant("rig.mat", 0.1, continuous=True)
+    with pytest.raises(InputError, match="Ts = 0 says"):
+        load_plant("rig.mat", 0.1, continuous=False)
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1, 1000])
+def test_a_transfer_function_costs_what_its_output_does(gain):
+    system = control.tf(gain, [1, 1, 0])
+    held = control.c2d(control.ss([[0, 1], [0, -1]], [0, gain], [1, 0], 0), 0.1)  # with y as its first state
+    keys = {"R": 0.5, "noise_variance": 0.3}
+    by_hand = Loop(held.A, held.B, continuous=False, Q=[2, 0], E=held.B, initial_variance=0, **keys)
+    ours, expected = (
+        periodic_cost(Scenario([loop], slot_seconds=0.1), 3, 3)
+        for loop in (Loop.from_system(system, Q=2, **keys), by_hand)
+    )
+    assert ours == pytest.approx(expected)
+
+
+def test_a_number_cannot_weigh_an_output_with_a_direct_term():
+    with pytest.raises(InputError, match="Give Q as a matrix"):
+        Loop.from_system(control.tf([1, 2], [1, 1]))
+    assert Loop.from_system(control.tf([1, 2], [1, 1]), Q=[3]).Q == 3
 
 
 def variable(name, kind, *lines):
@@ -292,13 +321,12 @@ OCTAVE = "# Created by Octave\n" + "".join(
 )
 
 
-@pytest.mark.filterwarnings("ignore:.*also holds")
 @pytest.mark.parametrize(
     "stored",
     [str.encode, lambda text: text.replace("\n", "\r\n").encode(), lambda text: gzip.compress(text.encode())],
 )
 @pytest.mark.parametrize(
-    "variables", [{}, {"A": "S", "Q": "D"}, {"A": "N", "B": "r"}, {"A": "rig.A"}, {"system": "G"}]
+    "variables", [{"A": "A"}, {"A": "S", "Q": "D"}, {"A": "N", "B": "r"}, {"A": "rig.A"}, {"system": "G"}]
 )
 def test_octaves_text(tmp_path, load_plant, stored, variables):
     (tmp_path / "rig.mat").write_bytes(stored(OCTAVE))

@@ -38,7 +38,7 @@ DOUBLE = {"A": [[1, 0], [1, 1]], "B": [1, 0.5]}
         ({"loss": 1.5}, "loss is 1.5"),
         ({"initial_state": [1]}, "initial_state is a flat list of 1 number"),
         ({"initial_state": [1, 1], "initial_variance": 1}, "both initial_state and initial_variance"),
-        ({"impulse_probability": 0.1}, "without impulse_variance"),
+        ({"impulse_probability": 0.1}, "only one of impulse_probability"),
         ({"waits": [0, 1]}, "an entry of waits is 0"),
         ({"waits": [1.5]}, "whole number"),
         ({"waits": [2, 2]}, "names a wait twice"),
@@ -60,11 +60,11 @@ def test_a_bad_loop_is_named_with_field_and_cause(keys, message):
     ("loops", "keys", "message"),
     [
         ([], {}, "at least one Loop"),
-        ([Loop(1, 1, count=6)], {}, "more loops than the network can carry.* at least 6"),
+        ([Loop(1, 1, count=6)], {"max_wait": 5}, "more loops than the network can carry.* at least 6"),
         ([Loop(1, 1, period=2), Loop(1, 1, period=3)], {}, "no conflict-free start"),
         ([Loop(1, 1, count=6000)] * 2, {}, "the limit is 10,000"),
         ([Loop(np.eye(200) / 2, np.ones(200), count=50)], {"max_wait": 256}, "the tables would take"),
-        ([Loop(1, 1)], {"max_wait": 10**9}, "limit of 1,024"),
+        ([Loop(1, 1)], {"max_wait": 10**9}, "limit of 8,192"),
         ([Loop(1, 1)], {"horizon": 0}, "horizon is 0"),
         ([Loop(1, 1)], {"waits": [1], "max_wait": 2}, "both waits and max_wait"),
         ([Loop(1, 1)], {"normalize": True}, "Give the loop a noise_variance"),
@@ -72,7 +72,7 @@ def test_a_bad_loop_is_named_with_field_and_cause(keys, message):
 )
 def test_a_bad_network_is_refused(loops, keys, message):
     with pytest.raises(InputError, match=message):
-        Scenario(loops, **keys)
+        Scenario(loops, **keys).require_booking()
 
 
 def test_scenarios_are_frozen_values():
@@ -119,11 +119,11 @@ def test_a_network_is_refused_exactly_when_it_has_no_start(loops, channels):
     loops = [Loop(0.5, 1, period=period, waits=sorted({period, *waits})) for period, waits in loops]
     starts = itertools.product(*([(wait, loop.period) for wait in loop.waits] for loop in loops))
     if any(fits(start, channels) for start in starts):
-        scenario = Scenario(loops, channels=channels)
+        scenario = Scenario(loops, channels=channels, same_start=True)
         assert fits(list(zip(scenario.first_waits, scenario.periods, strict=True)), channels)
     else:
-        with pytest.raises(InputError, match=r"can carry|no conflict-free start"):
-            Scenario(loops, channels=channels)
+        scenario = Scenario(loops, channels=channels)
+        assert not scenario.can_book or any(scenario.first_slots)
 
 
 def test_copies_get_distinct_names():

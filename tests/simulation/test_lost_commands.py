@@ -106,7 +106,7 @@ def test_reports_traces_and_files_show_lost_commands():
 
 
 def test_bad_input_is_refused():
-    with pytest.raises(InputError, match="loses every command"):
+    with pytest.raises(InputError, match="loses everything"):
         Loop(1, 1, command_loss=1)
     with pytest.raises(InputError, match="got no command in the last step"):
         NetworkManager(SelfTriggeredMPC(LOSSY)).unacknowledged(0)

@@ -98,12 +98,12 @@ def test_a_schedule_that_wants_a_first_wait_is_told_the_first_slots_that_work():
 )
 def test_bad_keys_are_named(keys, message):
     with pytest.raises(InputError, match=message):
-        Scenario([Loop(**NOISY | keys)])
+        Scenario([Loop(**NOISY | keys)]).require_booking()
 
 
 def test_a_loop_that_can_never_be_heard_is_named():
     with pytest.warns(UserWarning, match='"deaf" can never be heard'):
-        Scenario([Loop(**NOISY, name="deaf", loss={"by_slot": [1, 0]})], waits=[2, 4])
+        Scenario([Loop(**NOISY, name="deaf", loss={"by_slot": [1, 0]})], waits=[2, 4], same_start=True)
 
 
 def test_samples_are_lost_by_their_slot_and_the_observation_says_so():

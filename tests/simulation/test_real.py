@@ -18,7 +18,7 @@ from stmpc_gym.benchmark import compare, simulate
 from stmpc_gym.design import certify, designers, lower_bound, periodic_cost
 from stmpc_gym.policies import BestPeriodic, NoiseAware, Policy, RoundRobin, SelfTriggeredMPC
 from stmpc_gym.scenario import PLANTS
-from tests.real import SWING, draws, loop_cost, real_scenarios, swing
+from tests.real import draws, loop_cost, real_scenarios, swing
 from tests.support import any_action, examples, make, play
 
 seeds = st.integers(0, 10**6)
@@ -230,12 +230,6 @@ def test_a_function_that_fails_mid_episode_ends_it_as_diverged(f, reward):
     ) * 4
 
 
-def test_a_saved_function_says_that_it_is_missing(tmp_path):
-    Scenario([SWING], slot_seconds=0.05).save(tmp_path / "swing.toml")
-    with pytest.warns(UserWarning, match="function swing, so its linearisation"):
-        make(tmp_path / "swing.toml")
-
-
 def test_a_variable_that_changed_under_a_function_is_caught():
     loops = [Loop.from_function(lambda x, u: rate * x + u, 1) for rate in (1, 2)]  # noqa: B023
     with pytest.raises(InputError, match="no longer gives"):
@@ -270,7 +264,7 @@ def test_a_variable_that_changed_under_a_function_is_caught():
 )
 def test_bad_input_is_named_before_anything_runs(build, message):
     with pytest.raises(InputError, match=message):
-        Scenario([build()], slot_seconds=0.1)
+        Scenario([build()])
 
 
 def test_gusts_keep_the_mean_and_surprises_tell_the_regime():

@@ -122,7 +122,7 @@ def test_an_environment_follows_the_same_rule():
     rows["own"] = WithEnv(lambda observation, _: policy.predict(observation)[0], lambda: rebuilt)
     costs = [result.cost for result in compare(world, rows, control=policy, episodes=3).results]
     assert costs == pytest.approx([costs[0]] * 3)
-    with pytest.warns(UserWarning, match="does not sum to this world's cost"):
+    with pytest.raises(InputError, match="does not sum to this world's cost"):
         gym.make("stmpc/Network-v1", scenario=world, control=policy, reward="advantage")
 
 

@@ -21,6 +21,7 @@ class System(NamedTuple):
     C: FloatArray
     sample_seconds: float  # 0: continuous; below 0: discrete, with any sample time
     delay: float | None  # from any input to any output, in samples or seconds; None where the paths differ
+    keys: dict[str, Any]  # of the loop, which a transfer function implies
 
 
 def read_system(properties: dict[str, Any], keys: Mapping[str, Any] | None = None) -> System:
@@ -35,19 +36,20 @@ def read_system(properties: dict[str, Any], keys: Mapping[str, Any] | None = Non
             next(s for s in (_find(data, "ts"), _find(_find(data, "lti"), "tsam"), 0.0) if s is not None)
         ).item()
     )
+    implied: dict[str, Any] = {}
     if kind.endswith("ss"):
         A, B, C = _state_space(model)
     else:
         fractions = _fractions(model, ascending=kind == "idtf" and sample != 0)
-        A, B, C = realised(fractions, sample == 0, keys or {})
+        A, B, C, implied = realised(fractions, sample == 0, keys or {})
     unit = _find(properties, "timeunit")
     unit = unit if isinstance(unit, str) and unit else "seconds"
     if unit not in _SECONDS:
         raise InputError(f"its time unit is {unit}. Convert it with chgTimeUnit(sys, 'seconds').")
     delay, seconds = _delay(_find(data, "delay"), model), _SECONDS[unit]
     if sample:
-        return System(A, B, C, sample * seconds, delay)
-    return System(A / seconds, B / seconds, C, 0.0, delay and delay * seconds)
+        return System(A, B, C, sample * seconds, delay, implied)
+    return System(A / seconds, B / seconds, C, 0.0, delay and delay * seconds, implied)
 
 
 def _find(table: Any, *names: str) -> Any:

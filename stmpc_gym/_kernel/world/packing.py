@@ -49,7 +49,7 @@ def _initial_sizes(s: _Source) -> FloatArray:
     )
 
 
-def _deviations(loop: Loop, impulse: float) -> FloatArray:
+def _deviations(loop: Loop, impulse: float | FloatArray) -> FloatArray:
     return np.full(loop.E.shape[1], np.sqrt(loop.noise_variance + impulse))
 
 
@@ -83,10 +83,10 @@ _LINEAR = Table(
     E=array(lambda s: np.pad(s.loop.E.T, ((0, 0), (0, s.loop.model.states - s.loop.states)))),
     noise_deviations=array(lambda s: _deviations(s.loop, 0.0)),  # (disturbances,)
     impulse_deviations=array(lambda s: _deviations(s.loop, s.loop.impulse_variance)),  # with the noise
+    impulse_variances=array(lambda s: np.full(s.loop.E.shape[1], s.loop.impulse_variance)),
     lossy=integer(lambda s: s.loop.link.rate > 0),
     limits=array("limits"),  # (n,) of divergence
     impulse_probability=real("loop.impulse_probability"),
-    impulse_variance=real("loop.impulse_variance"),
     **{name: real(f"loop.link.{name}") for name in ("bad_share", "to_bad", "to_good", "in_good", "in_bad")},
 )
 _TRUE = Table(

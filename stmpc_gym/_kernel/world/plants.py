@@ -68,7 +68,7 @@ def disturb(n: int, plants: Plants, plant: Record, streams: Pointer, level: floa
     while disturbance < plant.disturbances:
         deviation = deviations[disturbance] * root
         if struck and level != 1:
-            deviation = math.sqrt(deviation**2 + plant.impulse_variance)
+            deviation = math.sqrt(deviation**2 + plants.numbers[plant.impulse_variances + disturbance])
         w, E = deviation * normal(at(streams, NOISE)), at(plants.numbers, plant.E + disturbance * n)
         for i in range(n):
             x[i] += E[i] * w
