@@ -1,16 +1,19 @@
-"""Constrained MPC against clipped gains: python baselines/limits.py [drone] [figure] [networks]
+"""Constrained MPC against clipped gains: python baselines/limits.py [drone] [random] [figure] [networks]
 
 It prints the tables of docs/limits.md and draws its figure. The networks take about a quarter of an hour.
 """
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
 import daqp
 import numpy as np
 from joblib import Parallel, delayed
+from scipy.linalg import block_diag, null_space
 
 from stmpc_gym import Loop, Scenario
 from stmpc_gym._catalog.ids import PRACTICE
@@ -118,6 +121,82 @@ def drone_table() -> Table:
     return Table(["case", *(result.policy for result in report.results)], rows)
 
 
+def random_manoeuvre(seed: int) -> Scenario:
+    """A plant without noise, stable or not, whose start would take the linear gain past its limits."""
+    generator = np.random.default_rng(seed)
+    n, m = int(generator.integers(2, 5)), int(generator.integers(1, 3))
+    A = generator.normal(size=(n, n))
+    A -= (np.linalg.eigvals(A).real.max() - generator.uniform(-0.3, 0.4)) * np.eye(n)
+    B, start = generator.normal(size=(n, m)), generator.normal(size=n)
+    loop = Loop(A, B, continuous=True, R=0.05, initial_state=start)
+    wait = int(generator.integers(1, 4))
+    slot_seconds = float(generator.choice([0.03, 0.1, 0.2])) / wait
+    network: dict[str, Any] = {"slot_seconds": slot_seconds, "waits": [wait], "horizon": 400 * wait}
+    free = simulate(Scenario([loop], **network))
+    loop = replace(loop, input_limit=generator.uniform(0.15, 0.6) * np.abs(free.inputs[0]).max(axis=0))
+    if seed % 2:
+        peaks = np.abs(free.states[0]).max(axis=0)
+        limits = np.maximum(generator.uniform(0.7, 1.5, n) * peaks, 1.5 * np.abs(start))
+        loop = replace(loop, trip={"limits": limits, "cost": 1e6})
+    return Scenario([loop], **network)
+
+
+def least_cost(scenario: Scenario) -> float | None:
+    """Solve one plain programme over the whole episode, with hard limits. None if no inputs keep them.
+
+    Its variables are each held input and the state at the end of its wait. A plant that cannot be brought to
+    rest counts as infeasible too.
+    """
+    loop, (wait,) = scenario.loops[0], scenario.waits
+    n, m = loop.B.shape
+    moves = scenario.horizon // wait
+    step = np.vstack([np.hstack([loop.A, loop.B]), np.eye(m, n + m, n)])
+    powers = np.array([np.linalg.matrix_power(step, slot) for slot in range(wait + 1)])
+    stage = (powers[:-1].mT @ block_diag(loop.Q, loop.R) @ powers[:-1]).sum(axis=0)
+    H = block_diag(*[stage] * moves, designers(scenario)[0].riccati(wait))
+    z = np.eye(len(H))
+    pairs = z[:-n].reshape(moves, n + m, -1)  # each move's state and input
+    ends = np.concatenate([pairs[1:, :n], z[None, -n:]])
+    equalities = np.vstack([z[:n], *(ends - powers[-1, :n] @ pairs)])
+    assert loop.initial_state is not None
+    targets = np.append(loop.initial_state, np.zeros(moves * n))
+
+    rows, limits = [*pairs[:, n:]], [loop.input_bounds[1]] * moves
+    if loop.trip:
+        rows += [power[:n] @ pair for pair in pairs for power in powers[1:]]
+        limits += [loop.trip.bounds[1]] * (moves * wait)
+    G, limit = np.vstack(rows), np.concatenate(limits)
+    free, start = null_space(equalities), np.linalg.lstsq(equalities, targets)[0]
+    shift = G @ start
+    sense = np.zeros(len(G), np.intc)
+    weighted = free.T @ H
+    w, _, status, _ = daqp.solve(
+        weighted @ free, weighted @ start, G @ free, limit - shift, -limit - shift, sense
+    )
+    episode, end = np.split(start + free @ w, [-n])
+    if status <= 0 or np.linalg.norm(end) > np.linalg.norm(loop.initial_state) / 2:
+        return None
+    return float(episode @ H[:-n, :-n] @ episode) / scenario.horizon
+
+
+def random_table(plants: int = 40) -> Table:
+    """Set `constrained` against that programme, on the first plants for which it has a solution."""
+    found: dict[bool, list[tuple[float, float]]] = {False: [], True: []}
+    scenarios = map(random_manoeuvre, count())
+    solved = ((scenario, least) for scenario in scenarios if (least := least_cost(scenario)))
+    for scenario, least in islice(solved, plants):
+        (result,) = compare(scenario, ["constrained"], episodes=1).results
+        is_unstable = bool(np.abs(np.linalg.eigvals(scenario.loops[0].A)).max() > 1)
+        found[is_unstable].append((result.cost / least, result.trips))
+        print(f"{result.cost / least:.4f}", result.trips, *result.flags, file=sys.stderr, flush=True)
+    rows = []
+    for is_unstable, pairs in found.items():
+        ratios, trips = np.transpose(pairs)
+        numbers = f"{len(pairs)}", f"{ratios.mean():.4f}", f"{ratios.max():.4f}", f"{trips.sum():.0f}"
+        rows.append(["unstable" if is_unstable else "stable", *numbers])
+    return Table(["plants", "how many", "mean", "worst", "trips"], rows)
+
+
 def draw(path: Path) -> None:
     scenario = drones(5)
     figure = new_figure(7, 4)
@@ -185,9 +264,11 @@ def network_table() -> Table:
 
 
 if __name__ == "__main__":
-    asked = sys.argv[1:] or ["drone", "figure", "networks"]
+    asked = sys.argv[1:] or ["drone", "random", "figure", "networks"]
     if "drone" in asked:
         print(drone_table().markdown(), end="\n\n")
+    if "random" in asked:
+        print(random_table().markdown(), end="\n\n")
     if "figure" in asked:
         draw(Path(__file__).parents[1] / "docs/images/limits.png")
     if "networks" in asked:

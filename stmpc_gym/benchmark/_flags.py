@@ -13,6 +13,7 @@ class Flag(StrEnum):
     FAR_FROM_EXACT = "far-from-exact"
     HEAVY_TAIL = "heavy-tail"
     NOT_REPEATABLE = "not-repeatable"
+    SOLVER_FAILED = "solver-failed"
     IGNORES_SLOT_LOSS = "ignores-slot-loss"
     IGNORES_COMMAND_LOSS = "ignores-command-loss"
 
@@ -29,6 +30,7 @@ MEANINGS = {
     Flag.FAR_FROM_EXACT: "? The exact cost lies far from the mean of the episodes",
     Flag.HEAVY_TAIL: "? A few episodes carry much of the cost",
     Flag.NOT_REPEATABLE: "Costs something else when run again, so it is random or still learns",
+    Flag.SOLVER_FAILED: "Its solver gave up in some decisions, which followed a shorter plan",
     Flag.IGNORES_SLOT_LOSS: "Ignores loss.by_slot, and takes a bad slot as soon as a good one",
     Flag.IGNORES_COMMAND_LOSS: "Ignores command_loss, and plans as if every command arrived",
 }

@@ -5,11 +5,12 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from stmpc_gym._catalog.policies import PERIODIC, POLICIES, Listing
+from stmpc_gym._catalog.seeds import TUNING
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import duration, say, stage
 from stmpc_gym._support.threads import cores
 from stmpc_gym.benchmark._estimates import build_seconds, slot_seconds
-from stmpc_gym.policies import Policy, by_name
+from stmpc_gym.policies import Constrained, Policy, by_name, solver_work
 from stmpc_gym.scenario import Scenario
 
 _PATIENCE = 45.0  # estimated seconds per policy
@@ -22,6 +23,7 @@ def default_policies(
 
     It has the MPC, up to four common periods, and every stronger policy that suits the scenario.
     """
+    scenario.require_booking()
     listings = {name: listing for name, listing in _suitable(scenario).items() if name in among or not among}
     left_out = _too_slow(scenario, listings, episodes)
     wanted = [name for name in listings if name not in left_out]
@@ -36,7 +38,18 @@ def default_policies(
             # Not every network carries every common period, and agents ship for the built-in tasks alone.
             if listings[name].standard not in ("optional", "far"):
                 raise
+    for name, policy in list(policies.items()):
+        if isinstance(policy, Constrained) and _solves_too_long(policy, episodes):
+            del policies[name]
+            left_out.append(name)
     return policies, left_out
+
+
+def _solves_too_long(policy: Constrained, episodes: int) -> bool:
+    """Its time depends on how often limits are active, which only an episode can tell."""
+    with stage("trying constrained"):
+        seconds = 1e-9 * solver_work(policy, TUNING)
+    return seconds * min(episodes, default_episodes(policy.scenario)) > _PATIENCE
 
 
 def _suitable(scenario: Scenario) -> dict[str, Listing]:

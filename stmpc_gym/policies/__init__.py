@@ -15,6 +15,7 @@ from stmpc_gym.policies._base import BasePolicy as BasePolicy
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._best_periodic import BestPeriodic
 from stmpc_gym.policies._constrained import Constrained
+from stmpc_gym.policies._constrained import solver_work as solver_work
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._lookahead import Lookahead, WaitCosts
 from stmpc_gym.policies._lookahead import loops_in_plan as loops_in_plan

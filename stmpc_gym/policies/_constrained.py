@@ -1,7 +1,8 @@
 """Self-triggered MPC that plans within the input limits and the trip limits."""
 
+import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 
@@ -10,15 +11,15 @@ from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import ControlLaw, designers
 from stmpc_gym.policies._base import AnyHorizon, Policy
+from stmpc_gym.policies._limited_loop import LimitedLoop, Solution, Status
 from stmpc_gym.policies._lookup import Lookup, SelfTriggeredMPC
 from stmpc_gym.policies._noise_aware import NoiseAware
+from stmpc_gym.policies._running.entrance import evaluator_for
 from stmpc_gym.scenario import Scenario, ScenarioLike
 from stmpc_gym.simulation import DecodedObservation
 
-if TYPE_CHECKING:
-    from stmpc_gym.policies._limited_loop import LimitedLoop
-
 _BASES = {"noise-aware": NoiseAware, "mpc": SelfTriggeredMPC}
+_MOST_TRIED = 5  # waits in one decision
 
 
 class Constrained(AnyHorizon, Policy):
@@ -49,8 +50,6 @@ class Constrained(AnyHorizon, Policy):
     """
 
     def __init__(self, scenario: ScenarioLike, base: str | Lookup = "noise-aware") -> None:
-        from stmpc_gym.policies._limited_loop import LimitedLoop  # its solvers are slow to import
-
         scenario = Scenario.load(scenario)
         self.base = _base(scenario, base)
         super().__init__(scenario, self.base.control)
@@ -84,7 +83,7 @@ class Constrained(AnyHorizon, Policy):
         inputs = super().inputs(observations, actions)
         seen = self.layout.decode(observations)
         for row, loop in self._near_limits(seen, actions):
-            u = loop.solve(self.scenario.waits[actions[row]], *self._state(seen, row)).input
+            u = self._applied(loop.solve(self.scenario.waits[actions[row]], *self._state(seen, row)))
             inputs[row, : len(u)] = u
         return inputs
 
@@ -108,6 +107,15 @@ class Constrained(AnyHorizon, Policy):
                 self._base_scores(index, x, age) + extra
             )
         return scores
+
+    def for_episodes(self, first_seed: int) -> Self:
+        other = copy.copy(self)
+        other._solver_failures = 0  # noqa: SLF001
+        return other
+
+    def _applied(self, solution: Solution) -> FloatArray:
+        self._solver_failures += solution.status is Status.FAILED
+        return solution.input
 
     def _decide(self, observations: Observation) -> tuple[IntArray, FloatArray]:
         return self._plan(observations, self.layout.masks(observations))
@@ -137,32 +145,43 @@ class Constrained(AnyHorizon, Policy):
         return actions, inputs
 
     def _best_wait(
-        self, loop: "LimitedLoop", seen: DecodedObservation, row: int, mask: BoolArray, first: int
+        self, loop: LimitedLoop, seen: DecodedObservation, row: int, mask: BoolArray, first: int
     ) -> tuple[int, FloatArray]:
-        """Try the waits in the order of the base's scores, until none that is left can win."""
+        """Try the most promising waits, until none that is left can win, or enough have been tried.
+
+        What the limits add changes smoothly with the wait, so the waits that were tried tell which is next.
+        """
         x, age = self._state(seen, row)
-        waits = self.scenario.waits
-        best = loop.solve(waits[first], x, age)
-        if best.extra_cost == 0:
-            return first, best.input
+        waits = np.array(self.scenario.waits)
+        solutions = {first: loop.solve(waits[first], x, age)}
+        if solutions[first].extra_cost == 0 and solutions[first].status is Status.SOLVED:
+            return first, solutions[first].input
 
         index = seen.loop[row]
-        lower_bounds = np.full(len(waits), np.inf)
-        lower_bounds[np.searchsorted(waits, self.scenario.wait_sets[index])] = self._base_scores(
-            index, x, age
-        )
-        chosen, least = first, lower_bounds[first] + best.extra_cost
-        for action in np.argsort(lower_bounds, kind="stable"):
-            if lower_bounds[action] >= least and not best.failed:
-                break
-            if mask[action] and action != first:
-                solution = loop.solve(waits[action], x, age)
-                score = lower_bounds[action] + solution.extra_cost
-                if (solution.failed, score) < (best.failed, least):
-                    chosen, least, best = action, score, solution
-        return chosen, best.input
+        base = np.full(len(waits), np.inf)
+        base[np.searchsorted(waits, self.scenario.wait_sets[index])] = self._base_scores(index, x, age)
+        base[~mask] = np.inf
 
-    def _near_limits(self, seen: DecodedObservation, actions: IntArray) -> list[tuple[int, "LimitedLoop"]]:
+        def rank(action: int) -> tuple[Status, float]:
+            return solutions[action].status, base[action] + solutions[action].extra_cost
+
+        while len(solutions) < _MOST_TRIED:
+            status, least = min(map(rank, solutions))
+            tried = sorted(solutions)
+            may_win = base < (least if status is Status.SOLVED else np.inf)
+            may_win[tried] = False
+            if not may_win.any():
+                break
+            extras = np.interp(waits, waits[tried], [solutions[action].extra_cost for action in tried])
+            # The shortest wait comes second, since it has the most freedom.
+            action = int(
+                may_win.argmax() if len(tried) == 1 else np.where(may_win, base + extras, np.inf).argmin()
+            )
+            solutions[action] = loop.solve(waits[action], x, age)
+        best = min(solutions, key=rank)
+        return best, self._applied(solutions[best])
+
+    def _near_limits(self, seen: DecodedObservation, actions: IntArray) -> list[tuple[int, LimitedLoop]]:
         """List the rows in which a limit may be active under these actions, each with its loop's problem."""
         unknown = np.isnan(self._reach[seen.loop, actions, 0])
         for index, action in set(zip(seen.loop[unknown], actions[unknown], strict=True)):
@@ -188,6 +207,14 @@ class Constrained(AnyHorizon, Policy):
         waits = self.control.tables[index].waits
         age = min(age, len(table.staleness) - 1 - waits[-1])
         return scores + table.staleness[age + waits] - table.staleness[age]
+
+
+def solver_work(policy: Constrained, seed: int) -> int:
+    """Run an episode, and roughly count the multiplications of its programmes."""
+    loops = set(filter(None, policy._loops))  # noqa: SLF001
+    before = sum(loop.work for loop in loops)
+    evaluator_for(policy, policy.scenario).run(range(seed, seed + 1))
+    return sum(loop.work for loop in loops) - before
 
 
 def on_the_mpc(scenario: Scenario) -> Constrained:

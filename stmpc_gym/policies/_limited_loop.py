@@ -1,57 +1,114 @@
 """One loop's MPC problem with limits, as a quadratic programme.
 
-The first move holds its input for the wait, and each later move for the terminal period. A move's input is
-written u = -L x + c, with the gain that is best without limits. The cost is then x'Px plus c'Hc for each
-move, so the programme only has to find the smallest corrections c that keep the limits. Unlike the problem in
-u itself, that is well conditioned for unstable plants.
+The first move holds its input for the wait, and `LaterMoves` follow. Each input is the best one without
+limits, plus a correction. So the programme only has to find the cheapest corrections that keep the limits.
+Unlike the problem in the inputs themselves, that is well conditioned for unstable plants.
 
-The number of moves is doubled until the gains alone keep the limits after the last one. From there on, more
-moves would change nothing.
+A plan's span is doubled until the gains alone keep the limits after it. More would then change nothing.
 """
 
 import math
+from enum import IntEnum
 from itertools import islice
+from statistics import NormalDist
 from typing import NamedTuple
 
-import daqp
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
-from scipy.optimize import lsq_linear
 
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design import Designer, aged_covariances
+from stmpc_gym.policies._later_moves import Hold, LaterMoves, Limits, Rows, joined, spread, stride_for
 
-_DEVIATIONS = 2.0  # standard deviations of the noise, by which a state keeps away from its trip limit
-_MARGINS = 0.01, 0.5  # the least and the most of that, as shares of the limit
-_FEWEST_MOVES = 4
-_MOST_MOVES = 128
-_MOST_SLOTS = 1024  # that the moves may span
-_MOST_GROWTH = 1e4  # of an unstable plant over that span. Beyond it, rounding would spoil the solution
-_OLDEST = 64  # slots. An older sample gets the margins of this age
-_TOLERANCE = 1e-6  # a share of a limit
+_FEWEST_DEVIATIONS = 2.0  # of the noise, by which a state keeps away from its trip limit
+_RISK = 0.1  # what trips may cost, as a share of what the noise costs anyway
+_MARGINS = 0.005, 0.5  # the least and the most of a margin, as shares of the limit
+_SHORTEST = 4  # periods that the later moves span
+_LONGEST = 2**17  # periods. A plant that cannot be brought to rest within them is beyond rescue
+_MOST_MOVES = 512  # a manoeuvre that needs more counts as a failure
+_FIRST_POINTS = 32  # of the first move, at which the states are held to their limits
+_EXPLOSION = 1e4  # times the cost of a plan, which one of twice the span costs if the plant is beyond rescue
+_TOLERANCE = 1e-6  # a share of a limit, or of the cost
+_NEAR = 10.0  # times the largest violation: the room of the rows that the solver gets first
+
+
+class Status(IntEnum):
+    """Of a solution. Any of a lower status is better."""
+
+    SOLVED = 0
+    HOPELESS = 1  # no inputs keep the limits for good, so they are kept for as long as they can be
+    FAILED = 2  # the solver gave up, so a shorter plan is followed
 
 
 class Solution(NamedTuple):
     extra_cost: float  # what the limits add to x'Px
     input: FloatArray  # (inputs,) of the first move
-    failed: bool = False  # whether the solver has failed, so that only the first move's limits were heeded
+    status: Status = Status.SOLVED
 
 
-class _Constraints(NamedTuple):
-    """The rows G v + F x <= h, in the order of their moves.
+class _Programme(NamedTuple):
+    """The least v'v such that G v + F x <= h.
 
-    v holds each move's correction, scaled so that its cost is v'v. With trip limits, each move's slack comes
-    after those, scaled in the same way.
+    v holds the first move's correction, the later ones, and with trip limits a slack for each move. The later
+    corrections' columns are most of G, and all waits share them. So G is put together only as needed.
     """
 
-    G: FloatArray  # (rows, variables)
-    F: FloatArray  # (rows, states)
+    rows: Rows  # with the first correction's columns as its G
+    later: LaterMoves  # its rows are the last of those
+    slack: FloatArray  # (solved,) how far its move's slack eases each row
     h: FloatArray  # (rows,) for a fresh sample
-    move: IntArray  # (rows,)
     solved: int  # the first so many rows are the programme's. The others check what comes after its moves
-    limit: FloatArray  # (rows,) h without the margin
-    variance: FloatArray  # (rows,) of the noise in the row's state; NaN for an input
-    sensitivity: FloatArray  # (rows, states) of that state to an error in x
+    norms: FloatArray  # (solved,) of those rows of G
+    L: FloatArray  # the first move's input is -L x + root v
+    root: FloatArray
+
+    def matrix(self, chosen: IntArray) -> FloatArray:
+        """Put these rows of G together."""
+        shared = self.later.rows.G
+        places = chosen - (len(self.h) - len(shared))
+        slacks = np.zeros((len(chosen), self.later.moves + 1 if self.slack.any() else 0))
+        if slacks.size:
+            slacks[np.arange(len(chosen)), self.rows.move[chosen]] = -self.slack[chosen]
+        return np.hstack([self.rows.G[chosen], shared[places.clip(0)] * (places >= 0)[:, None], slacks])
+
+    def times(self, v: FloatArray) -> FloatArray:
+        """Work out G v."""
+        shared = self.later.rows.G
+        first, later, slacks = np.split(v, [len(self.L), len(self.L) + shared.shape[1]])
+        product = self.rows.G @ first
+        product[len(product) - len(shared) :] += shared @ later
+        if len(slacks):
+            product[: self.solved] -= self.slack * slacks[self.rows.move[: self.solved]]
+        return product
+
+    def work(self) -> int:
+        """Roughly count the multiplications of a solve, with its overhead."""
+        variables = self.later.rows.G.shape[1] + self.later.moves * bool(self.slack.any())
+        return 600_000 + min(self.solved, 3 * variables) * variables**2 // 3
+
+    def solution(self, room: FloatArray) -> FloatArray | None:
+        """Solve it for this h - F x. Returns None if the solver fails.
+
+        The solver's tolerances are absolute. So whatever the plant's units, it gets rows of norm 1, and v in
+        units of the largest violation.
+        """
+        import daqp
+
+        distances = room[: self.solved] / self.norms
+        unit = -distances.min()
+        if unit <= 0:
+            return np.zeros(self.matrix(np.arange(0)).shape[1])
+        is_near = distances <= _NEAR * unit
+        while True:  # most rows are far from active, and are added only if the solution reaches them
+            near = np.flatnonzero(is_near)
+            G = self.matrix(near) / self.norms[near, None]
+            v, _, status, _ = daqp.solve(np.eye(G.shape[1]), np.zeros(G.shape[1]), G, distances[near] / unit)
+            if status <= 0 or not np.isfinite(v).all():
+                return None
+            v = unit * np.asarray(v)
+            is_reached = (self.times(v) > room)[: self.solved] & ~is_near
+            if not is_reached.any():
+                return v
+            is_near |= is_reached | (distances <= np.linalg.norm(v) / 2)
 
 
 class LimitedLoop:
@@ -59,182 +116,157 @@ class LimitedLoop:
         self._designer = designer
         self._period = period
         self._gains = designer.table(period)
-        self._cache: dict[tuple[int, int], _Constraints] = {}
-        loop = designer.loop
-        self._input_rows, self._input_limits = _one_sided(loop.input_bounds)
-        # A trip that costs nothing is no reason for anything.
-        has_trips = loop.trip is not None and loop.trip.cost > 0
-        bounds = loop.trip.bounds if loop.trip and has_trips else np.outer([-1, 1], [np.inf] * loop.states)
-        rows, self._state_limits = _one_sided(bounds)
-        self._state_rows = np.pad(rows, ((0, 0), (0, designer.model.states - loop.states)))
-        self._trip_cost = loop.trip.cost if loop.trip and has_trips else 1.0
-        self._filter_variance = np.einsum("ri,ij,rj->r", rows, _filter_error(designer), rows)
-        self.most_moves = self._most_moves()
-        self._checked_moves = self._settling_moves()
+        self._limits = Limits(designer)
+        self.deviations = _deviations(designer, period, self._limits.trip_cost)
+        self.work = 0  # of all programmes so far
+        self._unstable = _unstable_modes(designer)
+        self._later: dict[int, LaterMoves] = {}
+        self._programmes: dict[tuple[int, int], _Programme] = {}
 
     def reach(self, wait: int) -> FloatArray:
         """Find weights w such that no limit can be active, at any age, wherever w'|x| <= 1."""
-        rows = self._constraints(wait, min(_FEWEST_MOVES, self.most_moves))
+        rows = self._programme(wait, _SHORTEST).rows
         least_room = np.where(np.isnan(rows.variance), 1, 1 - _MARGINS[1]) * rows.limit
         return (np.abs(rows.F) / np.maximum(least_room, 1e-100)[:, None]).max(axis=0, initial=0)
 
     def solve(self, wait: int, x: FloatArray, age: int) -> Solution:
         """Find the best input to hold for this wait, from a sample that was taken `age` slots ago."""
-        unlimited = -self._gains.at(wait)[0] @ x
-        moves = min(_FEWEST_MOVES, self.most_moves)
-        rows = self._constraints(wait, moves)
-        room = self._bounds(rows, age) - rows.F @ x
-        violated = room < -_TOLERANCE * rows.limit
-        if not violated.any():
-            return Solution(0.0, self._clipped(unlimited))
+        L, P = self._gains.at(wait)
+        free_cost = float(x @ P @ x)
+        programme = self._programme(wait, _SHORTEST)
+        periods = _span_to_mend(programme.rows, self._room(programme, x, age), free_cost)
+        if periods is None:
+            return Solution(0.0, self._clipped(-L @ x))
 
         best = None
-        moves = self._moves_beyond(rows.move[violated][-1])
-        while True:
-            rows = self._constraints(wait, moves)
-            room = self._bounds(rows, age) - rows.F @ x
-            v = shortest_solution(rows.G[: rows.solved], room[: rows.solved])
+        while periods is not None:
+            if best and (periods > _LONGEST or self._is_beyond_rescue(x)):
+                return best._replace(status=Status.HOPELESS)
+            longest = self._longest_span(periods)
+            programme = self._programme(wait, longest)
+            room = self._room(programme, x, age)
+            v = programme.solution(room)
+            self.work += programme.work()
             if v is None:
-                return best or self._first_move_alone(wait, unlimited)
-            correction = self._root(wait) @ v[: len(unlimited)]
-            best = Solution(float(v @ v), self._clipped(unlimited + correction))
-            later = slice(rows.solved, None)
-            violated = rows.G[later] @ v > room[later] + _TOLERANCE * rows.limit[later]
-            if moves == self.most_moves or not violated.any():
-                return best
-            moves = self._moves_beyond(rows.move[later][violated][-1])
+                return (best or self._first_move_alone(wait, x))._replace(status=Status.FAILED)
+            cost = float(v @ v)
+            if best and cost > _EXPLOSION * (free_cost + best.extra_cost):
+                return best._replace(status=Status.HOPELESS)
+            best = Solution(cost, self._clipped(programme.root @ v[: len(L)] - programme.L @ x))
+            if longest < periods:
+                return best._replace(status=Status.FAILED)
+            room -= programme.times(v)
+            room[: programme.solved] = 0
+            periods = _span_to_mend(programme.rows, room, free_cost + cost)
+        assert best is not None
+        return best
 
-    def _moves_beyond(self, move: int) -> int:
-        """Round up to a power of two, so that few programmes have to be built."""
-        return min(max(2 ** int(move).bit_length(), _FEWEST_MOVES), self.most_moves)
+    def _is_beyond_rescue(self, x: FloatArray) -> bool:
+        """Whether an unstable mode is so large that it grows even under the strongest inputs."""
+        modes, largest = self._unstable
+        return bool((np.abs(modes @ x) > largest).any())
 
-    def _most_moves(self) -> int:
-        growth = np.abs(np.linalg.eigvals(self._designer.model.A)).max()
-        slots = _MOST_SLOTS if growth <= 1 else min(_MOST_SLOTS, math.log(_MOST_GROWTH) / math.log(growth))
-        return int(min(max(slots / self._period, 2), _MOST_MOVES))
+    def _longest_span(self, periods: int) -> int:
+        """Shorten a span that would take too many moves."""
+        if periods <= _MOST_MOVES:
+            return periods
+        return min(periods, _MOST_MOVES * stride_for(self._designer, self._period, periods))
 
-    def _settling_moves(self) -> int:
-        """Count the moves in which the gains alone bring a state down to a twentieth."""
-        closed = self._designer.lifted.closed_loop(self._period, self._gains.at(self._period)[0])
-        radius = np.clip(np.abs(np.linalg.eigvals(closed)).max(), 1e-3, 0.999)
-        moves = math.ceil(math.log(0.05) / math.log(radius)) + len(closed)
-        return min(moves, _MOST_MOVES // 2, max(_MOST_SLOTS // (2 * self._period), 2))
+    def _programme(self, wait: int, periods: int) -> _Programme:
+        if (wait, periods) not in self._programmes:
+            self._programmes[wait, periods] = self._build(wait, periods)
+        return self._programmes[wait, periods]
 
-    def _root(self, slots: int) -> FloatArray:
-        """Get S with S'HS = I, where c'Hc is what the correction c of a move of this length costs."""
-        lifted = self._designer.lifted
-        H = lifted.R[slots] + lifted.B[slots].T @ self._designer.riccati(self._period) @ lifted.B[slots]
-        return np.linalg.inv(np.linalg.cholesky(H)).T
-
-    def _constraints(self, wait: int, moves: int) -> _Constraints:
-        if (wait, moves) not in self._cache:
-            self._cache[wait, moves] = self._build(wait, moves)
-        return self._cache[wait, moves]
-
-    def _build(self, wait: int, moves: int) -> _Constraints:
-        """Run the plant through all moves, with its state as a linear function of (v, x)."""
-        lifted = self._designer.lifted
-        n, m = self._designer.model.B.shape
-        variables = moves * m + (moves if len(self._state_limits) else 0)
-        state = np.eye(n, variables + n, k=variables)
-        error = np.eye(n)  # how the state depends on an error in x
-        covariance = np.zeros((n, n))  # of the noise so far
-        roots = {slots: self._root(slots) for slots in (wait, self._period)}
-        blocks = []  # each has the rows' coefficients, move, limit, variance and sensitivity
-        for move in range(moves + self._checked_moves):
-            slots = self._period if move else wait
-            L = self._gains.at(slots)[0]
-            u = -L @ state
-            if move < moves:
-                u[:, move * m : (move + 1) * m] += roots[slots]
-            count = len(self._input_limits)
-            blocks.append(
-                (self._input_rows @ u, move, self._input_limits, np.full(count, np.nan), np.zeros((count, n)))
-            )
-
-            within = np.arange(1, slots + 1)
-            path = lifted.A[within] @ state + lifted.B[within] @ u
-            # The first input is chosen before any error is known. The later ones correct it.
-            spread = lifted.closed_loop(within, L if move else 0 * L)
-            covariances = spread @ covariance @ spread.mT + lifted.W[within]
-            errors = spread @ error
-            C = self._state_rows
-            variances = np.einsum("ri,sij,rj->sr", C, covariances, C) + self._filter_variance
-            coefficients = (C @ path).reshape(-1, variables + n)
-            blocks.append(
-                (
-                    coefficients,
-                    move,
-                    np.tile(self._state_limits, slots),
-                    variances.ravel(),
-                    (C @ errors).reshape(-1, n),
-                )
-            )
-            state, covariance, error = path[-1], covariances[-1], errors[-1]
-
-        coefficients, limit, variance, sensitivity = (
-            np.concatenate([block[part] for block in blocks]) for part in (0, 2, 3, 4)
-        )
-        move_of_row = np.concatenate([np.full(len(block[0]), block[1]) for block in blocks])
-        margin = _margin(limit, variance)
-        G = np.ascontiguousarray(coefficients[:, :variables])
+    def _build(self, wait: int, periods: int) -> _Programme:
+        if periods not in self._later:
+            self._later[periods] = LaterMoves(self._designer, self._period, self._limits, periods)
+        later = self._later[periods]
+        L, root, _ = Hold.of(self._designer, wait).before(later.P)
+        rows = self._with_first_move(later.rows, wait, L, root)
+        solved = int(np.searchsorted(rows.move, later.moves + 1))
+        margin = self._margin(rows.limit, rows.variance)
         # Using up a whole margin reaches the limit, and so costs as much as a trip.
-        soft = np.flatnonzero((move_of_row < moves) & ~np.isnan(variance))
-        G[soft, moves * m + move_of_row[soft]] = -margin[soft] / math.sqrt(self._trip_cost)
-        F = np.ascontiguousarray(coefficients[:, variables:])
-        solved = int(np.searchsorted(move_of_row, moves))
-        return _Constraints(G, F, limit - margin, move_of_row, solved, limit, variance, sensitivity)
+        slack = margin[:solved] / math.sqrt(self._limits.trip_cost or 1)
+        squares = (rows.G**2).sum(axis=1)
+        squares[len(squares) - len(later.rows.G) :] += (later.rows.G**2).sum(axis=1)
+        norms = np.sqrt(squares[:solved] + slack**2)
+        return _Programme(rows, later, slack, rows.limit - margin, solved, norms, L, root)
 
-    def _bounds(self, rows: _Constraints, age: int) -> FloatArray:
-        """Get h. A prediction is less certain than a sample, so it needs wider margins."""
-        if age == 0 or not len(self._state_limits):
-            return rows.h
-        W = next(islice(aged_covariances(self._designer.model), min(age, _OLDEST), None))
-        variance = rows.variance + (rows.sensitivity @ W * rows.sensitivity).sum(axis=1)
-        return rows.limit - _margin(rows.limit, variance)
+    def _with_first_move(self, later: Rows, wait: int, L: FloatArray, root: FloatArray) -> Rows:
+        """Put the first move's rows before the later ones, all as functions of its correction and x."""
+        lifted = self._designer.lifted
+        m, n = L.shape
+        u = np.hstack([root, -L])
+        slots = spread(wait, _FIRST_POINTS)
+        path = lifted.A[slots] @ np.eye(n, m + n, m) + lifted.B[slots] @ u
+        # The first input is chosen before any error is known. The later ones correct it.
+        moved = later._replace(
+            G=later.F @ path[-1, :, :m],
+            F=later.F @ path[-1, :, m:],
+            move=later.move + 1,
+            variance=later.variance + _quadratic(later.sensitivity, lifted.W[wait]),
+            sensitivity=later.sensitivity @ lifted.A[wait],
+        )
+        on_input = self._limits.on_input(u, root, 0, 0, n)
+        return joined([on_input, self._limits.on_states(path, lifted.W[slots], lifted.A[slots], 0, 0), moved])
 
-    def _first_move_alone(self, wait: int, unlimited: FloatArray) -> Solution:
+    def _room(self, programme: _Programme, x: FloatArray, age: int) -> FloatArray:
+        """Get h - F x. A prediction is less certain than a sample, so it needs wider margins."""
+        rows = programme.rows
+        if age == 0 or not len(self._limits.state_limits):
+            return programme.h - rows.F @ x
+        W = next(islice(aged_covariances(self._designer.model), age, None))
+        variance = rows.variance + _quadratic(rows.sensitivity, W)
+        return rows.limit - self._margin(rows.limit, variance) - rows.F @ x
+
+    def _margin(self, limit: FloatArray, variance: FloatArray) -> FloatArray:
+        """Work out how far each row keeps from its limit. An input, whose variance is NaN, needs none."""
+        margin = np.clip(
+            self.deviations * np.sqrt(np.abs(variance)), _MARGINS[0] * limit, _MARGINS[1] * limit
+        )
+        return np.where(np.isnan(variance), 0.0, margin)
+
+    def _first_move_alone(self, wait: int, x: FloatArray) -> Solution:
         """Find the cheapest input within the hard limits, as if no later move had any."""
-        weight = np.linalg.inv(self._root(wait))
-        found = lsq_linear(weight, weight @ unlimited, tuple(self._designer.loop.input_bounds), method="bvls")
-        return Solution(2 * float(found.cost), self._clipped(found.x), failed=True)
+        from scipy.optimize import lsq_linear  # which is slow to import
+
+        L, root, _ = Hold.of(self._designer, wait).before(self._designer.riccati(self._period))
+        weight = np.linalg.inv(root)
+        found = lsq_linear(weight, -weight @ L @ x, tuple(self._designer.loop.input_bounds), method="bvls")
+        return Solution(2 * float(found.cost), self._clipped(found.x))
 
     def _clipped(self, u: FloatArray) -> FloatArray:
         low, high = self._designer.loop.input_bounds
         return np.minimum(np.maximum(u, low), high)
 
 
-def shortest_solution(G: FloatArray, h: FloatArray) -> FloatArray | None:
-    """Minimise v'v subject to G v <= h. Returns None if the solver fails."""
-    violated = h < 0
-    if not violated.any():
-        return np.zeros(G.shape[1])
-    # The solver's tolerances are absolute, so v is counted in units of the largest violation.
-    unit = (-h[violated] / np.linalg.norm(G[violated], axis=1).clip(1e-100)).max()
-    v, _, status, _ = daqp.solve(np.eye(G.shape[1]), np.zeros(G.shape[1]), G, h / unit)
-    return unit * np.asarray(v) if status > 0 and np.isfinite(v).all() else None
+def _span_to_mend(rows: Rows, room: FloatArray, cost: float) -> int | None:
+    """Give the periods, a power of two, that cover the last row that is violated. None if none is.
+
+    An input whose correction would cost next to nothing does not count. With a limit of 0, one would be left
+    after any plan.
+    """
+    tolerance = np.maximum(_TOLERANCE * rows.limit, math.sqrt(_TOLERANCE * abs(cost)) * rows.leverage)
+    violated = rows.periods[room < -tolerance]
+    return 2 ** (max(int(violated[-1]), _SHORTEST) - 1).bit_length() if len(violated) else None
 
 
-def _one_sided(bounds: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Write low <= y <= high as C y <= limits, without the rows that have no limit."""
-    identity = np.eye(bounds.shape[1])
-    rows = np.vstack([-identity, identity])
-    limits = np.concatenate([-bounds[0], bounds[1]])
-    return rows[np.isfinite(limits)], limits[np.isfinite(limits)]
+def _deviations(designer: Designer, period: int, trip_cost: float) -> float:
+    """Choose the standard deviations of a margin, so that the trips that are left cost little."""
+    noise_cost = period * designer.rate(period) - designer.loop.alpha / period  # per move
+    if not trip_cost or noise_cost <= 0:
+        return _FEWEST_DEVIATIONS
+    return max(_FEWEST_DEVIATIONS, -NormalDist().inv_cdf(min(_RISK * noise_cost / trip_cost, 0.5)))
 
 
-def _margin(limit: FloatArray, variance: FloatArray) -> FloatArray:
-    """Work out how far each row keeps from its limit. An input, whose variance is NaN, needs no margin."""
-    margin = np.clip(_DEVIATIONS * np.sqrt(np.abs(variance)), _MARGINS[0] * limit, _MARGINS[1] * limit)
-    return np.where(np.isnan(variance), 0.0, margin)
+def _unstable_modes(designer: Designer) -> tuple[np.ndarray, FloatArray]:
+    """Give a row that reads each unstable mode off the state, and the size that the inputs can hold."""
+    poles, vectors = np.linalg.eig(designer.model.A.T)
+    is_unstable = np.abs(poles) > 1 + 1e-9
+    modes = vectors.T[is_unstable]
+    strongest = np.minimum(np.abs(designer.loop.input_bounds).max(axis=0), 1e100)
+    return modes, np.abs(modes @ designer.model.B) @ strongest / (np.abs(poles[is_unstable]) - 1)
 
 
-def _filter_error(designer: Designer) -> FloatArray:
-    """Get the covariance of the plant's state around its sensor's estimate."""
-    loop, J = designer.loop, designer.model.J
-    if J is None or loop.C is None or loop.measurement_variance is None:
-        return np.zeros_like(loop.A)
-    kept = np.eye(loop.states) - J @ loop.C
-    return solve_discrete_lyapunov(
-        kept @ loop.A, kept @ loop.W @ kept.T + J @ loop.measurement_variance @ J.T
-    )
+def _quadratic(rows: FloatArray, M: FloatArray) -> FloatArray:
+    return (rows @ M * rows).sum(axis=1)

@@ -10,9 +10,11 @@ import pytest
 from hypothesis import given, settings
 from scipy.linalg import block_diag, null_space, solve_triangular
 from scipy.optimize import nnls
+from scipy.stats import norm
 
 from stmpc_gym import InputError, Loop, Scenario
 from stmpc_gym.benchmark import compare, simulate
+from stmpc_gym.benchmark._standard import default_policies
 from stmpc_gym.design import designers
 from stmpc_gym.policies import Constrained, NoiseAware, SelfTriggeredMPC
 from stmpc_gym.runtime import NetworkManager, export_c
@@ -36,7 +38,7 @@ def minimise(H, equalities, targets, G, h):
 
 
 def uncondensed(loop, terminal, x, wait, period, moves):
-    """Every slot's state is a variable. Without noise, the margin is 1 % of each trip limit."""
+    """Every slot's state is a variable. Without noise, the margin is 0.5 % of each trip limit."""
     model, held = loop.model, np.repeat(np.arange(moves), [wait] + [period] * (moves - 1))
     (n, m), slots = model.B.shape, len(held)
     weights = [model.Q] * slots + [terminal] + [count * model.R for count in np.bincount(held)]
@@ -55,7 +57,7 @@ def uncondensed(loop, terminal, x, wait, period, moves):
         for i in np.flatnonzero(np.isfinite(ends)):
             size = side * ends[i]
             rows += [
-                (side * states[k + 1, i] - size / 100 * slacks[held[k]], 0.99 * size) for k in range(slots)
+                (side * states[k + 1, i] - size / 200 * slacks[held[k]], 0.995 * size) for k in range(slots)
             ]
     G, h = map(np.array, zip(*(row for row in rows if np.isfinite(row[1])), strict=True))
     z, cost = minimise(H, np.vstack([states[0], *steps]), np.append(x, np.zeros(slots * n)), G, h)
@@ -145,17 +147,80 @@ def test_on_the_drones_it_costs_what_a_textbook_qp_does_and_never_trips(case):
     assert (ours.trips, ours.ran_away) == (0, 0)
 
 
-def test_the_margin_is_two_deviations_of_the_noise_and_grows_with_the_age():
-    loop = Loop(
-        1, 1, R=1e4, noise_variance=0.01, loss=0.1, trip={"limits": 2, "cost": 1e9}, initial_state=1.9
-    )
+def landing(trip_cost, age):
+    """Where the first input puts a state that is close to its limit, and dear to move."""
+    trip = {"limits": 2, "cost": trip_cost}
+    loop = Loop(0.5, 1, Q=1e-3, R=1, noise_variance=0.01, loss=0.1, trip=trip, initial_state=3.9)
     policy = Constrained(Scenario([loop], max_wait=1), base="mpc")
     observation = make(policy.scenario).reset(seed=0)[0]
-    landings = []
-    for age in (0, 1):
-        observation[policy.layout.ages] = age
-        landings.append(1.9 + policy.inputs(observation[None], np.array([0])).item())
-    assert landings == pytest.approx([2 - 0.2, 2 - 0.2 * np.sqrt(2)], abs=1e-3)
+    observation[policy.layout.ages] = age
+    return 1.95 + policy.inputs(observation[None], np.array([0])).item()
+
+
+def test_the_margin_follows_from_what_a_trip_costs_and_grows_with_the_age():
+    noise_cost = 1e-3 * 0.01 / (1 - 0.5**2)  # per slot
+    for trip_cost in (1e2, 1e5):
+        deviations = norm.isf(0.1 * noise_cost / trip_cost)
+        margins = [2 - landing(trip_cost, age) for age in (0, 1)]
+        assert margins == pytest.approx(deviations * 0.1 * np.sqrt([1, 1.25]), rel=0.01)
+
+
+def drone(position=5, slot_seconds=0.02, wait=4, seconds=6, **keys):
+    (loop, *_) = drones(1).loops
+    A, B = [[0, 1, 0], [0, 0, 9.81], [0, 0, 0]], [0, 0, 1]
+    usual = {"Q": loop.Q, "R": loop.R, "input_limit": 1, "initial_state": [position, 0, 0]}
+    loop = Loop(A, B, continuous=True, **usual | keys)
+    return Scenario([loop], slot_seconds=slot_seconds, waits=[wait], horizon=round(seconds / slot_seconds))
+
+
+def row(scenario, episodes=1):
+    return compare(scenario, ["constrained"], episodes=episodes)["constrained"]
+
+
+@pytest.mark.slow
+def test_a_plan_is_as_long_as_the_manoeuvre_whatever_the_slot():
+    coarse, fine = (row(drone(slot_seconds=seconds, wait=1)) for seconds in (0.02, 0.002))
+    assert (fine.cost, fine.flags) == (pytest.approx(coarse.cost, rel=0.02), ("own-gains",))
+
+
+@pytest.mark.slow
+def test_also_for_a_plant_that_grows_fast():
+    A, B = "[0 0 1 0; 0 0 0 1; 0 9.81 0 0; 0 65.4 0 0]", [0, 0, 2, 6.667]
+    limits = {"low": [-3, -2, -2.1, -2.5], "high": [10, 9, 8, 7]}
+    keys = {"input_limit": {"low": -12, "high": 10}, "trip": {"limits": limits, "cost": 1e6}}
+    cart = Loop(A, B, continuous=True, Q=[10, 1, 1, 1], R=0.1, initial_state=[4, 0, 0, 0], **keys)
+    result = row(Scenario([cart], slot_seconds=0.02, max_wait=4, horizon=300))
+    assert (result.cost, result.trips) == (pytest.approx(28.7, rel=0.01), 0)
+
+
+@pytest.mark.slow
+def test_a_drone_that_rides_its_speed_limit_does_not_trip():
+    trip = {"limits": [np.inf, 2, np.inf], "cost": 1e4}
+    result = row(drone(8, input_limit=3, trip=trip, E=[0, 1, 0], noise_variance=1e-4), episodes=10)
+    assert (result.cost, result.trips) == (pytest.approx(18.3, rel=0.03), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_on_random_plants_it_costs_what_one_programme_over_the_whole_manoeuvre_does(seed):
+    scenario = SCRIPT["random_manoeuvre"](seed)
+    scenario = scenario.override(horizon=scenario.horizon // 2)
+    least, result = SCRIPT["least_cost"](scenario), row(scenario)
+    assert (result.cost, result.trips) == (pytest.approx(least, rel=0.02), 0)
+
+
+def test_a_heater_that_cannot_cool_needs_no_endless_plan():
+    for A in (0.95, 1):
+        heater = Loop(A, 1, input_limit={"low": 0, "high": 1}, initial_state=3)
+        trace = simulate(Scenario([heater], max_wait=2, horizon=4), "constrained-mpc")
+        assert np.abs(trace.inputs[0]).max() < 1e-3
+
+
+def test_the_standard_table_leaves_it_out_where_its_programmes_would_take_long(monkeypatch):
+    monkeypatch.setattr("stmpc_gym.benchmark._standard._too_slow", lambda *_: [])
+    monkeypatch.setattr("stmpc_gym.benchmark._standard._PATIENCE", 1)
+    for position, left_out in ((0.1, []), (5, ["constrained"])):
+        assert default_policies(drone(position), 100, among=["constrained"])[1] == left_out
 
 
 @pytest.mark.parametrize("start", [3.0, 1e12])
@@ -173,6 +238,7 @@ def test_a_failed_solve_gives_the_best_first_input_which_clipping_is_not(monkeyp
     P = designers(scenario)[0].riccati(1).item()
     second = -P * (0.9 * 5 - 1) / (1 + P)  # the first input is at its limit, and the second makes up for it
     assert simulate(scenario, "constrained-mpc").inputs[0][0] == pytest.approx([-1, second])
+    assert "solver-failed" in row(scenario).flags
 
 
 def test_a_loop_keeps_its_own_gain():

@@ -3,7 +3,6 @@
 An actor serves one batch of episodes, and is the function that `Simulator.play` steps by.
 """
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,6 +13,7 @@ import numpy as np
 from stmpc_gym._catalog.policies import is_built_in
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, Observation
+from stmpc_gym._support.values import signature_of
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.policies._base import BasePolicy, Policy, wants_features
 from stmpc_gym.policies._stamp import GainsCheck
@@ -37,7 +37,7 @@ class Caller:
         self._model = model
         self._is_hybrid = is_hybrid
         self._is_first = True
-        parameters = inspect.signature(model.predict).parameters
+        parameters = signature_of(model.predict).parameters
         self._takes = set(parameters)
         has_keywords = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
         # Its **kwargs may be passed on to something that takes no masks.
@@ -85,6 +85,11 @@ class Actor(ABC):
     chose_inputs = False  # whether an action has come with inputs that the control law does not stand for
     law: ControlLaw | None = None  # if it has its own for this batch
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether the policy's solver has given up in some decision."""
+        return False
+
     @abstractmethod
     def __call__(self, observations: Observation, running: BoolArray) -> Any:
         """Give the actions, in any of their three forms. `running` is false where an episode has ended."""
@@ -101,6 +106,10 @@ class PolicyActor(Actor):
         )
         if self._policy is not policy:  # the seeded copy supplies the inputs too
             self.law = self._policy._law
+
+    @property
+    def has_failed(self) -> bool:
+        return self._policy._solver_failures > 0  # noqa: SLF001
 
     def __call__(self, observations: Observation, running: BoolArray) -> Any:
         if self._caller is None:

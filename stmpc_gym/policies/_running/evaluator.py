@@ -32,6 +32,7 @@ class Evaluation:
     totals: Totals
     chose_inputs: bool = False  # whether its actions came with their inputs
     repeats: bool = True  # false if an episode cost something else when it was run again
+    solver_failed: bool = False
 
     @property
     def cost(self) -> FloatArray:
@@ -39,8 +40,12 @@ class Evaluation:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        totals = Totals.join([part.totals for part in parts])
-        return cls(totals, any(part.chose_inputs for part in parts), all(part.repeats for part in parts))
+        return cls(
+            totals=Totals.join([part.totals for part in parts]),
+            chose_inputs=any(part.chose_inputs for part in parts),
+            repeats=all(part.repeats for part in parts),
+            solver_failed=any(part.solver_failed for part in parts),
+        )
 
 
 def costs_agree(first: Totals, again: Totals) -> bool:
@@ -119,7 +124,7 @@ class SteppedEvaluator(Evaluator):
         repeats = True
         if recheck and self.policy is None and not self.listing.repeatable:
             repeats = costs_agree(totals, self.run(seeds[:1]).totals)
-        return Evaluation(totals, actor.chose_inputs, repeats)
+        return Evaluation(totals, actor.chose_inputs, repeats, actor.has_failed)
 
     def trace(self, seed: int, progress: Progress = unwatched) -> tuple[Trace, bool]:
         simulator, actor = self.actor(seed)
