@@ -261,7 +261,7 @@ def _remark(result: Result) -> str:
     remarks = [] if result.network == "booked" else [result.kind]
     if DOUBTS.intersection(result.flags):
         remarks.append("mean not to be trusted")
-    shown = Flag.NOT_REPEATABLE, Flag.IGNORES_SLOT_LOSS, Flag.IGNORES_COMMAND_LOSS
+    shown = Flag.NOT_REPEATABLE, Flag.SOLVER_FAILED, Flag.IGNORES_SLOT_LOSS, Flag.IGNORES_COMMAND_LOSS
     remarks += [flag.replace("-", " ") for flag in shown if flag in result.flags]
     return ", ".join(remarks)
 
@@ -278,7 +278,7 @@ def _details(ranked: list[Result]) -> Iterator[str | Table]:
         Column("gains", "control"),
         *_PARTS,
         Column("wait", "mean_interval", show="{:.2f}".format),
-        Column("minus mpc", "vs_mpc.difference", "vs_mpc.difference_ci", sign="+"),
+        Column("minus mpc", "vs_mpc.difference", "vs_mpc.difference_ci", sign="+", optional=True),
     ]
     yield table_of(columns, ranked, labels=2)
     by_baseline: dict[str, list[Result]] = {}

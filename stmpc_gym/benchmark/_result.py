@@ -78,7 +78,7 @@ class Result:
         repaired: The share of its actions that were masked and moved.
         diverged: The share of episodes that diverged. Their charge is part of the cost.
         vs_mpc: Against the MPC in the same episodes: the `difference` (below 0 is better), its
-            `difference_ci`, and the `probability_of_improvement`.
+            `difference_ci`, and the `probability_of_improvement`. None on a network that cannot book.
         vs_best_baseline: For agents and your own policies, the same `against` the report's cheapest baseline
             that books, or is of their own kind.
         training_seeds: Where there are several: their `costs`, the interquartile mean `iqm`, and `iqm_ci`.
@@ -107,7 +107,7 @@ class Result:
     mean_interval_ci: Interval
     repaired: float
     diverged: float
-    vs_mpc: Comparison
+    vs_mpc: Comparison | None
     vs_best_baseline: Comparison | None
     training_seeds: Seeds | None
     loops: tuple[LoopResult, ...]
@@ -137,7 +137,10 @@ def _is_certain(evaluators: Sequence[Evaluator]) -> bool:
 
 
 def result_of(
-    row: Sequence[Contender], runs: Sequence[Evaluation], mpc: FloatArray, best: tuple[str, FloatArray] | None
+    row: Sequence[Contender],
+    runs: Sequence[Evaluation],
+    mpc: FloatArray | None,
+    best: tuple[str, FloatArray] | None,
 ) -> Result:
     """Sum up each training seed's episodes, against those of the MPC and of the best baseline."""
     evaluators = [each.evaluator for each in row]
@@ -164,7 +167,7 @@ def result_of(
         mean_interval_ci=mean_interval(linearised_waits.reshape(costs.shape), certain=certain),
         repaired=float(totals.repairs.sum() / max(totals.decisions.sum(), 1)),
         diverged=float(totals.diverged.mean()),
-        vs_mpc=_comparison(costs, "mpc", mpc, certain),
+        vs_mpc=None if mpc is None else _comparison(costs, "mpc", mpc, certain),
         vs_best_baseline=_comparison(costs, *best, certain) if best else None,
         training_seeds=_seeds(costs, certain) if len(runs) > 1 else None,
         loops=_loop_results(evaluators, totals, verdicts, certain),

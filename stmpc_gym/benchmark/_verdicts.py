@@ -1,5 +1,6 @@
 """What a policy's episodes say about its stability, and about how far its mean can be trusted."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -47,14 +48,16 @@ def verdict_on(evaluator: Evaluator, evaluation: Evaluation) -> Verdict:
     diverged = totals.diverged.any()
     exact_cost = None if diverged else _missed_exact_cost(evaluator, totals, is_unbounded)
     plans = listing.baseline and not (listing.any_gains or schedule or evaluator.setting.polling)
+    has_proof = schedule or evaluator.setting.polling
     raised = {
         Flag.OWN_GAINS: evaluation.chose_inputs or _has_own_gains(evaluator),
         Flag.DIVERGED: diverged,
-        Flag.UNSTABLE: is_unbounded and schedule,
-        Flag.MAYBE_UNSTABLE: is_unbounded and not schedule,
+        Flag.UNSTABLE: is_unbounded and has_proof,
+        Flag.MAYBE_UNSTABLE: is_unbounded and not has_proof,
         Flag.RAN_AWAY: ran_away.any(),
         Flag.FAR_FROM_EXACT: exact_cost is not None,
         Flag.NOT_REPEATABLE: not evaluation.repeats,
+        Flag.SOLVER_FAILED: evaluation.solver_failed,
         Flag.IGNORES_SLOT_LOSS: scenario.loss_depends_on_slot and listing.ignores_slots,
         Flag.IGNORES_COMMAND_LOSS: scenario.uses("command_loss") and plans,
     }
@@ -109,9 +112,11 @@ def _samplings(evaluator: Evaluator, totals: Totals) -> list[_Sampling]:
 def _unstable_loops(evaluator: Evaluator, totals: Totals) -> BoolArray:
     """Find the loops that do not survive their loss, at their periods or their mean waits."""
     scenario = evaluator.scenario
-    # What is known rests on right predictions, and on waits that a lost sample does not shorten.
-    if evaluator.setting.control.is_misled_in(scenario) or evaluator.setting.polling:
+    if evaluator.setting.control.is_misled_in(scenario):  # what is known rests on right predictions
         return np.zeros(len(scenario.loops), dtype=bool)
+    if polling := evaluator.setting.polling:
+        by_kind = {kind: _is_hopeless(scenario.loops[kind], polling.actuator) for kind in set(scenario.kinds)}
+        return np.array([by_kind[kind] for kind in scenario.kinds])
 
     @cache
     def survives(sampling: _Sampling) -> bool:
@@ -125,6 +130,16 @@ def _unstable_loops(evaluator: Evaluator, totals: Totals) -> BoolArray:
         return is_stable(loop, sampling.wait, sampling.slot, L)
 
     return np.array([not survives(sampling) for sampling in _samplings(evaluator, totals)])
+
+
+def _is_hopeless(loop: Loop, actuator: str) -> bool:
+    """Whether a polled loop does not survive its loss even if it sends in every slot."""
+    if not (loop.link.rate or loop.command_loss):
+        return False
+    if actuator == "predict" and loop.command_loss and isinstance(loop.loss, float):
+        # For such an actuator, a lost command is a lost sample.
+        loop = replace(loop, loss=1 - (1 - loop.loss) * (1 - loop.command_loss))
+    return min(moment_growth(replace(loop, command_loss=0.0), 1)) >= 1
 
 
 def _runaways(scenario: Scenario, totals: Totals) -> BoolArray:

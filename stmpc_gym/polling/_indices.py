@@ -1,7 +1,10 @@
 """What a loop's next sample is worth, as the `Index` that the kernel evaluates."""
 
 import math
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +13,10 @@ from stmpc_gym.design import Designer, aged_covariances
 from stmpc_gym.scenario import DesignModel, Loop
 from stmpc_gym.simulation import Index
 
-_RETRIES = 32  # lost samples in a row that an index counts
-_SILENCES = 64  # after so many slots, a bursty link is taken to have forgotten its state
+_LONGEST = 2**17  # ages in a table. Beyond it an index grows in proportion to the age, so no loop starves
+_RESERVE = 16  # times the price of a slot, which a table reaches unless its loop settles
+_SETTLED = 1e-3  # the share by which an index may still grow over the second half of its table
+_FASTEST = 0.99  # the growth per lost sample that an index counts, where no rule has a finite cost
 # How far the noise is taken to follow the recent surprises, in a loop with gusts.
 _TRUST = {"hold": 0.5, "predict": 0.9}
 _LIFE = 0.6  # the share of a loop's period for which an error is expected to stay if it is not sent
@@ -35,16 +40,67 @@ def arrival_chance(loop: Loop) -> float:
     return (1 - loop.link.rate) * (1 - (loop.command_loss or 0))
 
 
+def growth_per_loss(loop: Loop) -> float:
+    """The factor by which one more lost sample changes the expected cost of an error."""
+    return float((1 - arrival_chance(loop)) * np.abs(np.linalg.eigvals(loop.model.A)).max() ** 2)
+
+
 def cycle_costs(designer: Designer, ages: int) -> tuple[FloatArray, FloatArray]:
     """A loop that predicts sends from the age h on, until a sample arrives.
 
     Returns what its errors cost from one arrival to the next, and how many slots that takes, for h < ages.
     """
-    chance = max(arrival_chance(designer.loop), 1 / _RETRIES)
-    costs = by_age(designer.model, error_weight(designer), ages + _RETRIES)
-    waiting = np.cumsum(costs[:ages]) - costs[:ages]
-    retrying = np.correlate(costs, (1 - chance) ** np.arange(1, _RETRIES + 1))[:ages]
-    return waiting + retrying, np.arange(ages, dtype=np.float64) + (1 - chance) / chance
+    from scipy.linalg import solve_discrete_lyapunov
+
+    model, weight = designer.model, error_weight(designer)
+    costs = by_age(model, weight, ages)
+    waiting = np.cumsum(costs) - costs
+    loss = 1 - arrival_chance(designer.loop)
+    if (growth := max(growth_per_loss(designer.loop), loss)) >= 1:
+        loss *= _FASTEST / growth
+    if not loss:
+        return waiting, np.arange(ages, dtype=np.float64)
+
+    # What an error costs over all retries. Each retry also adds a slot of noise.
+    lasting = solve_discrete_lyapunov(math.sqrt(loss) * model.A.T, weight)
+    retries = loss / (1 - loss)
+    retrying = loss * (by_age(model, lasting, ages) + retries * np.vdot(lasting, model.W))
+    return waiting + retrying, np.arange(ages) + retries
+
+
+def long_enough(tables: Sequence[Callable[[int], Index]], ages: int, channels: int) -> list[Index]:
+    """Make each loop's index, with a table that goes well beyond the age at which that loop is sent.
+
+    `tables` has a function per loop from the number of ages to its index. `ages` is the number to begin with.
+    """
+    indices = {make: make(ages) for make in tables}
+    while True:
+        worths = {make: _worth_by_age(index) for make, index in indices.items()}
+        price = _price(list(map(worths.get, tables)), channels)
+        short = [make for make, worth in worths.items() if _is_short(worth, price, indices[make].alpha)]
+        if not short:
+            return [indices[make] for make in tables]
+        indices |= {make: make(2 * len(indices[make].by_age)) for make in short}
+
+
+def _worth_by_age(index: Index) -> FloatArray:
+    return np.maximum.accumulate(index.chances[0, -1] * index.by_age)
+
+
+def _price(worths: Sequence[Any], channels: int) -> float:
+    """Find the least worth at which the loops fit the channels, if each sends once it is worth more."""
+    levels = np.unique(np.concatenate(list({id(worth): worth for worth in worths}.values())))
+
+    def fits(level: float) -> bool:
+        waits = [np.searchsorted(worth, level, "right") for worth in worths if worth[-1] > level]
+        return bool(np.sum(1 / np.maximum(waits, 1)) <= channels)
+
+    return float(levels[bisect_left(levels, True, key=fits)])
+
+
+def _is_short(worth: FloatArray, price: float, alpha: float) -> bool:
+    still_grows = worth[-1] > (1 + _SETTLED) * worth[len(worth) // 2] > 0
+    return bool(still_grows and worth[-1] < _RESERVE * (price + alpha / len(worth)) and len(worth) < _LONGEST)
 
 
 def oldest(ages: int) -> Index:
@@ -139,6 +195,8 @@ def _chances(loop: Loop) -> FloatArray:
     if not 0 < link.rate < 1 or not link.to_bad:
         return np.full((2, 1), 1 - link.rate)
     bad_then = link.bad_share * np.array([(1 - link.in_bad) / (1 - link.rate), link.in_bad / link.rate])
-    memory = (1 - link.to_bad - link.to_good) ** np.arange(_SILENCES)
+    decay = 1 - link.to_bad - link.to_good
+    silences = math.log(_SETTLED) / math.log(np.clip(abs(decay), 0.9, 1 - 1e-4))  # until the link forgets
+    memory = decay ** np.arange(math.ceil(silences))
     bad_now = link.bad_share + np.outer(bad_then - link.bad_share, memory)
     return 1 - link.in_good - bad_now * (link.in_bad - link.in_good)

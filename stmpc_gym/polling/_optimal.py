@@ -10,14 +10,15 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.threads import stop_if_abandoned
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design import Designer, clearing_price, designers
-from stmpc_gym.polling._indices import arrival_chance, by_age, cycle_costs, error_weight
+from stmpc_gym.polling._indices import arrival_chance, by_age, cycle_costs, error_weight, growth_per_loss
 from stmpc_gym.scenario import Scenario, derived
 from stmpc_gym.simulation import Rule
 
 MOST_STATES = 2_000_000
 _MOST_LOOPS = 20  # each has at least two ages
 _MOST_VALUES = 20_000_000  # states times actions
-_OLDEST = 512
+_AGES = 512  # that are looked at first
+_MOST_AGES = 2**15
 _NEGLIGIBLE = 1e-5  # the share of the cost that may lie beyond the oldest age
 _TOLERANCE = 1e-7
 _DAMPING = 0.7  # calms the values of a periodic rule, which go round with its period
@@ -60,7 +61,7 @@ def _require_solvable(scenario: Scenario) -> None:
             raise InputError(
                 f'optimal-polling needs independent loss, which loop "{loop.name}" has not. {_INSTEAD}'
             )
-        if _growth(loop.model.A, arrival_chance(loop)) >= 1:
+        if growth_per_loss(loop) >= 1:
             raise InputError(
                 f'loop "{loop.name}" loses so much that no rule gives it a finite cost. {_INSTEAD}'
             )
@@ -70,33 +71,44 @@ def _too_large(reason: str) -> InputError:
     return InputError(f"this network is too large for optimal-polling: {reason}. {_INSTEAD}")
 
 
-def _growth(A: FloatArray, chance: float) -> float:
-    """The factor by which one more lost sample changes the expected cost of an error."""
-    return float((1 - chance) * np.abs(np.linalg.eigvals(A)).max() ** 2)
-
-
 def _oldest_ages(scenario: Scenario) -> tuple[int, ...]:
     """Give each loop room for twice its usual wait, and then for a run of losses."""
+    loops = designers(scenario)
+    ages = _AGES
+    while True:
+        waits = _usual_waits(scenario, ages)
+        settled = [_settled_age(designer, ages) for designer in loops]
+        if all(wait < ages - 1 or age for wait, age in zip(waits, settled, strict=True)):
+            break
+        if ages >= _MOST_AGES:
+            raise _too_large(f"a loop would wait for over {ages:,} slots")
+        ages *= 2
+
+    growth = max(max(growth_per_loss(loop), 1 - arrival_chance(loop)) for loop in scenario.loops)
+    losses = math.log(_NEGLIGIBLE) / math.log(growth) if 0 < growth < 1 else 0
+    wanted = [2 * wait + len(waits) + math.ceil(losses) for wait in waits]
+    return tuple(min(room, age or room) for room, age in zip(wanted, settled, strict=True))
+
+
+def _usual_waits(scenario: Scenario, ages: int) -> list[int]:
+    """Find what each loop would wait at the price of a slot, up to `ages` - 1."""
     options = []  # per loop and for each wait, the cost and the samples per slot
     for designer in designers(scenario):
-        costs, slots = (part[1:] for part in cycle_costs(designer, _OLDEST))
+        costs, slots = (part[1:] for part in cycle_costs(designer, ages))
         samples = slots[0] / slots
-        options.append(np.array([(costs + designer.loop.alpha / np.arange(1, _OLDEST)) / slots, samples]))
+        options.append(np.array([(costs + designer.loop.alpha / np.arange(1, ages)) / slots, samples]))
     price = clearing_price(options, scenario.channels)
-    waits = [1 + int(np.argmin(costs + price * samples)) for costs, samples in options]
-
-    growth = max(max(_growth(x.model.A, arrival_chance(x)), 1 - arrival_chance(x)) for x in scenario.loops)
-    losses = math.log(_NEGLIGIBLE) / math.log(growth) if 0 < growth < 1 else 0
-    wanted = (2 * wait + len(waits) + math.ceil(losses) for wait in waits)
-    return tuple(map(min, wanted, map(_settled_age, designers(scenario))))
+    return [1 + int(np.argmin(costs + price * samples)) for costs, samples in options]
 
 
-def _settled_age(designer: Designer) -> int:
-    """From this age on, nothing changes for a stable loop."""
-    costs = by_age(designer.model, error_weight(designer), _OLDEST)
-    left = np.abs(costs[-1] - costs[1:]) + designer.loop.alpha / np.arange(1, _OLDEST) ** 3
-    settled = np.flatnonzero(left <= 10 * _NEGLIGIBLE * designer.rate(designer.period))
-    return 2 + int(settled[0]) if settled.size else _OLDEST
+def _settled_age(designer: Designer, ages: int) -> int | None:
+    """From this age on, nothing changes for a loop. None unless that shows well within `ages`."""
+    costs = by_age(designer.model, error_weight(designer), ages)
+    if costs[-1] > 0 and np.abs(np.linalg.eigvals(designer.model.A)).max() >= 1:
+        return None
+    left = np.abs(costs[-1] - costs[1:]) + designer.loop.alpha / np.arange(1, ages) ** 3
+    settled = np.flatnonzero(left[: ages // 2] <= 10 * _NEGLIGIBLE * designer.rate(designer.period))
+    return 2 + int(settled[0]) if settled.size else None
 
 
 def _counts_silence(designer: Designer) -> bool:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from stmpc_gym._support.errors import InputError, listed, shown, warn
+from stmpc_gym._support.errors import InputError, listed, shown
 from stmpc_gym._support.values import integer, number
 from stmpc_gym.design import Designer, control_law, designers
 from stmpc_gym.polling import _indices as indices
@@ -78,7 +78,7 @@ class _ByIndex(RulePolicy):
                 raise InputError("fairness is tuned with the periods, so give both or neither.")
             periods, fairness = tuned(self._tunable(), scenario, effort)
         elif effort is not None:
-            warn("effort has no effect, since there are no periods to tune.")
+            raise InputError("effort has no effect, since there are no periods to tune. Leave it out.")
         control = control_law(scenario, periods, name=self._name) if holds else None
         super().__init__(scenario, actuator, self._sees, control)
         self.periods = self.control.periods if holds else None
@@ -87,13 +87,12 @@ class _ByIndex(RulePolicy):
             self.description = f"gains for the periods {listed(self.periods)}; fairness {self.fairness:.3g}"
 
         turn = max(len(scenario.loops) // scenario.channels, 1)
+        kinds = list(zip(designers(scenario), self.periods or usual_periods(scenario), strict=True))
+        tables = {kind: partial(self._index, *kind) for kind in kinds}
         ages = 64 + 2 * max(scenario.waits[-1], turn)
-
-        @cache
-        def index(designer: Designer, period: int) -> Index:
-            return indices.evened(self._index(designer, period, ages), self.fairness, turn)
-
-        self._rule = Rule(list(map(index, designers(scenario), self.periods or usual_periods(scenario))))
+        made = indices.long_enough([tables[kind] for kind in kinds], ages, scenario.channels)
+        evened = {id(index): indices.evened(index, self.fairness, turn) for index in made}
+        self._rule = Rule([evened[id(index)] for index in made])
 
     def _index(self, designer: Designer, period: int, ages: int) -> Index:
         raise NotImplementedError

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from stmpc_gym._support.errors import one_of
-from stmpc_gym.design import Designer, designers, slot_price
+from stmpc_gym.design import Designer, clearing_price, designers, slot_price
 from stmpc_gym.policies import BasePolicy, Race
 from stmpc_gym.scenario import Scenario, built_in_name, remembered
 
@@ -66,7 +66,7 @@ def _descend(rule: Tunable, scenario: Scenario, quick: bool) -> Tuning:
     loops = designers(scenario)
     turn = len(loops) / scenario.channels
     in_turn = tuple(nearest_period(designer, turn) for designer in loops)
-    scale = slot_price(scenario) * turn
+    scale = _price(scenario) * turn
     fairnesses = [factor * scale or None for factor in rule.fairness_factors]
     nearly_round_robin = Tuning(in_turn, fairnesses[-1])
     search.attempt([Tuning(in_turn), nearly_round_robin])
@@ -123,8 +123,21 @@ def _rivals(periods: list[int], current: int, near: bool) -> list[int]:
 
 def usual_periods(scenario: Scenario) -> list[int]:
     """What each loop would choose at the price that clears the network."""
-    price = slot_price(scenario)
+    price = _price(scenario)
     return [designer.best_period(price) for designer in designers(scenario)]
+
+
+def _price(scenario: Scenario) -> float:
+    """Find what a slot is worth. Where the longest waits do not fit, a loop may be polled less often."""
+    if scenario.can_book:
+        return slot_price(scenario)
+    seldom = scenario.channels / (2 * len(scenario.loops))
+    options = []
+    for designer in designers(scenario):
+        rates = designer.rates
+        costs = [*rates.values(), rates[max(rates)]]
+        options.append(np.array([costs, [*(1 / period for period in rates), seldom]]))
+    return clearing_price(options, scenario.channels)
 
 
 def _nearest_first(designer: Designer, wait: float) -> list[int]:

@@ -98,9 +98,9 @@ def test_what_needs_booking_refuses_it(use, message, tmp_path):
 
 
 def test_control_and_shield_are_not_silently_ignored():
-    with pytest.warns(UserWarning, match="is not applied to polled:predict") as caught:
-        compare("two-loop", "polled:predict", control="mpc", shield=True, episodes=2)
-    assert len(caught) == 2
+    for argument in ({"control": "mpc"}, {"shield": True}):
+        with pytest.raises(InputError, match="is not applied to polled:predict"):
+            compare("two-loop", "polled:predict", episodes=2, **argument)
 
 
 @pytest.mark.parametrize(
