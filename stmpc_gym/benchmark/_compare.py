@@ -6,7 +6,7 @@ from typing import Any
 
 from stmpc_gym._catalog.policies import POLICIES
 from stmpc_gym._catalog.seeds import report_seed
-from stmpc_gym._support.errors import InputError, warn
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import showing, stage
 from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.values import integer, text
@@ -78,8 +78,8 @@ def compare(
         overrides = Overrides.of(scenario, control, shield)
         rows, left_out = _rows(scenario, _named(policies), has_standard_table, overrides, len(seeds))
         results, notes = _run(scenario, rows, seeds, jobs, scheduler)
-        long_run = is_long_run(scenario)
-        lower = lower_bound(scenario) if scenario.lower_bound_holds else None
+        long_run = scenario.can_book and is_long_run(scenario)
+        lower = lower_bound(scenario) if scenario.can_book and scenario.lower_bound_holds else None
         is_tighter = loops_on_a_grid(scenario) > 0 or lower is None  # or it would be the same bound again
         tight = tight_bound(scenario) if long_run and is_tighter else None
         if has_standard_table and is_far_from_linear(scenario):
@@ -118,11 +118,11 @@ def _run(
     """Run the rows. Returns their results, and the notes on how they were run."""
     everyone = [each for row in rows.values() for each in row]
     mpc = _reference_among(everyone)
-    if mpc is None:  # every row is measured against it
+    if mpc is None and scenario.can_book:  # every row is measured against it
         (mpc,) = contenders("mpc", "mpc", scenario)
         everyone.append(mpc)
     runs = dict(zip(everyone, evaluate(everyone, seeds, jobs, scheduler), strict=True))
-    return _results(rows, runs, mpc), _notes_on_arguments(runs) + _notes_on_variants(everyone)
+    return _results(rows, runs, mpc), _notes_on_arguments(rows, runs) + _notes_on_variants(everyone)
 
 
 def episode_seeds(scenario: Scenario, episodes: int | None, seed: int) -> range:
@@ -185,29 +185,28 @@ def _reference_among(everyone: list[Contender]) -> Contender | None:
     return None
 
 
-def _results(rows: _Rows, runs: dict[Contender, Evaluation], mpc: Contender) -> tuple[Result, ...]:
+def _results(rows: _Rows, runs: dict[Contender, Evaluation], mpc: Contender | None) -> tuple[Result, ...]:
     baselines = [each for each in runs if each.evaluator.listing.baseline]
     results = []
     for row in rows.values():
         rivals = [
             each for each in baselines if kind_of(each.evaluator) in (BOOKED, kind_of(row[0].evaluator))
         ]
-        best = min(rivals, key=lambda each: runs[each].cost.mean())
-        against = None if row[0] in baselines else (best.name, runs[best].cost)
-        results.append(result_of(row, [runs[each] for each in row], runs[mpc].cost, against))
+        best = min(rivals, key=lambda each: runs[each].cost.mean(), default=None)
+        against = None if best is None or row[0] in baselines else (best.name, runs[best].cost)
+        results.append(result_of(row, [runs[each] for each in row], runs[mpc].cost if mpc else None, against))
     return tuple(results)
 
 
-def _notes_on_arguments(runs: dict[Contender, Evaluation]) -> list[str]:
-    """Say which rows do not follow `control` or `shield`, and warn if that looks like a mistake."""
-    unused = {each: each.unused_arguments(its.chose_inputs) for each, its in runs.items()}
-    notes = notes_on_unused((each.name, arguments) for each, arguments in unused.items())
-    # Where the models and functions follow the arguments, they were meant for those, and a note will do.
-    foreign = [each for each in runs if each.evaluator.policy is None]
-    if not foreign or any(unused[each] for each in foreign):
-        for note in notes:
-            warn(note)
-    return notes
+def _notes_on_arguments(rows: _Rows, runs: dict[Contender, Evaluation]) -> list[str]:
+    """Say which rows do not follow `control` or `shield`. An argument that none follows is refused."""
+    everyone = [each for row in rows.values() for each in row]
+    unused = {each: each.unused_arguments(runs[each].chose_inputs) for each in everyone}
+    addressed = [each for each in everyone if each.overrides != Overrides()]
+    for argument in ("control", "shield"):
+        if addressed and all(argument in unused[each] for each in addressed):
+            raise InputError(*notes_on_unused((each.name, [argument]) for each in addressed))
+    return notes_on_unused((each.name, arguments) for each, arguments in unused.items())
 
 
 def _notes_on_variants(everyone: list[Contender]) -> list[str]:

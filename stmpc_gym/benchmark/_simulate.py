@@ -4,7 +4,7 @@ from os import PathLike, fspath
 from typing import Any
 
 from stmpc_gym._catalog.seeds import report_seed
-from stmpc_gym._support.errors import InputError, shown, warn, within
+from stmpc_gym._support.errors import InputError, shown, within
 from stmpc_gym._support.progress import stage
 from stmpc_gym.benchmark._running import Contender, contenders, notes_on_unused
 from stmpc_gym.policies import Evaluator, Overrides
@@ -45,7 +45,7 @@ def simulate(
     only = _only(policy, scenario, overrides._replace(insist_on_shield=bool(overrides.shield)))
     with within(f"policy {shown(only.name)}"), stage("running the episode", scenario.horizon) as running:
         trace, chose_inputs = only.evaluator.trace(seed, running.advance)
-    _warn_of_unused_arguments(only, chose_inputs)
+    _refuse_unused_arguments(only, chose_inputs)
     return trace
 
 
@@ -53,7 +53,7 @@ def evaluator_of(policy: Any, scenario: ScenarioLike, control: Any = None) -> Ev
     """Adapt one policy, given in any way that `compare` takes."""
     scenario = Scenario.load(scenario)
     only = _only(policy, scenario, Overrides.of(scenario, control, None))
-    _warn_of_unused_arguments(only, chose_inputs=False)
+    _refuse_unused_arguments(only, chose_inputs=False)
     return only.evaluator
 
 
@@ -61,10 +61,12 @@ def _only(policy: Any, scenario: Scenario, overrides: Overrides) -> Contender:
     name = fspath(policy) if isinstance(policy, str | PathLike) else type(policy).__name__
     first, *others = contenders(name, policy, scenario, overrides)
     if others:
-        warn(f"policy {shown(name)} has {1 + len(others)} training seeds, and only the first is run.")
+        raise InputError(
+            f"policy {shown(name)} has {1 + len(others)} training seeds. Name one, such as its folder seed-0."
+        )
     return first
 
 
-def _warn_of_unused_arguments(only: Contender, chose_inputs: bool) -> None:
+def _refuse_unused_arguments(only: Contender, chose_inputs: bool) -> None:
     for note in notes_on_unused([(only.name, only.unused_arguments(chose_inputs))]):
-        warn(note)
+        raise InputError(note)

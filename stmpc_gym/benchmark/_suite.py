@@ -7,7 +7,7 @@ from typing import Any
 
 from stmpc_gym._catalog.ids import SUITE, chosen_ids, task_of
 from stmpc_gym._catalog.policies import NAMED
-from stmpc_gym._support.errors import InputError, warn, within
+from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.progress import showing, track
 from stmpc_gym._support.values import text
 from stmpc_gym._support.workers import check_workers
@@ -106,7 +106,7 @@ def _by_scenario(policy: Any, names: list[str]) -> dict[str, Any]:
     if missing := [name for name in names if name not in policy]:
         raise InputError(f"there is no policy for {', '.join(missing)}.")
     if unused := [str(name) for name in policy if name not in _SCENARIOS]:
-        warn(f"the suite has no scenario {', '.join(unused)}, so no such policy is run.")
+        raise InputError(f"the suite has no scenario {', '.join(unused)}. Leave that policy out.")
     return {name: _filled(policy[name], name) for name in names}
 
 

@@ -77,6 +77,7 @@ def sweep(
         for count in track(counts or [scenario.channels], "sweeping"):
             try:
                 network = scenario.override(channels=count)
+                network.require_booking()
                 arranged = design.arrange(network) if arrange else network
             except InputError as error:
                 if not is_sizing:

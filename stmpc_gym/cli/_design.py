@@ -136,7 +136,7 @@ def export(
     channels: options.Channels = None,
     overwrite: options.Overwrite = False,
     arrange: options.Arrange = False,
-    force: Annotated[bool, Option("--force", help="Write it even if a plant runs away or diverges.")] = False,
+    force: Annotated[bool, Option("--force", help="Write it even if its trial fails.")] = False,
 ) -> None:
     """Write a lookup policy as C for a microcontroller."""
     loaded = options.load(scenario, alpha, None, max_wait, channels, arrange)

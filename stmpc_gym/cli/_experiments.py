@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from stmpc_gym._catalog.policies import NAMED
-from stmpc_gym._support.errors import warn
+from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.tables import Table, format_number
@@ -57,7 +57,7 @@ def benchmark(
 
     options.require_room(out, Report.files(), overwrite)
     if details and output is Format.csv:
-        warn("--details adds nothing to CSV. The JSON has them all.")
+        raise InputError("--details adds nothing to CSV. The JSON has them all.")
     report = compare(
         loaded,
         policy or None,
@@ -196,7 +196,7 @@ def simulate(
         )
     options.require_room(out, ["episode.png", "trace.csv"], overwrite)
     if loop and not out:
-        warn("--loop chooses what the figure shows, and none is drawn without --out.")
+        raise InputError("--loop chooses what the figure shows, and none is drawn without --out.")
     with showing():
         trace = benchmark.simulate(loaded, policy, seed=seed, shield=shield, control=control)
     title = f"{loaded.name}, {policy}, seed {seed}"

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from stmpc_gym._catalog.policies import POLICIES, POLLING_POLICIES
-from stmpc_gym._support.errors import InputError, shown, warn
+from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.progress import showing
 from stmpc_gym._support.storage import require_free
 from stmpc_gym._support.tables import Blocks, Table, as_markdown, as_text
@@ -98,7 +98,7 @@ def parsed_settings(settings: list[str] | None) -> dict[str, Any]:
 def require_room(out: Path | None, names: Sequence[str], overwrite: bool) -> None:
     """Refuse before any work is done, if these files cannot be written in `out`."""
     if overwrite and not out:
-        warn("--overwrite has no effect without --out.")
+        raise InputError("--overwrite has no effect without --out.")
     require_free([out / name for name in names] if out else [], overwrite)
 
 

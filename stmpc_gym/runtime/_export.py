@@ -44,9 +44,9 @@ def export_c(
         policy: The MPC, `NoiseAware`, a periodic policy or any other `Lookup`.
         folder: Where the three files go.
         prefix: Of the files and of every name in them, so that several exports can share a program.
-        single: Compute in float, not in double. A warning says if that is not enough for a plant.
+        single: Compute in float, not in double. It is refused if that is not enough for a plant.
         overwrite: Replace files of these names.
-        force: Write it even if a plant runs away or diverges.
+        force: Write it even if a plant runs away or diverges, or if float is not enough.
 
     Returns:
         The paths of the files.
@@ -57,14 +57,15 @@ def export_c(
             f"prefix is {shown(prefix)}, but must be up to 20 small letters, digits and underscores, the "
             "first a letter."
         )
-    if (single := flag("single", single)) and (names := beyond_float(policy)):
-        warn(
+    single, force = flag("single", single), flag("force", force)
+    if single and not force and (names := beyond_float(policy)):
+        raise InputError(
             f"float is not enough for this plant: rounding may raise the cost of {', '.join(names[:8])} by "
             "over 0.1 %. Export it in double, or count the states from their equilibrium and in units of "
-            "their own size."
+            "their own size. To write it all the same, add --force (force=True)."
         )
     faults = faults_of(policy)
-    if faults.are_fatal and not flag("force", force):
+    if faults.are_fatal and not force:
         raise InputError(f"{faults.description} To write it all the same, add --force (force=True).")
     if faults.description:
         warn(faults.description)

@@ -45,16 +45,14 @@ def test_the_exact_cost_takes_other_gains_too(scenario):
 
 def test_a_policy_that_keeps_its_own_gains_says_so(cli):
     for run in (compare, simulate):
-        with pytest.warns(UserWarning, match="not applied to mpc"):
+        with pytest.raises(InputError, match="not applied to mpc"):
             run(UNSTABLE, "mpc", control=IDLE)
     assert "not applied to mpc" in str(
         compare(UNSTABLE, {"mine": Bare(), "mpc": "mpc"}, control=IDLE, episodes=2)
     )
-    _, output, errors = cli(
-        "benchmark", "--policy=random", "--policy=periodic:2", "--shield", "--format=json"
-    )
+    _, output, _ = cli("benchmark", "--policy=random", "--policy=periodic:2", "--shield", "--format=json")
     assert [result["shield"] for result in json.loads(output)["results"]] == [True, False]
-    assert "--shield (shield=) is not applied to periodic:2" in errors
+    assert "--shield (shield=) is not applied to periodic:2" in output
 
 
 @pytest.mark.parametrize("policy", [Bare(), lambda _: 0])
@@ -94,8 +92,9 @@ def test_the_suite_takes_ids_gains_and_the_shield(cli):
         ("simulate two-loop --loop integrator --format csv", "none is drawn"),
     ],
 )
-def test_a_flag_without_effect_is_pointed_out(cli, arguments, message):
-    assert message in cli(*arguments.split())[2]
+def test_a_flag_without_effect_is_refused(cli, arguments, message):
+    status, _, errors = cli(*arguments.split())
+    assert (status, message in errors) == (2, True)
 
 
 def test_a_saved_scenario_does_not_take_another_slot_in_silence():

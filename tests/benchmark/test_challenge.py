@@ -189,7 +189,7 @@ AIDS = {
     "gym.make(env_id, control='periodic:6').reset()": 'the gains "periodic:6"',
     "gym.make(env_id, channels=2).reset()": "another scenario",
     "gym.make(env_id, horizon=50).reset()": "another scenario",
-    "gym.make('stmpc/Polling-v2', scenario=env_id, control='mpc').reset()": "a network without booking",
+    "gym.make('stmpc/Polling-v2', scenario=env_id, control='scenario').reset()": "a network without booking",
     "policies.WaitCosts(env_id)": "design tables or baselines",
     "env = gym.make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
     "design.designers(env_id)": "design tables or baselines",
@@ -309,7 +309,6 @@ def test_an_overwrite_that_fails_at_once_leaves_the_unfinished_runs_whole(entry)
     assert [Path("runs/mine", name).exists() for name in files] == [True] * 6
 
 
-@pytest.mark.filterwarnings("error:.*no finished run")
 def test_a_resume_after_a_kill_during_the_last_move_finds_the_finished_runs(entry, monkeypatch):
     name = entry("open('calls', 'a').write('x')")
 
@@ -391,8 +390,7 @@ def test_a_mistake_gives_its_own_traceback_before_any_long_run(entry, cli, body,
 
 def test_an_entry_that_ignores_steps_does_not_hold_up_the_trial(entry):
     name = entry("walk(gym.make_vec(env_id, 1000), 110)")
-    with pytest.warns(UserWarning, match="took over 100,000"):
-        assert challenge(name, **QUICK | {"steps": 110_000}).runs[0].decisions == 110_000
+    assert challenge(name, **QUICK | {"steps": 110_000}).runs[0].decisions == 110_000
 
 
 FLAKY = """
@@ -417,8 +415,7 @@ def test_a_failed_run_costs_only_itself(entry):
 
 def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
     name, asked = entry(), QUICK | {"seeds": 2}
-    with pytest.warns(UserWarning, match="no finished run to go on from"):
-        challenge(name, **asked, resume=True)
+    challenge(name, **asked, resume=True)
     before = Path("runs/mine/entry.json").read_bytes()
     changes = {"steps": 200, "seeds": 1, "episodes": 3, "ids": "unseen-04"}
     for (key, value), word in zip(

@@ -5,7 +5,6 @@ import os
 import re
 import shutil
 import subprocess
-import warnings
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -21,6 +20,7 @@ from stmpc_gym.benchmark._trial import Faults
 from stmpc_gym.design import ControlLaw, control_law
 from stmpc_gym.policies import BestPeriodic, Lookup, NoiseAware, SelfTriggeredMPC
 from stmpc_gym.runtime import NetworkManager, SensorFilter, export_c
+from stmpc_gym.runtime._export import beyond_float
 from tests.support import radios, scenarios
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror"]
@@ -59,7 +59,7 @@ class Compiled:
     """The exported code behind the interfaces of NetworkManager and SensorFilter."""
 
     def __init__(self, policy, folder, single):
-        source = export_c(policy, folder, single=single)[1]
+        source = export_c(policy, folder, single=single, force=True)[1]
         run("cc", *STRICT, "-O2", "-ffp-contract=off", "-shared", "-fPIC", source, "-o", folder / "rule.so")
         self.c = ctypes.CDLL(folder / "rule.so")
         self.loops = policy.scenario.loops
@@ -157,9 +157,8 @@ def test_it_closes_the_loop_as_python_does(tmp_path_factory, scenario, seed):
     )
     assume(cost < 1e9)
     for single in (False, True):
-        with warnings.catch_warnings(record=True) as told:
-            warnings.filterwarnings("always", "float is not enough")
-            compiled = Compiled(policy, folder := tmp_path_factory.mktemp("c"), single)
+        told = single and beyond_float(policy)
+        compiled = Compiled(policy, folder := tmp_path_factory.mktemp("c"), single)
         own_decisions, own_cost = closed_loop(scenario, compiled.manager(), compiled.filter, seed)
         assert single or own_decisions == decisions
         if not single:
@@ -252,16 +251,16 @@ def test_the_self_test_notices_a_changed_rule(tmp_path):
 
 
 @pytest.mark.parametrize("rest", [1e2, 1e4, 1e6, 1e8])
-def test_float_is_within_a_thousandth_or_the_user_is_told(tmp_path, rest):
+def test_float_is_within_a_thousandth_or_is_refused(tmp_path, rest):
     scenario = Scenario([Loop(1.05, 1, noise_variance=0.09, alpha=1, equilibrium={"x": rest})])
-    with warnings.catch_warnings(record=True) as told:
-        warnings.filterwarnings("always", "float is not enough")
-        compiled = Compiled(policy := BestPeriodic(scenario), tmp_path, True)
-    exact, rounded = (
-        closed_loop(scenario, m, None, 0, 2000)[1] for m in (NetworkManager(policy), compiled.manager())
-    )
-    assert bool(told) == (rest > 1e5)
-    assert told or rounded == pytest.approx(exact, rel=1e-3)
+    policy = BestPeriodic(scenario)
+    if rest > 1e5:
+        with pytest.raises(InputError, match="float is not enough"):
+            export_c(policy, tmp_path, single=True)
+        return
+    managers = NetworkManager(policy), Compiled(policy, tmp_path, True).manager()
+    exact, rounded = (closed_loop(scenario, manager, None, 0, 2000)[1] for manager in managers)
+    assert rounded == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from threading import Event
 from typing import Any
 
 from stmpc_gym._catalog.ids import IDS
-from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn
+from stmpc_gym._support.errors import InputError, counted, one_of, shown
 from stmpc_gym._support.folders import exclusively, publish, settle
 from stmpc_gym._support.progress import following, say, showing, stage, track
 from stmpc_gym._support.storage import SCRATCH, require_free, versions, write_bytes
@@ -107,7 +107,7 @@ def challenge(
         # Whatever is wrong with a long entry shows before a folder is made.
         if not _with_finished_runs(empty, folder, plans, resume, overwrite).runs:
             if resume:
-                warn(f"{folder} holds no finished run to go on from, so all are run.")
+                say(f"{folder} holds no finished run to go on from, so all are run.")
             if budget > _SHORT_RUN:
                 _try_out(work)
         with exclusively(folder):
@@ -182,7 +182,7 @@ def _try_out(work: Sequence[Job]) -> None:
         try:
             referee(job._replace(plan=job.plan._replace(steps=_TRIAL, episodes=2), limit=_LONGEST_TRIAL))
         except OverBudgetError:
-            warn(f"a trial of {_TRIAL:,} steps took over {_LONGEST_TRIAL:,} decisions, so it was cut short.")
+            say(f"a trial of {_TRIAL:,} steps took over {_LONGEST_TRIAL:,} decisions, so it was cut short.")
             return
 
 
