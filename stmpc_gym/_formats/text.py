@@ -12,7 +12,7 @@ from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.values import TOO_DEEP, check_depth, unique
 
 SUFFIXES = (".toml", ".json", ".yaml", ".yml")
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 # tomllib takes quadratic memory on a.b.c.d..., so such a key is refused before it is parsed.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){1000}""")
 
@@ -71,11 +71,14 @@ def _json_keys(table: dict[str, Any], indent: int) -> str:
 
 
 def _decode(content: bytes) -> str:
-    # Tables of numbers look like noise to it, so no threshold rules a reading out.
-    best = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
-    if best is None:
-        raise InputError("its encoding is none of UTF-8, UTF-16 and Windows-1252. Save the file as UTF-8.")
-    return str(best)
+    # Tables of numbers look like noise to the library, so its own ranking would misread some UTF-8.
+    readings = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    text = min(map(str, readings), key=len, default="\0")
+    if "\0" in text:
+        raise InputError(
+            "it is none of UTF-8, Windows-1252, and UTF-16 with a byte-order mark. Save the file as UTF-8."
+        )
+    return text
 
 
 def _syntax_message(text: str, suffix: str, complaint: str) -> str:

@@ -40,7 +40,7 @@ def load(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", TEXTS)
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\n\n"])
 def test_encodings_and_line_ends_give_the_clean_result(load, suffix, encoding, newline):
     assert load(TEXTS[suffix].replace("\n", newline), suffix, encoding) == CLEAN
@@ -131,8 +131,15 @@ def test_another_or_a_mixed_encoding_can_garble_only_names(tmp_path, name):
     assert Scenario.load(tmp_path / "plant.toml").digest == Scenario([Loop(1, 1)], horizon=9).digest
 
 
-def test_bytes_that_are_no_text_are_refused(tmp_path):
-    (tmp_path / "plant.toml").write_bytes(b"A = \x81\x8d\x8f")
+@pytest.mark.parametrize("name", ["Δ≤", "ÄÖÜ", "°C", "温度"])
+def test_a_short_file_of_utf_8_keeps_its_names(tmp_path, name):
+    (tmp_path / "plant.toml").write_text(f'name = "{name}"\n[[loops]]\nA = 1\nB = 1\n', encoding="utf-8")
+    assert Scenario.load(tmp_path / "plant.toml").name == name
+
+
+@pytest.mark.parametrize("content", [b"A = \x81\x8d\x8f", "A = 1".encode("utf-16-be")])
+def test_bytes_that_are_no_text_are_refused(tmp_path, content):
+    (tmp_path / "plant.toml").write_bytes(content)
     with pytest.raises(InputError, match="Save the file as UTF-8"):
         Scenario.load(tmp_path / "plant.toml")
 
