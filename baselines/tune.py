@@ -30,5 +30,5 @@ if __name__ == "__main__":
     everything: dict[str, Tuning] = {}
     for name in BUILTIN_SCENARIOS:
         for horizon in (None, LONG_RUN):
-            everything |= tunings(Scenario.load(name, horizon=horizon))
+            everything |= tunings(Scenario.load(name).override(horizon=horizon))
     write(Path(sys.argv[1]) if sys.argv[1:] else SHIPPED, everything)

@@ -133,7 +133,7 @@ class LaterMoves:
         self._feedbacks = [feedback]  # over 1, 2, 4 and more periods
         for _ in range(self._stride.bit_length() - 1):
             hold = hold.doubled()
-        self._gains = []
+        self._gains: list[tuple[FloatArray, FloatArray]] = []  # L and S of each move
         for _ in range(self.moves):
             L, root, self.P = hold.before(self.P)
             self._gains.insert(0, (L, root))

@@ -65,7 +65,7 @@ def cycle_costs(designer: Designer, ages: int) -> tuple[FloatArray, FloatArray]:
     lasting = solve_discrete_lyapunov(math.sqrt(loss) * model.A.T, weight)
     retries = loss / (1 - loss)
     retrying = loss * (by_age(model, lasting, ages) + retries * np.vdot(lasting, model.W))
-    return waiting + retrying, np.arange(ages) + retries
+    return waiting + retrying, np.arange(ages, dtype=np.float64) + retries
 
 
 def long_enough(tables: Sequence[Callable[[int], Index]], ages: int, channels: int) -> list[Index]:

@@ -1,6 +1,7 @@
 """A user's scheduler can do all that ours do."""
 
 import json
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -132,3 +133,10 @@ def test_mistakes_in_a_subclass_are_named():
     for policy, message in ((Policy, "must define choose"), (wide, "one action per row")):
         with pytest.raises(InputError, match=message):
             compare("two-loop", {"mine": policy}, episodes=2)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once before 3.14")
+def test_an_annotation_may_name_what_only_a_type_checker_imports():
+    namespace = {}
+    exec("class Model:\n  def predict(self, seen: Unknown): return seen[:, 0].astype(int)", namespace)
+    assert compare("two-loop", {"model": namespace["Model"]()}, episodes=2)["model"].cost > 0
