@@ -21,7 +21,7 @@ STEPS = 200_000
 
 def families() -> dict[str, Scenario]:
     dear = [Loop(plant=name, count=2, noise_variance=0.005, alpha=10) for name in ("servo", "unstable-a")]
-    plants = Scenario.load("congested").loops
+    plants = [replace(loop, terminal_period=None) for loop in Scenario.load("congested").loops]
     return {
         "idle: 4 loops with dear samples": Scenario(dear, slot_seconds=0.05, max_wait=8),
         "sparse: 6 loops, waits 1, 2, 4, 8 and 16": Scenario(plants[2:], waits=[1, 2, 4, 8, 16], horizon=500),
