@@ -60,33 +60,40 @@ class _Programme(NamedTuple):
     norms: FloatArray  # (solved,) of those rows of G
     L: FloatArray  # the first move's input is -L x + root v
     root: FloatArray
+    variables: int  # the length of v
 
     def matrix(self, chosen: IntArray) -> FloatArray:
-        """Put these rows of G together."""
+        """Put these rows of G together. They are in ascending order."""
         shared = self.later.rows.G
-        places = chosen - (len(self.h) - len(shared))
-        slacks = np.zeros((len(chosen), self.later.moves + 1 if self.slack.any() else 0))
-        if slacks.size:
-            slacks[np.arange(len(chosen)), self.rows.move[chosen]] = -self.slack[chosen]
-        return np.hstack([self.rows.G[chosen], shared[places.clip(0)] * (places >= 0)[:, None], slacks])
+        inputs, corrections, own_rows = len(self.L), self._corrections, len(self.h) - len(shared)
+        G = np.zeros((len(chosen), self.variables))
+        G[:, :inputs] = self.rows.G[chosen]
+        first_shared = chosen.searchsorted(own_rows)
+        G[first_shared:, inputs:corrections] = shared[chosen[first_shared:] - own_rows]
+        if self.variables > corrections:
+            G[np.arange(len(chosen)), corrections + self.rows.move[chosen]] = -self.slack[chosen]
+        return G
 
     def times(self, v: FloatArray) -> FloatArray:
         """Work out G v."""
         shared = self.later.rows.G
-        first, later, slacks = np.split(v, [len(self.L), len(self.L) + shared.shape[1]])
-        product = self.rows.G @ first
-        product[len(product) - len(shared) :] += shared @ later
-        if len(slacks):
-            product[: self.solved] -= self.slack * slacks[self.rows.move[: self.solved]]
+        inputs, corrections = len(self.L), self._corrections
+        product = self.rows.G @ v[:inputs]
+        product[len(product) - len(shared) :] += shared @ v[inputs:corrections]
+        if self.variables > corrections:
+            product[: self.solved] -= self.slack * v[corrections + self.rows.move[: self.solved]]
         return product
+
+    @property
+    def _corrections(self) -> int:
+        return len(self.L) + self.later.rows.G.shape[1]
 
     def work(self) -> int:
         """Roughly count the multiplications of a solve, with its overhead."""
-        variables = self.later.rows.G.shape[1] + self.later.moves * bool(self.slack.any())
-        return 600_000 + min(self.solved, 3 * variables) * variables**2 // 3
+        return 600_000 + min(self.solved, 3 * self.variables) * self.variables**2 // 3
 
-    def solution(self, room: FloatArray) -> FloatArray | None:
-        """Solve it for this h - F x. Returns None if the solver fails.
+    def solution(self, room: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        """Solve it for this h - F x. Returns v and the room that it leaves, or None if the solver fails.
 
         The solver's tolerances are absolute. So whatever the plant's units, it gets rows of norm 1, and v in
         units of the largest violation.
@@ -96,18 +103,20 @@ class _Programme(NamedTuple):
         distances = room[: self.solved] / self.norms
         unit = -distances.min()
         if unit <= 0:
-            return np.zeros(self.matrix(np.arange(0)).shape[1])
+            return np.zeros(self.variables), room
+        hessian, gradient = np.eye(self.variables), np.zeros(self.variables)
         is_near = distances <= _NEAR * unit
         while True:  # most rows are far from active, and are added only if the solution reaches them
-            near = np.flatnonzero(is_near)
+            near = is_near.nonzero()[0]
             G = self.matrix(near) / self.norms[near, None]
-            v, _, status, _ = daqp.solve(np.eye(G.shape[1]), np.zeros(G.shape[1]), G, distances[near] / unit)
+            v, _, status, _ = daqp.solve(hessian, gradient, G, distances[near] / unit)
             if status <= 0 or not np.isfinite(v).all():
                 return None
             v = unit * np.asarray(v)
-            is_reached = (self.times(v) > room)[: self.solved] & ~is_near
+            left = room - self.times(v)
+            is_reached = (left[: self.solved] < 0) & ~is_near
             if not is_reached.any():
-                return v
+                return v, left
             is_near |= is_reached | (distances <= np.linalg.norm(v) / 2)
 
 
@@ -117,6 +126,7 @@ class LimitedLoop:
         self._period = period
         self._gains = designer.table(period)
         self._limits = Limits(designer)
+        self._input_bounds = designer.loop.input_bounds
         self.deviations = _deviations(designer, period, self._limits.trip_cost)
         self.work = 0  # of all programmes so far
         self._unstable = _unstable_modes(designer)
@@ -144,18 +154,17 @@ class LimitedLoop:
                 return best._replace(status=Status.HOPELESS)
             longest = self._longest_span(periods)
             programme = self._programme(wait, longest)
-            room = self._room(programme, x, age)
-            v = programme.solution(room)
+            found = programme.solution(self._room(programme, x, age))
             self.work += programme.work()
-            if v is None:
+            if found is None:
                 return (best or self._first_move_alone(wait, x))._replace(status=Status.FAILED)
+            v, room = found
             cost = float(v @ v)
             if best and cost > _EXPLOSION * (free_cost + best.extra_cost):
                 return best._replace(status=Status.HOPELESS)
             best = Solution(cost, self._clipped(programme.root @ v[: len(L)] - programme.L @ x))
             if longest < periods:
                 return best._replace(status=Status.FAILED)
-            room -= programme.times(v)
             room[: programme.solved] = 0
             periods = _span_to_mend(programme.rows, room, free_cost + cost)
         assert best is not None
@@ -190,7 +199,8 @@ class LimitedLoop:
         squares = (rows.G**2).sum(axis=1)
         squares[len(squares) - len(later.rows.G) :] += (later.rows.G**2).sum(axis=1)
         norms = np.sqrt(squares[:solved] + slack**2)
-        return _Programme(rows, later, slack, rows.limit - margin, solved, norms, L, root)
+        variables = len(L) + later.rows.G.shape[1] + (later.moves + 1 if slack.any() else 0)
+        return _Programme(rows, later, slack, rows.limit - margin, solved, norms, L, root, variables)
 
     def _with_first_move(self, later: Rows, wait: int, L: FloatArray, root: FloatArray) -> Rows:
         """Put the first move's rows before the later ones, all as functions of its correction and x."""
@@ -232,11 +242,11 @@ class LimitedLoop:
 
         L, root, _ = Hold.of(self._designer, wait).before(self._designer.riccati(self._period))
         weight = np.linalg.inv(root)
-        found = lsq_linear(weight, -weight @ L @ x, tuple(self._designer.loop.input_bounds), method="bvls")
+        found = lsq_linear(weight, -weight @ L @ x, tuple(self._input_bounds), method="bvls")
         return Solution(2 * float(found.cost), self._clipped(found.x))
 
     def _clipped(self, u: FloatArray) -> FloatArray:
-        low, high = self._designer.loop.input_bounds
+        low, high = self._input_bounds
         return np.minimum(np.maximum(u, low), high)
 
 
