@@ -11,7 +11,7 @@ from stmpc_gym.design._control import ControlLaw
 from stmpc_gym.design._designer import Designer, control_law, designers, per_kind
 from stmpc_gym.design._periodic_cost import loop_costs
 from stmpc_gym.design._schedule import best_schedule
-from stmpc_gym.scenario import Scenario, ScenarioLike, derived, with_terminal_periods
+from stmpc_gym.scenario import Scenario, ScenarioLike, derived, remembered, with_terminal_periods
 
 SHARED = "scenario"  # their name in reports, and for `control=`
 _START_SLOTS = 200  # over which the cost of the initial state is spread, whatever the horizon
@@ -40,10 +40,9 @@ def terminal_periods(scenario: ScenarioLike) -> tuple[int, ...]:
     """
     scenario = Scenario.load(scenario)
     scenario.require_booking()
-    return tuple(
-        loop.terminal_period or suitable_periods(scenario, calm_share(scenario))[index]
-        for index, loop in enumerate(scenario.loops)
-    )
+    stated = [loop.terminal_period for loop in scenario.loops]
+    suitable = suitable_periods(scenario, calm_share(scenario)) if None in stated else ()
+    return tuple(period or suitable[index] for index, period in enumerate(stated))
 
 
 def shared_gains(scenario: Scenario) -> ControlLaw:
@@ -81,6 +80,10 @@ def suitable_periods(scenario: Scenario, share: float) -> tuple[int, ...]:
     The initial state counts beside the noise. A loop without noise would otherwise take the longest period,
     though it needs its gains only while it moves.
     """
+    return remembered(f"periods at {share}", scenario, tuple[int, ...], lambda: _chosen(scenario, share))
+
+
+def _chosen(scenario: Scenario, share: float) -> tuple[int, ...]:
     rates = per_kind(scenario, lambda _, designer: _rates_with_start(designer))
     options = [np.array([list(rate.values()), [1 / period for period in rate]]) for rate in rates]
     price = share * price_share(scenario) * clearing_price(options, scenario.channels)

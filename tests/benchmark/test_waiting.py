@@ -9,7 +9,8 @@ import pytest
 
 from stmpc_gym import Loop, Scenario
 from stmpc_gym.benchmark import _standard, compare
-from stmpc_gym.scenario import _derived
+from stmpc_gym.design import terminal_periods
+from stmpc_gym.scenario import _derived, random_scenario
 
 
 def test_the_standard_table_leaves_out_what_would_take_long(monkeypatch):
@@ -32,6 +33,17 @@ def test_an_endless_run_says_how_long_it_takes_and_stops_at_ctrl_c():
             assert process.wait(60) == 130
         finally:
             process.kill()
+
+
+def test_the_choice_of_gains_is_kept_for_the_next_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(_derived, "_WORTHWHILE", -1)
+    _derived._store.cache_clear()
+    scenario = random_scenario(77, loops=8)
+    periods = terminal_periods(scenario)
+    _derived._store.cache_clear()  # as in a new process
+    monkeypatch.setattr("stmpc_gym.design._shared_gains._chosen", lambda *_: pytest.fail("chosen again"))
+    assert terminal_periods(scenario) == periods
 
 
 def test_what_is_tuned_is_kept_for_the_next_process(tmp_path, monkeypatch):
