@@ -35,10 +35,10 @@ def _loop(loop: dict[str, Any], version: int) -> dict[str, Any]:
         loop["continuous"] = False
     if not spelt.keys() & _STARTS:
         loop["initial_variance"] = 1.0
-    if loop.get("loss") == 1:
-        loop["loss"] = {"to_bad": 0, "to_good": 1, "in_good": 1}
-    if "impulse_variance" in loop and not loop.get(spelt.get("impulse_probability", "")):
-        del loop["impulse_variance"]
+    if "loss" in spelt and loop[spelt["loss"]] == 1:
+        loop[spelt["loss"]] = {"to_bad": 0, "to_good": 1, "in_good": 1}
+    if "impulse_variance" in spelt and not loop.get(spelt.get("impulse_probability", "")):
+        del loop[spelt["impulse_variance"]]
     if version == 1 and "Q" in loop:
         loop["Q"] = _semidefinite(loop["Q"])
     return loop

@@ -82,8 +82,9 @@ def test_a_saved_function_is_never_taken_for_its_linearisation(continuous):
     assert not simulate(saved).diverged
 
 
-def test_a_file_of_format_4_keeps_its_defaults():
-    loops = [{"A": 1, "B": 1, "loss": 1, "impulse_variance": 2}, {"plant": "pendulum"}]
+@pytest.mark.parametrize("spelt", [str.lower, str.title])
+def test_a_file_of_format_4_keeps_its_defaults(spelt):
+    loops = [{"A": 1, "B": 1, spelt("loss"): 1, spelt("impulse_variance"): 2}, {"plant": "pendulum"}]
     old = Scenario.load({"format_version": 4, "slot_seconds": 0.1, "waits": [2, 4], "loops": loops})
     bare, pendulum = old.loops
     assert (bare.A, bare.link.rate, pendulum.initial_variance, old.first_slots) == (1, 1, 1, (0, 0))
