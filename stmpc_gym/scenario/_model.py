@@ -77,8 +77,14 @@ def filtered(model: DesignModel, C: FloatArray, V: FloatArray) -> DesignModel:
     try:
         with warnings.catch_warnings(action="ignore"):
             xx = np.outer(x, x)
-            balanced = model.A.T / x[:, None] * x, C.T / x[:, None] * y, model.W * xx, V * np.outer(y, y)
-            X = solve_discrete_are(*balanced) / xx
+            W, V_balanced = model.W * xx, V * np.outer(y, y)
+            size = (
+                2.0 ** np.frexp(max(np.abs(W).max(), np.abs(V_balanced).max()))[1]
+            )  # only their ratio counts
+            X = solve_discrete_are(
+                model.A.T / x[:, None] * x, C.T / x[:, None] * y, W / size, V_balanced / size
+            )
+            X *= size / xx
             J = np.linalg.solve(C @ X @ C.T + V, C @ X).T
             settles = np.abs(np.linalg.eigvals(model.A - J @ C @ model.A)).max() < 1 - 1e-12
     except (np.linalg.LinAlgError, ValueError):
