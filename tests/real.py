@@ -6,6 +6,7 @@ import control
 import numpy as np
 from hypothesis import assume
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 from stmpc_gym import GilbertElliott, InputError, Loop, Scenario
 from stmpc_gym.benchmark import simulate
@@ -35,8 +36,24 @@ def swing(x, u):
 SWING = Loop.from_function(swing, 2, noise_variance=0.02, initial_variance=0.1)
 
 
+def random_setpoint(generator, loop):
+    count = generator.integers(1, min(loop.inputs, loop.states) + 1)
+    keys = (
+        {"outputs": list(range(count))}
+        if generator.uniform() < 0.7
+        else {"C": 1 + generator.random((count, loop.states))}
+    )
+    if generator.uniform() < 0.5:
+        keys["steps"] = [[slot, *generator.normal(0, 0.05, count)] for slot in (0, 3, 4, 13)]
+    else:
+        keys |= {"probability": 0.2, "variance": 0.5}
+    return keys | ({"max_error": 0.3} if generator.uniform() < 0.4 else {})
+
+
 @st.composite
-def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "function"), horizon=25):
+def real_scenarios(
+    draw, keys=tuple(KEYS), plants=("linear", "pendulum", "function"), horizon=25, setpoints=False
+):
     generator, loops = np.random.default_rng(draw(st.integers(0, 10**6))), []
     for _ in range(draw(st.integers(1, 3))):
         own, plant = {key: KEYS[key] for key in keys if draw(st.booleans())}, draw(st.sampled_from(plants))
@@ -56,11 +73,16 @@ def real_scenarios(draw, keys=tuple(KEYS), plants=("linear", "pendulum", "functi
             own["trip"] = {"limits": {"low": -0.8, "high": [np.inf, 1.5][loop.states % 2]}, "cost": 7}
         if "measurement_variance" in own:
             own["C"] = generator.normal(size=(generator.integers(1, 3), loop.states))
+        if setpoints and "angles" not in own and (not loops or draw(st.booleans())):
+            own["setpoint"] = random_setpoint(generator, loop)
         loops.append(replace(loop, state_limit=1e15, **own))
+    assume(not setpoints or any(loop.setpoint for loop in loops))
     try:
-        scenario = Scenario(
-            loops, max_wait=5, channels=draw(st.integers(1, 2)), horizon=horizon, slot_seconds=0.05
-        )
+        network = {"channels": draw(st.integers(1, 2)), "wake": setpoints and draw(st.booleans())}
+        scenario = Scenario(loops, max_wait=5, horizon=horizon, slot_seconds=0.05, **network)
+        if setpoints and draw(st.booleans()):
+            K = control_law(scenario).tables[0].L[-1]
+            scenario = replace(scenario, loops=[replace(scenario.loops[0], K=0.9 * K), *scenario.loops[1:]])
         scenario.require_booking()
         control_law(scenario)
     except InputError:
@@ -149,8 +171,40 @@ def true_plant(scenario, index, seed, nominal=False):
     return step
 
 
-def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives, actuator=None):
-    """With an `actuator` the loop is polled, and `waits` is the slots after 0 in which it sends."""
+def output_matrix(loop):
+    return np.array(loop.setpoint.C) if loop.setpoint.C else np.eye(loop.states)[list(loop.setpoint.outputs)]
+
+
+def setpoints_of(scenario, seed):
+    """Each loop's setpoint in each slot, read off plants with no dynamics."""
+    probes = []
+    for loop in scenario.loops:
+        count = len(output_matrix(loop)) if loop.setpoint else 1
+        own = loop.setpoint and replace(loop.setpoint, outputs=None, C=np.eye(count))
+        probes.append(Loop(np.zeros((count, count)), np.eye(count), setpoint=own))
+    probe = Scenario(probes, max_wait=1, channels=len(probes), horizon=scenario.horizon)
+    return simulate(probe, seed=seed).setpoints
+
+
+def steady_state(loop, r):
+    """By the conditions of optimality."""
+    n, m = loop.B.shape
+    if not loop.setpoint:
+        return np.zeros(n), np.zeros(m)
+    C = output_matrix(loop)
+    G = np.block([[loop.A - np.eye(n), loop.B], [C, np.zeros((len(C), m))]])
+    conditions = np.block([[block_diag(loop.Q, loop.R), G.T], [G, np.zeros((len(G), len(G)))]])
+    solution = np.linalg.solve(conditions, np.concatenate([np.zeros(2 * n + m), r]))
+    return solution[:n], solution[n : n + m]
+
+
+def loop_cost(
+    scenario, index, table, seed, waits, noise, sensor, arrives, actuator=None, setpoints=None, slots=()
+):
+    """With an `actuator` the loop is polled, and `waits` is the slots after 0 in which it sends.
+
+    It also decides in `slots`, to which waking has moved its bookings.
+    """
     loop, plant = scenario.loops[index], true_plant(scenario, index, seed)
     waits, last = waits if actuator else iter(waits), -scenario.waits[-1] * bool(scenario.first_slots[index])
     nominal = true_plant(scenario, index, seed, True) if loop.angles else lambda x, u: loop.A @ x + loop.B @ u
@@ -167,6 +221,7 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives, actua
         )[1]
         J = X @ loop.C.T @ np.linalg.inv(loop.C @ X @ loop.C.T + loop.measurement_variance)
     for slot in range(scenario.horizon):
+        r = setpoints[slot] if loop.setpoint else None
         if actuator:
             sends, lost = slot in waits or slot == due == 0, loses_command(loop, index, seed, slot)
             if sends and arrives[index, slot] and not (lost and actuator == "predict"):
@@ -176,12 +231,21 @@ def loop_cost(scenario, index, table, seed, waits, noise, sensor, arrives, actua
                 u = (-L @ np.concatenate([predicted, *on_the_way])).clip(*loop.input_bounds)
             if slot in waits:
                 total, last = total + loop.alpha / (slot - last), slot
-        elif slot == due:
+        elif slot == due or slot in slots:
             wait, predicted = next(waits), estimate if arrives[index, slot] else predicted
+            if loop.setpoint and loop.setpoint.max_error:
+                y = output_matrix(loop) @ predicted
+                x_s, u_s = steady_state(
+                    loop, y + np.clip(r - y, -loop.setpoint.max_error[0], loop.setpoint.max_error[0])
+                )
+            else:
+                x_s, u_s = steady_state(loop, r)
             if not loses_command(loop, index, seed, slot):
-                u = (-table.at(wait)[0] @ np.concatenate([predicted, *on_the_way])).clip(*loop.input_bounds)
+                error = np.concatenate([predicted - x_s, *(each - u_s for each in on_the_way)])
+                u = (u_s - table.at(wait)[0] @ error).clip(*loop.input_bounds)
             due, total = slot + wait, total + loop.alpha / wait
-        total += x @ loop.Q @ x + u @ loop.R @ u
+        x_s, u_s = steady_state(loop, r)
+        total += (x - x_s) @ loop.Q @ (x - x_s) + (u - u_s) @ loop.R @ (u - u_s)
         acting, *on_the_way = *on_the_way, u
         x, predicted = wrapped(plant(x, acting) + noise[slot + 1]), wrapped(nominal(predicted, acting))
         estimate = loop.A @ estimate + loop.B @ acting

@@ -1,10 +1,13 @@
 """The shapes and properties that each of a loop's matrices must have."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from stmpc_gym._formats.arrays import array, size
-from stmpc_gym._support.errors import InputError, counted
+from stmpc_gym._support.errors import InputError, counted, one_of
 from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.values import integer
 
 
 def square(field: str, value: object) -> FloatArray:
@@ -62,6 +65,23 @@ def sizes(field: str, value: object, count: int, per: str) -> FloatArray:
     if (least := array(field, value).min()) < 0:
         raise InputError(f"{field} holds {least:g}, but must not be below 0.")
     return limits(field, value, count, per, side=1)
+
+
+def indices(field: str, value: object, names: Sequence[str]) -> tuple[int, ...]:
+    """Distinct places in a list, each given by its index or by its name."""
+    if isinstance(value, str) and value.strip().startswith("["):
+        value = array(field, value)
+    entries = np.array(value, dtype=object).ravel().tolist()
+
+    def place(entry: object) -> int:
+        if isinstance(entry, str) and (entry in names or not entry.strip().isdigit()):
+            return names.index(one_of(f"name in {field}", entry, names))
+        return integer(f"an entry of {field} (counted from 0)", entry, 0, len(names) - 1)
+
+    places = tuple(map(place, entries))
+    if not places or len(set(places)) < len(places):
+        raise InputError(f"{field} must list at least one entry, and each only once.")
+    return places
 
 
 def per_output(field: str, value: object, states: int) -> FloatArray:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stmpc_gym._formats.arrays import MAX_STATES
+from stmpc_gym._formats.outputs import setpoint_keys
 from stmpc_gym._numerics.units import reachable_basis
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray
@@ -49,8 +50,10 @@ def realised(fractions: Fractions, continuous: bool, keys: Mapping[str, Any]) ->
     implied: dict[str, Any] = {} if "E" in keys else {"E": "input"}
     if not keys.keys() & {"initial_state", "initial_variance", "initial_range"}:
         implied["initial_variance"] = 0.0
+    is_direct = [any(_has_direct_term(*fraction) for fraction in row) for row in fractions]
+    implied |= setpoint_keys(keys, C, is_direct, has_states=False)
     if "Q" not in specific:
-        if any(_has_direct_term(*fraction) for row in fractions for fraction in row):
+        if any(is_direct):
             raise InputError(
                 "its input acts on its output at once, so Q cannot weigh that. Give Q as a matrix."
             )

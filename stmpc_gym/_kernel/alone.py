@@ -6,18 +6,19 @@ import numpy as np
 
 from stmpc_gym._kernel.compiler import entry
 from stmpc_gym._kernel.controller import loops
-from stmpc_gym._kernel.controller.observation import observe
+from stmpc_gym._kernel.controller.observation import observe, observe_steady_states
 from stmpc_gym._kernel.controller.packing import new_controllers
+from stmpc_gym._kernel.controller.setpoints import aim, take_setpoint
 from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.linear import wrap_angles
 from stmpc_gym._kernel.memory import Owner
-from stmpc_gym._kernel.pointers import Array, at, record, split, view
+from stmpc_gym._kernel.pointers import Array, at, int64, record, split, view
 from stmpc_gym._kernel.world.integration import nominal_slot
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._kernel.world.structures import Buffers, Plants
 from stmpc_gym._support.types import FloatArray, Observation
 
-_START, _RECEIVE, _RESTART, _OFFER, _DECIDE, _KEEP, _TICK = range(7)
+_START, _RECEIVE, _RESTART, _OFFER, _DECIDE, _KEEP, _SETPOINT, _TICK = range(8)
 _NOTHING = np.empty(0)
 _HUGE = 1e30  # a prediction stops here, so that it stays finite however long no sample comes
 
@@ -37,6 +38,10 @@ class ControllerAlone(Owner):
     def due(self) -> list[int]:
         return np.flatnonzero(self._state.progress["next"][0] == self.slot).tolist()
 
+    def bookings(self) -> list[int]:
+        """Each loop's next slot."""
+        return list(self._state.progress["next"][0].tolist())
+
     def held(self) -> FloatArray:
         """All loops' inputs, end to end."""
         return self._state.u[0].copy()
@@ -54,6 +59,9 @@ class ControllerAlone(Owner):
 
     def restart(self, loop: int) -> None:
         self._run(_RESTART, loop)
+
+    def take_setpoint(self, loop: int, setpoint: FloatArray) -> None:
+        self._run(_SETPOINT, loop, values=setpoint)
 
     def offer(self, loop: int) -> Observation:
         """Make it this due loop's turn. Returns a batch of its observation; `decide` must follow."""
@@ -111,8 +119,13 @@ def _operate(
         loops.restart(controller, loop, progress, controller.clock.slot)
     elif what == _OFFER:
         controller.clock.loop = index
+        if model.network.tracks:
+            aim(model, controller, int64(0), model.network.loops)
+            observe_steady_states(model, controller, at(out, 0))
         loops.offer(model, controller)
         observe(model, controller, at(out, 0))
+    elif what == _SETPOINT:
+        take_setpoint(model, controller, index, given)
     elif what == _DECIDE:
         loops.decide(model, controller, action, given, values.size > 0)
     else:

@@ -15,6 +15,7 @@ from stmpc_gym._kernel.controller.structures import DIVERGED, RUNNING, Model
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import EVENTS, Outcome, Recording, Totals, new_outcome
 from stmpc_gym._kernel.world.packing import PackedPlants
+from stmpc_gym._kernel.world.structures import PEAK, SQUARES
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS, NO_INPUTS = np.empty(0), np.empty((0, 0))
@@ -38,7 +39,9 @@ class Episodes(Owner, ABC):
         self._controllers = new_controllers(model, size)
         self._worlds, self._true = plants.new_worlds(size)
         x, u = (np.zeros((size, recorded, network[name])) for name in ("states", "inputs"))
-        self._recordings = Recording(x, u, np.zeros((size, recorded, network["loops"]), EVENTS), recorded)
+        setpoints = np.zeros((size, recorded, network["tracks"] * network["states"]))
+        events = np.zeros((size, recorded, network["loops"]), EVENTS)
+        self._recordings = Recording(x, u, setpoints, events, recorded)
         self._action, self._outcome = np.zeros(1, np.int64), new_outcome(1, *self._widths)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -64,6 +67,10 @@ class Episodes(Owner, ABC):
             self._outcome,
         )
         return sum(each.nbytes for part in parts for each in part if isinstance(each, np.ndarray))
+
+    def measure(self) -> None:
+        """From now on, keep the states' peaks and squares for `totals`. That slows a step down."""
+        self._controllers.clock["measures"] = True
 
     def seed(self, which: Any, seeds: Sequence[int]) -> None:
         """Make the next episodes at the index `which` those of these seeds, each below 2 ** 64."""
@@ -101,7 +108,8 @@ class Episodes(Owner, ABC):
             repairs=progress["repairs"].sum(axis=1),
             diverged=clock["status"] == DIVERGED,
             trips=conditions["trips"].copy(),
-            peaks=self._worlds.peaks[rows].copy(),
+            peaks=self._worlds.sizes[rows][..., PEAK].copy(),
+            squares=self._worlds.sizes[rows][..., SQUARES] / clock["slot"].clip(1)[:, None],
             saturation=conditions["saturated"] / clock["slot"].clip(1)[:, None],
         )
 
@@ -126,8 +134,8 @@ class Episodes(Owner, ABC):
         """The slots that are still on record, and a row for each."""
         *rings, rows = self._recordings
         slots = range(max(0, self.clock(index)[0] - rows), self.clock(index)[0])
-        x, u, events = (ring[index, np.array(slots, dtype=int) % rows] for ring in rings)
-        return slots, Recording(x, u, events, len(slots))
+        x, u, setpoints, events = (ring[index, np.array(slots, dtype=int) % rows] for ring in rings)
+        return slots, Recording(x, u, setpoints, events, len(slots))
 
     def _compiled_step(self) -> Any:
         """All episodes of a class have arguments of the same types, but for the true plants."""

@@ -14,7 +14,8 @@ from stmpc_gym._kernel.controller import loops
 from stmpc_gym._kernel.controller.calendar import nearest_feasible
 from stmpc_gym._kernel.controller.costs import look_up
 from stmpc_gym._kernel.controller.loops import offer
-from stmpc_gym._kernel.controller.observation import observe
+from stmpc_gym._kernel.controller.observation import observe, observe_steady_states
+from stmpc_gym._kernel.controller.setpoints import aim, take_setpoint
 from stmpc_gym._kernel.controller.structures import DIVERGED, FINISHED, RUNNING, Controller, Model
 from stmpc_gym._kernel.linear import propagate, quadratic
 from stmpc_gym._kernel.outputs import Recording
@@ -26,6 +27,8 @@ from stmpc_gym._kernel.reward import (
     correct_decision,
     correct_slot,
     idle_charge,
+    potential_of_all,
+    potential_of_step,
 )
 from stmpc_gym._kernel.world.integration import nominal_slot
 from stmpc_gym._kernel.world.plants import (
@@ -38,12 +41,14 @@ from stmpc_gym._kernel.world.plants import (
     is_saturated,
     link_delivers,
     loses_command,
+    measure,
     sample_of,
     settle,
     start_true_plants,
     start_world,
     true_loop,
 )
+from stmpc_gym._kernel.world.setpoints import start_setpoints, step_setpoint, targets_of, tracking_cost
 from stmpc_gym._kernel.world.structures import STREAMS, Plants, TruePlants, World
 
 RESET, KEEP = -1, -2  # in place of an action: start the next episode, or leave this one as it is
@@ -75,7 +80,11 @@ def begin(episode: Episode, true: Any, starts: Pointer, given: int) -> int:
         world.x[i] = starts[i]
     if true is not None:
         start_true_plants(model, plants, world, true)
-    return loops.start(model, controller, world.x)
+    due = loops.start(model, controller, world.x)
+    if true is not None and model.network.tracks:
+        start_setpoints(model, world, true)
+        _step_setpoints(episode, true)
+    return due
 
 
 @inline
@@ -135,7 +144,24 @@ def run_slot(episode: Episode, true: Any, observed: Any, begun: Any) -> tuple[fl
     elif diverged >= 0 and not begun:
         clock.status = DIVERGED
         record(world.conditions, diverged).control_cost += forfeit(episode)
+    elif true is not None and network.tracks:
+        _step_setpoints(episode, true)
     return cost, due
+
+
+@no_inline
+def _step_setpoints(episode: Episode, true: TruePlants) -> None:
+    """Before a slot's decisions: tell the controller of each new setpoint, in the order of the loops."""
+    model, controller, plants, world, _ = episode
+    network, clock = model.network, controller.clock
+    for index in range(network.loops):
+        condition = record(world.conditions, index)
+        condition.woken = False
+        if step_setpoint(model, plants, world, true, index, clock.slot):
+            setpoint = at(targets_of(model, true).setpoints, record(model.loops, index).state_at)
+            if network.shaped:
+                clock.potential += potential_of_step(model, controller, true, index, setpoint)
+            condition.woken = take_setpoint(model, controller, index, setpoint)
 
 
 @inline
@@ -163,10 +189,14 @@ def _advance(n: int, episode: Episode, true: Any, index: int, observed: bool) ->
         truth = true_loop(model, index)
         drive = at(actuators_of(model, true).drive, loop.state_at)
 
-    cost = quadratic(n, at(model.numbers, truth.Q), x) + condition.input_cost
+    is_tracked = true is not None and loop.tracked > 0
+    if true is not None and is_tracked:
+        cost = tracking_cost(model, world, true, index)
+    else:
+        cost = quadratic(n, at(model.numbers, truth.Q), x) + condition.input_cost
     condition.control_cost += cost
-    for i in range(n):
-        world.peaks[loop.state_at + i] = max(world.peaks[loop.state_at + i], abs(x[i]))
+    if controller.clock.measures:
+        measure(n, world, loop, x, not is_tracked)
 
     level = 1.0  # of the noise
     if true is not None:
@@ -224,7 +254,8 @@ def _finish_true_slot(episode: Episode, true: TruePlants, index: int, arrives: b
         events.rough = condition.level > plant.calm_level
         events.tripped = condition.tripped > 0
         events.command_lost = condition.command_lost > 0
-    if model.network.shaped and model.network.mismatched:
+        events.woken = condition.woken > 0
+    if model.network.shaped and model.network.mismatched and not model.network.tracks:
         correct_slot(model, controller, plants, world, true, index)
     return plant.trip_cost if condition.tripped else 0.0
 
@@ -241,7 +272,7 @@ def _actuate_all(episode: Episode, true: TruePlants) -> None:
         condition.command_lost = has_decided and loses_command(plant, world, index, slot)
         if condition.command_lost:
             old = at(actuators_of(model, true).acknowledged, loop.input_at)
-            if model.network.shaped:
+            if model.network.shaped and not model.network.tracks:
                 correct_command(model, controller, world, true, index, old)
             loops.keep_input(model, controller, loop, old)
         actuate(model, world, true, index, at(controller.u, loop.input_at))
@@ -263,6 +294,9 @@ def _record_slot(episode: Episode, true: Any) -> None:
         recording.x[row * network.states + i] = episode.world.x[i]
     for i in range(network.inputs):
         recording.u[row * network.inputs + i] = _applied(episode, true)[i]
+    if true is not None and network.tracks:
+        for i in range(network.states):
+            recording.setpoints[row * network.states + i] = targets_of(episode.model, true).setpoints[i]
 
 
 @entry
@@ -294,7 +328,7 @@ def step(
             if repaired:
                 action = nearest_feasible(model, controller.mask, action)
                 progress.repairs += 1
-            if network.shaped:
+            if network.shaped and not network.tracks:
                 reward = -_charge(episode, true, action)
             wait = model.waits[action]
             due = progress.follower
@@ -306,17 +340,24 @@ def step(
         cost = 0.0
         if action != KEEP:
             cost = run_to_decision(episode, true, due, np.bool_(True), action == RESET)
+            _aim(episode, true, int64(0), network.loops)
             offer(model, controller)
         if action == RESET:
             clock.unreported_cost = cost
+            _renew_potential(episode, true)
         elif decides:
             control_cost = clock.unreported_cost + cost + forfeit(episode)
             elapsed = clock.slot - clock.reported_slot
-            reward = _settled(episode, true, reward) if network.shaped else -(control_cost + sampling_cost)
+            if not network.shaped:
+                reward = -(control_cost + sampling_cost)
+            elif network.tracks:
+                reward = -(_renew_potential(episode, true) + cost + forfeit(episode) + sampling_cost)
+            else:
+                reward = _settled(episode, true, reward)
             clock.unreported_cost = 0.0
             clock.reported_slot = clock.slot
 
-        observe(model, controller, at(observations, index * network.observation_size))
+        _observe(episode, true, at(observations, index * network.observation_size))
         mask = at(masks, index * network.actions)
         for i in range(network.actions):
             no_vectorize()
@@ -352,6 +393,29 @@ def _settled(episode: Episode, true: Any, reward: float) -> float:
     return reward
 
 
+@inline
+def _renew_potential(episode: Episode, true: Any) -> float:
+    """For the advantage reward under setpoints. Returns by how much the potential has grown."""
+    model, controller, _, world, _ = episode
+    before = controller.clock.potential
+    if true is not None and model.network.tracks and model.network.shaped:
+        controller.clock.potential = potential_of_all(model, controller, world, true)
+    return controller.clock.potential - before
+
+
+@inline
+def _aim(episode: Episode, true: Any, first: int, end: int) -> None:
+    if true is not None and episode.model.network.tracks:
+        aim(episode.model, episode.controller, first, end)
+
+
+@inline
+def _observe(episode: Episode, true: Any, out: Pointer) -> None:
+    observe(episode.model, episode.controller, out)
+    if true is not None and episode.model.network.tracks:
+        observe_steady_states(episode.model, episode.controller, out)
+
+
 @branchy_entry
 def roll_out(arrays: tuple, true_plants: Any, size: int, fresh: bool, until: int) -> None:
     """Run each episode under the model's scores, up to its first decision from the slot `until` on.
@@ -368,6 +432,7 @@ def roll_out(arrays: tuple, true_plants: Any, size: int, fresh: bool, until: int
             due = begin(episode, true, episode.world.x, int64(0))
         while clock.status == RUNNING and clock.slot < until:
             if not begun:
+                _aim(episode, true, clock.loop, clock.loop + 1)
                 offer(model, controller)
                 act(episode, look_up(model, controller), controller.u, np.bool_(False))
                 due = record(controller.progress, clock.loop).follower

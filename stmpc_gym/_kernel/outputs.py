@@ -113,6 +113,8 @@ class Totals:
         diverged: (episodes,).
         trips: (episodes, loops), their number. Their cost is part of the control cost.
         peaks: (episodes, all loops' states), the largest size of each.
+        squares: In the same form, the mean square of each per slot. A loop with a setpoint has those of its
+            outputs' errors there, and then zeros.
         saturation: (episodes, loops), the share of slots with an input at its limit.
     """
 
@@ -124,6 +126,7 @@ class Totals:
     diverged: BoolArray
     trips: IntArray
     peaks: FloatArray
+    squares: FloatArray
     saturation: FloatArray
 
     @property
@@ -145,11 +148,17 @@ class Recording(NamedTuple):
 
     x: Array  # (rows, states)
     u: Array  # (rows, inputs)
+    setpoints: Array  # (rows, states) as in Targets, if the network `tracks`
     events: Array  # (rows, loops) EVENTS
     rows: int  # 0: nothing is recorded
 
 
 # The last two are of polling: the slots since the loop's last sample, or 0 if it sends none, and its fate.
 EVENTS = np.dtype(
-    [("rough", "?"), ("tripped", "?"), ("command_lost", "?"), ("waited", "i4"), ("received", "?")], align=True
+    [
+        *((name, "?") for name in ("rough", "tripped", "command_lost", "woken")),
+        ("waited", "i4"),
+        ("received", "?"),
+    ],
+    align=True,
 )

@@ -4,15 +4,21 @@ Where the world differs from the design model, corrections keep its sum equal to
 charged for its clipped input, and for the noise of the regime that it is taken in. Each slot is then charged
 for what turned out otherwise: a change of regime, the plant's deviation, a trip, a lost command. What a
 loop's best period would cost in each slot's regime is left out, since no action changes it.
+
+Under setpoints, a step can move a booking after its decision was charged. So there the reward is the true
+cost, plus the change of a potential: what all loops are expected to cost from now on. What a step would cost
+a loop that decides at once is left out, since no action changes it either.
 """
 
 from stmpc_gym._kernel.compiler import inline, no_inline
 from stmpc_gym._kernel.controller.costs import advantages, loss_cost, staleness, wait_cost
-from stmpc_gym._kernel.controller.structures import Controller, Model
+from stmpc_gym._kernel.controller.setpoints import aims_of, steady_state
+from stmpc_gym._kernel.controller.structures import RUNNING, Controller, Model
 from stmpc_gym._kernel.linear import quadratic
 from stmpc_gym._kernel.pointers import Pointer, at, int64, record
-from stmpc_gym._kernel.schedulers.forecast import held_cost, rate_change, saturation_cost
+from stmpc_gym._kernel.schedulers.forecast import best_rate, held_cost, rate_change, saturation_cost
 from stmpc_gym._kernel.world.plants import buffers_of
+from stmpc_gym._kernel.world.setpoints import true_errors
 from stmpc_gym._kernel.world.structures import Plants, TruePlants, World
 
 
@@ -55,7 +61,7 @@ def correct_decision(
     condition.correction += (level - 1) * noise - slots * rate_change(model, loop, level)
     x = at(controller.predicted, loop.state_at)
     condition.correction += saturation_cost(
-        model, loop, x, action, left, buffers.u, buffers.held, buffers.trial
+        model, loop, x, action, left, buffers.input_error, buffers.u, buffers.held, buffers.trial
     )
 
 
@@ -102,3 +108,41 @@ def collect_corrections(model: Model, world: World) -> float:
         total += record(world.conditions, index).correction
         record(world.conditions, index).correction = 0.0
     return total
+
+
+@no_inline
+def potential_of_all(model: Model, controller: Controller, world: World, true: TruePlants) -> float:
+    """What the loops are expected to cost up to their next samples, and at their best periods from there.
+
+    Those periods pay the price of their slots, and so does each booking. The price of all slots that are
+    left is taken off, so a loop that books sooner is charged for what the others lose.
+    """
+    network, clock = model.network, controller.clock
+    if clock.status != RUNNING:
+        return 0.0
+    buffers = buffers_of(true)
+    left = network.horizon - clock.slot
+    total = -network.slot_price * network.channels * left
+    for index in range(network.loops):
+        loop, progress = record(model.loops, index), record(controller.progress, index)
+        true_errors(model, world, true, loop, controller.u)
+        wait = min(progress.next - clock.slot, left, loop.longest_wait)
+        total += held_cost(model, loop, buffers.state_error, buffers.input_error, wait, left, buffers.trial)
+        total += staleness(advantages(model, loop, int64(0), left), wait)[wait]
+        total += best_rate(model, loop, 1.0) * (left - wait) + network.slot_price * (wait < left)
+    return total
+
+
+@no_inline
+def potential_of_step(
+    model: Model, controller: Controller, true: TruePlants, index: int, setpoint: Pointer
+) -> float:
+    """Before `take_setpoint`: what this step would cost a loop that is at rest, and decides at once."""
+    loop, buffers = record(model.loops, index), buffers_of(true)
+    known = at(aims_of(model, controller).setpoints, loop.state_at)
+    change, x, u = buffers.deviation, buffers.state_error, buffers.input_error
+    for i in range(loop.tracked):
+        change[i] = setpoint[i] - known[i]
+    steady_state(model, loop, change, x, u)
+    left = model.network.horizon - controller.clock.slot
+    return held_cost(model, loop, x, u, int64(0), left, buffers.trial)

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from stmpc_gym._plots.picture import BLUE, COLOURS, GREY, RED, Panel, Picture, spells
+from stmpc_gym._plots.picture import BLUE, COLOURS, GREEN, GREY, RED, Panel, Picture, spells
 from stmpc_gym._plots.style import new_figure, plain, tidy
 
 _BESIDE = 6  # more lines than this get their legend beside the axes
@@ -23,11 +23,13 @@ _MARKERS: dict[str, dict] = {
     "sample": {"marker": "o", "color": BLUE, "markersize": 3.5},
     "lost sample": {"marker": "x", "color": RED, "markersize": 5},
     "lost command": {"marker": "v", "color": "black", "markerfacecolor": "none", "markersize": 7},
+    "woken": {"marker": ">", "color": GREEN, "markersize": 5},
     "feasible wait": {"marker": ".", "color": GREY, "markersize": 3},
     "chosen wait": {"marker": "o", "color": RED, "markerfacecolor": "none", "markersize": 5},
     "booked slot": {"marker": "s", "color": BLUE, "markerfacecolor": "none", "markersize": 4},
 }
 _LIMIT: dict = {"linestyle": ":", "linewidth": 1}
+_SETPOINT: dict = {"linestyle": "--", "linewidth": 0.9}
 _TRIP: dict = {"color": RED, "linewidth": 0.8}
 _BAD = LinearSegmentedColormap.from_list("loss", ["white", "#E8BE7A"])
 _ROUGH: dict = {"color": GREY, "alpha": 0.18, "linewidth": 0}
@@ -40,22 +42,25 @@ def episode_figure(picture: Picture, figure: Figure | None = None, span: int = 0
     figure.clear()
     grid, unit = figure.add_gridspec(len(heights), 3, height_ratios=heights), picture.slot_seconds or 1
     ends = picture.slots.start + np.array([-0.5, max(len(picture.slots), span, 1) + 0.5])
+    follows = [panel.setpoints.shape[1] > 0 for panel in picture.panels]
+    first_heading = "outputs" if all(follows) else "outputs or states" if any(follows) else "states"
     for row, panel in enumerate(picture.panels):
         three = [tidy(figure.add_subplot(grid[row, column], xlim=ends * unit)) for column in range(3)]
         _draw_loop(three, picture, panel)
-        for axes, heading in zip(
-            three, ("states", "held inputs" if picture.books else "inputs", "waits (slots)"), strict=True
-        ):
+        headings = first_heading, "held inputs" if picture.books else "inputs", "waits (slots)"
+        for axes, heading in zip(three, headings, strict=True):
             axes.set_title(heading if row == 0 else "", fontsize=10)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=unit == 1, steps=[1, 2, 5, 10]))
     ends[1] += picture.longest_wait * picture.books
     _draw_calendar(tidy(figure.add_subplot(grid[-1, :], xlim=ends * unit)), picture)
     occurs = {"lost sample": picture.lossy, "lost command": bool(picture.lost_commands)}
-    occurs |= {"feasible wait": picture.books, "booked slot": picture.books}
+    occurs |= {"feasible wait": picture.books, "booked slot": picture.books, "woken": bool(picture.wakings)}
     markers = {label: style for label, style in _MARKERS.items() if occurs.get(label, True)}
     handles: list[Artist] = [
         Line2D([], [], linestyle="none", label=label, **style) for label, style in markers.items()
     ]
+    if any(follows):
+        handles.append(Line2D([], [], color="black", label="setpoint", **_SETPOINT))
     if any(panel.state_limits or panel.input_limits for panel in picture.panels):
         handles.append(Line2D([], [], color="black", label="limit", **_LIMIT))
     if any(panel.tripped.any() for panel in picture.panels):
@@ -83,9 +88,11 @@ def _draw_loop(three: list[Axes], picture: Picture, panel: Panel) -> None:
             style = style | {"markersize": 2 if received else 5}
             marked = np.array([d.slot - slots.start for d in past if d.received == received], dtype=int)
             states.plot(times[marked], x[marked], linestyle="none", **style)
+    edges = np.append(times, slots.stop * unit)
+    for setpoint, colour in zip(panel.setpoints.T if slots else (), cycle(COLOURS)):
+        states.stairs(setpoint, edges, baseline=None, color=colour, **_SETPOINT)
     _draw_limits(states, panel.states, panel.state_limits)
     _name(states, lines, panel.state_names)
-    edges = np.append(times, slots.stop * unit)
     looks = zip(panel.inputs.T, _STYLES, strict=False)
     steps = [inputs.stairs(u, edges, baseline=None, **look) for u, look in looks if slots]
     if panel.command_lost.any():
@@ -151,8 +158,12 @@ def _draw_calendar(axes: Axes, picture: Picture) -> None:
     _dots(axes, [(d.slot * unit, d.loop) for d in picture.decisions if not d.received], "lost sample")
     if picture.lost_commands:
         _dots(axes, [(slot * unit, loop) for slot, loop in picture.lost_commands], "lost command")
+    if picture.wakings:
+        _dots(axes, [(slot * unit, loop) for slot, loop in picture.wakings], "woken")
     if picture.books:
-        _dots(axes, [((d.slot + d.wait) * unit, d.loop) for d in latest.values()], "booked slot")
+        woken = {loop: slot for slot, loop in picture.wakings}
+        kept = [d for d in latest.values() if woken.get(d.loop, -1) < d.slot]
+        _dots(axes, [((d.slot + d.wait) * unit, d.loop) for d in kept], "booked slot")
     names = [plain(name, 20) for name in picture.names]
     every = -(-len(names) // 16)
     axes.set_yticks(range(0, len(names), every), names[::every], fontsize=8)

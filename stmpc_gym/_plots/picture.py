@@ -26,6 +26,7 @@ class Panel(NamedTuple):
     rough: BoolArray  # (slots,)
     tripped: BoolArray
     command_lost: BoolArray
+    setpoints: FloatArray  # (slots, outputs). If it has any, `states` holds those outputs
 
 
 class Picture(NamedTuple):
@@ -42,6 +43,7 @@ class Picture(NamedTuple):
     losses: Sequence[FloatArray | None]  # per loop, the chance of a loss in each slot of its cycle
     lost_commands: Sequence[tuple[int, int]]  # each one's slot and loop
     books: bool  # or else a decision's wait is the one that has just ended
+    wakings: Sequence[tuple[int, int]]  # each one's slot and loop
 
 
 class Bar(NamedTuple):
@@ -60,10 +62,11 @@ class Bar(NamedTuple):
 class Dot(NamedTuple):
     """One point of a sweep."""
 
-    alpha: float | None  # None for a period
+    alpha: float | None
     wait: float
     cost: float
     interval: Interval
+    is_periodic: bool = False
 
 
 class Mark(NamedTuple):

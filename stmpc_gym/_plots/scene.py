@@ -97,18 +97,32 @@ class Rig(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """Any plant. It shows the first four states, and below them the first two inputs."""
+    """Any plant. It shows the first four states or outputs, and below them the first two inputs."""
 
     state_names: Sequence[str]
     input_names: Sequence[str]
     past: int  # the slots that fill its width
 
-    def draw(self, pen: Pen, box: Box, states: FloatArray, inputs: FloatArray, sampled: list[int]) -> None:
-        """`states` ends in the present one, a slot after the last input. `sampled` indexes it."""
+    def draw(
+        self,
+        pen: Pen,
+        box: Box,
+        states: FloatArray,
+        inputs: FloatArray,
+        setpoints: FloatArray,
+        sampled: list[int],
+    ) -> None:
+        """`states` ends in the present one, a slot after the other two. `sampled` indexes it."""
         left, top, right, bottom = box
         middle = top + 0.68 * (bottom - top)
         x = right - 8 + (right - left - 64) / self.past * np.arange(1 - len(states), 1)
-        for y, colour in _scaled(pen, (left, top + 22, right, middle - 3), states, _STATE_COLOURS):
+        both = np.vstack([states, setpoints]) if setpoints.size else states
+        for heights, colour in _scaled(pen, (left, top + 22, right, middle - 3), both, _STATE_COLOURS):
+            y, wanted = np.split(heights, [len(states)])
+            for start, stop, level in zip(
+                x[:-1:2], x[1::2], wanted[::2], strict=False
+            ):  # a dash every other slot
+                pen.line((start, level, stop, level), colour)
             pen.line(np.c_[x, y], colour, 1.5)
             for slot in sampled:
                 pen.dot(x[slot], y[slot], 2.5, colour)
@@ -144,12 +158,14 @@ class Moment(NamedTuple):
 
     title: str
     now: int
-    present: Sequence[FloatArray]  # per loop: (states,)
+    present: Sequence[FloatArray]  # per loop: (states,), or its outputs if it has a setpoint
     states: Sequence[FloatArray]  # per loop: (slots, states)
     inputs: Sequence[FloatArray]  # per loop: (slots, inputs)
+    setpoints: Sequence[FloatArray]  # per loop: (slots, outputs)
     rough: BoolArray  # (loops, slots)
     tripped: BoolArray
     decisions: Sequence[Any]  # each with slot, loop, wait and received
+    bookings: Sequence[int]  # each loop's next slot, where slots are booked
 
 
 class Scene:
@@ -176,6 +192,7 @@ class Scene:
         self._columns = min(len(cells), 4 if isinstance(next(iter(cells.values())), Rig) else 2)
         self._top = _TITLE + _ROW * -(-len(cells) // self._columns) + 16
         self._line = min(_LINE, _CALENDAR / len(names))
+        self._dot = float(np.clip(self._line / 3, 1, 3.5))
         self._height = -(-int(self._top + self._line * len(names) + 24) // 16) * 16  # as video codecs like it
 
     def frame(self, moment: Moment) -> np.ndarray:
@@ -188,8 +205,11 @@ class Scene:
         pen.line((self._x(0), self._top - 8, self._x(0), self._y(len(self._names) - 1) + 8), "black")
         for decision in moment.decisions:
             self._draw_decision(pen, decision, moment.now)
+        for index, slot in enumerate(moment.bookings):
+            pen.dot(self._x(slot - moment.now), self._y(index), self._dot, "white", ring=BLUE)
         keys = ["dot: sample", *["ring: booked slot"] * self._books]
         keys += ["cross: lost sample", "shaded: rough spell", "red: trip"]
+        keys += ["dashes: setpoint"] * any(each.shape[1] for each in moment.setpoints)
         keys += ["grey: loses most samples"] * bool(self._losses)
         pen.text(_WIDTH / 2, self._height - 14, "     ".join(keys), GREY, align=0.5)
         return pen.pixels()
@@ -204,7 +224,7 @@ class Scene:
             states = np.vstack([moment.states[index], moment.present[index]])
             first = moment.now + 1 - len(states)
             heard = [d.slot - first for d in moment.decisions if d.loop == index and d.received]
-            cell.draw(pen, box, states, moment.inputs[index], heard)
+            cell.draw(pen, box, states, moment.inputs[index], moment.setpoints[index], heard)
             room -= cell.write_legend(pen, box)
         pen.text(box[0] + 6, box[1] + 12, self._names[index], room=room)
 
@@ -223,13 +243,11 @@ class Scene:
             pen.line((self._x(slot), y - half, self._x(slot), y + half), RED, 3)
 
     def _draw_decision(self, pen: Pen, decision: Any, now: int) -> None:
-        x, y, size = self._x(decision.slot - now), self._y(decision.loop), np.clip(self._line / 3, 1, 3.5)
+        x, y, size = self._x(decision.slot - now), self._y(decision.loop), self._dot
         if decision.received:
             pen.dot(x, y, size, BLUE)
         else:
             pen.line((x, y) + 0.85 * size * np.array([(-1, -1), (1, 1), (0, 0), (-1, 1), (1, -1)]), RED)
-        if self._books and (ahead := decision.slot + decision.wait - now) >= 0:
-            pen.dot(self._x(ahead), y, size, "white", ring=BLUE)
 
     def _box(self, place: int) -> Box:
         (row, column), width = divmod(place, self._columns), (_WIDTH - 8) / self._columns

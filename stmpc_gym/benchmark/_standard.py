@@ -99,9 +99,10 @@ def default_episodes(scenario: Scenario) -> int:
     """Choose enough episodes to tell policies apart, and fewer where large plants make that slow.
 
     A difference's interval shrinks with the slots of all loops together. On the linear tasks these bring it
-    to about 0.5 % of the cost. Gusts and trips make costs heavy-tailed, so they get more.
+    to about 0.5 % of the cost. Gusts, trips and setpoints make costs heavy-tailed, so they get more.
     """
-    loop_slots, work = (8e5, 2e8) if scenario.is_mismatched else (3.2e5, 4e7)
+    has_rare_events = scenario.is_mismatched or scenario.uses("setpoint")
+    loop_slots, work = (8e5, 2e8) if has_rare_events else (3.2e5, 4e7)
     slots = min(loop_slots / len(scenario.loops), work / scenario.slot_work)
     return min(max(int(slots / scenario.horizon), 20), 2000)
 

@@ -30,7 +30,8 @@ class Faults(NamedTuple):
 def faults_of(policy: Lookup) -> Faults:
     """Run the episodes that `benchmark` runs, unless there is a proof that all is well."""
     scenario = policy.scenario
-    is_ideal = not scenario.departures and not any(x.link.rate or x.command_loss for x in scenario.loops)
+    has_events = any(loop.link.rate or loop.command_loss or loop.setpoint for loop in scenario.loops)
+    is_ideal = not scenario.departures and not has_events
     if is_ideal and isinstance(policy, Periodic | SelfTriggeredMPC):
         return Faults()
     sample, seeds = _sample(scenario)

@@ -47,7 +47,9 @@ def verdict_on(evaluator: Evaluator, evaluation: Evaluation) -> Verdict:
     ran_away = _runaways(scenario, totals)
     diverged = totals.diverged.any()
     exact_cost = None if diverged else _missed_exact_cost(evaluator, totals, is_unbounded)
-    plans = listing.baseline and not (listing.any_gains or schedule or evaluator.setting.polling)
+    plans = listing.baseline and not (
+        listing.any_gains or isinstance(evaluator.policy, Periodic) or evaluator.setting.polling
+    )
     has_proof = schedule or evaluator.setting.polling
     raised = {
         Flag.OWN_GAINS: evaluation.chose_inputs or _has_own_gains(evaluator),
@@ -82,9 +84,11 @@ def _has_own_gains(evaluator: Evaluator) -> bool:
 
 
 def _schedule_of(evaluator: Evaluator) -> Periodic | None:
-    """Get the periodic schedule that it keeps to, if it keeps to one."""
+    """Get the periodic schedule that it keeps to, if it keeps to one. Waking lets none."""
     policy = evaluator.policy
-    return policy if is_table(policy) and isinstance(policy, Periodic) else None
+    return (
+        policy if is_table(policy) and isinstance(policy, Periodic) and not evaluator.scenario.wake else None
+    )
 
 
 class _Sampling(NamedTuple):

@@ -18,7 +18,9 @@ def advice(scenario: Scenario, has_faults: bool) -> Iterator[str]:
     if has_faults:
         limits = " The policy constrained plans within the limits." if scenario.uses("input_limit") else ""
         yield f"stmpc-gym benchmark shows whether another policy does better.{limits}"
-    is_arrangeable = scenario.horizon <= MAX_TIMED_HORIZON and not is_far_from_linear(scenario)
+    is_arrangeable = scenario.horizon <= MAX_TIMED_HORIZON and not (
+        is_far_from_linear(scenario) or scenario.wake
+    )
     if is_arrangeable and defaults_may_limit(scenario):
         yield from _arranging(scenario)
 

@@ -22,7 +22,7 @@ from stmpc_gym.design import (
     verdict,
 )
 from stmpc_gym.policies import Lookup, Periodic
-from stmpc_gym.scenario import Loop, Scenario
+from stmpc_gym.scenario import Loop, Scenario, tracking_of
 
 _LONGEST_LISTED = 64  # slots of a frame
 _MODES = 4  # that are listed
@@ -52,10 +52,12 @@ def explanation(
         yield "This policy's waits vary, so nothing is proven under loss. No simulated episode diverged."
     yield from advice(scenario, has_faults=bool(faults.description))
     if periodic:
-        yield from _slot_tables(periodic)
+        yield from () if scenario.wake else _slot_tables(periodic)  # waking keeps to no table
         yield from _periodic_gains(periodic)
     else:
         yield from _lookup_tables(policy, certificate)
+    if scenario.uses("setpoint"):
+        yield "x and u count from the steady state of the loop's setpoint."
     if certificate:
         yield certificate.scope
         if scenario.lower_bound_holds:
@@ -100,6 +102,12 @@ def _understood(scenario: Scenario, designer: Designer, copies: int) -> Iterator
     for name, steady, low, high in zip(loop.labels[1], rest, *(rest + loop.input_bounds), strict=True):
         if steady or np.isfinite([low, high]).any():
             yield f"Input {name} rests at {steady:.4g}, and can go from {low:.4g} to {high:.4g}."
+    if tracking := tracking_of(loop):
+        for name, steady in zip(tracking.names, tracking.U.T, strict=True):
+            inputs = ", ".join(
+                f"{each} = {value:.4g}" for each, value in zip(loop.labels[1], steady, strict=True)
+            )
+            yield f"Output {name} follows a setpoint. To hold it at 1 takes {inputs}."
     if loop.link.rate:
         yield f"It loses {percent(loop.link.rate)} of its samples."
     if loop.command_loss:

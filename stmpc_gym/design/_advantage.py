@@ -207,7 +207,7 @@ def _table(
     slots, after = np.minimum(waits, left), np.maximum(stages - waits, 0)  # (stages, waits)
     closed = lifted.closed_loop(waits, L)
     P = lifted.stage_cost(slots, L) + closed.mT @ potential[after] @ closed - potential[:, None]
-    offset = designer.loop.alpha / waits + price * (waits < left)
+    offset = designer.fixed_cost(waits) + price * (waits < left)
     usual = offset + stale[after, slots] + inner(P, _typical_moment(designer, period, horizon))
 
     change = _value_change(usual, waits, after, far)

@@ -150,10 +150,13 @@ def certify(scenario: ScenarioLike) -> Certificate:
 
 
 def _out_of_force(scenario: Scenario) -> str:
-    if not scenario.departures:
-        return ""
     ways = ", ".join(scenario.departures)
-    return f" They and the lower bound are for the design model alone, and this world has {ways}."
+    scope = f" They and the lower bound are for the design model alone, and this world has {ways}." * bool(
+        ways
+    )
+    if scenario.uses("setpoint"):
+        scope += " They hold between the steps of a setpoint, once the error is within any max_error."
+    return scope
 
 
 def _certify_loop(scenario: Scenario, designer: Designer) -> LoopCertificate:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import chain, islice, pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -31,7 +31,16 @@ from stmpc_gym.design._riccati import (
     solve_riccati,
     symmetric,
 )
-from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike, derived, through_delay
+from stmpc_gym.scenario import (
+    DesignModel,
+    Loop,
+    Scenario,
+    ScenarioLike,
+    derived,
+    largest_steady_state,
+    through_delay,
+    tracking_of,
+)
 
 T = TypeVar("T")
 _CACHE_BYTES = 2**24  # per loop
@@ -76,10 +85,12 @@ class Designer:
         loop: A loop from `scenario.loops`.
         waits: Its waits, ascending, in slots.
         period: Its reservation period, in slots.
+        wake: Whether a new setpoint wakes it.
     """
 
-    def __init__(self, loop: Loop, waits: Sequence[int], period: int) -> None:
+    def __init__(self, loop: Loop, waits: Sequence[int], period: int, wake: bool = False) -> None:
         self.loop, self.model = loop, loop.model
+        self.wake = wake
         self.waits = np.array(waits, dtype=np.int64)
         read_only(self.waits)
         self.period = period
@@ -100,7 +111,7 @@ class Designer:
         return (
             self
             if self.loop.K is None
-            else Designer(replace(self.loop, K=None), self.waits.tolist(), self.period)
+            else Designer(replace(self.loop, K=None), self.waits.tolist(), self.period, self.wake)
         )
 
     def riccati(self, period: int) -> FloatArray:
@@ -153,14 +164,50 @@ class Designer:
     def rate(self, period: int) -> float:
         """Work out what periodic sampling costs in the long run, without loss.
 
+        The steps of a setpoint are taken to be rare, so that each meets the loop at rest.
+
         Args:
             period: T, in slots.
 
         Returns:
             g(T), the cost per slot.
         """
+        return self.rate_at_rest(period) + float(inner(self.riccati(period), self._step_moment))
+
+    def rate_at_rest(self, period: int) -> float:
+        """Work out `rate` without what it costs to follow a setpoint's steps, once they have been noticed.
+
+        Args:
+            period: T, in slots.
+
+        Returns:
+            The cost per slot.
+        """
         noise = self.lifted.noise_cost[period] + inner(self.riccati(period), self.lifted.W[period])
-        return float(self.loop.alpha / period + noise) / period
+        return float(self.fixed_cost(period) + noise) / period
+
+    def fixed_cost(self, waits: int | IntArray) -> Any:
+        """Work out what a wait costs whatever the state and the noise.
+
+        That is alpha / wait. Without waking, the loop also stays where it is from a step until the wait ends.
+
+        Args:
+            waits: One or several, in slots.
+
+        Returns:
+            The cost of each.
+        """
+        tracking = tracking_of(self.loop)
+        if tracking is None or self.wake:
+            return self.loop.alpha / waits
+        weight = tracking.X.T @ self.model.Q @ tracking.X + tracking.U.T @ self.model.R @ tracking.U
+        return self.loop.alpha / waits + inner(weight, tracking.jumps) * waits * (waits - 1) / 2
+
+    @cached_property
+    def _step_moment(self) -> FloatArray:
+        """The mean of d d' per slot, where d is the change of the steady state."""
+        tracking = tracking_of(self.loop)
+        return tracking.X @ tracking.jumps @ tracking.X.T if tracking else np.zeros_like(self.model.A)
 
     @property
     def rates(self) -> dict[int, float]:
@@ -210,7 +257,7 @@ class Designer:
             The table by which `NoiseAware` decides.
         """
         terminal, waits = self.riccati(period), self.waits
-        offset = self.loop.alpha / waits + price - waits * (self.rate(period) + price / period)
+        offset = self.fixed_cost(waits) + price - waits * (self.rate_at_rest(period) + price / period)
         return ScoreTable(offset, self.table(period).P - terminal, self.staleness(terminal))
 
     def estimation_cost(self, W: FloatArray | None = None) -> FloatArray:
@@ -274,7 +321,7 @@ def designers(scenario: ScenarioLike) -> tuple[Designer, ...]:
 @derived(by_horizon=False)
 def _designers(scenario: Scenario) -> tuple[Designer, ...]:
     kinds = {
-        kind: Designer(scenario.loops[kind], scenario.wait_sets[kind], scenario.periods[kind])
+        kind: Designer(scenario.loops[kind], scenario.wait_sets[kind], scenario.periods[kind], scenario.wake)
         for kind in dict.fromkeys(scenario.kinds)
     }
     for designer in track(kinds.values(), "designing the gains"):
@@ -397,5 +444,20 @@ def _sizes(designer: Designer) -> FloatArray:
     within = lifted.closed_loop(np.arange(period + 1), designer.table(period).at(period)[0])
     moment = finite_gramian(within[-1], designer.model.initial_moment + lifted.W[period], 6)
     sizes = np.sqrt(np.abs((within @ moment * within).sum(axis=2)).max(axis=0))
+    sizes = sizes + _sizes_of_steps(designer)
     read_only(sizes)
     return sizes
+
+
+def _sizes_of_steps(designer: Designer) -> FloatArray:
+    """The largest steady states, and the most that each state departs from them on the way there."""
+    tracking, period = tracking_of(designer.loop), designer.period
+    if tracking is None:
+        return np.zeros(designer.model.states)
+    fastest = min(designer.rates)
+    within = designer.lifted.closed_loop(np.arange(fastest + 1), designer.table(fastest).at(fastest)[0])
+    errors, largest = tracking.X * tracking.largest, np.zeros(designer.model.states)
+    for _ in range(max(64, 4 * period)):
+        largest = np.maximum(largest, np.abs(within @ errors).sum(axis=2).max(axis=0))
+        errors = within[-1] @ errors
+    return np.maximum(largest, largest_steady_state(designer.loop))

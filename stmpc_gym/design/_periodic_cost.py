@@ -11,10 +11,11 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design._control import ControlLaw, GainTable
 from stmpc_gym.design._designer import Designer, checked_periods, control_law, designers
-from stmpc_gym.design._riccati import Lifted, NumericalError, inner, lift
-from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike
+from stmpc_gym.design._riccati import Lifted, NumericalError, finite_gramian, inner, lift
+from stmpc_gym.scenario import DesignModel, Loop, Scenario, ScenarioLike, tracking_of
 
 _SMALL = 12  # states and inputs, up to which the map of the second moments is written out
+_DOUBLINGS = 20  # of the periods over which a step is followed
 
 
 def periodic_cost(
@@ -26,7 +27,8 @@ def periodic_cost(
     """Work out the exact expected cost of periodic sampling, without simulating.
 
     It is exact for the design model, with the initial transient and lost samples and commands, and
-    also under gusts. Whether the loops collide is not checked.
+    also under gusts. Whether the loops collide is not checked. With setpoints there is no exact cost, and it
+    raises `InputError`.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
@@ -43,6 +45,20 @@ def periodic_cost(
         2.5
     """
     scenario = Scenario.load(scenario)
+    if scenario.uses("setpoint"):
+        raise InputError(
+            "there is no exact cost with setpoints. Simulate the schedule with benchmark.compare."
+        )
+    return modelled_cost(scenario, periods, offsets, control)
+
+
+def modelled_cost(
+    scenario: Scenario,
+    periods: int | Sequence[int],
+    offsets: int | Sequence[int],
+    control: ControlLaw | None = None,
+) -> float:
+    """Do `periodic_cost`, with an estimate for any setpoints."""
     periods, offsets = checked_periods(scenario, periods), checked_periods(scenario, offsets, "offset")
     law = control or control_law(scenario, periods)  # which refuses a period that does not work
     law.check_fit(scenario)
@@ -93,7 +109,21 @@ def loop_costs(
             left -= (repeats - 1) * cycle * period
         while left.max() > 0:
             total += decide(period, gain)
-    return np.where(np.isfinite(total), total / horizon, np.inf)
+    return np.where(np.isfinite(total), total / horizon + _cost_of_steps(designer, table, period), np.inf)
+
+
+def _cost_of_steps(designer: Designer, table: GainTable, period: int) -> float:
+    """What a setpoint adds per slot, if each of its steps meets the loop at rest and no sample is lost."""
+    tracking = tracking_of(designer.loop)
+    if tracking is None:
+        return 0.0
+    gain = table.at(period)[0]
+    closed = designer.lifted.closed_loop(period, gain)
+    with np.errstate(all="ignore"):
+        errors = finite_gramian(closed, tracking.X @ tracking.jumps @ tracking.X.T, _DOUBLINGS)
+        following = inner(designer.lifted.stage_cost(period, gain), errors)
+    unnoticed = (designer.fixed_cost(period) - designer.loop.alpha / period) / period
+    return float(np.nan_to_num(following + unnoticed, nan=np.inf, posinf=np.inf))
 
 
 class _Moments:

@@ -26,7 +26,7 @@ from stmpc_gym._support.progress import track
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym.design._bounds import clearing_price, dual_value
 from stmpc_gym.design._designer import Designer, checked_periods, designers, periodic_name
-from stmpc_gym.design._periodic_cost import loop_costs, moment_growth, periodic_cost
+from stmpc_gym.design._periodic_cost import loop_costs, modelled_cost, moment_growth
 from stmpc_gym.scenario import Loop, Scenario, ScenarioLike, remembered
 
 _ROUNDS = 25  # of solving again with the reservation rule's objections added
@@ -51,6 +51,8 @@ def periodic_offsets(
 ) -> tuple[int, ...]:
     """Find or check first waits with which the loops can keep their periods; else raise `InputError`.
 
+    Waking moves the loops out of step anyway. So with it, the periods need only fit the channels on average.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         periods: Slots between samples: one number, or one per loop.
@@ -64,7 +66,10 @@ def periodic_offsets(
     periods = checked_periods(scenario, periods)
     if offsets is None:
         return _stagger(scenario, periods)
-    if not _accepts(scenario, periods, offsets := checked_periods(scenario, offsets, "offset")):
+    offsets = checked_periods(scenario, offsets, "offset")
+    if scenario.wake:
+        _require_room(scenario, periods)
+    elif not _accepts(scenario, periods, offsets):
         raise InputError(
             f"{periodic_name(periods)} cannot fit the network with these offsets: loops collide, or the "
             "reservation rule masks a wait. Leave the offsets out to have them staggered."
@@ -72,15 +77,19 @@ def periodic_offsets(
     return offsets
 
 
-def _stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
-    """If possible, loop l gets phase l."""
-    refusal = f"{periodic_name(periods)} cannot fit the network"
+def _require_room(scenario: Scenario, periods: Sequence[int]) -> None:
     if (load := sum(1 / period for period in periods)) > scenario.channels + 1e-9:
         raise InputError(
-            f"{refusal}: {counted(len(periods), 'loop')} would need {load:.4g} transmissions per slot, on "
-            f"{counted(scenario.channels, 'channel')}. The shortest common period that can fit is "
-            f"{math.ceil(len(periods) / scenario.channels)}."
+            f"{periodic_name(periods)} cannot fit the network: {counted(len(periods), 'loop')} would need "
+            f"{load:.4g} transmissions per slot, on {counted(scenario.channels, 'channel')}. The shortest "
+            f"common period that can fit is {math.ceil(len(periods) / scenario.channels)}."
         )
+
+
+def _stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
+    """If possible, loop l gets phase l."""
+    _require_room(scenario, periods)
+    refusal = f"{periodic_name(periods)} cannot fit the network"
     slots = scenario.first_slots
     in_turn = (
         tuple(periods)
@@ -89,6 +98,8 @@ def _stagger(scenario: Scenario, periods: Sequence[int]) -> tuple[int, ...]:
     )
     if all(map(contains, scenario.wait_sets, in_turn)) and _accepts(scenario, periods, in_turn):
         return in_turn
+    if scenario.wake:
+        return scenario.first_waits
     firsts = find_start(scenario.wait_sets, periods, scenario.channels, slots)
     if firsts is None:
         if working := _working_slots(scenario, periods):
@@ -218,7 +229,7 @@ def _search(scenario: Scenario) -> BestSchedule:
     leaders, owner_of, copies = np.unique(list(labels), return_inverse=True, return_counts=True)
     options = _options(scenario, [(designers(scenario)[k], scenario.first_slots[k]) for k in leaders])
     periods, offsets = np.array(scenario.periods), np.array(scenario.first_waits)  # always accepted
-    usual = periodic_cost(scenario, scenario.periods, scenario.first_waits)
+    usual = modelled_cost(scenario, scenario.periods, scenario.first_waits)
     loops = [scenario.loops[leader] for leader in leaders]
     found = best_options(scenario, loops, options, copies, usual, partial(cheapest, scenario))
     if found.chosen:

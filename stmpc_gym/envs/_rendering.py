@@ -7,10 +7,15 @@ import numpy as np
 
 from stmpc_gym._support.errors import counted
 from stmpc_gym._support.tables import Table
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Scenario, tracking_of
 from stmpc_gym.simulation import Batch, Trace, unlike_loops
 
-WINDOW = 50  # slots in a frame
+_WINDOW = 50  # slots in a frame
+_STEP_WINDOW = 150  # where loops have setpoints, whose responses are to be seen whole
+
+
+def window_of(scenario: Scenario) -> int:
+    return _STEP_WINDOW if scenario.uses("setpoint") else _WINDOW
 
 
 class Renderer:
@@ -19,7 +24,9 @@ class Renderer:
         plants = [
             loop.dynamics.name if loop.dynamics and not loop.dynamics.token else "" for loop in scenario.loops
         ]
-        self.shows_rigs = len(plants) <= 16 and set(plants) <= {"pendulum", "cart-pole"}
+        self.shows_rigs = (
+            len(plants) <= 16 and set(plants) <= {"pendulum", "cart-pole"} and not scenario.uses("setpoint")
+        )
         self._drawn: dict[str, Any] = {}  # what is kept from frame to frame
 
     def render(self, batch: Batch) -> Any:
@@ -51,8 +58,14 @@ class Renderer:
         never = np.zeros((len(scenario.loops), len(trace.slots)), dtype=bool)
         rough, tripped = (np.array(own) if own else never for own in (trace.rough, trace.tripped))
         title += ", diverged" * trace.diverged
+        present, states = batch.true_states(), list(trace.states)
+        for index, tracking in enumerate(map(tracking_of, scenario.loops)):
+            if tracking:
+                present[index], states[index] = tracking.C @ present[index], states[index] @ tracking.C.T
+        setpoints = trace.setpoints or [x[:, :0] for x in states]
+        bookings = () if trace.polled else _bookings(scenario, batch)
         moment = Moment(
-            title, now, batch.true_states(), trace.states, trace.inputs, rough, tripped, trace.decisions
+            title, now, present, states, trace.inputs, setpoints, rough, tripped, trace.decisions, bookings
         )
         return self._drawn["scene"].frame(moment)
 
@@ -60,7 +73,7 @@ class Renderer:
         from stmpc_gym._plots.scene import Chart, Rig, Scene
 
         scenario, loops, cells = self._scenario, self._scenario.loops, dict[int, Rig | Chart]()
-        past = WINDOW if self.shows_rigs else min(WINDOW, scenario.horizon)
+        past = _WINDOW if self.shows_rigs else min(window_of(scenario), scenario.horizon)
         if self.shows_rigs:
             rods = [
                 (loop.states, dict(loop.dynamics.parameters)["length"]) for loop in loops if loop.dynamics
@@ -73,7 +86,10 @@ class Renderer:
                     np.abs(loop.trip.bounds).min(axis=0).tolist() if loop.trip else [np.inf] * 4,
                 )
         else:
-            cells = {index: Chart(*loops[index].labels, past) for index in unlike_loops(scenario, 8)}
+            for index in unlike_loops(scenario, 8):
+                state_names, input_names = loops[index].labels
+                tracking = tracking_of(loops[index])
+                cells[index] = Chart(tracking.names if tracking else state_names, input_names, past)
         losses = {index: loop.by_slot for index, loop in enumerate(loops) if loop.by_slot is not None}
         return Scene([loop.name for loop in loops], cells, losses, past, ahead)
 
@@ -106,6 +122,10 @@ class Renderer:
         canvas.flush_events()
 
 
+def _bookings(scenario: Scenario, batch: Batch) -> list[int]:
+    return list(np.add(batch.totals().waited[0], scenario.first_slots).tolist())
+
+
 def _as_text(trace: Trace, batch: Batch) -> str:
     scenario, now = trace.scenario, trace.slots.stop
     symbols = {decision[:2]: "o" if decision.received else "x" for decision in trace.decisions}
@@ -114,7 +134,7 @@ def _as_text(trace: Trace, batch: Batch) -> str:
     if not trace.polled:
         loop = batch.deciding()[0]
         parts["ahead"] = range(now, now + min(scenario.waits[-1], 30) + 1)
-        for index, booked in enumerate(np.add(batch.totals().waited[0], scenario.first_slots).tolist()):
+        for index, booked in enumerate(_bookings(scenario, batch)):
             symbols[booked, index] = "?" if index == loop else "+"
         feasible = [wait for wait, free in zip(scenario.waits, batch.masks()[0], strict=True) if free]
         status = f"{scenario.loops[loop].name} decides; feasible waits {feasible}"

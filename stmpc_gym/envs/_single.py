@@ -11,7 +11,7 @@ from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.types import BoolArray, FloatArray, Observation
 from stmpc_gym.envs._access import Access, Reader
 from stmpc_gym.envs._base import BaseEnv, Session, initial_states, no_costs
-from stmpc_gym.envs._rendering import WINDOW, Renderer
+from stmpc_gym.envs._rendering import Renderer, window_of
 from stmpc_gym.scenario import ScenarioLike
 from stmpc_gym.simulation import Outcome
 
@@ -40,7 +40,7 @@ class SingleEnv(BaseEnv, gym.Env[Observation, Any]):
         self.observation_space, self.action_space = access.spaces()
         self.render_mode = render_mode
         self.metadata = dict(self.metadata)  # Gymnasium 1.1's vector environments write into it
-        self._session = _new_session(access, WINDOW if render_mode else 0)
+        self._session = _new_session(access, window_of(access.setting.scenario) if render_mode else 0)
         self._renderer = Renderer(self.scenario, render_mode) if render_mode else None
         if self._renderer and self._renderer.shows_rigs and self.scenario.slot_seconds:
             # A step is about a slot.

@@ -51,6 +51,10 @@ class AuctionLearner(Learner):
         if len(scenarios) > 1:
             raise InputError("auction learns one network. An agent for several needs maskable-ppo.")
         (scenario,) = scenarios
+        if scenario.uses("setpoint"):
+            raise InputError(
+                "auction would take a setpoint's steps for the plant's own moves. Use maskable-ppo."
+            )
         loops = len(scenario.loops)
         widest = max(scenario.loops, key=lambda loop: loop.model.states)
         if widest.model.states > MOST_STATES:

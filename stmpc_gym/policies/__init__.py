@@ -14,6 +14,7 @@ from stmpc_gym.policies._base import AnyHorizon as AnyHorizon
 from stmpc_gym.policies._base import BasePolicy as BasePolicy
 from stmpc_gym.policies._base import Policy
 from stmpc_gym.policies._best_periodic import BestPeriodic
+from stmpc_gym.policies._best_periodic import modelled_schedule as modelled_schedule
 from stmpc_gym.policies._constrained import Constrained
 from stmpc_gym.policies._constrained import solver_work as solver_work
 from stmpc_gym.policies._gains import control_of

@@ -170,8 +170,8 @@ class Policy(BasePolicy):
             actions: (batch,), the indices of the waits that are applied, after any repair.
 
         Returns:
-            (batch, most inputs of any loop), counted from the equilibrium's. They are clipped to their limits
-            afterwards.
+            (batch, most inputs of any loop), counted from the equilibrium's, or from a setpoint's steady
+            input. They are clipped to their limits afterwards.
         """
         if self.control.inputs:
             return np.asarray(self.control.inputs(observations, actions))

@@ -11,7 +11,7 @@ from stmpc_gym._support.errors import InputError, one_of, shown
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 from stmpc_gym.design import ControlLaw, designers
 from stmpc_gym.policies._base import AnyHorizon, Policy
-from stmpc_gym.policies._limited_loop import LimitedLoop, Solution, Status
+from stmpc_gym.policies._limited_loop import LimitedLoop, Solution, Status, Steady
 from stmpc_gym.policies._lookup import Lookup, SelfTriggeredMPC
 from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.policies._running.entrance import evaluator_for
@@ -99,10 +99,10 @@ class Constrained(AnyHorizon, Policy):
         seen = self.layout.decode(self.layout.as_batch(observations))
         scores = np.full(seen.mask.shape, np.inf)
         for row, index in enumerate(seen.loop):
-            x, age = self._state(seen, row)
+            x, age, steady = self._state(seen, row)
             waits = self.scenario.wait_sets[index]
             loop = self._loops[index]
-            extra = [loop.solve(wait, x, age).extra_cost if loop else 0.0 for wait in waits]
+            extra = [loop.solve(wait, x, age, steady).extra_cost if loop else 0.0 for wait in waits]
             scores[row, np.searchsorted(self.scenario.waits, waits)] = (
                 self._base_scores(index, x, age) + extra
             )
@@ -151,9 +151,9 @@ class Constrained(AnyHorizon, Policy):
 
         What the limits add changes smoothly with the wait, so the waits that were tried tell which is next.
         """
-        x, age = self._state(seen, row)
+        x, age, steady = self._state(seen, row)
         waits = np.array(self.scenario.waits)
-        solutions = {first: loop.solve(waits[first], x, age)}
+        solutions = {first: loop.solve(waits[first], x, age, steady)}
         if solutions[first].extra_cost == 0 and solutions[first].status is Status.SOLVED:
             return first, solutions[first].input
 
@@ -177,7 +177,7 @@ class Constrained(AnyHorizon, Policy):
             action = int(
                 may_win.argmax() if len(tried) == 1 else np.where(may_win, base + extras, np.inf).argmin()
             )
-            solutions[action] = loop.solve(waits[action], x, age)
+            solutions[action] = loop.solve(waits[action], x, age, steady)
         best = min(solutions, key=rank)
         return best, self._applied(solutions[best])
 
@@ -189,14 +189,31 @@ class Constrained(AnyHorizon, Policy):
             assert loop is not None
             weights = loop.reach(self.scenario.waits[action])
             self._reach[index, action, : len(weights)] = weights
-        is_near = (self._reach[seen.loop, actions] * np.abs(seen.sample)).sum(axis=1) > 1
+        is_near = (self._reach[seen.loop, actions] * np.abs(seen.sample)).sum(axis=1) > self._shares_left(
+            seen
+        )
         pairs = ((int(row), self._loops[seen.loop[row]]) for row in np.flatnonzero(is_near))
         return [(row, loop) for row, loop in pairs if loop]
 
-    def _state(self, seen: DecodedObservation, row: int) -> tuple[FloatArray, int]:
-        """Get the deciding loop's sample or prediction, and its age."""
+    def _shares_left(self, seen: DecodedObservation) -> FloatArray:
+        """Find the least share of any limit that each deciding loop's steady state leaves."""
+        shares = np.ones(len(seen.loop))
+        for index in np.unique(seen.loop).tolist() if seen.steady_states.size else ():
+            if loop := self._loops[index]:
+                rows = seen.loop == index
+                shares[rows] -= loop.share_used(self._steady(seen, rows, index))
+        return shares
+
+    def _state(self, seen: DecodedObservation, row: int) -> tuple[FloatArray, int, Steady | None]:
+        """Get the deciding loop's sample or prediction, its age, and the steady state that it counts from."""
         index = seen.loop[row]
-        return seen.sample[row, : self.scenario.loops[index].model.states], int(seen.ages[row, index])
+        loop = self.scenario.loops[index]
+        steady = self._steady(seen, row, index) if loop.setpoint else None
+        return seen.sample[row, : loop.model.states], int(seen.ages[row, index]), steady
+
+    def _steady(self, seen: DecodedObservation, rows: int | BoolArray, index: int) -> Steady:
+        states, inputs = self.layout.states_of[index], self.layout.inputs_of[index]
+        return Steady(seen.steady_states[rows, states], seen.steady_inputs[rows, inputs])
 
     def _base_scores(self, index: int, x: FloatArray, age: int) -> FloatArray:
         """Score a loop's own waits as its `ScoreTable` says."""

@@ -31,6 +31,7 @@ class Rows(NamedTuple):
     G: FloatArray  # (rows, corrections)
     F: FloatArray  # (rows, states)
     limit: FloatArray  # (rows,)
+    which: IntArray  # (rows,) its place in `Limits.all`
     move: IntArray  # (rows,) those after the last move count as one more
     periods: IntArray  # (rows,) that a plan must span to cover the row
     variance: FloatArray  # (rows,) of the noise in the row's state; NaN for an input
@@ -50,6 +51,11 @@ class Limits:
         rows, self.state_limits = _one_sided(loop.trip.bounds if loop.trip and self.trip_cost else unlimited)
         self.state_rows = np.pad(rows, ((0, 0), (0, designer.model.states - loop.states)))
         self._filter_variance = np.einsum("ri,ij,rj->r", rows, _filter_error(designer), rows)
+        self.all = np.concatenate([self.input_limits, self.state_limits])
+
+    def used_by(self, x: FloatArray, u: FloatArray) -> FloatArray:
+        """Say how much of each limit this state and this input take up. Both may be batches."""
+        return np.concatenate([u @ self.input_rows.T, x @ self.state_rows.T], axis=-1)
 
     def on_input(self, u: FloatArray, root: FloatArray, move: int, periods: int, states: int) -> Rows:
         """Limit an input, which is given as a function of v and then x."""
@@ -57,7 +63,9 @@ class Limits:
         G, F = np.hsplit(self.input_rows @ u, [u.shape[1] - states])
         when = np.full(number, move), np.full(number, periods)
         leverage = np.linalg.norm(self.input_rows @ root, axis=1)
-        return Rows(G, F, self.input_limits, *when, np.full(number, np.nan), 0 * F, leverage)
+        return Rows(
+            G, F, self.input_limits, np.arange(number), *when, np.full(number, np.nan), 0 * F, leverage
+        )
 
     def on_states(
         self, path: FloatArray, covariances: FloatArray, errors: FloatArray, move: int, periods: int
@@ -71,7 +79,8 @@ class Limits:
         variance = (C @ covariances * C).sum(axis=-1) + self._filter_variance
         sensitivity = (C @ errors).reshape(number, states)
         limit = np.tile(self.state_limits, len(path))
-        return Rows(G, F, limit, *when, variance.ravel(), sensitivity, np.zeros(number))
+        which = len(self.input_limits) + np.tile(np.arange(len(C)), len(path))
+        return Rows(G, F, limit, which, *when, variance.ravel(), sensitivity, np.zeros(number))
 
 
 class Hold(NamedTuple):

@@ -5,13 +5,15 @@ limits, plus a correction. So the programme only has to find the cheapest correc
 Unlike the problem in the inputs themselves, that is well conditioned for unstable plants.
 
 A plan's span is doubled until the gains alone keep the limits after it. More would then change nothing.
+
+With a setpoint, states and inputs count from its steady state, which uses up a part of each limit.
 """
 
 import math
 from enum import IntEnum
 from itertools import islice
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,7 @@ _MOST_MOVES = 512  # a manoeuvre that needs more counts as a failure
 _FIRST_POINTS = 32  # of the first move, at which the states are held to their limits
 _EXPLOSION = 1e4  # times the cost of a plan, which one of twice the span costs if the plant is beyond rescue
 _TOLERANCE = 1e-6  # a share of a limit, or of the cost
+_MOST_USED = 0.99  # the share of a limit that a steady state may use up
 _NEAR = 10.0  # times the largest violation: the room of the rows that the solver gets first
 
 
@@ -43,6 +46,13 @@ class Solution(NamedTuple):
     extra_cost: float  # what the limits add to x'Px
     input: FloatArray  # (inputs,) of the first move
     status: Status = Status.SOLVED
+
+
+class Steady(NamedTuple):
+    """A setpoint's steady state, counted from the equilibrium."""
+
+    state: FloatArray
+    input: FloatArray
 
 
 class _Programme(NamedTuple):
@@ -139,30 +149,60 @@ class LimitedLoop:
         least_room = np.where(np.isnan(rows.variance), 1, 1 - _MARGINS[1]) * rows.limit
         return (np.abs(rows.F) / np.maximum(least_room, 1e-100)[:, None]).max(axis=0, initial=0)
 
-    def solve(self, wait: int, x: FloatArray, age: int) -> Solution:
-        """Find the best input to hold for this wait, from a sample that was taken `age` slots ago."""
+    def share_used(self, steady: Steady) -> Any:
+        """Find the largest share of any limit that a steady state uses up, or each of a batch."""
+        shares = self._limits.used_by(*steady) / np.maximum(self._limits.all, 1e-100)
+        return shares.max(axis=-1, initial=0)
+
+    def solve(self, wait: int, x: FloatArray, age: int, steady: Steady | None = None) -> Solution:
+        """Find the best input to hold for this wait, from a sample that was taken `age` slots ago.
+
+        Where a steady state lies beyond the limits, it plans for the nearest on the way there that does not.
+        """
+        if steady is None:
+            return self._solve(wait, x, age, None)
+        share = _MOST_USED / max(self.share_used(steady), _MOST_USED)
+        nearest = Steady(share * steady.state, share * steady.input)
+        solution = self._solve(wait, x + (1 - share) * steady.state, age, nearest)
+        if share == 1:
+            return solution
+        # The base scores the way to the steady state itself.
+        P = self._gains.at(wait)[1]
+        planned = x + (1 - share) * steady.state
+        extra_cost = solution.extra_cost + planned @ P @ planned - x @ P @ x
+        return Solution(float(extra_cost), solution.input - (1 - share) * steady.input, solution.status)
+
+    def _solve(self, wait: int, x: FloatArray, age: int, steady: Steady | None) -> Solution:
         L, P = self._gains.at(wait)
         free_cost = float(x @ P @ x)
+        used = None if steady is None else self._limits.used_by(*steady)
+        low, high = bounds = self._input_bounds - (0 if steady is None else steady.input)
+
+        def clipped(u: FloatArray) -> FloatArray:
+            return np.minimum(np.maximum(u, low), high)
+
         programme = self._programme(wait, _SHORTEST)
-        periods = _span_to_mend(programme.rows, self._room(programme, x, age), free_cost)
+        periods = _span_to_mend(programme.rows, self._room(programme, x, age, used), free_cost)
         if periods is None:
-            return Solution(0.0, self._clipped(-L @ x))
+            return Solution(0.0, clipped(-L @ x))
 
         best = None
         while periods is not None:
-            if best and (periods > _LONGEST or self._is_beyond_rescue(x)):
+            if best and (
+                periods > _LONGEST or self._is_beyond_rescue(x if steady is None else x + steady.state)
+            ):
                 return best._replace(status=Status.HOPELESS)
             longest = self._longest_span(periods)
             programme = self._programme(wait, longest)
-            found = programme.solution(self._room(programme, x, age))
+            found = programme.solution(self._room(programme, x, age, used))
             self.work += programme.work()
             if found is None:
-                return (best or self._first_move_alone(wait, x))._replace(status=Status.FAILED)
+                return (best or self._first_move_alone(wait, x, bounds))._replace(status=Status.FAILED)
             v, room = found
             cost = float(v @ v)
             if best and cost > _EXPLOSION * (free_cost + best.extra_cost):
                 return best._replace(status=Status.HOPELESS)
-            best = Solution(cost, self._clipped(programme.root @ v[: len(L)] - programme.L @ x))
+            best = Solution(cost, clipped(programme.root @ v[: len(L)] - programme.L @ x))
             if longest < periods:
                 return best._replace(status=Status.FAILED)
             room[: programme.solved] = 0
@@ -220,14 +260,18 @@ class LimitedLoop:
         on_input = self._limits.on_input(u, root, 0, 0, n)
         return joined([on_input, self._limits.on_states(path, lifted.W[slots], lifted.A[slots], 0, 0), moved])
 
-    def _room(self, programme: _Programme, x: FloatArray, age: int) -> FloatArray:
+    def _room(self, programme: _Programme, x: FloatArray, age: int, used: FloatArray | None) -> FloatArray:
         """Get h - F x. A prediction is less certain than a sample, so it needs wider margins."""
         rows = programme.rows
-        if age == 0 or not len(self._limits.state_limits):
+        is_uncertain = age > 0 and len(self._limits.state_limits) > 0
+        if used is None and not is_uncertain:
             return programme.h - rows.F @ x
-        W = next(islice(aged_covariances(self._designer.model), age, None))
-        variance = rows.variance + _quadratic(rows.sensitivity, W)
-        return rows.limit - self._margin(rows.limit, variance) - rows.F @ x
+        limit = rows.limit if used is None else rows.limit - used[rows.which]
+        variance = rows.variance
+        if is_uncertain:
+            W = next(islice(aged_covariances(self._designer.model), age, None))
+            variance = variance + _quadratic(rows.sensitivity, W)
+        return limit - self._margin(limit, variance) - rows.F @ x
 
     def _margin(self, limit: FloatArray, variance: FloatArray) -> FloatArray:
         """Work out how far each row keeps from its limit. An input, whose variance is NaN, needs none."""
@@ -236,18 +280,14 @@ class LimitedLoop:
         )
         return np.where(np.isnan(variance), 0.0, margin)
 
-    def _first_move_alone(self, wait: int, x: FloatArray) -> Solution:
+    def _first_move_alone(self, wait: int, x: FloatArray, bounds: FloatArray) -> Solution:
         """Find the cheapest input within the hard limits, as if no later move had any."""
         from scipy.optimize import lsq_linear  # which is slow to import
 
         L, root, _ = Hold.of(self._designer, wait).before(self._designer.riccati(self._period))
         weight = np.linalg.inv(root)
-        found = lsq_linear(weight, -weight @ L @ x, tuple(self._input_bounds), method="bvls")
-        return Solution(2 * float(found.cost), self._clipped(found.x))
-
-    def _clipped(self, u: FloatArray) -> FloatArray:
-        low, high = self._input_bounds
-        return np.minimum(np.maximum(u, low), high)
+        found = lsq_linear(weight, -weight @ L @ x, tuple(bounds), method="bvls")
+        return Solution(2 * float(found.cost), np.clip(found.x, *bounds))
 
 
 def _span_to_mend(rows: Rows, room: FloatArray, cost: float) -> int | None:
@@ -263,7 +303,7 @@ def _span_to_mend(rows: Rows, room: FloatArray, cost: float) -> int | None:
 
 def _deviations(designer: Designer, period: int, trip_cost: float) -> float:
     """Choose the standard deviations of a margin, so that the trips that are left cost little."""
-    noise_cost = period * designer.rate(period) - designer.loop.alpha / period  # per move
+    noise_cost = period * designer.rate_at_rest(period) - designer.fixed_cost(period)  # per move
     if not trip_cost or noise_cost <= 0:
         return _FEWEST_DEVIATIONS
     return max(_FEWEST_DEVIATIONS, -NormalDist().inv_cdf(min(_RISK * noise_cost / trip_cost, 0.5)))

@@ -10,7 +10,7 @@ from stmpc_gym._catalog.policies import listing_of
 from stmpc_gym._support.types import BoolArray, IntArray, Observation
 from stmpc_gym.design import ScoreTable, control_law
 from stmpc_gym.policies._base import AnyHorizon, ControlLike, Policy
-from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.scenario import Scenario, ScenarioLike, tracking_of
 from stmpc_gym.simulation import BookingSimulator
 
 FORMAT_VERSION = 2
@@ -26,6 +26,12 @@ _FILTER = (
     "In every slot, a sensor with a filter predicts x = A x + B u, and then adds filter_gain (y - C x) to "
     "the plant's states in x. In C x, x has only those states, and y is its reading less C "
     "equilibrium_state. Its sample is those states."
+)
+_SETPOINT = (
+    "A loop with setpoint_C follows a setpoint r for y = setpoint_C x, both counted from the equilibrium. At "
+    "a decision, clip r to within max_error of y. The rule then takes x - steady_state r for x, and adds "
+    "steady_input r to u before it clips. If wake is true, a change of r moves the booking of a loop that "
+    "has decided before to the earliest later slot that is feasible, if that is sooner."
 )
 
 
@@ -64,6 +70,7 @@ class Lookup(AnyHorizon, Policy):
             "slot_seconds": self.scenario.slot_seconds,
             "rule": _RULE,
             "filter": _FILTER,
+            **({"setpoint": _SETPOINT, "wake": self.scenario.wake} if self.scenario.uses("setpoint") else {}),
             "loops": [self._loop_to_dict(index) for index in range(len(self.scenario.loops))],
         }
 
@@ -98,6 +105,9 @@ class Lookup(AnyHorizon, Policy):
         if loop.input_limit is not None:
             low, high = np.nan_to_num(loop.input_bounds)  # JSON has no infinity
             entries |= {"input_low": low, "input_high": high}
+        if tracking := tracking_of(loop):
+            entries |= {"setpoint_C": tracking.C, "steady_state": tracking.X, "steady_input": tracking.U}
+            entries["max_error"] = np.nan_to_num(tracking.max_error)
         return {key: np.asarray(value).tolist() for key, value in entries.items()}
 
     def _refresh(self) -> None:

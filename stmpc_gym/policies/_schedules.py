@@ -25,7 +25,8 @@ from stmpc_gym.scenario import Scenario, ScenarioLike
 class Periodic(Lookup):
     """Samples each loop at a fixed period, under the LQR gain of that period.
 
-    Loop l is sampled in its first slot, and from there in the slots offsets[l] + m periods[l].
+    Loop l is sampled in its first slot, and from there in the slots offsets[l] + m periods[l]. Once it is
+    woken, it goes on at its period from there, in the nearest slots that are free.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
@@ -54,7 +55,7 @@ class Periodic(Lookup):
 
     @property
     def expected_cost(self) -> float:
-        """The expected cost per slot over the scenario's horizon; exact for the design model."""
+        """The expected cost per slot over the scenario's horizon, as `design.periodic_cost` gives it."""
         return periodic_cost(self.scenario, self.periods, self.offsets, self._law)
 
     def _difference(self, scenario: Scenario) -> str | None:

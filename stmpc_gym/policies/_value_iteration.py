@@ -37,6 +37,10 @@ class ValueIteration(Policy):
                     f'waits. Loop "{loop.name}" has {loop.model.states} (with its delay), {loop.inputs} and '
                     f"{len(waits)}."
                 )
+            if loop.setpoint:
+                raise InputError(
+                    f'value-iteration solves for one equilibrium, but loop "{loop.name}" has a setpoint.'
+                )
             if loop.K is not None:
                 raise InputError(
                     f'value-iteration chooses its own inputs, but loop "{loop.name}" has its gain K.'

@@ -9,12 +9,14 @@ from stmpc_gym._support.errors import InputError, one_of, within
 from stmpc_gym.design import ControlLaw, Designer, GainTable, designers
 from stmpc_gym.policies import control_of
 from stmpc_gym.scenario import Scenario, derived
+from stmpc_gym.simulation import require_no_setpoints
 
 ACTUATORS = ("hold", "predict")
 
 
 def gains_for(scenario: Scenario, actuator: str, control: Any) -> ControlLaw:
     """Resolve `control=` for this actuator. None is the gains of `polled`, or those that predict."""
+    require_no_setpoints(scenario)
     if one_of("actuator", actuator, ACTUATORS) == "hold":
         if getattr(control, "actuator", "hold") != "hold":
             raise InputError('control is a policy for actuator="predict". Pass its env_arguments.')

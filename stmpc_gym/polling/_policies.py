@@ -15,7 +15,7 @@ from stmpc_gym.polling._base import RulePolicy
 from stmpc_gym.polling._optimal import optimum
 from stmpc_gym.polling._tuning import Tunable, nearest_period, tuned, usual_periods
 from stmpc_gym.scenario import Scenario, ScenarioLike
-from stmpc_gym.simulation import Index, Rule
+from stmpc_gym.simulation import Index, Rule, require_no_setpoints
 
 
 class Cycle(RulePolicy):
@@ -39,6 +39,7 @@ class Cycle(RulePolicy):
         self, scenario: ScenarioLike, order: Sequence[int], actuator: str = "hold", control: Any = None
     ) -> None:
         scenario = Scenario.load(scenario)
+        require_no_setpoints(scenario)
         if not isinstance(order, Sequence | np.ndarray) or isinstance(order, str) or not len(order):
             raise InputError(f"order is {shown(order)}, but must list the loops' indices.")
         self.order = tuple(integer("an entry of order", each, 0, len(scenario.loops)) for each in order)
@@ -70,6 +71,7 @@ class _ByIndex(RulePolicy):
         effort: str | None = None,
     ) -> None:
         scenario = Scenario.load(scenario)
+        require_no_setpoints(scenario)
         holds = actuator == "hold"
         if actuator == "predict" and periods is not None:
             raise InputError('periods are for actuator="hold". One that predicts has the LQR gain.')
@@ -187,6 +189,7 @@ class OptimalPolling(RulePolicy):
 
     def __init__(self, scenario: ScenarioLike, ages: int | None = None) -> None:
         scenario = Scenario.load(scenario)
+        require_no_setpoints(scenario)
         best = optimum(scenario, None if ages is None else integer("ages", ages, 2, 10**6))
         super().__init__(scenario, "predict")
         self._rule, self.expected_cost, self.ages = best

@@ -8,6 +8,8 @@ from stmpc_gym.scenario._hard import hard_scenario
 from stmpc_gym.scenario._limits import MAX_TIMED_HORIZON as MAX_TIMED_HORIZON
 from stmpc_gym.scenario._loop import Loop
 from stmpc_gym.scenario._loop import changed as changed
+from stmpc_gym.scenario._loop import largest_steady_state as largest_steady_state
+from stmpc_gym.scenario._loop import tracking_of as tracking_of
 from stmpc_gym.scenario._loss import GilbertElliott
 from stmpc_gym.scenario._model import DesignModel
 from stmpc_gym.scenario._model import through_delay as through_delay
@@ -18,6 +20,8 @@ from stmpc_gym.scenario._scenario import built_in_name as built_in_name
 from stmpc_gym.scenario._scenario import load_task as load_task
 from stmpc_gym.scenario._scenario import other_episodes as other_episodes
 from stmpc_gym.scenario._scenario import with_terminal_periods as with_terminal_periods
+from stmpc_gym.scenario._setpoint import Setpoint
+from stmpc_gym.scenario._setpoint import Tracking as Tracking
 from stmpc_gym.scenario._variants import differing_keys as differing_keys
 from stmpc_gym.scenario._variants import misfit as misfit
 from stmpc_gym.scenario._variants import observes_alike as observes_alike
@@ -31,6 +35,7 @@ __all__ = [
     "Loop",
     "Scenario",
     "ScenarioLike",
+    "Setpoint",
     "Trip",
     "hard_scenario",
     "random_scenario",

@@ -26,7 +26,17 @@ from stmpc_gym.scenario._upgrade import upgraded
 
 BUILTIN_SCENARIOS = (*(task.scenario for task in TASKS.values()), "paper-single", "paper-two-loop")
 FORMAT_VERSION = 5
-SAVED_KEYS = ("name", "description", "horizon", "waits", "channels", "period", "slot_seconds", "same_start")
+SAVED_KEYS = (
+    "name",
+    "description",
+    "horizon",
+    "waits",
+    "channels",
+    "period",
+    "slot_seconds",
+    "same_start",
+    "wake",
+)
 SCENARIO_KEYS = ("format_version", "loops", *SAVED_KEYS, "max_wait", "normalize")
 _DEFAULTS = {key: parameter.default for key, parameter in inspect.signature(Loop).parameters.items()}
 LOOP_KEYS = (*(key for key in _DEFAULTS if key != "dynamics"), "file", "variables")
@@ -174,12 +184,11 @@ def _loop_document(loop: Loop, is_timed: bool) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict) or is_dataclass(value):
-        return {
-            key: _plain(item) for key, item in (value if isinstance(value, dict) else vars(value)).items()
-        }
+        table = value if isinstance(value, dict) else vars(value)
+        return {key: _plain(item) for key, item in table.items() if item is not None}
     if not isinstance(value, np.ndarray | tuple):
         return value
-    entries = np.asarray(value).tolist()
+    entries = np.array(value, dtype=object).tolist()
     return [
         str(entry) if entry in (math.inf, -math.inf) else entry for entry in entries
     ]  # JSON has no infinity

@@ -13,6 +13,7 @@ import numpy as np
 
 from stmpc_gym._formats import matrices
 from stmpc_gym._formats.arrays import MAX_STATES, array
+from stmpc_gym._formats.outputs import setpoint_keys
 from stmpc_gym._formats.transfer import Fractions, realised
 from stmpc_gym._support import values
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, warn
@@ -191,6 +192,7 @@ def system_keys(system: Any, given: dict[str, Any]) -> tuple[Dynamics | None, di
             raise InputError("a linear system brings its own A and B. Leave those out.")
         if hasattr(system, "A"):
             A, B, C = system.A, system.B, system.C
+            keys |= setpoint_keys(keys, C, np.atleast_2d(system.D).any(axis=1), has_states=True)
         else:
             A, B, C, implied = realised(_fractions(system), keys["continuous"], keys)
             keys |= implied

@@ -21,6 +21,7 @@ from stmpc_gym.scenario._disturbances import Gusts, Trip, trip_limits
 from stmpc_gym.scenario._functions import checked_point
 from stmpc_gym.scenario._limits import MAX_WAIT
 from stmpc_gym.scenario._loss import GilbertElliott, SlotLoss
+from stmpc_gym.scenario._setpoint import Setpoint, checked_setpoint
 
 T = TypeVar("T")
 _Given = TypeVar("_Given", contravariant=True)
@@ -213,6 +214,14 @@ def equilibrium(_: str, given: Any, loop: Any) -> dict[str, tuple[float, ...]]:
     return {"x": point[: loop.states], "u": point[loop.states :]}
 
 
+def setpoint(name: str, given: Any, loop: Any) -> Setpoint:
+    if loop.angles:
+        raise InputError(
+            "a setpoint's steady state is that of the linear model, so it cannot go with angles."
+        )
+    return checked_setpoint(_record(name, given, Setpoint), loop.labels[0])
+
+
 def numbers(what: str, table: Any) -> dict[str, float]:
     return {
         key: values.number(f"{what}.{key}", value)
@@ -225,7 +234,11 @@ def _record(what: str, value: Any, kind: type[T]) -> T:
     if isinstance(value, kind):
         return value
     known = {field.name: field.default is MISSING for field in fields(kind)}  # type: ignore[arg-type]
-    table = {one_of(f"key in {what}", key, known): item for key, item in _folded(what, value).items()}
+    spelt = {name.lower(): name for name in known}
+    table = {
+        one_of(f"key in {what}", spelt.get(key, key), known): item
+        for key, item in _folded(what, value).items()
+    }
     if (needed := [name for name in known if known[name]]) and not table.keys() >= set(needed):
         raise InputError(f"{what} needs {' and '.join(needed)}.")
     return kind(**table)

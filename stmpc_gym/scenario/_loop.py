@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from stmpc_gym._formats import matrices
 from stmpc_gym._formats.plant_files import read_plant
 from stmpc_gym._support import values
-from stmpc_gym._support.errors import InputError, one_of, within
+from stmpc_gym._support.errors import InputError, counted, one_of, within
 from stmpc_gym._support.types import FloatArray, StrPath
 from stmpc_gym.scenario import _keys
 from stmpc_gym.scenario._disturbances import Gusts, Trip
@@ -33,6 +33,7 @@ from stmpc_gym.scenario._model import (
     unstable_modes,
 )
 from stmpc_gym.scenario._plants import LABELS, PLANTS
+from stmpc_gym.scenario._setpoint import Setpoint, Tracking, tracking
 
 L = TypeVar("L", bound="Loop")
 _Optional = Checked[ArrayLike | None, FloatArray | None]
@@ -98,6 +99,8 @@ class Loop:
         command_loss: The chance that a decision's input does not reach the actuator, which keeps its old one.
         terminal_period: It sets the gains that schedulers share: those for a sample every so many slots after
             each wait. By default it is chosen for the network.
+        setpoint: What some of its states are to follow: a `Setpoint`, or a dict of its arguments. Q and R
+            then weigh the distance from its steady state.
 
     Example:
         >>> from stmpc_gym import Loop
@@ -183,6 +186,9 @@ class Loop:
     equilibrium: Any = key(None, _keys.equilibrium)  # only the runtime uses it
     command_loss: float = key(0.0, plain(_keys.chance_of_loss), _WORLD | Effect.RANDOM)
     terminal_period: int | None = key(None, plain(values.integer, 1, MAX_WAIT), Effect.GAINS)
+    setpoint: Checked[Setpoint | Mapping[str, Any] | None, Setpoint | None] = key(
+        None, _keys.setpoint, _UNMODELLED
+    )
 
     def __post_init__(
         self, plant: str | None, max_wait: int | None, parameters: Mapping[str, float] | None
@@ -374,7 +380,9 @@ class Loop:
     @property
     def limit(self) -> float:
         """The size of a state's entry beyond which the loop has diverged."""
-        usual = np.sqrt(max(1.0, self.initial_moment.max(), self.W.max()))
+        usual = max(
+            np.sqrt(max(1.0, self.initial_moment.max(), self.W.max())), largest_steady_state(self).max()
+        )
         return self.state_limit or float(min(1e6 * usual, 1e18))
 
     @property
@@ -398,6 +406,25 @@ class Loop:
         """
         reason = obstacle(self._modes, period)
         return reason or (None if self.K is None else gain_obstacle(self.model, period))
+
+    def steady_state(self, setpoint: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """Find where the design model rests at a setpoint. Of several such states, it is the cheapest.
+
+        Args:
+            setpoint: (outputs,), or (rows, outputs), counted from the equilibrium.
+
+        Returns:
+            The plant's state and its input, both counted from the equilibrium.
+        """
+        own = tracking_of(self)
+        if own is None:
+            raise InputError(f'loop "{self.name}" has no key setpoint, which names its outputs.')
+        r = np.atleast_1d(np.asarray(setpoint, dtype=float))
+        if r.shape[-1] != len(own.C):
+            raise InputError(
+                f"setpoint has shape {r.shape}, but the loop has {counted(len(own.C), 'output')}."
+            )
+        return r @ own.X[: self.states].T, r @ own.U.T
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Loop) and _identity(self) == _identity(other)
@@ -425,6 +452,12 @@ class Loop:
         )
 
     @cached_property
+    def _tracking(self) -> Tracking:
+        if self.continuous:
+            raise InputError("a continuous loop has no steady states yet. Take the loop from scenario.loops.")
+        return tracking(self)
+
+    @cached_property
     def _link(self) -> GilbertElliott:
         if isinstance(self.loss, GilbertElliott):
             return self.loss
@@ -438,6 +471,16 @@ class Loop:
 
 KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Loop)}
 _OF_ANY_KIND = {name for name, own in KEYS.items() if own.effects & (Effect.LABEL | Effect.GAINS)}
+
+
+def tracking_of(loop: Loop) -> Tracking | None:
+    return loop._tracking if loop.setpoint else None  # noqa: SLF001
+
+
+def largest_steady_state(loop: Loop) -> FloatArray:
+    """Per state of the design model, the size that the setpoints call for."""
+    own = tracking_of(loop)
+    return np.abs(own.X) @ own.largest if own else np.zeros(loop.states + loop.delay * loop.inputs)
 
 
 def keys_in_use(loop: Loop) -> list[str]:

@@ -16,7 +16,7 @@ from stmpc_gym._support.errors import InputError, one_of, shown, within
 from stmpc_gym.scenario._dynamics import Dynamics
 from stmpc_gym.scenario._functions import of_function
 from stmpc_gym.scenario._limits import MAX_LOOPS
-from stmpc_gym.scenario._loop import Loop, changed
+from stmpc_gym.scenario._loop import Loop, changed, tracking_of
 from stmpc_gym.scenario._model import through_delay, zero_order_hold
 
 
@@ -37,8 +37,8 @@ def advice_on_modes(loop: Loop) -> str:
     if abs(radius - 1) > 1e-6:
         return "Check A and B."
     return (
-        "Check A and B. If that mode is a setpoint, a sine or a constant load, see the recipe "
-        '"A setpoint" in docs/recipes.md.'
+        "Check A and B. If that mode is a setpoint, use the key setpoint in its place. If it is a sine or a "
+        "constant load, let it fade slowly, as by a factor of 0.999 per slot."
     )
 
 
@@ -121,7 +121,8 @@ def expanded(loops: list[Loop]) -> tuple[Loop, ...]:
     for loop in loops:
         single = changed(loop, count=1)
         with within(f'loop "{loop.name}"'):
-            _ = hash(single), single.model, single.obstacle(1)  # worked out once; the copies inherit them
+            # These are worked out once, and the copies inherit them.
+            _ = hash(single), single.model, single.obstacle(1), tracking_of(single)
         for _ in range(loop.count):
             name = loop.name
             while uses[loop.name] > 1 and name in uses:

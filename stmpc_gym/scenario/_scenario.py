@@ -33,6 +33,7 @@ from stmpc_gym.scenario._preparation import (
     normalised,
     with_functions,
 )
+from stmpc_gym.scenario._setpoint import SETTLING
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -46,7 +47,7 @@ class Scenario:
             and one entry per copy.
         name: Shown in reports.
         description: Shown in reports.
-        horizon: Slots per episode.
+        horizon: Slots per episode. By default 200, counted from the last of any setpoint's `steps`.
         waits: The waits that a loop may choose, in slots. By default 1 to 5, or up to twice the loops per
             channel if that leaves no slot free. Afterwards the attribute holds those of all loops,
             and action a means `waits[a]`.
@@ -59,6 +60,7 @@ class Scenario:
             slot.
         same_start: Start all loops in slot 0, even if their waits have a common factor. By default they are
             then spread over the first slots, since no wait could part them later.
+        wake: A new setpoint moves its loop's booking to the earliest later slot that is free.
 
     Example:
         >>> from stmpc_gym import Loop, Scenario
@@ -78,6 +80,7 @@ class Scenario:
     period: int | None  # as given; `periods` holds those in force
     slot_seconds: float | None
     same_start: bool  # kept only where it makes a difference
+    wake: bool
     loops: tuple[Loop, ...]
 
     # Derived, one entry per loop.
@@ -94,7 +97,7 @@ class Scenario:
         *,
         name: str = "scenario",
         description: str = "",
-        horizon: int = 200,
+        horizon: int | None = None,
         waits: Sequence[int] | None = None,
         max_wait: int | None = None,
         channels: int = 1,
@@ -102,8 +105,14 @@ class Scenario:
         slot_seconds: float | None = None,
         normalize: bool = False,
         same_start: bool = False,
+        wake: bool = False,
     ) -> None:
         given = checked_loops(loops)
+        setpoints = [loop.setpoint for loop in given if loop.setpoint]
+        if values.flag("wake", wake) and not setpoints:
+            raise InputError("wake has no effect, since no loop has a setpoint. Leave it out.")
+        if horizon is None:
+            horizon = SETTLING + max((each.steps[-1][0] for each in setpoints if each.steps), default=0)
         if slot_seconds is None:
             slot_seconds = next((loop.sample_seconds for loop in given if loop.sample_seconds), None)
         vars(self).update(
@@ -113,6 +122,7 @@ class Scenario:
             channels=values.integer("channels", channels, 1, MAX_LOOPS),
             period=None if period is None else values.integer("period", period, 1, MAX_WAIT),
             slot_seconds=None if slot_seconds is None else values.positive("slot_seconds", slot_seconds),
+            wake=values.flag("wake", wake),
         )
         shared = wait_set(waits, max_wait)
         if max_wait is not None and all(loop.waits not in (None, shared) for loop in given):
@@ -247,7 +257,8 @@ class Scenario:
     @property
     def is_random(self) -> bool:
         """Whether episodes can differ from each other under a deterministic policy."""
-        return self._has(Effect.RANDOM)
+        draws_setpoints = any(loop.setpoint and loop.setpoint.probability for loop in self.loops)
+        return self._has(Effect.RANDOM) or draws_setpoints
 
     @property
     def needs_true_plants(self) -> bool:
@@ -287,6 +298,8 @@ class Scenario:
             )
         if self.first_slots != other.first_slots:
             return "the first slots differ"
+        if self.wake != other.wake and world:
+            return "wake differs"
         for own, loop in zip(self.loops, other.loops, strict=True):
             if key := difference(own, loop, Effect.SHIPPED if world else Effect.AGENT):
                 return f'{key} of loop "{loop.name}" differs'
@@ -297,7 +310,7 @@ class Scenario:
         """Equal for scenarios that differ in names, descriptions and terminal periods alone."""
         network = self.horizon, self.channels, self.slot_seconds, self.wait_sets, self.periods
         return hashlib.sha256(
-            repr((network, self.first_slots)).encode() + b"".join(map(digest, self.loops))
+            repr((network, self.first_slots, self.wake)).encode() + b"".join(map(digest, self.loops))
         ).digest()
 
     @cached_property
@@ -382,6 +395,7 @@ class Scenario:
         """Upgrade a pickle. The model.zip of a run up to format version 2 holds one."""
         state = {"first_waits": state.get("_start"), "kinds": state.get("_kinds")} | state
         state = {"first_slots": (0,) * len(state["loops"]), "same_start": False, "_unbookable": ""} | state
+        state = {"wake": False} | state
         vars(self).update({each.name: state[each.name] for each in fields(self)})
 
 
@@ -438,7 +452,7 @@ def other_episodes(first: Scenario, second: Scenario) -> str | None:
     for own, loop in zip(first.loops, second.loops, strict=True):
         if key := difference(own, loop, Effect.SHIPPED | Effect.START, literally=True):
             return f'{key} of loop "{loop.name}" differs'
-    return first.difference(second)
+    return "wake differs" if first.wake != second.wake else first.difference(second)
 
 
 def built_in_name(scenario: Scenario, exactly: bool = False) -> str | None:

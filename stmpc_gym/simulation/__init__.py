@@ -23,6 +23,7 @@ from stmpc_gym.simulation._layout import DecodedObservation, ObservationLayout
 from stmpc_gym.simulation._polling import PollingLayout as PollingLayout
 from stmpc_gym.simulation._polling import PollingMode as PollingMode
 from stmpc_gym.simulation._polling import PollingSimulator as PollingSimulator
+from stmpc_gym.simulation._polling import require_no_setpoints as require_no_setpoints
 from stmpc_gym.simulation._polling import senders_space as senders_space
 from stmpc_gym.simulation._simulator import Progress as Progress
 from stmpc_gym.simulation._simulator import Simulator as Simulator

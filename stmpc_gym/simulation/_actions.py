@@ -8,7 +8,7 @@ from gymnasium.spaces import Box, Discrete, Tuple
 from stmpc_gym._formats.matrices import state_vector
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, within
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Loop, Scenario, tracking_of
 
 MODES = ("wait", "hybrid", "box")
 A_WAIT = "an index into scenario.waits, not the wait itself"
@@ -21,7 +21,7 @@ class Actions:
         self.mode, self._choices = one_of("action", mode, MODES), len(scenario.waits)
         self._bounds = np.zeros((2, len(scenario.loops), most_inputs(scenario)))  # 0 beyond a loop's inputs
         for index, loop in enumerate(scenario.loops if mode != "wait" else ()):
-            self._bounds[:, index, : loop.inputs] = loop.input_bounds
+            self._bounds[:, index, : loop.inputs] = _input_range(loop)
             if mode == "box" and not np.isfinite(loop.input_bounds).all():
                 raise InputError(
                     f'loop "{loop.name}": action="box" spans the limits of each input, so it needs a finite '
@@ -58,6 +58,14 @@ class Actions:
             return wait, [inputs if np.ndim(inputs) else [inputs]]
         waits, inputs = self.decode([action], np.array([loop]))
         return waits[0], inputs
+
+
+def _input_range(loop: Loop) -> FloatArray:
+    """An action counts from the steady input. Where that moves, it must reach either limit from the other."""
+    low, high = loop.input_bounds
+    tracking = tracking_of(loop)
+    moves = tracking is not None and tracking.U.any(axis=1)
+    return np.where(moves, [low - high, high - low], [low, high])
 
 
 def most_inputs(scenario: Scenario) -> int:

@@ -17,7 +17,7 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym._support.values import integer
 from stmpc_gym._support.watch import watcher
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Scenario, tracking_of
 from stmpc_gym.simulation._actions import checked_starts
 from stmpc_gym.simulation._layout import ObservationLayout
 from stmpc_gym.simulation._trace import Decision, Trace
@@ -40,7 +40,7 @@ class Batch(ABC):
     def __init__(self, scenario: Scenario, episodes: Episodes, recorded: int) -> None:
         """The last `recorded` slots are kept for `trace`."""
         self.size = episodes.size
-        self.for_scoring = False  # whether its episodes score a policy
+        self._is_scored = False  # whether its episodes score a policy
         self._scenario = scenario
         self._episodes = episodes
         self._recorded = recorded
@@ -117,7 +117,13 @@ class Batch(ABC):
         events: tuple[str, ...] = ("rough", "tripped") if self._scenario.needs_true_plants else ()
         if self._scenario.uses("command_loss"):
             events = "rough", "tripped", "command_lost"
-        traced_events: list[Any] = [tuple(rows.events[name].T) for name in events]
+        optional: dict[str, Any] = {name: tuple(rows.events[name].T) for name in events}
+        if self._scenario.uses("setpoint"):
+            counts = [len(own.C) if (own := tracking_of(loop)) else 0 for loop in self._scenario.loops]
+            pairs = zip(self._plants, counts, strict=True)
+            optional["setpoints"] = tuple(rows.setpoints[:, part][:, :count] for part, count in pairs)
+        if self._scenario.wake:
+            optional["woken"] = tuple(rows.events["woken"].T)
         return Trace(
             self._scenario,
             slots,
@@ -125,12 +131,17 @@ class Batch(ABC):
             tuple(rows.u[:, part] for part in ObservationLayout(self._scenario).inputs_of),
             self._decisions_in(slots, rows),
             bool(self.totals().diverged[0]),
-            *traced_events,
+            **optional,
         )
+
+    def score(self) -> None:
+        """From now on its episodes score a policy, so that `totals` has the states' peaks and squares too."""
+        self._is_scored = True
+        self._episodes.measure()
 
     def keep_scores(self, traced: bool) -> None:
         """From now on, keep what a seeded episode came to when the next one starts, for `scores`."""
-        self.for_scoring = True
+        self.score()
         self._keeper = _ScoreKeeper(self.totals(), traced)
 
     def scores(self) -> Scores:
@@ -168,7 +179,7 @@ class Batch(ABC):
 
     def _counted(self, out: Outcome) -> Outcome:
         if watching := watcher():
-            watching.stepped(int(np.count_nonzero(out.wait)), self.for_scoring)
+            watching.stepped(int(np.count_nonzero(out.wait)), self._is_scored)
         return out
 
     def _require_reset(self, what: str) -> None:

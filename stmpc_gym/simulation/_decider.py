@@ -34,6 +34,7 @@ class Decider:
         self._decode = simulator.decode
         # For the loops of the last step: all inputs before it, and all predictions at its decisions.
         self._revocable: dict[int, tuple[FloatArray, FloatArray]] = {}
+        self._setpoints: dict[int, FloatArray] = {}  # that the next step takes
 
     @property
     def slot(self) -> int:
@@ -41,6 +42,12 @@ class Decider:
 
     def due(self) -> list[int]:
         return self._controller.due()
+
+    def bookings(self) -> list[int]:
+        return self._controller.bookings()
+
+    def set_setpoint(self, loop: int, setpoint: FloatArray) -> None:
+        self._setpoints[loop] = setpoint
 
     def restart(self, loop: int) -> None:
         self._controller.restart(loop)
@@ -56,12 +63,15 @@ class Decider:
         """Each due loop's input and wait. The policy is shown `time(loop)` as the slot."""
         controller, saved = self._controller, self._controller.saved()
         try:
+            for loop in sorted(self._setpoints):
+                controller.take_setpoint(loop, self._setpoints[loop])
             for loop, sample in samples.items():
                 controller.receive(loop, sample)
             waits = {loop: self._decide(loop, time(loop)) for loop in controller.due()}
         except BaseException:
             controller.restore(saved)
             raise
+        self._setpoints = {}
         held = controller.held()
         self._revocable = dict.fromkeys(waits, (saved.u[0], controller.predicted())) if waits else {}
         controller.tick()

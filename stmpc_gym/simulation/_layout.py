@@ -31,6 +31,9 @@ class DecodedObservation:
             has no rows where the world is the design model.
         delivery: (waits,), the chance that the deciding loop's next sample arrives. Empty unless a loop has
             `loss.by_slot`.
+        steady_states: (all loops' states,), those that the controller aims at, counted from the equilibrium.
+            The sample and the predictions count from them. Empty unless a loop has a `setpoint`.
+        steady_inputs: (all loops' inputs,), the same for the inputs.
     """
 
     loop: IntArray
@@ -43,6 +46,8 @@ class DecodedObservation:
     remaining: FloatArray
     surprises: FloatArray = field(default_factory=lambda: np.empty((0, 2)))
     delivery: FloatArray = field(default_factory=lambda: np.empty(0))
+    steady_states: FloatArray = field(default_factory=lambda: np.empty(0))
+    steady_inputs: FloatArray = field(default_factory=lambda: np.empty(0))
 
 
 class ObservationLayout:
@@ -79,6 +84,7 @@ class ObservationLayout:
         low, high = np.zeros(self.size, dtype=np.float32), np.ones(self.size, dtype=np.float32)
         low[self.sample.start : self.inputs.stop] = -BOUND
         high[self.sample.start : self.ages.stop] = high[self.surprises] = BOUND
+        low[self.steady_states.start :], high[self.steady_states.start :] = -BOUND, BOUND
         return Box(low, high, dtype=np.float32)
 
     def decode(self, observation: ArrayLike) -> DecodedObservation:
@@ -103,6 +109,8 @@ class ObservationLayout:
             remaining=flat[..., self.remaining.start].astype(np.float64),
             surprises=surprises.reshape(*flat.shape[:-1], surprises.shape[-1] // 2, 2),
             delivery=flat[..., self.delivery].astype(np.float64),
+            steady_states=self.unsquash(flat[..., self.steady_states]),
+            steady_inputs=self.unsquash(flat[..., self.steady_inputs]),
         )
 
     def as_batch(self, observation: ArrayLike) -> Observation:

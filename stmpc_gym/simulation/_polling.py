@@ -173,6 +173,13 @@ class PollingBatch(Batch):
         return row
 
 
+def require_no_setpoints(scenario: Scenario) -> None:
+    if scenario.uses("setpoint"):
+        raise InputError(
+            f'the loops of "{scenario.name}" have setpoints, which are simulated only where slots are booked.'
+        )
+
+
 class PollingSimulator(Simulator):
     """Each loop has one gain: that of `control` for its terminal period. A `rule` stands for scores."""
 
@@ -181,6 +188,7 @@ class PollingSimulator(Simulator):
     def __init__(
         self, scenario: Scenario, control: ControlLaw, mode: PollingMode, rule: Rule | None = None
     ) -> None:
+        require_no_setpoints(scenario)
         if scenario.horizon < 2:
             raise InputError("horizon is 1, but polling begins in slot 1, so it must be at least 2.")
         control.check_fit(scenario)

@@ -55,7 +55,7 @@ class Simulator(Owner, ABC):
     ) -> Batch:
         """Run an episode per seed to its end, step by step. Returns the ended episodes."""
         batch = self.start(len(seeds), recorded=recorded)
-        batch.for_scoring = True
+        batch.score()
         outcome = batch.reset(seeds)
         while (running := ~(outcome.diverged | outcome.finished)).any():
             outcome = self._step(batch, predict(outcome.observations, running))
@@ -67,6 +67,7 @@ class Simulator(Owner, ABC):
         """Run an episode per seed in compiled code, under the scheduler that was packed."""
         episodes = self._new_episodes(len(seeds), 0)
         episodes.seed(slice(None), seeds)
+        episodes.measure()
         horizon = self.scenario.horizon
         stride = max(1, int(_WORK / (len(seeds) * self.scenario.slot_work)))
         for done in range(0, horizon, stride):

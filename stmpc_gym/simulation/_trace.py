@@ -9,7 +9,7 @@ from stmpc_gym._plots.picture import Panel, Picture
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.tables import as_csv
 from stmpc_gym._support.types import BoolArray, FloatArray
-from stmpc_gym.scenario import Scenario
+from stmpc_gym.scenario import Scenario, tracking_of
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
+_EVENTS = ("rough", "tripped", "command_lost", "woken")
 
 
 class Decision(NamedTuple):
@@ -25,7 +26,8 @@ class Decision(NamedTuple):
     Attributes:
         slot: When it was made.
         loop: The index of the loop that decided.
-        wait: In slots, as it was applied. Under polling, the slots since the loop's last sample.
+        wait: In slots, as it was applied; waking may cut it short. Under polling, the slots since
+            the loop's last sample.
         feasible: The waits that it could choose from. Empty under polling.
         received: False if the sample was lost.
         repaired: Whether the action was masked and moved.
@@ -55,6 +57,8 @@ class Trace:
         tripped: In the same form, whether each slot ended in a trip.
         command_lost: In the same form, whether a command was lost in each slot. Empty without `command_loss`.
         polled: Whether the senders were chosen slot by slot. `decisions` then lists the samples after slot 0.
+        setpoints: Per loop, (slots, outputs). Empty unless a loop has a `setpoint`.
+        woken: Per loop, whether a new setpoint moved its booking in each slot. Empty without `wake`.
     """
 
     scenario: Scenario
@@ -67,18 +71,31 @@ class Trace:
     tripped: tuple[BoolArray, ...] = ()
     command_lost: tuple[BoolArray, ...] = ()
     polled: bool = False
+    setpoints: tuple[FloatArray, ...] = ()
+    woken: tuple[BoolArray, ...] = ()
+
+    @property
+    def outputs(self) -> tuple[FloatArray, ...]:
+        """Per loop, the outputs that follow its setpoint: (slots, outputs)."""
+        pairs = zip(map(tracking_of, self.scenario.loops), self.states, strict=True)
+        return tuple(x @ tracking.C.T if tracking else x[:, :0] for tracking, x in pairs)
 
     @property
     def control_costs(self) -> tuple[FloatArray, ...]:
-        """Per loop: x'Qx + u'Ru in each slot, with the cost of a trip at its end."""
-        return tuple(
-            (x @ loop.Q * x).sum(axis=1)
-            + (u @ loop.R * u).sum(axis=1)
-            + (loop.trip.cost * self.tripped[index] if loop.trip else 0)
-            for index, (loop, x, u) in enumerate(
-                zip(self.scenario.loops, self.states, self.inputs, strict=True)
-            )
-        )
+        """Per loop: x'Qx + u'Ru in each slot, from its steady state, with the cost of a trip at its end."""
+        return tuple(map(self._control_costs, range(len(self.states))))
+
+    def _control_costs(self, index: int) -> FloatArray:
+        loop, x, u = self.scenario.loops[index], self.states[index], self.inputs[index]
+        if loop.setpoint:
+            steady_state, steady_input = loop.steady_state(self.setpoints[index])
+            x, u = x - steady_state, u - steady_input
+        trips = loop.trip.cost * self.tripped[index] if loop.trip else 0
+        return (x @ loop.Q * x).sum(axis=1) + (u @ loop.R * u).sum(axis=1) + trips
+
+    def _flags(self) -> dict[str, tuple[BoolArray, ...]]:
+        """The events that this scenario can have."""
+        return {name: flags for name in _EVENTS if (flags := getattr(self, name))}
 
     def to_dict(self) -> dict[str, Any]:
         """The record as dicts, lists and numbers, for JSON."""
@@ -86,10 +103,13 @@ class Trace:
             {"name": loop.name, "states": x.tolist(), "inputs": u.tolist()}
             for loop, x, u in zip(self.scenario.loops, self.states, self.inputs, strict=True)
         ]
-        for table, rough, tripped in zip(loops, self.rough, self.tripped, strict=False):
-            table |= {"rough": rough.tolist(), "tripped": tripped.tolist()}
-        for table, lost in zip(loops, self.command_lost, strict=False):
-            table["command_lost"] = lost.tolist()
+        optional: dict[str, Any] = {
+            **self._flags(),
+            **({"setpoints": self.setpoints} if self.setpoints else {}),
+        }
+        for name, arrays in optional.items():
+            for table, values in zip(loops, arrays, strict=True):
+                table[name] = values.tolist()
         decisions = [decision._asdict() for decision in self.decisions]
         head = {"format_version": FORMAT_VERSION, "scenario": self.scenario.name, "diverged": self.diverged}
         if self.polled:
@@ -101,8 +121,9 @@ class Trace:
         n, m = (max(part.shape[1] for part in parts) for parts in (self.states, self.inputs))
         header = ["slot", "loop", *(f"x{i + 1}" for i in range(n)), *(f"u{i + 1}" for i in range(m))]
         header += ["control_cost", "sampling_cost", "wait", "feasible", "received", "repaired"]
-        flags = [each for each in (self.rough, self.tripped, self.command_lost) if each]
-        header += ["rough", "tripped", "command_lost"][: len(flags)]
+        flags = self._flags()
+        outputs = max((part.shape[1] for part in self.setpoints), default=0)
+        header += [*flags, *(f"setpoint{i + 1}" for i in range(outputs))]
         costs, decided = self.control_costs, {decision[:2]: decision for decision in self.decisions}
 
         def padded(vector: FloatArray, size: int) -> list[object]:
@@ -116,8 +137,12 @@ class Trace:
             feasible = " ".join(map(str, d.feasible))
             return [*cells, loop.alpha / d.wait, d.wait, feasible, int(d.received), int(d.repaired)]
 
+        def optional(place: int, index: int) -> list[object]:
+            events = [int(each[index][place]) for each in flags.values()]
+            return [*events, *(padded(self.setpoints[index][place], outputs) if outputs else ())]
+
         rows = (
-            row(place, index) + [int(flag[index][place]) for flag in flags]
+            row(place, index) + optional(place, index)
             for place in range(len(self.slots))
             for index in range(len(self.states))
         )
@@ -167,6 +192,7 @@ class Trace:
             [loop.by_slot for loop in scenario.loops],
             [(self.slots[place], loop) for loop, place in np.argwhere(self.command_lost).reshape(-1, 2)],
             not self.polled,
+            [(self.slots[place], loop) for loop, place in np.argwhere(self.woken).reshape(-1, 2)],
         )
 
     def _chosen(self) -> list[int]:
@@ -181,14 +207,26 @@ class Trace:
 
     def _panel(self, index: int) -> Panel:
         loop, never = self.scenario.loops[index], np.zeros(len(self.slots), dtype=bool)
+        rough, tripped, command_lost = (
+            flags[index] if flags else never for flags in (self.rough, self.tripped, self.command_lost)
+        )
+        states, names = self.states[index], loop.labels[0]
+        limits = loop.trip.bounds.T.tolist() if loop.trip else []
+        if tracking := tracking_of(loop):  # its outputs are drawn in place of its states
+            states, names = self.outputs[index], tracking.names
+            limits = [limits[state] for state in tracking.states] if limits else []
         return Panel(
             index,
-            self.states[index],
+            states,
             self.inputs[index],
-            *loop.labels,
-            loop.trip.bounds.T.tolist() if loop.trip else (),
+            names,
+            loop.labels[1],
+            limits,
             () if loop.input_limit is None else loop.input_bounds.T.tolist(),
-            *(flags[index] if flags else never for flags in (self.rough, self.tripped, self.command_lost)),
+            rough,
+            tripped,
+            command_lost,
+            self.setpoints[index] if self.setpoints else states[:, :0],
         )
 
 

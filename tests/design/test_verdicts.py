@@ -238,4 +238,4 @@ def test_a_setpoint_as_a_state_is_pointed_to_its_recipe(generator, is_setpoint):
     A = scipy.linalg.block_diag(0.9, generator)
     with pytest.raises(InputError, match="cannot be stabilised") as raised:
         Scenario([Loop(A, np.eye(len(A))[0])])
-    assert ('recipe "A setpoint"' in str(raised.value)) == is_setpoint
+    assert ("use the key setpoint" in str(raised.value)) == is_setpoint

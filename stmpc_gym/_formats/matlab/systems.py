@@ -7,6 +7,7 @@ import numpy as np
 
 from stmpc_gym._formats.arrays import MAX_STATES, array
 from stmpc_gym._formats.matlab import Other, kind_of
+from stmpc_gym._formats.outputs import setpoint_keys
 from stmpc_gym._formats.transfer import Fractions, realised
 from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import FloatArray
@@ -21,7 +22,7 @@ class System(NamedTuple):
     C: FloatArray
     sample_seconds: float  # 0: continuous; below 0: discrete, with any sample time
     delay: float | None  # from any input to any output, in samples or seconds; None where the paths differ
-    keys: dict[str, Any]  # of the loop, which a transfer function implies
+    keys: dict[str, Any]  # of the loop, which the system implies
 
 
 def read_system(properties: dict[str, Any], keys: Mapping[str, Any] | None = None) -> System:
@@ -36,9 +37,9 @@ def read_system(properties: dict[str, Any], keys: Mapping[str, Any] | None = Non
             next(s for s in (_find(data, "ts"), _find(_find(data, "lti"), "tsam"), 0.0) if s is not None)
         ).item()
     )
-    implied: dict[str, Any] = {}
     if kind.endswith("ss"):
         A, B, C = _state_space(model)
+        implied = setpoint_keys(keys or {}, C, _is_direct(model), has_states=True)
     else:
         fractions = _fractions(model, ascending=kind == "idtf" and sample != 0)
         A, B, C, implied = realised(fractions, sample == 0, keys or {})
@@ -86,6 +87,12 @@ def _state_space(model: Any) -> tuple[FloatArray, ...]:
             )
         A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
     return A, B, C
+
+
+def _is_direct(model: Any) -> Any:
+    """Say of each output of a state-space model whether the input acts on it at once."""
+    D = _find(model, "d")
+    return D is not None and np.atleast_2d(_numbers(D)).any(axis=1)
 
 
 def _cells(value: Any) -> list[list[Any]]:

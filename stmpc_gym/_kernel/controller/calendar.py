@@ -61,6 +61,22 @@ def reserve(model: Model, controller: Controller, action: int) -> None:
     progress.next += model.waits[action]
 
 
+@inline
+def book_sooner(model: Model, controller: Controller, index: int) -> bool:
+    """Move a loop's booking to the earliest free slot after the clock's. Returns whether that is sooner."""
+    network, calendar = model.network, controller.calendar
+    loop, progress = record(model.loops, index), record(controller.progress, index)
+    booked = progress.next
+    book(network, calendar, loop, progress.phase, int64(-1))
+    slot = controller.clock.slot + 1
+    while slot < booked and not is_free(network, calendar, loop, slot % loop.cycle):
+        slot += 1
+    progress.next = min(slot, booked)
+    progress.phase = progress.next % loop.cycle
+    book(network, calendar, loop, progress.phase, int64(1))
+    return slot < booked
+
+
 @no_inline
 def _mask_dead_ends(model: Model, controller: Controller) -> None:
     """At slot 0, mask the waits that would leave a later loop with none."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from stmpc_gym._kernel.compiler import inline, unrolled
 from stmpc_gym._kernel.controller.observation import as_observed
+from stmpc_gym._kernel.controller.setpoints import state_errors
 from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.linear import quadratic
 from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, record
@@ -98,9 +99,10 @@ def look_up(model: Model, controller: Controller) -> int:
     """The deciding loop's action under the model's scores."""
     clock, x = controller.clock, controller.scratch
     loop, age = record(model.loops, clock.loop), clock.slot - record(controller.progress, clock.loop).heard
+    errors = at(state_errors(model, controller), loop.state_at)
     i = 0
     while i < loop.states:
-        x[i] = as_observed(controller.predicted[loop.state_at + i])
+        x[i] = as_observed(errors[i])
         i += 1
     return best_action(
         loop.states, model, scores(model, loop, age, clock.slot == loop.first_slot), x, controller.mask
@@ -115,7 +117,8 @@ def apply_shield(model: Model, controller: Controller) -> None:
     all that score no worse, which keeps the MPC's choice.
     """
     loop, mask, fallback = record(model.loops, controller.clock.loop), controller.mask, -1
-    n, x, P = loop.states, at(controller.predicted, loop.state_at), at(model.numbers, loop.shield_P)
+    n, P = loop.states, at(model.numbers, loop.shield_P)
+    x = at(state_errors(model, controller), loop.state_at)
     for action in range(model.network.actions):
         if mask[action] and (action <= loop.period_action or fallback < 0):
             fallback = action

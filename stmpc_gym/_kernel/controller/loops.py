@@ -7,11 +7,13 @@ import numpy as np
 from stmpc_gym._kernel.compiler import inline, no_inline, unrolled
 from stmpc_gym._kernel.controller.calendar import book, offer_waits, reserve
 from stmpc_gym._kernel.controller.costs import apply_shield
-from stmpc_gym._kernel.controller.structures import RUNNING, Controller, Model
+from stmpc_gym._kernel.controller.setpoints import aims_of, state_errors
+from stmpc_gym._kernel.controller.structures import RUNNING, Aims, Controller, Model
 from stmpc_gym._kernel.linear import dot, propagate, quadratic, wrap_angles
 from stmpc_gym._kernel.pointers import Pointer, Record, at, int64, no_vectorize, record
 
 _LARGEST_NIS, _FADING = 1e30, 0.5
+_AIMS = len(Aims._fields)
 
 
 @no_inline
@@ -24,6 +26,8 @@ def start(model: Model, controller: Controller, states: Pointer) -> int:
     clock.status, clock.slot, clock.reported_slot = RUNNING, 0, 0
     for cell in range(network.cells):
         controller.calendar[cell] = 0
+    for i in range(network.tracks * _AIMS * (network.states + network.inputs)):
+        controller.aims[i] = 0.0
     for index in range(network.loops - 1, -1, -1):
         loop, progress = record(model.loops, index), record(controller.progress, index)
         restart(controller, loop, progress, loop.first_slot)
@@ -50,7 +54,10 @@ def offer(model: Model, controller: Controller) -> None:
 
 @inline
 def decide(model: Model, controller: Controller, action: int, inputs: Pointer, given: bool) -> None:
-    """Apply a feasible action: book its slot, and hold its gain's input, or `inputs` if they are `given`."""
+    """Apply a feasible action: book its slot, and hold its gain's input, or `inputs` if they are `given`.
+
+    Either counts from the steady input.
+    """
     loop = record(model.loops, controller.clock.loop)
     _hold_input(loop.states, model, controller, loop, action, inputs, given)
     reserve(model, controller, action)
@@ -68,20 +75,34 @@ def apply_gain(model: Model, controller: Controller, loop: Record, action: int) 
 @no_inline
 def keep_input(model: Model, controller: Controller, loop: Record, old: Pointer) -> None:
     """The loop's command was not acknowledged, so its actuator still holds the `old` input."""
-    _hold_input(loop.states, model, controller, loop, int64(0), old, np.bool_(True))
+    u = at(controller.u, loop.input_at)
+    for i in range(loop.inputs):
+        u[i] = old[i]
+    _drive(loop.states, model, controller, loop)
 
 
 @unrolled
 def _hold_input(
     n: int, model: Model, controller: Controller, loop: Record, action: int, inputs: Pointer, given: Any
 ) -> None:
-    m, u, B = loop.inputs, at(controller.u, loop.input_at), at(model.numbers, loop.B)
+    m, u = loop.inputs, at(controller.u, loop.input_at)
     if given:
         for i in range(m):
             no_vectorize()
             u[i] = inputs[i]
     else:
-        feedback(n, model, loop, action, at(controller.predicted, loop.state_at), u)
+        feedback(n, model, loop, action, at(state_errors(model, controller), loop.state_at), u)
+    if loop.tracked:
+        for i in range(m):
+            no_vectorize()
+            u[i] += aims_of(model, controller).inputs[loop.input_at + i]
+    _drive(n, model, controller, loop)
+
+
+@inline
+def _drive(n: int, model: Model, controller: Controller, loop: Record) -> None:
+    """Keep the loop's input within its limits, and work out B u."""
+    m, u, B = loop.inputs, at(controller.u, loop.input_at), at(model.numbers, loop.B)
     if loop.limited:
         clip(model, loop, u, u)
     drive = at(controller.drive, loop.state_at)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stmpc_gym._kernel.compiler import inline
+from stmpc_gym._kernel.compiler import inline, no_inline
+from stmpc_gym._kernel.controller.setpoints import aims_of, input_errors, state_errors
 from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.memory import end_to_end
 from stmpc_gym._kernel.pointers import Pointer, at, no_vectorize, record
@@ -25,6 +26,8 @@ SLICES: dict[str, Callable[[Scenario], int]] = {  # the one definition of the la
     "remaining": lambda _: 1,
     "surprises": lambda s: 2 * len(s.loops) if s.is_mismatched else 0,
     "delivery": lambda s: len(s.waits) if s.loss_depends_on_slot else 0,
+    "steady_states": lambda s: SLICES["predictions"](s) if s.uses("setpoint") else 0,
+    "steady_inputs": lambda s: SLICES["inputs"](s) if s.uses("setpoint") else 0,
 }
 
 
@@ -79,8 +82,8 @@ def observe(model: Model, controller: Controller, out: Pointer) -> None:
         who[index] = index == deciding
         ages[index] = squash((slot - progress.heard) * per_slot)
         countdowns[index] = (progress.next - slot) * per_slot
-    squash_all(network.states, controller.predicted, predictions)
-    squash_all(network.inputs, controller.u, at(out, network.inputs_at))
+    squash_all(network.states, state_errors(model, controller), predictions)
+    squash_all(network.inputs, input_errors(model, controller), at(out, network.inputs_at))
     loop = record(model.loops, deciding)
     for i in range(network.predictions_at - network.sample_at):
         no_vectorize()
@@ -95,6 +98,16 @@ def observe(model: Model, controller: Controller, out: Pointer) -> None:
         out[network.delivery_at + action] = (
             1 - model.numbers[loop.losses + (slot + model.waits[action]) % loop.loss_cycle]
         )
+
+
+@no_inline
+def observe_steady_states(model: Model, controller: Controller, out: Pointer) -> None:
+    """Add to `observe` what a network with setpoints shows."""
+    network, aims = model.network, aims_of(model, controller)
+    for i in range(network.states):
+        out[network.steady_states_at + i] = squash(aims.states[i])
+    for i in range(network.inputs):
+        out[network.steady_inputs_at + i] = squash(aims.inputs[i])
 
 
 @inline

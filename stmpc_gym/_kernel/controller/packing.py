@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stmpc_gym._kernel.controller.observation import SLICES, observation_slices
-from stmpc_gym._kernel.controller.structures import CLOCK, PROGRESS, Controller, Model
+from stmpc_gym._kernel.controller.structures import CLOCK, PROGRESS, Aims, Controller, Model
 from stmpc_gym._kernel.memory import Numbers, Table, array, as_records, integer, real, record_type
 from stmpc_gym._numerics.reservations import cycles
 from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.design import Advantage, ControlLaw, GainTable, ScoreTable, aged_covariances, designers
-from stmpc_gym.scenario import Loop, Scenario, derived
+from stmpc_gym.scenario import Loop, Scenario, Tracking, derived, tracking_of
 
 _SEARCH_TRIES = 20_000_000  # per episode, at the very most
 
@@ -91,6 +91,10 @@ class _Source(NamedTuple):
         return np.array([self.loop.link.rate]) if self.loop.by_slot is None else self.loop.by_slot
 
     @property
+    def tracking(self) -> Tracking | None:
+        return tracking_of(self.loop)
+
+    @property
     def lifted(self) -> Any:
         return designers(self.scenario)[self.number].lifted
 
@@ -153,6 +157,11 @@ _MODEL = Table(
     by_slot=integer(lambda s: s.loop.by_slot is not None),
     losses=array("losses"),  # (loss_cycle,) the chance of a loss in each slot, or else its mean
     loss_cycle=integer(lambda s: len(s.losses)),
+    tracked=integer("tracking.max_error.size"),  # p, the outputs that follow a setpoint
+    tracked_C=array("tracking.C"),  # (p, plant_states)
+    steady_X=array("tracking.X"),  # (n, p)
+    steady_U=array("tracking.U"),  # (m, p)
+    max_error=array("tracking.max_error"),  # (p,)
 )
 _PLACE = Table(
     kind=integer("kind"),  # counted from 0
@@ -213,8 +222,12 @@ _NETWORK = Table(
     # Where the controller believes another scenario, Model.loops goes on with the true loops, and
     # Plants.loops with the believed plants. They start here. Otherwise it is 0: each record stands for both.
     others_at=integer(lambda s: len(s.scenario.loops) if s.believed else 0),
-    # Whether a plant may get another input than the controller has chosen.
-    actuated=integer(lambda s: s.believed is not None or s.scenario.uses("command_loss")),
+    # Whether the world keeps the inputs itself, since a plant may get another than the controller has chosen.
+    actuated=integer(
+        lambda s: s.believed is not None or any(map(s.scenario.uses, ("command_loss", "setpoint")))
+    ),
+    tracks=integer(lambda s: s.scenario.uses("setpoint")),
+    wakes=integer("scenario.wake"),
     shielded=integer("shielded"),
     shaped=integer(lambda s: s.advantage is not None),  # whether there are advantage tables
     last_stage=integer("advantage.last_stage"),
@@ -271,6 +284,7 @@ def new_controllers(model: Model, size: int) -> Controller:
         scratch=np.zeros((size, network["widest"])),
         calendar=np.zeros((size, network["cells"]), np.int64),
         mask=np.zeros((size, network["actions"]), np.int8),
+        aims=np.zeros((size, network["tracks"] * len(Aims._fields), network["states"] + network["inputs"])),
     )
 
 

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from stmpc_gym._kernel.memory import fields
-from stmpc_gym._kernel.pointers import Array
+from stmpc_gym._kernel.pointers import Array, Pointer
 
 RUNNING, FINISHED, DIVERGED = range(3)
 # `loop` decides next. Slots that pass before the first decision are reported, with their cost, by the first
-# step.
-CLOCK = fields(["status", "slot", "loop", "reported_slot"], ["unreported_cost"])
+# step. Only an episode that is scored `measures` its states. `potential` is that of the advantage reward
+# under setpoints.
+CLOCK = fields(["status", "slot", "loop", "reported_slot", "measures"], ["unreported_cost", "potential"])
 
 PROGRESS = fields(
     [
@@ -50,3 +51,14 @@ class Controller(NamedTuple):
     scratch: Array  # (widest,)
     calendar: Array  # (cells,) reservations per slot
     mask: Array  # (actions,) int8
+    aims: Array  # (len(Aims), states + inputs), if the network `tracks`
+
+
+class Aims(NamedTuple):
+    """Of all loops. A loop without a setpoint has 0 as its steady state."""
+
+    setpoints: Pointer  # a loop's lie where its states would
+    states: Pointer  # the steady ones that it aims at
+    inputs: Pointer
+    state_errors: Pointer  # its prediction, less that steady state
+    input_errors: Pointer

@@ -84,14 +84,18 @@ def queue_up(network: Record, seen: Seen, places: int, order: Pointer, due: Poin
 @no_inline
 def rate_change(model: Model, loop: Record, level: float) -> float:
     """How much more the loop's best period costs per slot with `level` times its mean noise."""
-    noisy, usual, now = at(model.numbers, loop.noisy), math.inf, math.inf
+    return best_rate(model, loop, level) - best_rate(model, loop, 1.0)
+
+
+@inline
+def best_rate(model: Model, loop: Record, level: float) -> float:
+    """What the loop's best period costs per slot, with its slots' price and `level` times its mean noise."""
+    noisy, least = at(model.numbers, loop.noisy), math.inf
     for action in range(model.network.actions):
         wait = model.waits[action]
         if noisy[action] < math.inf:
-            fixed = loop.alpha / wait + model.network.slot_price
-            usual = min(usual, (fixed + noisy[action]) / wait)
-            now = min(now, (fixed + level * noisy[action]) / wait)
-    return now - usual
+            least = min(least, (loop.alpha / wait + model.network.slot_price + level * noisy[action]) / wait)
+    return least
 
 
 @inline
@@ -126,16 +130,24 @@ def saturation_cost(
     x: Pointer,
     action: int,
     left: int,
+    steady: Pointer,
     wanted: Pointer,
     u: Pointer,
     after: Pointer,
 ) -> float:
-    """What clipping adds to this action's cost. The last three are buffers, for two inputs and a state."""
+    """What clipping adds to this action's cost. Only a loop with a setpoint reads its `steady` input.
+
+    The last three are buffers, for two inputs and a state.
+    """
     if not loop.limited:
         return 0.0
     feedback(loop.states, model, loop, action, x, wanted)
-    if not clip(model, loop, wanted, u):
+    for i in range(loop.inputs):
+        u[i] = wanted[i] + steady[i] if loop.tracked else wanted[i]
+    if not clip(model, loop, u, u):
         return 0.0
+    for i in range(loop.inputs if loop.tracked else 0):
+        u[i] -= steady[i]
     wait = model.waits[action]
     return held_cost(model, loop, x, u, wait, left, after) - held_cost(
         model, loop, x, wanted, wait, left, after
@@ -150,6 +162,7 @@ class _Scratch(NamedTuple):
     x: Pointer  # its prediction at the coming decision
     moment: Pointer  # the expectation of x x' there
     wanted: Pointer  # the input that its gain asks for there
+    steady: Pointer  # its steady input
 
 
 def new_scratch(model: Model) -> FloatArray:
@@ -204,7 +217,7 @@ def expect(model: Model, seen: Seen, index: int, countdown: int, out: Pointer, s
     """
     network, loop = model.network, record(model.loops, index)
     n, countdown = loop.states, min(countdown, loop.longest_wait)
-    now, held, x, moment, wanted = split(_Scratch, scratch, network.widest * network.widest)
+    now, held, x, moment, wanted, steady = split(_Scratch, scratch, network.widest * network.widest)
     for i in range(n):
         now[i] = unsquash(seen.values[network.predictions_at + loop.state_at + i])
     for i in range(loop.inputs):
@@ -222,9 +235,11 @@ def expect(model: Model, seen: Seen, index: int, countdown: int, out: Pointer, s
         out[action] += loss_cost(model, loop, age, left, model.waits[action])
     if seen.has_levels:
         change = rate_change(model, loop, level)
+        for i in range(loop.inputs if loop.tracked else 0):
+            steady[i] = unsquash(seen.values[network.steady_inputs_at + loop.input_at + i])
         for action in range(network.actions):
             if out[action] < np.inf:
-                clipping = saturation_cost(model, loop, x, action, left, wanted, held, now)
+                clipping = saturation_cost(model, loop, x, action, left, steady, wanted, held, now)
                 out[action] += clipping - min(model.waits[action], left) * change
 
 

@@ -11,17 +11,19 @@ from stmpc_gym._kernel.world.functions import compiled
 from stmpc_gym._kernel.world.integration import MOST_STEPS, STAGES, TOO_MANY_STEPS
 from stmpc_gym._kernel.world.structures import (
     CONDITION,
+    SIZES,
     STREAMS,
     Actuators,
     Buffers,
     Plants,
+    Targets,
     TruePlants,
     World,
 )
 from stmpc_gym._support.errors import warn
 from stmpc_gym._support.types import FloatArray
 from stmpc_gym.design import ControlLaw, GainTable, state_limits, typical_sizes
-from stmpc_gym.scenario import Loop, Scenario, derived
+from stmpc_gym.scenario import Loop, Scenario, derived, largest_steady_state
 
 
 class _Source(NamedTuple):
@@ -63,6 +65,14 @@ def _sensor_root(s: _Source) -> FloatArray | None:
 
 def _trip_bounds(s: _Source) -> FloatArray:
     return s.loop.trip.bounds if s.loop.trip else np.outer([-1, 1], np.full(s.loop.states, np.inf))
+
+
+def _steps(s: _Source) -> FloatArray | None:
+    return np.array(s.loop.setpoint.steps, dtype=float) if s.loop.setpoint and s.loop.setpoint.steps else None
+
+
+def _step_deviations(s: _Source) -> FloatArray | None:
+    return np.sqrt(s.loop.setpoint.variance) if s.loop.setpoint and s.loop.setpoint.variance else None
 
 
 def _error_sizes(s: _Source) -> FloatArray | None:
@@ -109,6 +119,10 @@ _TRUE = Table(
     **{name: real(f"loop.gusts.{name}") for name in ("rough_share", "to_rough", "to_calm")},
     calm_level=real(lambda s: s.loop.gusts.levels[0] if s.loop.gusts else 1.0),
     rough_level=real(lambda s: s.loop.gusts.levels[1] if s.loop.gusts else 1.0),
+    steps=array(_steps),  # (step_count, 1 + p) each a slot, and the setpoint from there on
+    step_count=integer(lambda s: s.loop.setpoint and len(s.loop.setpoint.steps or ())),
+    step_probability=real("loop.setpoint.probability"),
+    step_deviations=array(_step_deviations),  # (p,) of a setpoint that is drawn
 )
 _OWN = Table(  # what differs between the copies of a loop, or between processes
     parameter_at=integer("parameters_before"),  # where its entries start among all plants' parameters
@@ -123,6 +137,7 @@ class PackedPlants(Owner):
     def __init__(self, scenario: Scenario, control: ControlLaw, believed: Scenario | None = None) -> None:
         self._true = scenario.needs_true_plants or believed is not None
         self._loops = len(scenario.loops)
+        self._targets = len(Targets._fields) if scenario.uses("setpoint") else 0
         loops = scenario.loops + (believed.loops if believed else ())
         records, numbers, worst_cost = _packed(scenario) if believed is None else _pack(scenario, believed)
         worst = float(sum(map(worst_cost, scenario.kinds, control.tables)))
@@ -141,14 +156,22 @@ class PackedPlants(Owner):
 
         loops, x = self._loops, np.zeros((size, self._states))
         world = World(
-            np.zeros((size, 1), np.uint64), streams(), x, x.copy(), np.zeros((size, loops), CONDITION)
+            np.zeros((size, 1), np.uint64),
+            streams(),
+            x,
+            np.zeros((*x.shape, SIZES)),
+            np.zeros((size, loops), CONDITION),
         )
         if not self._true:
             return world, None
         buffers = np.zeros((size, len(Buffers._fields), self._width))
         parameters = np.zeros((size, self._parameters))
         actuators = np.zeros((size, len(Actuators._fields), self._states + self._inputs))
-        return world, TruePlants(streams(), parameters, x.copy(), actuators, buffers, self._width)
+        setpoint_streams = np.zeros((size, loops), np.uint64)
+        targets = np.zeros((size, self._targets, self._states + self._inputs))
+        return world, TruePlants(
+            streams(), parameters, x.copy(), actuators, setpoint_streams, targets, buffers, self._width
+        )
 
     def new_buffers(self) -> FloatArray:
         return np.zeros((len(Buffers._fields), self._width))
@@ -223,6 +246,7 @@ def _pack(scenario: Scenario, believed: Scenario | None) -> _Packed:
 
 def _worst_cost(loop: Loop, gains: GainTable, limits: FloatArray) -> float:
     """x'Mx <= sum |M_ij| limit_i limit_j, so no slot within the limits costs more than this."""
+    limits = limits + largest_steady_state(loop)
     shares = np.outer(limits / limits.max(), limits / limits.max())
     of_inputs = (np.abs(gains.L.mT @ loop.R @ gains.L) * shares).sum(axis=(1, 2)).max()
     weight = (np.abs(loop.Q) * shares[: loop.states, : loop.states]).sum() + of_inputs

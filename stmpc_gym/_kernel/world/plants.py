@@ -15,6 +15,9 @@ from stmpc_gym._kernel.world.structures import (
     IMPULSE,
     LINK,
     NOISE,
+    PEAK,
+    SIZES,
+    SQUARES,
     STREAMS,
     Actuators,
     Buffers,
@@ -38,7 +41,8 @@ def start_world(model: Model, plants: Plants, world: World) -> None:
             streams[stream] = derive(world.key[0], 1 + STREAMS * index + stream)
         x, mean = at(world.x, loop.state_at), at(plants.numbers, plant.initial_state)
         for i in range(loop.states):
-            x[i] = world.peaks[loop.state_at + i] = 0.0
+            sizes = sizes_of(world, loop.state_at + i)
+            x[i] = sizes[PEAK] = sizes[SQUARES] = 0.0
         for i in range(loop.plant_states):
             draw = (
                 2 * uniform(at(streams, NOISE)) - 1 if plant.initial_uniform else normal(at(streams, NOISE))
@@ -48,6 +52,21 @@ def start_world(model: Model, plants: Plants, world: World) -> None:
         condition.input_cost = condition.control_cost = condition.sampling_cost = 0.0
         condition.saturated, condition.assumed_level = 0, 1.0
         condition.bad = uniform(at(streams, LINK)) < plant.bad_share
+
+
+@inline
+def sizes_of(world: World, state: int) -> Pointer:
+    return at(world.sizes, SIZES * state)
+
+
+@inline
+def measure(n: int, world: World, loop: Record, x: Pointer, with_squares: bool) -> None:
+    """Note a loop's state in this slot."""
+    for i in range(n):
+        value, sizes = x[i], sizes_of(world, loop.state_at + i)
+        sizes[PEAK] = max(sizes[PEAK], abs(value))
+        if with_squares:
+            sizes[SQUARES] += value * value
 
 
 @inline

@@ -15,6 +15,8 @@ CONDITION = fields(
         "command_lost",  # in the last slot
         "saturated",  # slots with an input at its limit
         "failure",  # of its function, until Python has reported it; see integration.py
+        "steps_taken",  # of those that its setpoint lists
+        "woken",  # by a step in the coming slot
     ],
     [
         "input_cost",  # u'Ru of the held input
@@ -26,6 +28,7 @@ CONDITION = fields(
     ],
 )
 
+PEAK, SQUARES, SIZES = range(3)  # of each state
 NOISE, IMPULSE, LINK, STREAMS = range(4)  # each loop's random streams
 
 
@@ -43,7 +46,9 @@ class World(NamedTuple):
     key: Array  # (1,) uint64; all the episode's streams derive from it
     streams: Array  # (loops, STREAMS) uint64
     x: Array  # (states,)
-    peaks: Array  # (states,) the largest size of each so far
+    # (states, 2) each one's largest size so far, and the sum of its squares, if the clock `measures`.
+    # A loop with a setpoint sums up its outputs' errors in place of its first states.
+    sizes: Array
     conditions: Array  # (loops,) CONDITION
 
 
@@ -57,6 +62,8 @@ class TruePlants(NamedTuple):
     parameters: Array  # (all plants' parameters,)
     estimates: Array  # (states,) of the sensors' filters
     actuators: Array  # (len(Actuators), states + inputs), if the network is `actuated`
+    setpoint_streams: Array  # (loops,) uint64
+    targets: Array  # (len(Targets), states + inputs), if the network `tracks`
     buffers: Array  # (len(Buffers), width)
     width: int  # enough for any loop's
 
@@ -69,6 +76,14 @@ class Actuators(NamedTuple):
     drive: Pointer  # (states,) the true B times that
 
 
+class Targets(NamedTuple):
+    """What the cost counts from. A loop without a setpoint has 0."""
+
+    setpoints: Pointer  # a loop's lie where its states would
+    states: Pointer  # (states,) the true steady ones
+    inputs: Pointer  # (inputs,)
+
+
 class Buffers(NamedTuple):
     """About the loop that is being moved."""
 
@@ -77,6 +92,8 @@ class Buffers(NamedTuple):
     held: Pointer  # its input before a trip
     noise: Pointer  # of its sensor
     innovation: Pointer  # of its filter
+    state_error: Pointer  # its true state, less the steady one
+    input_error: Pointer
     u: Pointer  # the absolute input of its function
     trial: Pointer  # the state at which Runge-Kutta asks for a slope
     slope: Pointer
