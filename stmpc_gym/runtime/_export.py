@@ -19,11 +19,13 @@ from stmpc_gym.benchmark import faults_of
 from stmpc_gym.design import designers, typical_sizes
 from stmpc_gym.policies import Lookup, is_table
 from stmpc_gym.runtime._manager import NetworkManager
+from stmpc_gym.scenario import tracking_of
 from stmpc_gym.simulation import calendar_of
 
 EXPORTABLE = "mpc, noise-aware, best-periodic, round-robin, periodic:T, and a Lookup of your own"
 _EPS = 2.0**-24
 _DECISIONS, _TRIES = 64, 20
+_STEP_CHANCE = 0.3  # per longest wait, of a new setpoint in the self-test
 
 
 def export_c(
@@ -133,6 +135,7 @@ class _Watched:
     def __init__(self, policy: Lookup) -> None:
         self.policy, self.control, self.tied = policy, policy.control, False
         self.seen: dict[int, tuple[FloatArray, int]] = {}  # by loop: what its x is rounded against, its wait
+        self.steady_inputs: dict[int, FloatArray] = {}
 
     def __call__(self, observation: Observation) -> Any:
         policy, seen = self.policy, self.policy.layout.decode(observation)
@@ -140,6 +143,9 @@ class _Watched:
         loop, waits = policy.scenario.loops[index], policy.control.tables[index].waits
         x = seen.sample[: table.P.shape[1]]
         size = np.abs(x) + np.pad(np.abs(loop.operating_point[0]), (0, len(x) - loop.states)) / 20
+        if loop.setpoint:  # x is a difference, and the steady input is rounded too
+            size += np.abs(seen.steady_states[policy.layout.states_of[index]])
+            self.steady_inputs[index] = seen.steady_inputs[policy.layout.inputs_of[index]]
         if seen.ages[index] and index in self.seen:  # a prediction may be a small difference of large terms
             before, wait = self.seen[index]
             size += np.abs(np.linalg.matrix_power(loop.model.A, wait)) @ before + before
@@ -159,7 +165,7 @@ class _Watched:
 
 
 def decisions(policy: Lookup, single: bool) -> str:
-    """Random samples of the usual size, some of them lost, with Python's decisions.
+    """Random samples of the usual size, some of them lost, and random setpoints, with Python's decisions.
 
     Near ties are drawn again.
     """
@@ -174,8 +180,15 @@ def decisions(policy: Lookup, single: bool) -> str:
         )
         return sample.astype(np.float32).astype(float) if single else sample
 
+    steps = []
     while len(rows) < _DECISIONS + len(scenario.loops):
         slot, before = manager.slot, dict(watched.seen)
+        for index, tracking in enumerate(map(tracking_of, scenario.loops)):
+            if tracking and generator.random() < _STEP_CHANCE / scenario.waits[-1]:
+                value = tracking.C @ drawn(index)
+                value = value.astype(np.float32).astype(float) if single else value
+                manager.set_setpoint(index, value)
+                steps.append(f"{{{slot}, {index}, {{{reals(value, single)}}}}},")
         for _ in range(_TRIES):
             trial = copy.copy(manager) if manager.due else manager
             watched.seen = dict(before)
@@ -190,13 +203,19 @@ def decisions(policy: Lookup, single: bool) -> str:
         for index, (u, wait) in commands.items():
             gain, steady = policy.control.tables[index].at(wait)[0], scenario.loops[index].operating_point[1]
             tolerance = (1e-4 if single else 1e-9) * (
-                np.abs(gain) @ watched.seen[index][0] + np.abs(steady) / 20
+                np.abs(gain) @ watched.seen[index][0]
+                + np.abs(steady) / 20
+                + np.abs(watched.steady_inputs.get(index, 0))
             )
             parts = (f"{{{reals(part, single)}}}" for part in (samples.get(index, 0), u, tolerance))
             rows.append(
                 f"{{{slot}, {index}, {int(index in samples)}, {wait}, {len(u)}, {', '.join(parts)}}},"
             )
-    return f"static const decision decisions[] = {block(rows)};"
+    steps.append("{-1, 0, {0}},")
+    return (
+        f"static const decision decisions[] = {block(rows)};\n\n"
+        f"static const setpoint setpoints[] = {block(steps)};"
+    )
 
 
 def reals(values: ArrayLike, single: bool) -> str:
@@ -240,12 +259,15 @@ def sizes(policy: Lookup, prefix: str, single: bool) -> str:
         "ALL_STATES": sum(loop.model.states for loop in loops),
         "ALL_INPUTS": sum(loop.inputs for loop in loops),
         "CELLS": calendar_of(scenario).cells,
+        "SETPOINTS": int(scenario.uses("setpoint")),
         **({"SLOT_SECONDS": reals(scenario.slot_seconds, single)} if scenario.slot_seconds else {}),
     }
     lines = [f"/* The scenario {literal(scenario.name)}, under the gains of {literal(policy.control.name)}."]
     for index, loop in enumerate(loops):
         states, inputs = (", ".join(map(literal, names)) for names in loop.labels)
-        lines.append(f" * Loop {index}, {literal(loop.name)}: sample {states}; input {inputs}.")
+        tracking = tracking_of(loop)
+        setpoint = f"; setpoint {', '.join(map(literal, tracking.names))}" if tracking else ""
+        lines.append(f" * Loop {index}, {literal(loop.name)}: sample {states}; input {inputs}{setpoint}.")
     lines += [" */", f"typedef {'float' if single else 'double'} {prefix}_real;", ""]
     return "\n".join(lines + [f"#define {prefix.upper()}_{name} {value}" for name, value in numbers.items()])
 
@@ -276,6 +298,7 @@ def constants(policy: Lookup, prefix: str, single: bool) -> str:
             "plant_states": loop.states,
             "inputs": loop.inputs,
             "outputs": len(table.get("C", ())),
+            "tracked": len(table.get("setpoint_C", ())),
             "state_at": states,
             "input_at": inputs,
             "first_slot": table["first_slot"],
@@ -289,7 +312,7 @@ def constants(policy: Lookup, prefix: str, single: bool) -> str:
         states, inputs = states + loop.model.states, inputs + loop.inputs
     names = "".join(f"    case {i}: return {literal(loop.name)};\n" for i, loop in enumerate(scenario.loops))
     parts = [
-        f"#define SEARCH_BUDGET {calendar.search_budget}L",
+        f"#define SEARCH_BUDGET {calendar.search_budget}L\n#define WAKES {int(scenario.wake)}",
         f"static const real numbers[] = {block(numbers)};",
         f"static const constants loops[{prefix.upper()}_LOOPS] = {block(rows)};",
         "/* 0 stands for a wait that only other loops have. */\nstatic const uint16_t waits[] = "
@@ -321,4 +344,9 @@ def _arrays(loop: Any, table: dict[str, Any], places: np.ndarray, actions: int) 
     arrays |= dict(
         zip(("low", "high", "x_rest", "u_rest"), (*loop.input_bounds, *loop.operating_point), strict=True)
     )
+    arrays |= {
+        name: table[name]
+        for name in ("setpoint_C", "steady_state", "steady_input", "max_error")
+        if name in table
+    }
     return arrays | ({"C": table["C"], "J": table["filter_gain"]} if "C" in table else {})

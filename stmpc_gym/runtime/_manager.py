@@ -16,7 +16,7 @@ from stmpc_gym._support.types import FloatArray
 from stmpc_gym._support.values import integer
 from stmpc_gym.benchmark import evaluator_of
 from stmpc_gym.policies import Policy
-from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike
+from stmpc_gym.scenario import MAX_TIMED_HORIZON, Scenario, ScenarioLike, tracking_of
 from stmpc_gym.simulation import Decider
 
 
@@ -82,6 +82,29 @@ class NetworkManager:
     def due(self) -> tuple[int, ...]:
         """The loops whose samples are expected in this slot."""
         return () if self.slot == self.horizon else tuple(self._decider.due())
+
+    @property
+    def bookings(self) -> tuple[int, ...]:
+        """Each loop's next slot. With waking, a `step` can move it, so tell the sensors after each."""
+        return tuple(self._decider.bookings())
+
+    def set_setpoint(self, index: int, value: ArrayLike) -> None:
+        """Give a loop a setpoint, from this slot's `step` on. With waking, a change also wakes the loop.
+
+        The scenario's own steps are only for simulation. Until it is set, a setpoint is at the equilibrium.
+
+        Args:
+            index: The loop's. It must have the key `setpoint`.
+            value: One number per output, in absolute units.
+        """
+        index = self._index(index)
+        loop = self.scenario.loops[index]
+        with within(f'loop "{loop.name}"'):
+            tracking = tracking_of(loop)
+            if tracking is None:
+                raise InputError("it has no key setpoint, which names the outputs that follow one.")
+            absolute = state_vector("its setpoint", value, len(tracking.C), "output")
+        self._decider.set_setpoint(index, absolute - tracking.C @ loop.operating_point[0])
 
     def step(self, samples: Mapping[int, ArrayLike]) -> dict[int, Command]:
         """Decide for every loop that is due, and move on one slot. After an error, nothing has changed.

@@ -74,9 +74,17 @@ class Compiled:
     def given(self, values):
         return None if values is None else np.array(values, self.real).ctypes
 
-    def step(self, samples):
+    def tick(self):
         if self.has_stepped:  # only now, so that lost commands can be reported in between
             self.c.stmpc_tick(self.state)
+        self.has_stepped = False
+
+    def set_setpoint(self, loop, value):
+        self.tick()
+        assert self.c.stmpc_set_setpoint(self.state, loop, self.given(value)) == 0
+
+    def step(self, samples):
+        self.tick()
         self.has_stepped, commands = True, {}
         while (loop := self.c.stmpc_due(self.state)) >= 0:
             u = np.zeros(self.loops[loop].inputs, self.real)
@@ -107,6 +115,9 @@ def closed_loop(scenario, manager, new_filter, seed, slots=150, command_loss=0.0
     ways = [[0 * u] * loop.delay for loop, u in zip(loops, steady, strict=True)]
     for slot in range(slots):
         arrives = generator.random(len(loops)) > 0.15
+        for i, loop in reversed(list(enumerate(loops))):
+            if loop.setpoint and generator.random() < 0.1:
+                manager.set_setpoint(i, [rest[i][0] + generator.normal()])
         due = getattr(manager, "due", range(len(loops)))
         for i, (u, wait) in manager.step({i: sent[i] for i in due if arrives[i]}).items():
             if command_loss and generator.random() < command_loss:
@@ -125,7 +136,7 @@ def closed_loop(scenario, manager, new_filter, seed, slots=150, command_loss=0.0
     return decisions, cost
 
 
-def varied(scenario, seed):
+def varied(scenario, seed, setpoints=False):
     """A lookup policy on the scenario with limits, equilibria and own gains added."""
     generator, loops = np.random.default_rng(seed), []
     for loop in scenario.loops:
@@ -136,21 +147,25 @@ def varied(scenario, seed):
             "input_limit": {"low": -2, "high": 5},
             "equilibrium": dict(zip("xu", point, strict=True)),
         }
-        loops.append(
-            replace(loop, **{key: value for key, value in keys.items() if generator.random() < 0.35})
-        )
+        keys = {key: value for key, value in keys.items() if generator.random() < 0.35}
+        if setpoints and (not loops or generator.random() < 0.7):
+            max_error = generator.choice([1, np.inf])
+            keys["setpoint"] = {"outputs": 0, "probability": 0.1, "variance": 1, "max_error": max_error}
+        loops.append(replace(loop, **keys))
     try:
-        scenario = replace(scenario, loops=tuple(loops))
+        scenario = replace(scenario, loops=tuple(loops), wake=setpoints and seed % 4 > 0)
         return [SelfTriggeredMPC, BestPeriodic, lambda s: NoiseAware(s, s.periods, 0.2)][seed % 3](scenario)
     except InputError:
         assume(False)
 
 
 @pytest.mark.slow
-@settings(max_examples=6)
+@pytest.mark.usefixtures("rough_tuning")
+@pytest.mark.parametrize("setpoints", [False, True])
+@settings(max_examples=5)
 @given(radios() | scenarios(), seeds)
-def test_it_closes_the_loop_as_python_does(tmp_path_factory, scenario, seed):
-    policy = varied(scenario, seed)
+def test_it_closes_the_loop_as_python_does(tmp_path_factory, setpoints, scenario, seed):
+    policy = varied(scenario, seed, setpoints)
     scenario = policy.scenario
     decisions, cost = closed_loop(
         scenario, NetworkManager(policy), lambda i, x: SensorFilter(scenario, i, x).update, seed

@@ -51,6 +51,9 @@ def replayed(scenario, policy, seed):
         for loop, tripped in enumerate(trace.tripped if slot else ()):
             if tripped[slot - 1]:
                 manager.restart(loop)
+        for loop in reversed(range(len(trace.setpoints))):  # in any order, and also where nothing is new
+            if scenario.loops[loop].setpoint:
+                manager.set_setpoint(loop, trace.setpoints[loop][slot])
         if slot == seed % scenario.horizon:
             manager = [copy.copy, lambda each: pickle.loads(pickle.dumps(each))][seed % 2](manager)
         for loop, command in manager.step(sent.get(slot, {})).items():
@@ -179,3 +182,30 @@ def test_it_runs_for_ever_in_flat_memory_and_in_step_with_the_hopping():
     tracemalloc.stop()
     assert after - before < 1000
     assert slots[2] >= 900 // 3 - 1
+
+
+@pytest.mark.checked
+@settings(max_examples=examples(20))
+@given(real_scenarios(setpoints=True), seeds)
+def test_it_follows_setpoints_and_wakes_as_the_simulator_does(scenario, seed):
+    replayed(scenario, [SelfTriggeredMPC, Fickle][seed % 2](scenario), seed)
+
+
+def test_a_setpoint_is_in_absolute_units_and_its_waking_shows_in_the_bookings():
+    keys = {"equilibrium": {"x": [20], "u": [2]}, "setpoint": {"probability": 0.01, "variance": 1}}
+    scenario = Scenario([Loop(0.9, 1, alpha=0.1, **keys), Loop(0.5, 1, alpha=1)], max_wait=9, wake=True)
+    manager, level = NetworkManager(SelfTriggeredMPC(scenario)), 20.0
+    (held,) = manager.step({0: [level], 1: [0]})[0].input
+    assert manager.bookings == (9, 8)
+    manager.set_setpoint(0, 23)
+    manager.step({})
+    assert manager.bookings == (2, 8)
+    for _ in range(200):
+        commands = manager.step({0: [level]} if 0 in manager.due else {})
+        held = commands[0].input[0] if 0 in commands else held
+        level = 0.9 * level + held
+    assert level == pytest.approx(23, abs=1e-9)
+    with pytest.raises(InputError, match="has no key setpoint"):
+        manager.set_setpoint(1, 1.0)
+    with pytest.raises(InputError, match="has 1 output"):
+        manager.set_setpoint(0, [1.0, 2.0])

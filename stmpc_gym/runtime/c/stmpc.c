@@ -12,6 +12,7 @@ typedef struct {
     int32_t plant_states;
     int32_t inputs;
     int32_t outputs;      /* 0 without a filter */
+    int32_t tracked;      /* the outputs that follow a setpoint */
     int32_t state_at;     /* where its entries start in stmpc_state */
     int32_t input_at;
     int32_t first_slot;
@@ -22,6 +23,7 @@ typedef struct {
     int32_t start_action; /* its part in a start without conflicts */
     int32_t search_order; /* the loop that the search for a start places at this position */
     int32_t A, B, L, P, offset, first_offset, staleness, low, high, x_rest, u_rest, C, J;
+    int32_t setpoint_C, steady_state, steady_input, max_error;
 } constants;
 
 /* @constants */
@@ -124,16 +126,58 @@ static int can_start(stmpc_state *s, int decided, int adopt) {
 }
 #endif
 
-/* Book the feasible wait of least score, the shortest of equals. Returns its action. */
-static int32_t choose(stmpc_state *s, int loop) {
+#if STMPC_SETPOINTS
+/* Take the setpoints that were set, in the order of the loops. A new one wakes a loop that has decided before:
+ * its booking moves to the earliest later slot that is free, if that is sooner. */
+static void take_setpoints(stmpc_state *s) {
+    int loop;
+    for (loop = 0; loop < STMPC_LOOPS; loop++) {
+        const constants *c = &loops[loop];
+        stmpc_progress *p = &s->loops[loop];
+        int32_t i, now = (p->phase + c->cycle - p->countdown % c->cycle) % c->cycle, wait = 1;
+        int is_new = 0;
+        for (i = c->state_at; i < c->state_at + c->tracked; i++) {
+            is_new |= s->setpoints[i] < s->requested[i] || s->setpoints[i] > s->requested[i];
+            s->setpoints[i] = s->requested[i];
+        }
+        if (!WAKES || !is_new || !p->decided || p->countdown <= 1) continue;
+        book(s, c, p->phase, -1);
+        while (wait < p->countdown && !is_free(s, c, (now + wait) % c->cycle)) wait++;
+        p->countdown = (uint16_t)wait;
+        p->phase = (uint16_t)((now + wait) % c->cycle);
+        book(s, c, p->phase, 1);
+    }
+}
+
+/* Take the steady state that the loop aims at off x, and write its steady input to u. */
+static void aim(const stmpc_state *s, const constants *c, real *x, real *u) {
+    real aimed[STMPC_MOST_INPUTS] = {0};
+    int32_t i, p = c->tracked;
+    for (i = 0; i < p; i++) {
+        real present = dot(c->plant_states, &numbers[c->setpoint_C + i * c->plant_states], x);
+        real reach = numbers[c->max_error + i];
+        aimed[i] = clipped(s->setpoints[c->state_at + i], present - reach, present + reach);
+    }
+    for (i = 0; i < c->states; i++) x[i] -= dot(p, &numbers[c->steady_state + i * p], aimed);
+    for (i = 0; i < c->inputs; i++) u[i] = dot(p, &numbers[c->steady_input + i * p], aimed);
+}
+#else
+#define take_setpoints(s) (void)(s)
+#define aim(s, c, x, u) (void)(u)
+#endif
+
+/* Book the feasible wait of least score, the shortest of equals, and write its input to u. */
+static void choose(stmpc_state *s, int loop, real *u) {
     const constants *c = &loops[loop];
     stmpc_progress *p = &s->loops[loop];
     const real *stale = &numbers[c->staleness + p->age];
     const real *offsets = &numbers[p->decided ? c->offset : c->first_offset];
     const int is_start = !p->decided && !c->first_slot;
-    real x[STMPC_WIDEST] = {0}, least = 0;
+    real error[STMPC_WIDEST] = {0}, x[STMPC_WIDEST] = {0}, least = 0;
     int32_t action, i, n = c->states, best = -1;
-    for (i = 0; i < n; i++) x[i] = as_observed(s->predicted[c->state_at + i]);
+    for (i = 0; i < n; i++) error[i] = s->predicted[c->state_at + i];
+    aim(s, c, error, u);
+    for (i = 0; i < n; i++) x[i] = as_observed(error[i]);
     if (!is_start) book(s, c, p->phase, -1);
     for (action = 0; action < c->actions; action++) {
         int32_t wait = waits[c->wait_at + action], phase = (p->phase + wait) % c->cycle;
@@ -154,13 +198,16 @@ static int32_t choose(stmpc_state *s, int loop) {
     p->decided = 1;
     book(s, c, p->phase, 1);
     if (is_start) can_start(s, loop, 1);
-    return best;
+    for (i = 0; i < c->inputs; i++) u[i] -= dot(n, &numbers[c->L + (best * c->inputs + i) * n], error);
 }
 
 void stmpc_init(stmpc_state *s) {
     int32_t cell;
     int loop;
     for (cell = 0; cell < STMPC_CELLS; cell++) s->calendar[cell] = 0;
+#if STMPC_SETPOINTS
+    for (cell = 0; cell < STMPC_ALL_STATES; cell++) s->setpoints[cell] = s->requested[cell] = 0;
+#endif
     for (loop = 0; loop < STMPC_LOOPS; loop++) {
         const constants *c = &loops[loop];
         stmpc_progress *p = &s->loops[loop];
@@ -185,22 +232,41 @@ int stmpc_due(const stmpc_state *s) {
 int stmpc_decide(stmpc_state *s, const stmpc_real *sample, stmpc_real *input) {
     const int loop = stmpc_due(s);
     const constants *c;
-    real *x;
-    int32_t action, i;
+    real *x, wanted[STMPC_MOST_INPUTS] = {0};
+    int32_t i;
     if (loop < 0) return -1;
+    take_setpoints(s);
     c = &loops[loop];
     x = &s->predicted[c->state_at];
     if (is_sound(c->plant_states, sample)) {
         for (i = 0; i < c->plant_states; i++) x[i] = sample[i] - numbers[c->x_rest + i];
         s->loops[loop].age = 0;
     }
-    action = choose(s, loop);
+    choose(s, loop, wanted);
     for (i = 0; i < c->inputs; i++) {
-        real wanted = -dot(c->states, &numbers[c->L + (action * c->inputs + i) * c->states], x);
-        s->held[c->input_at + i] = clipped(wanted, numbers[c->low + i], numbers[c->high + i]);
+        s->held[c->input_at + i] = clipped(wanted[i], numbers[c->low + i], numbers[c->high + i]);
         if (input != NULL) input[i] = s->held[c->input_at + i] + numbers[c->u_rest + i];
     }
     return s->loops[loop].countdown;
+}
+
+int stmpc_set_setpoint(stmpc_state *s, int loop, const stmpc_real *value) {
+    if (loop < 0 || loop >= STMPC_LOOPS || !loops[loop].tracked || !is_sound(loops[loop].tracked, value)) return -1;
+#if STMPC_SETPOINTS
+    {
+        const constants *c = &loops[loop];
+        int32_t i, n = c->plant_states;
+        for (i = 0; i < c->tracked; i++) {
+            s->requested[c->state_at + i] = value[i] - dot(n, &numbers[c->setpoint_C + i * n], &numbers[c->x_rest]);
+        }
+    }
+#endif
+    (void)s;
+    return 0;
+}
+
+int stmpc_slots_left(const stmpc_state *s, int loop) {
+    return loop < 0 || loop >= STMPC_LOOPS ? -1 : s->loops[loop].countdown;
 }
 
 void stmpc_unacknowledged(stmpc_state *s, int loop) {
@@ -210,8 +276,10 @@ void stmpc_unacknowledged(stmpc_state *s, int loop) {
 }
 
 void stmpc_tick(stmpc_state *s) {
+    real unused[STMPC_MOST_INPUTS] = {0};
     int loop;
-    while ((loop = stmpc_due(s)) >= 0) choose(s, loop);
+    take_setpoints(s);
+    while ((loop = stmpc_due(s)) >= 0) choose(s, loop, unused);
     memcpy(s->held_before, s->held, sizeof s->held);
     for (loop = 0; loop < STMPC_LOOPS; loop++) {
         const constants *c = &loops[loop];

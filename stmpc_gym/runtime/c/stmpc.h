@@ -34,6 +34,10 @@ typedef struct {
     stmpc_real predicted[STMPC_ALL_STATES]; /* from the equilibrium; with a delay, then the inputs on their way */
     stmpc_real held[STMPC_ALL_INPUTS];
     stmpc_real held_before[STMPC_ALL_INPUTS]; /* before this slot's commands */
+#if STMPC_SETPOINTS
+    stmpc_real setpoints[STMPC_ALL_STATES]; /* from the equilibrium; a loop's lie where its states would */
+    stmpc_real requested[STMPC_ALL_STATES]; /* those that the next decision or tick takes */
+#endif
     stmpc_progress loops[STMPC_LOOPS];
     uint16_t calendar[STMPC_CELLS]; /* reservations per slot */
 } stmpc_state;
@@ -47,6 +51,13 @@ int stmpc_due(const stmpc_state *s);
 /* Decide for that loop. Writes the input to hold and returns the wait, or returns -1 if no loop is due.
  * A sample that is NULL, not finite or absurdly large counts as lost. */
 int stmpc_decide(stmpc_state *s, const stmpc_real *sample, stmpc_real *input);
+
+/* Give a loop a setpoint, one number per output, before this slot's decisions. If the network wakes its loops,
+ * a change also moves that loop's booking. Returns -1 if the loop has no setpoint or the value is not finite. */
+int stmpc_set_setpoint(stmpc_state *s, int loop, const stmpc_real *value);
+
+/* The slots until a loop is due, or -1 if there is no such loop. To tell a woken sensor, read it after stmpc_tick. */
+int stmpc_slots_left(const stmpc_state *s, int loop);
 
 /* Report a lost command, before this slot's stmpc_tick: the loop's actuator has kept its old input.
  * Its booked slot stands. */
