@@ -85,7 +85,8 @@ def trade_off(studies: list[Sweep]) -> Figure:
         for axes, study, start in zip(row, studies, ("with the transient", "from rest"), strict=True):
             parts = [(point.alpha, point.loops[index]) for point in study.points]
             dots = [
-                Dot(alpha, own.mean_interval, own.control_cost, own.control_cost_ci) for alpha, own in parts
+                Dot(alpha, own.mean_interval, own.control_cost, own.control_cost_ci, alpha is None)
+                for alpha, own in parts
             ]
             draw_sweep(axes, f"{loops[index].name}, p = {study.scenario.periods[0]}, {start}", dots, 0)
     return figure

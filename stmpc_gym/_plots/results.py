@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from stmpc_gym._formats.runs import Curve, Settings
-from stmpc_gym._plots.picture import BLUE, COLOURS, GREY, ORANGE, RED, Bar, Dot, Mark, Standing
+from stmpc_gym._plots.picture import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, Bar, Dot, Mark, Standing
 from stmpc_gym._plots.style import new_figure, plain, spread, tidy
 from stmpc_gym._support.tables import format_number, percent
 
@@ -85,10 +85,20 @@ def _label(axes: Axes, text: str, x: float, row: int, colour: str = "black") -> 
     axes.annotate(text, (x, row), (5, 0), textcoords="offset points", va="center", fontsize=9, color=colour)
 
 
-def sweep_figure(title: str, panels: Mapping[str, Sequence[Dot]], diverged: int) -> Figure:
+def sweep_figure(
+    title: str, panels: Mapping[str, Sequence[Dot]], diverged: int, name: str, schedules: Sequence[Dot]
+) -> Figure:
+    """`name` is the swept policy's. The `schedules` with a period per loop go into the first panel."""
     figure = new_figure(2.5 + 4 * len(panels), 4.4)
     for place, (heading, dots) in enumerate(panels.items()):
-        draw_sweep(figure.add_subplot(1, len(panels), place + 1), heading, dots, diverged)
+        draw_sweep(
+            figure.add_subplot(1, len(panels), place + 1),
+            heading,
+            dots,
+            diverged,
+            name,
+            () if place else schedules,
+        )
     figure.suptitle(plain(title, 90))
     return figure
 
@@ -108,11 +118,20 @@ def sizing_figure(title: str, curves: Mapping[str, Sequence[Dot]], diverged: int
     return figure
 
 
-def draw_sweep(axes: Axes, heading: str, dots: Sequence[Dot], diverged: int) -> None:
-    periodic = sorted((dot for dot in dots if dot.alpha is None), key=lambda dot: dot.wait)
-    mpc = sorted((dot for dot in dots if dot.alpha is not None), key=lambda dot: dot.alpha or 0)
+def draw_sweep(
+    axes: Axes,
+    heading: str,
+    dots: Sequence[Dot],
+    diverged: int,
+    name: str = "mpc",
+    schedules: Sequence[Dot] = (),
+) -> None:
+    periodic = sorted((dot for dot in dots if dot.is_periodic), key=lambda dot: dot.wait)
+    swept = sorted((dot for dot in dots if not dot.is_periodic), key=lambda dot: dot.alpha or 0)
+    label = "self-triggered MPC" if name == "mpc" else plain(name)
     _curve(tidy(axes), periodic, "periodic", ORANGE, "s--")
-    _curve(axes, mpc, "self-triggered MPC, by alpha", BLUE, "o-")
+    _curve(axes, sorted(schedules, key=lambda dot: dot.wait), "a period per loop", GREEN, "D:")
+    _curve(axes, swept, label + ", by alpha" * (len(swept) > 1), BLUE, "o-")
     costs = [dot.cost for dot in dots]
     if costs and 0 < 30 * min(costs) < max(costs):
         axes.set_yscale("log")

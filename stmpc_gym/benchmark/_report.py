@@ -118,8 +118,7 @@ class Report(Study):
     def _content(self) -> dict[str, Any]:
         results = []
         for result in self.results:
-            entries = asdict(result)
-            del entries["episode_costs"]
+            entries = {key: value for key, value in asdict(result).items() if not key.startswith("episode_")}
             entries["gap"] = self._gap(result, self.lower_bound)
             entries["tight_gap"] = self._gap(result, self.tight_bound)
             results.append(entries)
@@ -142,7 +141,7 @@ class Report(Study):
         if notes:
             blocks.append("\n".join(notes))
         if details:
-            blocks += _details(ranked)
+            blocks += _details(ranked, self.scenario.slot_seconds)
         return blocks
 
     def _notes(self, ranked: list[Result]) -> Iterator[str]:
@@ -272,7 +271,7 @@ def _share(share: float | None) -> str:
     return f"{share:+.1%}" if share < 100 else f"{share:+.1e}"
 
 
-def _details(ranked: list[Result]) -> Iterator[str | Table]:
+def _details(ranked: list[Result], slot_seconds: float | None) -> Iterator[str | Table]:
     columns = [
         Column("policy"),
         Column("gains", "control"),
@@ -287,6 +286,8 @@ def _details(ranked: list[Result]) -> Iterator[str | Table]:
             by_baseline.setdefault(result.vs_best_baseline.against, []).append(result)
     for baseline, agents in by_baseline.items():
         yield from _against_the_best_baseline(baseline, agents)
+    yield "Each loop's samples, and its RMS error: from its setpoint, or else from its equilibrium:"
+    yield _errors_table(ranked, slot_seconds)
     yield "Each state's peak over all episodes, and the share of slots with an input at its limit:"
     yield _limits_table(ranked)
     notes = [f"{r.policy}: {r.description}." for r in ranked if r.description]
@@ -314,14 +315,39 @@ def _against_the_best_baseline(baseline: str, agents: list[Result]) -> Iterator[
     yield table_of(columns, agents)
 
 
+def _errors_table(ranked: list[Result], slot_seconds: float | None) -> Table:
+    rows = [
+        [
+            *labels,
+            _named(loop.error_names, loop.rms_errors),
+            format_number(loop.samples_per_slot / (slot_seconds or 1), 3),
+        ]
+        for labels, loop in _by_loop(ranked)
+    ]
+    return Table(
+        ["loop", "policy", "RMS error", f"samples per {'second' if slot_seconds else 'slot'}"], rows, labels=3
+    )
+
+
 def _limits_table(ranked: list[Result]) -> Table:
-    rows = []
-    for index, result in product(range(len(ranked[0].loops)), ranked):
-        loop = result.loops[index]
-        peaks = ", ".join(
-            f"{name} {format_number(x, 3)}" for name, x in zip(loop.state_names, loop.peaks, strict=True)
-        )
-        share = "" if loop.saturation is None else percent(loop.saturation)
-        rows.append([loop.name if result is ranked[0] else "", result.policy, peaks, share])
+    rows = [
+        [
+            *labels,
+            _named(loop.state_names, loop.peaks),
+            "" if loop.saturation is None else percent(loop.saturation),
+        ]
+        for labels, loop in _by_loop(ranked)
+    ]
     table = Table(["loop", "policy", "peaks", "saturated"], rows, labels=3)
     return table if any(row[3] for row in rows) else table.without("saturated")
+
+
+def _by_loop(ranked: list[Result]) -> Iterator[tuple[tuple[str, str], LoopResult]]:
+    """Go through each loop's results. A loop's name labels only its first row."""
+    for index, result in product(range(len(ranked[0].loops)), ranked):
+        loop = result.loops[index]
+        yield (loop.name if result is ranked[0] else "", result.policy), loop
+
+
+def _named(names: Sequence[str], values: Sequence[float]) -> str:
+    return ", ".join(f"{name} {format_number(x, 3)}" for name, x in zip(names, values, strict=True))

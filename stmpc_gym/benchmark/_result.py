@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from stmpc_gym._support.types import FloatArray
+from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym.benchmark._running import Contender
 from stmpc_gym.benchmark._statistics import (
     Interval,
@@ -17,6 +17,7 @@ from stmpc_gym.benchmark._statistics import (
 )
 from stmpc_gym.benchmark._verdicts import Verdict, verdict_on
 from stmpc_gym.policies import Evaluation, Evaluator
+from stmpc_gym.scenario import tracking_of
 from stmpc_gym.simulation import Totals
 
 BOOKED = ("booked", "hold")
@@ -36,6 +37,9 @@ class LoopResult:
     terminal_period: int | None = None  # of its gains; None if they have none, or the training seeds differ
     unstable: bool = False  # under its loss, at its period or its mean wait
     ran_away: float = 0.0  # the share of the episodes
+    rms_errors: tuple[float, ...] = ()  # of each output that follows a setpoint, or else of each state
+    error_names: tuple[str, ...] = ()
+    samples_per_slot: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -84,8 +88,11 @@ class Result:
         training_seeds: Where there are several: their `costs`, the interquartile mean `iqm`, and `iqm_ci`.
         loops: Per loop: `name`, `control_cost`, `sampling_cost`, `mean_interval`, its states' `peaks`, the
             share of slots in `saturation`, the `terminal_period` of its gains, whether it is `unstable` under
-            its loss, and the share of episodes in which it `ran_away`.
+            its loss, and the share of episodes in which it `ran_away`. Its `rms_errors` are those of the
+            outputs that follow its setpoint, or else of its states. `samples_per_slot` counts lost ones too.
         episode_costs: (training seeds, episodes).
+        episode_control_costs: The same for the control cost.
+        episode_samples: The same for the number of samples, of all loops.
         trips: Per episode, of all loops.
         ran_away: The share of episodes in which a plant ran away, with its input at its limit.
         exact_cost: That of a periodic schedule, if it is finite and the episodes miss it.
@@ -112,6 +119,8 @@ class Result:
     training_seeds: Seeds | None
     loops: tuple[LoopResult, ...]
     episode_costs: FloatArray = field(repr=False, compare=False)
+    episode_control_costs: FloatArray = field(repr=False, compare=False)
+    episode_samples: IntArray = field(repr=False, compare=False)
     trips: float
     ran_away: float
     exact_cost: float | None
@@ -172,6 +181,8 @@ def result_of(
         training_seeds=_seeds(costs, certain) if len(runs) > 1 else None,
         loops=_loop_results(evaluators, totals, verdicts, certain),
         episode_costs=costs,
+        episode_control_costs=control_costs,
+        episode_samples=totals.decisions.sum(axis=1).reshape(costs.shape),
         trips=float(totals.trips.sum(axis=1).mean()),
         ran_away=float(np.mean([verdict.ran_away.any(axis=1) for verdict in verdicts])),
         exact_cost=None if exact_cost == np.inf else exact_cost,
@@ -225,6 +236,8 @@ def _loop_results(
     unstable = np.any([verdict.unstable for verdict in verdicts], axis=0)
     ran_away = np.mean([verdict.ran_away for verdict in verdicts], axis=(0, 1))
     peaks = totals.peaks.max(axis=0).tolist()
+    errors = np.sqrt(totals.squares.mean(axis=0)).tolist()
+    error_names = [own.names if (own := tracking_of(loop)) else loop.labels[0] for loop in scenario.loops]
     starts = [0, *accumulate(loop.model.states for loop in scenario.loops)]
     return tuple(
         LoopResult(
@@ -239,6 +252,9 @@ def _loop_results(
             terminal_period=periods[index] if has_periods else None,
             unstable=bool(unstable[index]),
             ran_away=float(ran_away[index]),
+            rms_errors=tuple(errors[starts[index] : starts[index] + len(error_names[index])]),
+            error_names=error_names[index],
+            samples_per_slot=float(totals.decisions[:, index].mean() / scenario.horizon),
         )
         for index, loop in enumerate(scenario.loops)
     )

@@ -45,7 +45,8 @@ def benchmark(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
     details: Annotated[
-        bool, Option("--details", help="Add each policy's gains, settings and comparisons.")
+        bool,
+        Option("--details", help="Add the gains, the comparisons, and each loop's RMS error and samples."),
     ] = False,
     control: options.Control = None,
     shield: options.Shield = False,
@@ -117,6 +118,7 @@ def sweep(
     scenario: options.ScenarioName,
     alpha: Annotated[list[float] | None, Option(help="Repeat for several. Default: 0 to a million.")] = None,
     period: Annotated[list[int] | None, Option(help="Repeat for several. Default: all that fit.")] = None,
+    policy: Annotated[str, Option(metavar="NAME", help=options.POLICY_NAMES)] = "mpc",
     transient: Annotated[bool, Option(help="Start from the scenario's initial states, or at rest.")] = True,
     episodes: options.Episodes = None,
     horizon: options.Horizon = None,
@@ -130,9 +132,12 @@ def sweep(
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
+    details: Annotated[
+        bool, Option("--details", help="Show every alpha and every periodic schedule.")
+    ] = False,
     arrange: options.Arrange = False,
 ) -> None:
-    """Trade control cost against mean sampling interval, or cost against channels."""
+    """Show the samples that a policy saves against periodic sampling, or cost against channels."""
     several = len(set(channels or ())) > 1  # then each is arranged by itself
     loaded = options.load(
         scenario, None, horizon, max_wait, max(channels) if channels else None, arrange and not several
@@ -144,6 +149,7 @@ def sweep(
         loaded,
         alpha or None,
         period or None,
+        policy=policy,
         transient=transient,
         channels=channels or None,
         arrange=arrange and several,
@@ -153,7 +159,7 @@ def sweep(
         scheduler=scheduler,
         progress=True,
     )
-    options.deliver(result, output, out, overwrite)
+    options.deliver(result, output, out, overwrite, details)
 
 
 def simulate(
