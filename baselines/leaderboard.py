@@ -10,6 +10,7 @@ import pickle
 import runpy
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -239,6 +240,45 @@ def other_task(work: Path, name: str) -> Table:
     return Table(["policy", "cost per slot", "above the best"], cells)
 
 
+def tracking_section(work: Path) -> list[str]:
+    task = Scenario.load("tracking")
+    noisy = [
+        replace(loop, noise_variance=100 * loop.noise_variance, terminal_period=None) for loop in task.loops
+    ]
+    untuned = [replace(loop, terminal_period=None) for loop in task.loops]
+    variants = {
+        "tracking": task,
+        "without waking": replace(task, name="asleep", wake=False, loops=tuple(untuned)),
+        "ten times the noise": replace(task, name="noisy", loops=tuple(noisy)),
+    }
+    seeds = STANDARD["tracking"]
+    names = ["round-robin", "best-periodic", "mpc", "noise-aware", "lookahead", "general", "learned"]
+    rows: dict[str, list[str]] = {name: [name] for name in names}
+    for label, scenario in variants.items():
+        own = names if scenario is task else names[:-1]
+        run = partial(compare, scenario, own, episodes=len(seeds), seed=seeds.start)
+        report = kept(work, f"tracking {label}", run)
+        reference = report["best-periodic"]
+        for name in names:
+            rows[name].append(ratio(report[name], reference) if name in own else "")
+        if scenario is task:
+            for name in names:
+                rows[name].insert(1, cost(report[name].episode_costs))
+    return [
+        f"This task is outside the suite. {len(seeds)} episodes. The last three columns are costs over "
+        "`best-periodic`'s: on the task, and on two variants of it. The last has ten times the noise's "
+        "standard deviation. `learned` began by imitating `lookahead`.",
+        Table(["policy", "cost per slot", *variants], list(rows.values())).markdown(),
+    ]
+
+
+def ratio(result: Result, reference: Result) -> str:
+    """A ratio of means in the same episodes. Its interval comes from linearising it."""
+    share = result.cost / reference.cost
+    linearised = share + (result.episode_costs - share * reference.episode_costs) / reference.cost
+    return "1" if result is reference else cost(linearised)
+
+
 def pumping() -> Any:
     """The manual's example of a control law."""
     page = (ROOT / "docs/own-controller.md").read_text(encoding="utf-8")
@@ -303,6 +343,7 @@ def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
         "Long run": long_section,
     }
     sections |= {name.capitalize(): partial(task_section, name) for name in OTHERS}
+    sections["Tracking"] = partial(tracking_section, work)
     sections["Polling"] = partial(polling_section, folder, work)
     asked = [one_of("section", name.capitalize(), sections) for name in only or sections]
     old = (folder / "leaderboard.md").read_text(encoding="utf-8").split("\n## ")[1:] if only else []

@@ -1,6 +1,7 @@
 """The manual's picture of each task, and the README's animation: python baselines/pictures.py [FOLDER]"""
 
 import sys
+import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,19 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
+from stmpc_gym import Scenario
 from stmpc_gym._catalog.ids import TASKS
+from stmpc_gym._plots.style import png
+from stmpc_gym._support.storage import write_bytes
+from stmpc_gym.benchmark import simulate
 from stmpc_gym.policies import by_name
 
-SLOTS = {"gusty": 460, "balance": 200, "swing-up": 16}  # when the picture is taken; otherwise in slot 80
+SLOTS = {
+    "gusty": 460,
+    "balance": 200,
+    "swing-up": 16,
+    "tracking": 1880,
+}  # when the picture is taken; otherwise in slot 80
 ANIMATED = range(60, 300, 2)  # every other slot, in real time
 
 
@@ -28,6 +38,12 @@ def frames(scenario: str, slots: Iterable[int]) -> list[Image.Image]:
     return [Image.fromarray(each) for each in pixels]
 
 
+def tank() -> Scenario:
+    """The example of the page on setpoints."""
+    page = (Path(__file__).parents[1] / "docs/setpoints.md").read_text(encoding="utf-8")
+    return Scenario.load({"name": "tank"} | tomllib.loads(page.split("```toml")[1].partition("```")[0]))
+
+
 def animate(images: list[Image.Image], path: Path) -> None:
     """One palette of few colours keeps the file small."""
     palette = Image.fromarray(np.vstack(list(map(np.array, images[::5])))).quantize(
@@ -41,4 +57,5 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parents[1] / "docs" / "images"
     for name in (task.scenario for task in TASKS.values()):
         frames(name, [SLOTS.get(name, 80)])[0].save(folder / f"{name}.png", optimize=True)
+    write_bytes(folder / "tank.png", png(simulate(tank(), "mpc", seed=29).plot(), dpi=80))
     animate(frames("balance", ANIMATED), folder / "balance.gif")

@@ -28,7 +28,7 @@ def write(path: Path, found: dict[str, Tuning]) -> None:
 
 if __name__ == "__main__":
     everything: dict[str, Tuning] = {}
-    for name in BUILTIN_SCENARIOS:
+    for name in (name for name in BUILTIN_SCENARIOS if not Scenario.load(name).uses("setpoint")):
         for horizon in (None, LONG_RUN):
             everything |= tunings(Scenario.load(name).override(horizon=horizon))
     write(Path(sys.argv[1]) if sys.argv[1:] else SHIPPED, everything)

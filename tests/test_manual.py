@@ -59,6 +59,12 @@ def test_the_readme_repeats_the_leaderboard():
     assert rows == {policy: whole[policy] for policy in rows}
 
 
+def test_the_page_of_tasks_repeats_the_variants_of_tracking():
+    whole = table("baselines/results/leaderboard.md", "## Tracking")
+    rows = table("docs/tasks.md", "costs over `best-periodic`'s")
+    assert all(row.items() <= whole[policy].items() for policy, row in rows.items())
+
+
 @pytest.mark.parametrize(("env_id", "name"), [(env_id, task.scenario) for env_id, task in TASKS.items()])
 def test_each_task_is_listed_as_it_is_and_with_its_best_cost(env_id, name):
     row, scenario, costs = (

@@ -67,6 +67,7 @@ TASKS: dict[str, Task[str]] = {
     "stmpc/SwingUp-v2": Task("swing-up", action="box", episodes=_episodes(7, 1000)),
     "stmpc/Hopping-v2": Task("hopping", episodes=_episodes(8, 500)),
     "stmpc/Fragile-v2": Task("fragile", episodes=_episodes(9, 1000)),
+    "stmpc/Tracking-v1": Task("tracking", episodes=_episodes(50, 500)),
 }
 SUITE = dict(list(TASKS.items())[:7])
 
@@ -91,7 +92,7 @@ POLLING = "stmpc/Polling-v2"
 
 
 def _with_the_papers(tasks: dict[str, Task[str]]) -> dict[str, Task[str]]:
-    """Add the -v1 of each id, which is the same under the paper's gains."""
+    """Add the -v1 of each -v2, which is the same under the paper's gains."""
     papers = {
         name.replace("-v2", "-v1"): replace(task, control=IdGains.PAPER) for name, task in tasks.items()
     }

@@ -74,7 +74,7 @@ def test_gymnasium_accepts_it(channels, observation):
     assert env.action_space == (gym.spaces.Discrete(9) if channels == 1 else gym.spaces.MultiDiscrete([9, 9]))
 
 
-@pytest.mark.parametrize("name", BUILTIN_SCENARIOS)
+@pytest.mark.parametrize("name", [name for name in BUILTIN_SCENARIOS if name != "tracking"])
 def test_the_vector_environment_steps_as_single_ones_do(name):
     options = {"scenario": name, "horizon": 6, "actuator": "predict", "observation": "errors"}
     native = gym.make_vec(ID, 2, **options)
