@@ -27,17 +27,25 @@ import torch
 from sb3_contrib import MaskablePPO
 
 from stmpc_gym import Scenario
+from stmpc_gym._catalog.ids import ANY_NETWORK
 from stmpc_gym.benchmark import WithEnv, compare
 from stmpc_gym.learning import train
 from stmpc_gym.policies import Agent, by_name, evaluator_for
 from stmpc_gym.sb3 import make_vec_env
 from stmpc_gym.scenario import random_scenario
 
-Task = Callable[[], object]
+Task = Callable[[], Any]
 TABLE = "-m", "stmpc_gym", "benchmark"
 PRACTICE = "stmpc/Practice01-v1"
 POLLED = ("two-loop", "congested", "gusty", "balance", "fragile")
 POLLING_ROWS = ("polled", "polled:predict", "event-triggered", "event-triggered:predict")
+MANY = f"""
+import gymnasium as gym, resource
+env = gym.make_vec("stmpc_gym:{ANY_NETWORK}", 256)
+env.reset(seed=0), env.reset(seed=256)  # so it has met all its networks
+env.step(env.action_space.sample())
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+"""
 STEPS = 500_000  # of a training run
 
 
@@ -56,12 +64,11 @@ def time_ratio(task: Task, beside: Task, rounds: int, warm_up: bool = True) -> f
 def python(*arguments: str, cache: Path | None = None) -> Task:
     """A new process, with Python's own bytecode kept as usual. Without a `cache`, it gets an empty one."""
 
-    def task() -> None:
+    def task() -> bytes:
         with tempfile.TemporaryDirectory() as empty:
             own = {"NUMBA_CACHE_DIR": str(cache or empty), "PYTHONDONTWRITEBYTECODE": ""}
-            subprocess.run(
-                [sys.executable, *arguments], env=os.environ | own, capture_output=True, check=True
-            )
+            command = [sys.executable, *arguments]
+            return subprocess.run(command, env=os.environ | own, capture_output=True, check=True).stdout
 
     return task
 
@@ -101,9 +108,9 @@ def frames(task: str) -> Task:
     return single_steps(f"stmpc/{task}-v2", 100, "rgb_array")
 
 
-def vector_steps(env_id: str, steps: int = 1000, **options: Any) -> Task:
-    env: Any = gym.make_vec(env_id, 1024, **options)
-    actions = some_actions(env.single_action_space, steps, 1024)
+def vector_steps(env_id: str, steps: int = 1000, size: int = 1024, **options: Any) -> Task:
+    env: Any = gym.make_vec(env_id, size, **options)
+    actions = some_actions(env.single_action_space, steps, size)
     env.reset(seed=0)
 
     def task() -> None:
@@ -297,6 +304,13 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "`make_vec`, 1,024 of `TwoLoop-v2` | steps per second, over CartPole's": lambda: time_ratio(
             vector_steps("CartPole-v1"), vector_steps("stmpc/TwoLoop-v2"), 15
         ),
+        "256 of `AnyNetwork-v1` | steps per second, over 256 of `Practice03-v1`": lambda: time_ratio(
+            vector_steps("stmpc/Practice03-v1", size=256), vector_steps(ANY_NETWORK, size=256), 7
+        ),
+        "`AnyNetwork-v1`, a second run that meets all 512 | time, over the imports": lambda: time_ratio(
+            python("-c", MANY, cache=folder), imports, 3
+        ),
+        "`AnyNetwork-v1` with those | peak memory in GiB": lambda: float(python("-c", MANY, cache=folder)()),
         "`Polling-v2`, worst of 5 tasks and both actuators | steps per second, over `Network-v2`'s": lambda: (
             polled_steps(single_steps, POLLED)
         ),

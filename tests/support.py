@@ -17,7 +17,9 @@ from stmpc_gym.benchmark import simulate
 from stmpc_gym.design import control_law
 
 # The unseen round's 40 networks have tests of their own. One of them, with sparse waits, stands for all here.
-IDS = [env_id for env_id in gym.registry if re.match("stmpc/(Unseen07|(?!Unseen|Practice|Polling))", env_id)]
+IDS = [
+    env_id for env_id in gym.registry if re.match("stmpc/(Unseen07|(?!Unseen|Practice|Polling|Any))", env_id)
+]
 FRAGILE = {"A": [[-1.3, 0.5], [-0.7, 0.6]], "B": [0, 1]}  # diverges when it always waits 4
 ALIASED = {"A": [[1.1, 0], [0, -1.1]], "B": [1, 1]}  # cannot be stabilised at an even period
 

@@ -89,6 +89,7 @@ PRACTICE = _frozen_tasks("practice", 30)
 
 NETWORK = "stmpc/Network-v2"  # these two stand for no task, and take any scenario
 POLLING = "stmpc/Polling-v2"
+ANY_NETWORK = "stmpc/AnyNetwork-v1"
 
 
 def _with_the_papers(tasks: dict[str, Task[str]]) -> dict[str, Task[str]]:
@@ -114,6 +115,10 @@ def task_of(source: Any) -> Task[Any]:
         return source
     if is_id(source):
         env_id = source.removeprefix("stmpc_gym:")
+        if env_id == ANY_NETWORK:
+            raise InputError(
+                f"{env_id} has many networks, and stands for no single one. Name a scenario here."
+            )
         if env_id in POLLING_IDS:
             raise InputError(
                 f"{env_id} takes any scenario, and stands for none. Name the scenario here. "
@@ -159,3 +164,8 @@ def register() -> None:
             vector_entry_point="stmpc_gym.polling:PollingVectorEnv",
             kwargs=task.env_arguments(),
         )
+    gym.register(
+        ANY_NETWORK,
+        entry_point="stmpc_gym.envs:AnyNetworkEnv",
+        vector_entry_point="stmpc_gym.envs:AnyNetworkVectorEnv",
+    )

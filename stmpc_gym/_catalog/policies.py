@@ -71,6 +71,7 @@ POLICIES = {
     "constrained-mpc": _CONSTRAINED._replace(builder="_constrained:on_the_mpc", standard="never"),
     "whittle": _EXAMPLE._replace(policy_class="_whittle:Whittle", builder="_names:whittle"),
     "lyapunov": _EXAMPLE._replace(policy_class="_lyapunov:Lyapunov", builder="_names:lyapunov"),
+    "sample-rule": _EXAMPLE._replace(policy_class="_sample_rule:SampleRule"),
     "value-iteration": Listing(
         "_value_iteration:ValueIteration", standard="far", linear=False, ignores_slots=True
     ),

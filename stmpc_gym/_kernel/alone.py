@@ -8,6 +8,7 @@ from stmpc_gym._kernel.compiler import entry
 from stmpc_gym._kernel.controller import loops
 from stmpc_gym._kernel.controller.observation import observe, observe_steady_states
 from stmpc_gym._kernel.controller.packing import new_controllers
+from stmpc_gym._kernel.controller.samples import observe_samples
 from stmpc_gym._kernel.controller.setpoints import aim, take_setpoint
 from stmpc_gym._kernel.controller.structures import Controller, Model
 from stmpc_gym._kernel.linear import wrap_angles
@@ -121,9 +122,13 @@ def _operate(
         controller.clock.loop = index
         if model.network.tracks:
             aim(model, controller, int64(0), model.network.loops)
-            observe_steady_states(model, controller, at(out, 0))
         loops.offer(model, controller)
-        observe(model, controller, at(out, 0))
+        if model.network.rows:
+            observe_samples(model, controller, at(out, 0))
+        else:
+            observe(model, controller, at(out, 0))
+        if model.network.tracks and not model.network.rows:
+            observe_steady_states(model, controller, at(out, 0))
     elif what == _SETPOINT:
         take_setpoint(model, controller, index, given)
     elif what == _DECIDE:

@@ -76,6 +76,17 @@ class Episodes(Owner, ABC):
         """Make the next episodes at the index `which` those of these seeds, each below 2 ** 64."""
         self._worlds.key[which, 0] = np.asarray(seeds, dtype=np.uint64)
 
+    def key(self, index: int) -> int:
+        """The seed of that episode's next one."""
+        return int(self._worlds.key[index, 0])
+
+    def reseed(self, entropy: int | Sequence[int]) -> None:
+        """Give all episodes another future. What has been drawn so far stays."""
+        generator = np.random.default_rng(entropy)
+        true = (self._true.streams, self._true.setpoint_streams) if self._true else ()
+        for streams in (self._worlds.key, self._worlds.streams, *true):
+            streams[:] = generator.integers(2**64, size=streams.shape, dtype=np.uint64)
+
     @abstractmethod
     def step(self, actions: IntArray, *, starts: FloatArray = NO_STARTS) -> Outcome:
         """Apply an action, RESET or KEEP to each episode."""
@@ -89,6 +100,10 @@ class Episodes(Owner, ABC):
         if self._plants.can_fail:
             self._plants.report_failures(self._worlds)
         return self._outcome
+
+    def report_failures(self) -> None:
+        if self._plants.can_fail:
+            self._plants.report_failures(self._worlds)
 
     def require_unchanged(self) -> None:
         self._plants.require_unchanged()
@@ -144,10 +159,6 @@ class Episodes(Owner, ABC):
             _STEPS[kind] = specialised(self._entry, *self._first_arguments())
         return _STEPS[kind]
 
-    def _report_failures(self) -> None:
-        if self._plants.can_fail:
-            self._plants.report_failures(self._worlds)
-
     @abstractmethod
     def _first_arguments(self) -> tuple:
         """Those of the entry, for `step_first`."""
@@ -177,12 +188,21 @@ class BookedEpisodes(Episodes):
         if self._step is None:
             self._step = partial(self._compiled_step(), *self._arrays())
         self._step(out[:], actions, inputs, starts)
-        self._report_failures()
+        self.report_failures()
         return out
+
+    def keep_conditions_in(self, conditions: np.ndarray) -> None:
+        """Move the loops' conditions into this array, before `bound_step`."""
+        conditions[:] = self._worlds.conditions
+        self._worlds = self._worlds._replace(conditions=conditions)
+
+    def bound_step(self, out: Outcome, actions: IntArray, inputs: FloatArray) -> Callable[[], None]:
+        """Bind the kernel's step to these arrays, which it then reads and writes in each call."""
+        return partial(self._compiled_step(), *self._arrays(), out[:], actions, inputs, NO_STARTS)
 
     def roll_out(self, fresh: bool, until: int) -> None:
         episode.roll_out(*self._arrays(), self.size, fresh, until)
-        self._report_failures()
+        self.report_failures()
 
     def needs_gains(self) -> str:
         """What, if anything, rests on the inputs being the gains'."""

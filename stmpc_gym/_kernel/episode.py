@@ -15,6 +15,7 @@ from stmpc_gym._kernel.controller.calendar import nearest_feasible
 from stmpc_gym._kernel.controller.costs import look_up
 from stmpc_gym._kernel.controller.loops import offer
 from stmpc_gym._kernel.controller.observation import observe, observe_steady_states
+from stmpc_gym._kernel.controller.samples import observe_samples
 from stmpc_gym._kernel.controller.setpoints import aim, take_setpoint
 from stmpc_gym._kernel.controller.structures import DIVERGED, FINISHED, RUNNING, Controller, Model
 from stmpc_gym._kernel.linear import propagate, quadratic
@@ -411,6 +412,9 @@ def _aim(episode: Episode, true: Any, first: int, end: int) -> None:
 
 @inline
 def _observe(episode: Episode, true: Any, out: Pointer) -> None:
+    if episode.model.network.rows:
+        observe_samples(episode.model, episode.controller, out)
+        return
     observe(episode.model, episode.controller, out)
     if true is not None and episode.model.network.tracks:
         observe_steady_states(episode.model, episode.controller, out)

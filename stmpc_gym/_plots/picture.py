@@ -82,7 +82,7 @@ class Standing(NamedTuple):
 
     name: str
     track: str
-    panels: Sequence[Mark]
+    panels: Sequence[Mark | None]
 
 
 def spells(flags: BoolArray) -> IntArray:

@@ -19,6 +19,9 @@ class Watcher(Protocol):
     def started(self, setting: Any, reward: str) -> None:
         """An environment with this `Setting` has been reset."""
 
+    def listed(self, scenarios: Any) -> None:
+        """An environment of many networks has been reset, and the user has named these among them."""
+
     def stepped(self, decisions: int, for_scoring: bool) -> None:
         """Decisions have been taken, perhaps in episodes that score a policy."""
 

@@ -54,6 +54,7 @@ class Advantage:
         periods: Each loop's period, in slots. By default `usual_periods`.
         price: What each booked slot is charged. So is each idle one, which makes the total a constant. By
             default `usual_price`.
+        long_run: Leave out the tables for the slots near an episode's end, which take most of the memory.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Advantage:
         control: ControlLaw,
         periods: Sequence[int] | None = None,
         price: float | None = None,
+        long_run: bool = False,
     ) -> None:
         control.check_fit(scenario)
         control.require_gains("the advantage")
@@ -76,7 +78,7 @@ class Advantage:
         per_stage = 8 * sum(actions * (d.model.states**2 + 2) + longest + 256 for d, *_ in set(keys))
         last = min(scenario.horizon, _STAGES + longest, _BYTES // per_stage)
         # With no room for the end, the long-run potential serves throughout.
-        self.last_stage = last if last >= min(scenario.horizon, 2 * longest) else 0
+        self.last_stage = last if last >= min(scenario.horizon, 2 * longest) and not long_run else 0
         tables = {key: _table(*key, self.price, self.last_stage, scenario.horizon) for key in set(keys)}
         self.premiums = np.zeros(1)  # per slot of the loss's cycle, how much more than `price` it is worth
         if scenario.loss_depends_on_slot:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 from stmpc_gym._catalog.ids import IdGains, is_id
 from stmpc_gym._support.errors import InputError, unknown
 from stmpc_gym._support.types import BoolArray, Observation
+from stmpc_gym._support.watch import watcher
 from stmpc_gym.policies import GainsCheck, Setting, record_in
 from stmpc_gym.scenario import ScenarioLike
 from stmpc_gym.simulation import Batch, Outcome, Simulator
@@ -39,6 +40,16 @@ class Access(ABC):
     def for_scoring(self, setting: Setting, always_repairs: bool) -> Self:
         """Make the same for a variant of the scenario, or for other gains."""
 
+    @property
+    def loops(self) -> int:
+        """The columns of the costs by loop."""
+        return len(self.setting.scenario.loops)
+
+    def announce(self) -> None:
+        """Tell the watcher, if there is one, of a reset."""
+        if watching := watcher():
+            watching.started(self.setting, self.reward)
+
     def spaces(self) -> tuple[Any, Any]:
         """Make one environment's observation space and action space."""
         spaces = [self._observation_space(), self.setting.action_space()]
@@ -63,11 +74,11 @@ class Access(ABC):
         return observations
 
     @abstractmethod
-    def reader(self, out: Outcome) -> Reader:
+    def reader(self, batch: Any, out: Outcome) -> Reader:
         """Make the function that reads a single environment's outcome."""
 
     @abstractmethod
-    def turn_infos(self, out: Outcome) -> dict[str, Any]:
+    def turn_infos(self, batch: Any, out: Outcome) -> dict[str, Any]:
         """Describe each environment's next decision."""
 
     def step_infos(self, out: Outcome) -> dict[str, Any]:

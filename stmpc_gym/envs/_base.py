@@ -10,7 +10,6 @@ from gymnasium.envs.registration import EnvSpec
 
 from stmpc_gym._support.errors import one_of
 from stmpc_gym._support.types import FloatArray
-from stmpc_gym._support.watch import watcher
 from stmpc_gym.design import ControlLaw
 from stmpc_gym.envs._access import Access
 from stmpc_gym.envs._spec import portable
@@ -48,7 +47,7 @@ class BaseEnv:
 
     @property
     def layout(self) -> Any:
-        """It decodes the raw observation."""
+        """It decodes the observation. Where that is the features of one network, it decodes the raw one."""
         return self._session.access.simulator.layout
 
     @property
@@ -60,16 +59,28 @@ class BaseEnv:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and portable(spec, self.control)
 
+    def fork(self, seed: int) -> Self:
+        """Make a copy with the same present and other future noise, for a planner that rolls out.
+
+        A plain copy would replay the very noise that is to come. A fork still has the true states, and so
+        knows more than any policy can.
+
+        Args:
+            seed: Of the noise, the losses and the setpoints from now on.
+
+        Returns:
+            The copy, without wrappers.
+        """
+        other = copy.deepcopy(self)
+        other._session.batch.reseed(seed)  # noqa: SLF001
+        return other
+
     def __copy__(self) -> Self:
         """Two environments cannot share an episode."""
         return copy.deepcopy(self)
 
     def _session_for_scoring(self, access: Access, traced: bool, whole_episodes: bool) -> Session:
         raise NotImplementedError
-
-    def _announce_reset(self) -> None:
-        if watching := watcher():
-            watching.started(self._stmpc_setting(), self._session.access.reward)
 
     # `EnvStack` calls the next four by their names, through any wrappers and in any process.
 
@@ -97,7 +108,7 @@ class BaseEnv:
 
 def no_costs(access: Access, episodes: int) -> FloatArray:
     """Start `Session.told`. It has no columns unless the costs were asked for."""
-    return np.zeros((episodes, len(access.setting.scenario.loops) if access.tells_costs else 0))
+    return np.zeros((episodes, access.loops if access.tells_costs else 0))
 
 
 def initial_states(options: Mapping[str, Any] | None) -> Any:

@@ -9,7 +9,7 @@ from stmpc_gym._support.values import flag
 from stmpc_gym._support.watch import own_use
 from stmpc_gym.design import SHARED, Advantage, with_gains_stated
 from stmpc_gym.envs._access import Access, Reader, gains_asked_for, refuse_unknown
-from stmpc_gym.policies import Setting, control_of
+from stmpc_gym.policies import OBSERVATIONS, Setting, control_of
 from stmpc_gym.scenario import ScenarioLike, load_task
 from stmpc_gym.simulation import MODES, Actions, Batch, BookingBatch, BookingSimulator, Outcome, single_reader
 
@@ -34,9 +34,13 @@ class Booking(Access):
         self._only_waits = setting.action == "wait"
         advantage = _advantage(setting) if reward == "advantage" else None
         self.simulator = BookingSimulator(
-            setting.scenario, setting.control, shield=setting.shield, advantage=advantage
+            setting.scenario,
+            setting.control,
+            shield=setting.shield,
+            advantage=advantage,
+            samples=setting.sample_layout(),
         )
-        self._features = setting.layout() if setting.features else None
+        self._features = setting.features()
 
     @classmethod
     def from_arguments(
@@ -58,7 +62,7 @@ class Booking(Access):
     ) -> Self:
         refuse_unknown(others, cls.ARGUMENTS)
         repairs = one_of("on_infeasible", on_infeasible, ("repair", "raise")) == "repair"
-        features = one_of("observation", observation, ("raw", "features")) == "features"
+        observation = one_of("observation", observation, OBSERVATIONS)
         reward = one_of("reward", reward, ("cost", "advantage"))
         shield = flag("shield", shield)
         action = one_of("action", task_of(scenario).action if action is None else action, MODES)
@@ -76,11 +80,11 @@ class Booking(Access):
         law.check_fit(world)
         if control is not None:  # so that a scheduler which is built from it has these gains
             world = with_gains_stated(world, law)
-        setting = Setting(world, law, shield, action, features)
+        setting = Setting(world, law, shield, action, observation)
         return cls(setting, is_named, flag("loop_costs", loop_costs), reward, repairs)
 
     def for_scoring(self, setting: Setting, always_repairs: bool) -> Self:
-        setting = setting._replace(action=self.setting.action, features=self.setting.features)
+        setting = setting._replace(action=self.setting.action, observation=self.setting.observation)
         repairs = self._repairs or always_repairs
         reward = "cost" if setting.control.is_misled_in(setting.scenario) else self.reward
         return type(self)(setting, self.gains_are_named, self.tells_costs, reward, repairs)
@@ -107,10 +111,10 @@ class Booking(Access):
     def observe(self, observations: Observation) -> Observation:
         return self._features(observations) if self._features else observations
 
-    def reader(self, out: Outcome) -> Reader:
+    def reader(self, batch: Batch, out: Outcome) -> Reader:
         return single_reader(out)
 
-    def turn_infos(self, out: Outcome) -> dict[str, Any]:
+    def turn_infos(self, batch: Batch, out: Outcome) -> dict[str, Any]:
         return {"loop": out.loop, "time": out.time, "action_mask": out.masks}
 
     def step_infos(self, out: Outcome) -> dict[str, Any]:

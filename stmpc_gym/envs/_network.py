@@ -30,10 +30,10 @@ class NetworkEnv(_Booked, SingleEnv):
         render_mode: "rgb_array", "human" or "ansi".
         **options: `alpha`, `horizon`, `max_wait` and `channels` replace the scenario's. `control` replaces
             its gains: a name from a report, a policy or a `ControlLaw`. `reward` is "cost"
-            (default) or "advantage". `observation` is "raw" (default) or "features". `action` is "wait"
-            (default), or else "hybrid" or "box" to choose the input too. `shield=True` also masks the waits
-            that would break the stability proof, and takes the paper's gains. `on_infeasible` is "repair"
-            (default) or "raise". `loop_costs=True` puts each loop's cost in the step into `info`.
+            (default) or "advantage". `observation` is "raw" (default), "samples" or "features". `action` is
+            "wait" (default), or else "hybrid" or "box" to choose the input too. `shield=True` also masks the
+            waits that would break the stability proof, and takes the paper's gains. `on_infeasible` is
+            "repair" (default) or "raise". `loop_costs=True` puts each loop's cost in the step into `info`.
 
     Example:
         >>> import gymnasium as gym

@@ -20,16 +20,23 @@ def window_of(scenario: Scenario) -> int:
 
 class Renderer:
     def __init__(self, scenario: Scenario, mode: str) -> None:
-        self._scenario, self._mode = scenario, mode
+        self._mode = mode
+        self._drawn: dict[str, Any] = {}  # what is kept from frame to frame
+        self._show_network(scenario)
+
+    def _show_network(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._drawn.pop("scene", None)
         plants = [
             loop.dynamics.name if loop.dynamics and not loop.dynamics.token else "" for loop in scenario.loops
         ]
         self.shows_rigs = (
             len(plants) <= 16 and set(plants) <= {"pendulum", "cart-pole"} and not scenario.uses("setpoint")
         )
-        self._drawn: dict[str, Any] = {}  # what is kept from frame to frame
 
     def render(self, batch: Batch) -> Any:
+        if batch.scenario_of(0) is not self._scenario:
+            self._show_network(batch.scenario_of(0))
         if self._mode == "ansi":
             return _as_text(batch.trace(), batch)
         frame = self._frame(batch)

@@ -60,7 +60,7 @@ class SingleEnv(BaseEnv, gym.Env[Observation, Any]):
             The first observation, and the info.
         """
         starts = initial_states(options)
-        self._announce_reset()
+        self._session.access.announce()
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         session = self._session
         if session.seeded_from is not self.np_random:  # a seed, the first reset, or a generator set by hand
@@ -125,7 +125,7 @@ class SingleEnv(BaseEnv, gym.Env[Observation, Any]):
     ) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if session.read is None or out is not session.outcome:
             session.outcome = out
-            session.read = session.access.reader(out)
+            session.read = session.access.reader(session.batch, out)
         reward, terminated, info = session.read()
         session.is_running = not terminated
         if self.render_mode == "human":

@@ -31,6 +31,8 @@ def portable(spec: EnvSpec, control: ControlLaw) -> EnvSpec:
 def _plain(value: Any) -> Any:
     if isinstance(value, Scenario | ControlLaw):
         return value.to_dict()
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
     if isinstance(value, Enum):
         return value.value
     if isinstance(value, PathLike):

@@ -33,6 +33,7 @@ class Member:
         self._index = index
         self.observation_space = vector.single_observation_space
         self.action_space = vector.single_action_space
+        self.scenario = session.batch.scenario_of(index)
         vars(self).update({name: getattr(vector, name) for name in vector._shared})  # noqa: SLF001
 
     @property
@@ -96,7 +97,7 @@ class _VectorSession(Session):
 class NativeVectorEnv(BaseEnv, VectorEnv):
     metadata: dict[str, Any] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     # The attributes that a sub-environment has too.
-    _shared: tuple[str, ...] = ("scenario", "control", "layout", "metadata", "render_mode")
+    _shared: tuple[str, ...] = ("control", "layout", "metadata", "render_mode")
     _session: _VectorSession
 
     def __init__(
@@ -143,7 +144,7 @@ class NativeVectorEnv(BaseEnv, VectorEnv):
         Returns:
             The observations, (num_envs, size), and the infos.
         """
-        self._announce_reset()
+        self._session.access.announce()
         options = dict(options or {})
         which = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
         session = self._session
@@ -246,7 +247,7 @@ class NativeVectorEnv(BaseEnv, VectorEnv):
 
     def _infos(self, out: Outcome, loop_costs: FloatArray) -> dict[str, Any]:
         access = self._session.access
-        infos = access.turn_infos(out) | access.step_infos(out)
+        infos = access.turn_infos(self._session.batch, out) | access.step_infos(out)
         return infos | {"loop_costs": loop_costs} if access.tells_costs else infos
 
     def _step_costs(self, restarted: BoolArray) -> FloatArray:
@@ -272,7 +273,9 @@ class NativeVectorEnv(BaseEnv, VectorEnv):
 
         out = session.batch.reset(which=ended)
         session.restart(ended)
-        infos = _batched(_only(infos, ~ended) | session.access.turn_infos(out), True, self.num_envs)
+        infos = _batched(
+            _only(infos, ~ended) | session.access.turn_infos(self._session.batch, out), True, self.num_envs
+        )
         infos |= {"final_obs": final_observations, "_final_obs": ended}
         infos |= {"final_info": final_infos, "_final_info": ended.copy()}
         return session.access.observe(out.observations), infos

@@ -14,6 +14,7 @@ from stmpc_gym._support.types import Observation
 from stmpc_gym._support.values import integer
 from stmpc_gym.envs import NetworkEnv
 from stmpc_gym.pettingzoo._spaces import masked
+from stmpc_gym.policies import OBSERVATIONS
 from stmpc_gym.scenario import ScenarioLike
 
 
@@ -26,7 +27,7 @@ def env(scenario: ScenarioLike = "two-loop", observation: str = "local", **argum
     Args:
         scenario: A built-in name, an id, a path or a `Scenario`.
         observation: "local" shows an agent its own sample, held input and age, the mask and the time left.
-            "raw" and "features" are as in Gymnasium, and the same for all agents.
+            "raw", "samples" and "features" are as in Gymnasium, and the same for all agents.
         **arguments: Those of `gym.make`, such as `action`, `horizon` and `max_episode_steps`.
 
     Returns:
@@ -43,7 +44,7 @@ class NetworkAEC(AECEnv):
         super().__init__()
         unlimited = max_episode_steps in (None, -1)
         self._step_limit = 0 if unlimited else integer("max_episode_steps", max_episode_steps, 1, 2**62)
-        is_local = one_of("observation", observation, ("local", "raw", "features")) == "local"
+        is_local = one_of("observation", observation, ("local", *OBSERVATIONS)) == "local"
         self._env = inner = NetworkEnv(scenario, observation="raw" if is_local else observation, **arguments)
         self.scenario, self.layout, self.render_mode = inner.scenario, inner.layout, inner.render_mode
         self.metadata = inner.metadata | {"name": "stmpc_network_v1", "is_parallelizable": False}

@@ -10,6 +10,7 @@ from stmpc_gym.policies._agent import Agent
 from stmpc_gym.policies._agent import features_of as features_of
 from stmpc_gym.policies._agent import usual_periods as usual_periods
 from stmpc_gym.policies._agent_file import first_feature_periods as first_feature_periods
+from stmpc_gym.policies._base import OBSERVATIONS as OBSERVATIONS
 from stmpc_gym.policies._base import AnyHorizon as AnyHorizon
 from stmpc_gym.policies._base import BasePolicy as BasePolicy
 from stmpc_gym.policies._base import Policy
@@ -33,6 +34,7 @@ from stmpc_gym.policies._running.own_env import WithEnv as WithEnv
 from stmpc_gym.policies._running.setting import Overrides as Overrides
 from stmpc_gym.policies._running.setting import Setting as Setting
 from stmpc_gym.policies._running.setting import record_in as record_in
+from stmpc_gym.policies._sample_rule import SampleRule
 from stmpc_gym.policies._schedules import Periodic, Random, RoundRobin
 from stmpc_gym.policies._stamp import GainsCheck as GainsCheck
 from stmpc_gym.policies._tuning import Race as Race
@@ -53,6 +55,7 @@ __all__ = [
     "Random",
     "Reactive",
     "RoundRobin",
+    "SampleRule",
     "SelfTriggeredMPC",
     "ValueIteration",
     "WaitCosts",

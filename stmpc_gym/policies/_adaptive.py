@@ -8,11 +8,9 @@ from stmpc_gym._support.types import FloatArray, Observation
 from stmpc_gym.design import calm_share, designers
 from stmpc_gym.policies._lookahead import Lookahead
 from stmpc_gym.scenario import Gusts, Scenario, ScenarioLike
+from stmpc_gym.simulation import HIGHEST_LEVEL
 
 _CALM = Gusts(to_rough=0, to_calm=1, ratio=1)
-# Noise cannot stay far above its own mean for long. A larger surprise is mostly an error of the model, and
-# since that shows most after short waits, believing it would lead to ever shorter ones.
-_HIGHEST_LEVEL = 10.0
 
 
 class Reactive(Lookahead):
@@ -40,7 +38,7 @@ class Reactive(Lookahead):
             mean.
         """
         mean_surprises = observations[:, self.layout.surprises][:, 1::2]
-        return self.layout.unsquash(mean_surprises).clip(1e-3, _HIGHEST_LEVEL)
+        return self.layout.unsquash(mean_surprises).clip(1e-3, HIGHEST_LEVEL)
 
     def _levels(self, observations: Observation) -> FloatArray | None:
         return self.levels(observations) if self.scenario.is_mismatched else None

@@ -22,10 +22,14 @@ from stmpc_gym.simulation import Features
 _FEATURES: WeakValueDictionary[object, Features] = WeakValueDictionary()  # shared while they are in use
 
 
-def features_of(scenario: Scenario, control: ControlLaw, periods: Sequence[int], general: bool) -> Features:
+def features_of(
+    scenario: Scenario, control: ControlLaw, periods: Sequence[int], general: bool, surprises: bool
+) -> Features:
     """Get what an agent's network sees."""
-    key = scenario, control, tuple(periods), general
-    return _FEATURES.get(key) or _FEATURES.setdefault(key, Features(scenario, control, periods, general))
+    key = scenario, control, tuple(periods), general, surprises
+    return _FEATURES.get(key) or _FEATURES.setdefault(
+        key, Features(scenario, control, periods, general, surprises)
+    )
 
 
 def usual_periods(scenario: Scenario) -> list[int]:
@@ -51,6 +55,7 @@ class Agent(AnyHorizon, Policy):
         per_wait: Whether the same weights score each wait in turn.
         general: Whether it was trained on several scenarios, and fits any. It then takes that scenario's
             gains.
+        surprises: As in `Features`.
     """
 
     def __init__(
@@ -65,6 +70,7 @@ class Agent(AnyHorizon, Policy):
         periods: Sequence[int] | None = None,
         per_wait: bool = False,
         general: bool = False,
+        surprises: bool = True,
     ) -> None:
         super().__init__(scenario, control)
         self.shield = shield
@@ -75,7 +81,7 @@ class Agent(AnyHorizon, Policy):
             layers = tuple(layers)
             periods = usual_periods(scenario) if periods is None else periods
         self._stored = Stored(
-            scenario, control, layers, masked, shield, description, periods, per_wait, general
+            scenario, control, layers, masked, shield, description, periods, per_wait, general, surprises
         )
         self._refresh()
 
@@ -148,7 +154,9 @@ class Agent(AnyHorizon, Policy):
         stored = self._stored
         if not isinstance(stored.layers, Auction):  # whose tables hold at any horizon
             assert stored.periods is not None
-            self.features = features_of(self.scenario, stored.control, stored.periods, stored.general)
+            self.features = features_of(
+                self.scenario, stored.control, stored.periods, stored.general, stored.surprises
+            )
             self._network = Network(stored.layers, self.features, len(self.scenario.waits), stored.per_wait)
 
     def _as_it_is_now(self) -> Stored:

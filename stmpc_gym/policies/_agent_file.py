@@ -21,9 +21,16 @@ from stmpc_gym.policies._noise_aware import NoiseAware
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation import ObservationLayout
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _MAX_BYTES = 2**30
-_AS_THEY_ARE = ("masked", "shield", "description", "per_wait", "general")  # in Stored and in the header
+_AS_THEY_ARE = (
+    "masked",
+    "shield",
+    "description",
+    "per_wait",
+    "general",
+    "surprises",
+)  # in Stored and in the header
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,7 @@ class Stored:
     periods: Sequence[int] | None  # behind its features. An auction has none
     per_wait: bool  # whether the network scores each wait with the same weights
     general: bool
+    surprises: bool
 
 
 class _Header(msgspec.Struct):
@@ -52,6 +60,7 @@ class _Header(msgspec.Struct):
     periods: list[int] | None
     per_wait: bool
     general: bool
+    surprises: bool
 
 
 def write_agent(path: Path, agent: Stored) -> None:
@@ -112,8 +121,9 @@ def read_agent(path: Path) -> tuple[Stored, Policy | None]:
 
 
 def _upgraded(keys: dict[str, Any], scenario: Scenario) -> tuple[dict[str, Any], Policy | None]:
-    """Bring a header of the versions 1 to 3 up to date. In those, an agent could follow a baseline."""
+    """Bring a header of the versions 1 to 4 up to date. Up to 3, an agent could follow a baseline."""
     keys = {"periods": None, "per_wait": False, "general": False, "follows": "", "price": None} | keys
+    keys["surprises"] = not keys["general"]
     if keys["periods"] is None and keys["layers"]:
         keys["periods"] = first_feature_periods(scenario)
     # Version 1 has only the description to say so.

@@ -15,8 +15,9 @@ from stmpc_gym.design import SHARED, ControlLaw
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._stamp import stamped
 from stmpc_gym.scenario import Scenario, ScenarioLike, misfit
-from stmpc_gym.simulation import ObservationLayout, PollingMode, Rule, features_for
+from stmpc_gym.simulation import ObservationLayout, PollingMode, Rule, SampleLayout, features_for
 
+OBSERVATIONS = ("raw", "samples", "features")
 ControlLike: TypeAlias = "str | ControlLaw | Policy"
 
 
@@ -140,7 +141,7 @@ class Policy(BasePolicy):
         layout: It decodes observations.
         shield: Whether it is meant for an environment with `shield=True`.
         description: What was tuned or found, for reports.
-        observation: "raw", or "features" to be given those in `choose` and `predict`.
+        observation: "raw", or else "samples" or "features" to be given those in `choose` and `predict`.
         thread_safe: Set it if several batches may run at once, in threads.
 
     Example:
@@ -154,13 +155,13 @@ class Policy(BasePolicy):
     """
 
     observation: Any = "raw"
-    layout: ObservationLayout
+    layout: Any
 
     def __init__(self, scenario: ScenarioLike, control: "ControlLike | None" = None) -> None:
         scenario = Scenario.load(scenario)
         scenario.require_booking()
         super().__init__(scenario, control_of(scenario, SHARED if control is None else control))
-        self.layout = ObservationLayout(scenario)
+        self.layout = (SampleLayout if observation_of(self) == "samples" else ObservationLayout)(scenario)
 
     def inputs(self, observations: Observation, actions: IntArray) -> FloatArray:
         """Give the input to hold. Unless it is overridden, that is the input of `control`.
@@ -228,7 +229,11 @@ class AnyHorizon(BasePolicy):
         """Make anew whatever depends on the scenario's horizon."""
 
 
-def wants_features(policy: Any) -> bool:
-    """Whether a policy or a model asks for the features. An `observation` that is no text means nothing."""
+def observation_of(policy: Any) -> str | None:
+    """Say which observation a policy or a model asks for. An `observation` that is no text means nothing."""
     named = getattr(policy, "observation", None)
-    return isinstance(named, str) and one_of("observation", named, ("raw", "features")) == "features"
+    return one_of("observation", named, OBSERVATIONS) if isinstance(named, str) else None
+
+
+def wants_features(policy: Any) -> bool:
+    return observation_of(policy) == "features"

@@ -97,7 +97,7 @@ def learned(scenario: ScenarioLike) -> Agent:
 
 
 def general(scenario: ScenarioLike) -> Agent:
-    """Load the one agent that ships for any network. It was trained on random ones, and ignores surprises.
+    """Load the one agent that ships for any network. It was trained on random ones.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.

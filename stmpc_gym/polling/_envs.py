@@ -17,7 +17,7 @@ from stmpc_gym.envs import (
 from stmpc_gym.policies import Setting
 from stmpc_gym.polling._gains import gains_for
 from stmpc_gym.scenario import ScenarioLike, load_task
-from stmpc_gym.simulation import Outcome, PollingMode, slot_reader
+from stmpc_gym.simulation import Batch, Outcome, PollingMode, slot_reader
 
 _FOR_BOOKING = {  # and why each is so
     "max_wait": "no wait is chosen here, and none is too long",
@@ -75,10 +75,10 @@ class Polling(Access):
     def for_scoring(self, setting: Setting, always_repairs: bool) -> Self:
         return type(self)(setting, self.gains_are_named, self.tells_costs)
 
-    def reader(self, out: Outcome) -> Reader:
+    def reader(self, batch: Batch, out: Outcome) -> Reader:
         return slot_reader(out)
 
-    def turn_infos(self, out: Outcome) -> dict[str, Any]:
+    def turn_infos(self, batch: Batch, out: Outcome) -> dict[str, Any]:
         return {"time": out.time}
 
 

@@ -1,6 +1,7 @@
 """What is simulated: loops, the network that they share, and the files that describe them."""
 
 from stmpc_gym.scenario._derived import derived as derived
+from stmpc_gym.scenario._derived import kept_object as kept_object
 from stmpc_gym.scenario._derived import remembered as remembered
 from stmpc_gym.scenario._disturbances import Gusts, Trip
 from stmpc_gym.scenario._files import BUILTIN_SCENARIOS

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import pickle
 import time
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -44,6 +45,19 @@ def remembered(name: str, scenario: Scenario, kind: type[T], compute: Callable[[
     if name not in results:
         results[name] = _from_disk(name, scenario, kind, compute)
     return cast(T, results[name])
+
+
+def kept_object(name: str, build: Callable[[], T]) -> T:
+    """Keep a large result for the next process, as numba keeps code. Another source's takes its place."""
+    if (folder := _folder()) is None:
+        return build()
+    key = _origin() + name.encode()
+    path = folder / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.pickle"
+    if content := read_sealed(path, key):
+        return cast(T, pickle.loads(content))
+    result = build()
+    write_sealed(path, key, pickle.dumps(result))
+    return result
 
 
 def _results(scenario: Scenario, by_horizon: bool) -> dict[Hashable, Any]:

@@ -87,7 +87,7 @@ def _some(generator: np.random.Generator, count: int, share: float) -> list[bool
 
 def _plant(generator: np.random.Generator, turn: int) -> _Plant:
     """Draw a plant that costs 1.5 to 5 times its least at one sample a turn, and under 60 times at two."""
-    from scipy.linalg import LinAlgWarning, expm
+    from scipy.linalg import expm
 
     n = int(generator.integers(1, 5))
     while True:
@@ -99,10 +99,7 @@ def _plant(generator: np.random.Generator, turn: int) -> _Plant:
         discrete = _rounded(expm(continuous))
         plant = _Plant(discrete[:n, :n], discrete[:n, n:], _rounded(10 ** generator.uniform(-2, 0)))
         try:
-            with warnings.catch_warnings(
-                action="ignore", category=LinAlgWarning
-            ):  # such a plant costs too much
-                least, usual, worst = (_sampled(plant, period).cost for period in (1, turn, 2 * turn))
+            least, usual, worst = (_sampled(plant, period).cost for period in (1, turn, 2 * turn))
         except (np.linalg.LinAlgError, ValueError):
             continue
         if 1.5 <= usual / least <= 5 and worst / least < 60:
@@ -127,11 +124,13 @@ def _sampled(plant: _Plant, period: int) -> _Sampled:
     stage = (stage + stage.T) / 2
     A, B = lifted[:n, :n], lifted[:n, n:]
     Q, N, R = stage[:n, :n], stage[:n, n:], stage[n:, n:]
-    P = solve_discrete_are(A, B, Q, R, s=N)
-    L = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
-    covariance = solve_discrete_lyapunov(A - B @ L, W)
+    with warnings.catch_warnings(action="ignore"):  # at an ill-conditioned period the cost is far too high
+        P = solve_discrete_are(A, B, Q, R, s=N)
+        L = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+        covariance = solve_discrete_lyapunov(A - B @ L, W)
+        deviations = np.sqrt(covariance.diagonal())
     cost = (noise_cost + np.trace(P @ W)) / period
-    return _Sampled(float(cost), np.sqrt(covariance.diagonal()), math.sqrt((L @ covariance @ L.T).item()))
+    return _Sampled(float(cost), deviations, math.sqrt((L @ covariance @ L.T).item()))
 
 
 def _weights(plant: _Plant, turn: int) -> dict[str, Any]:

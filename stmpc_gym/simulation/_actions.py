@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Tuple
 
 from stmpc_gym._formats.matrices import state_vector
+from stmpc_gym._kernel.controller.samples import Sizes
 from stmpc_gym._support.errors import InputError, counted, one_of, shown, within
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym.scenario import Loop, Scenario, tracking_of
@@ -17,8 +18,14 @@ A_WAIT = "an index into scenario.waits, not the wait itself"
 class Actions:
     """A scenario's actions in one mode. Waits and inputs are checked where they are applied, in `Batch`."""
 
-    def __init__(self, scenario: Scenario, mode: str) -> None:
-        self.mode, self._choices = one_of("action", mode, MODES), len(scenario.waits)
+    def __init__(self, scenario: Scenario | Sizes, mode: str) -> None:
+        """With `Sizes`, they are those of any network that fits, whose inputs have no common limits."""
+        self.mode = one_of("action", mode, MODES)
+        if isinstance(scenario, Sizes):
+            self._choices = scenario.waits
+            self._bounds = np.outer([-1, 1], np.full(scenario.inputs, np.inf))[:, None]
+            return
+        self._choices = len(scenario.waits)
         self._bounds = np.zeros((2, len(scenario.loops), most_inputs(scenario)))  # 0 beyond a loop's inputs
         for index, loop in enumerate(scenario.loops if mode != "wait" else ()):
             self._bounds[:, index, : loop.inputs] = _input_range(loop)
@@ -149,9 +156,9 @@ def outside_space(action: object, choices: int, meaning: str = A_WAIT) -> InputE
     )
 
 
-def masked(scenario: Scenario, loop: int, slot: int, action: int, mask: np.ndarray) -> InputError:
+def masked(name: str, wait: int, slot: int, action: int, mask: np.ndarray) -> InputError:
     return InputError(
-        f'loop "{scenario.loops[loop].name}" cannot wait {scenario.waits[action]} (action '
+        f'loop "{name}" cannot wait {wait} (action '
         f"{action}) at slot {slot}: "
         f'it is masked. The feasible actions are {np.flatnonzero(mask).tolist()}; see info["action_mask"].'
     )

@@ -4,7 +4,6 @@ import copy
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 from stmpc_gym._support.values import integer
 from stmpc_gym._support.watch import watcher
-from stmpc_gym.scenario import Scenario, tracking_of
+from stmpc_gym.scenario import Scenario, derived, tracking_of
 from stmpc_gym.simulation._actions import checked_starts
 from stmpc_gym.simulation._layout import ObservationLayout
 from stmpc_gym.simulation._trace import Decision, Trace
@@ -85,13 +84,23 @@ class Batch(ABC):
     def masks(self) -> BoolArray:
         """(episodes, actions): the feasible ones."""
 
+    def scenario_of(self, episode: int) -> Scenario:
+        return self._scenario
+
+    def reseed(self, seed: int) -> None:
+        """Give the episodes other noise from now on."""
+        self._require_reset("fork")
+        if watching := watcher():
+            watching.revealed()
+        self._episodes.reseed(integer("seed", seed, 0, 2**128))
+
     def true_states(self, episode: int = 0) -> list[FloatArray]:
         """Look at each loop's plant, as no policy can."""
         self._require_reset("true_states")
         if watching := watcher():
             watching.revealed()
         flat = self._episodes.states(episode)
-        return [flat[part] for part in self._plants]
+        return [flat[part] for part in _plants_of(self.scenario_of(episode))]
 
     def totals(self, rows: Any = slice(None)) -> Totals:
         """What each episode has come to so far."""
@@ -113,24 +122,26 @@ class Batch(ABC):
         self._require_reset("render")
         if not self._recorded:
             raise InputError("this batch keeps no trace. Start it with the number of slots to record.")
+        scenario = self.scenario_of(0)
+        plants = _plants_of(scenario)
         slots, rows = self._episodes.recorded(0)
-        events: tuple[str, ...] = ("rough", "tripped") if self._scenario.needs_true_plants else ()
-        if self._scenario.uses("command_loss"):
+        events: tuple[str, ...] = ("rough", "tripped") if scenario.needs_true_plants else ()
+        if scenario.uses("command_loss"):
             events = "rough", "tripped", "command_lost"
         optional: dict[str, Any] = {name: tuple(rows.events[name].T) for name in events}
-        if self._scenario.uses("setpoint"):
-            counts = [len(own.C) if (own := tracking_of(loop)) else 0 for loop in self._scenario.loops]
-            pairs = zip(self._plants, counts, strict=True)
+        if scenario.uses("setpoint"):
+            counts = [len(own.C) if (own := tracking_of(loop)) else 0 for loop in scenario.loops]
+            pairs = zip(plants, counts, strict=True)
             optional["setpoints"] = tuple(rows.setpoints[:, part][:, :count] for part, count in pairs)
-        if self._scenario.wake:
+        if scenario.wake:
             optional["woken"] = tuple(rows.events["woken"].T)
         return Trace(
-            self._scenario,
+            scenario,
             slots,
-            tuple(rows.x[:, part] for part in self._plants),
-            tuple(rows.u[:, part] for part in ObservationLayout(self._scenario).inputs_of),
+            tuple(rows.x[:, part] for part in plants),
+            tuple(rows.u[:, part] for part in ObservationLayout(scenario).inputs_of),
             self._decisions_in(slots, rows),
-            bool(self.totals().diverged[0]),
+            bool(self.totals([0]).diverged[0]),
             **optional,
         )
 
@@ -158,12 +169,6 @@ class Batch(ABC):
     def _decisions_in(self, slots: range, rows: Recording) -> tuple[Decision, ...]:
         """List the first episode's decisions in the recorded slots."""
 
-    @cached_property
-    def _plants(self) -> list[slice]:
-        """Each loop's own states, without the inputs on their way."""
-        parts = zip(ObservationLayout(self._scenario).states_of, self._scenario.loops, strict=True)
-        return [slice(part.start, part.start + loop.states) for part, loop in parts]
-
     def _checked_seeds(self, seeds: Sequence[int | None], which: BoolArray) -> dict[int, int]:
         if len(seeds) != self.size:
             raise InputError(f"there are {len(seeds)} seeds for {self.size} environments.")
@@ -185,6 +190,13 @@ class Batch(ABC):
     def _require_reset(self, what: str) -> None:
         if not self._started:
             raise ResetNeeded(f"{what} came before reset. Call reset first.")
+
+
+@derived(by_horizon=False)
+def _plants_of(scenario: Scenario) -> list[slice]:
+    """Each loop's own states, without the inputs on their way."""
+    parts = zip(ObservationLayout(scenario).states_of, scenario.loops, strict=True)
+    return [slice(part.start, part.start + loop.states) for part, loop in parts]
 
 
 class _ScoreKeeper:

@@ -30,6 +30,7 @@ from stmpc_gym.simulation._actions import (
 )
 from stmpc_gym.simulation._batch import Batch
 from stmpc_gym.simulation._layout import ObservationLayout
+from stmpc_gym.simulation._samples import SampleLayout
 from stmpc_gym.simulation._simulator import Simulator
 from stmpc_gym.simulation._trace import Decision
 
@@ -46,7 +47,7 @@ class BookingBatch(Batch):
         super().__init__(scenario, episodes, recorded)
         self._repairs = repairs
         self._law = law
-        self._choices = len(scenario.waits)
+        self._waits = scenario.waits
         self._most_inputs = most_inputs(scenario)
         self._decisions: deque[Decision] = deque(maxlen=recorded * scenario.channels + len(scenario.loops))
         self._needs_only_the_kernel = repairs and not (recorded or law or self._is_watched)
@@ -65,7 +66,7 @@ class BookingBatch(Batch):
     def step(self, actions: Any, restart: BoolArray | None = None, inputs: Any = None) -> Outcome:
         """`inputs` are (episodes, most inputs of any loop), to hold in place of the control law's."""
         self._require_reset("step")
-        chosen = self._restarting(checked_actions(actions, (self.size,), self._choices), restart)
+        chosen = self._restarting(checked_actions(actions, (self.size,), len(self._waits)), restart)
         if not self._repairs:
             for row in np.flatnonzero((chosen >= 0) & ~self.masks()[np.arange(self.size), chosen]):
                 raise InputError(f"environment {row}: {self._masked(int(row), chosen[row])}")
@@ -76,9 +77,9 @@ class BookingBatch(Batch):
         try:
             chosen = index(action)
         except TypeError:
-            raise outside_space(action, self._choices) from None
-        if not 0 <= chosen < self._choices:
-            raise outside_space(chosen, self._choices)
+            raise outside_space(action, len(self._waits)) from None
+        if not 0 <= chosen < len(self._waits):
+            raise outside_space(chosen, len(self._waits))
         if self._started and self._needs_only_the_kernel:
             return self._episodes.step_first(chosen)
         if self._law:
@@ -112,7 +113,7 @@ class BookingBatch(Batch):
 
     def _awaited(self) -> Decision:
         slot, loop = self._episodes.clock(0)
-        feasible = tuple(np.compress(self._episodes.masks()[0], self._scenario.waits).tolist())
+        feasible = tuple(np.compress(self._episodes.masks()[0], self._waits).tolist())
         return Decision(slot, loop, 0, feasible, self._episodes.last_heard(0, loop) == slot, False)
 
     def _noted(self, decision: Decision | None, out: Outcome) -> Outcome:
@@ -122,13 +123,22 @@ class BookingBatch(Batch):
 
     def _masked(self, episode: int, action: int) -> InputError:
         slot, loop = self._episodes.clock(episode)
-        return masked(self._scenario, loop, slot, action, self._episodes.masks()[episode])
+        return masked(
+            self.scenario_of(episode).loops[loop].name,
+            self._waits[action],
+            slot,
+            action,
+            self._episodes.masks()[episode],
+        )
 
 
 class BookingSimulator(Simulator):
-    """With an `advantage`, the reward is minus that. `scores` are a scheduler for `roll_out` and `choose`."""
+    """With an `advantage`, the reward is minus that. `scores` are a scheduler for `roll_out` and `choose`.
 
-    layout: ObservationLayout
+    With the layout of `samples`, those are observed.
+    """
+
+    layout: Any
 
     def __init__(
         self,
@@ -138,16 +148,26 @@ class BookingSimulator(Simulator):
         shield: bool = False,
         advantage: Advantage | None = None,
         scores: Sequence[ScoreTable] | None = None,
+        samples: SampleLayout | None = None,
     ) -> None:
         scenario.require_booking()
         control.check_fit(scenario)
         if shield or scores is not None:
             control.require_gains("the shield" if shield else "a rollout")
+        if samples:
+            control.require_gains('observation="samples"')
         known = control.model_in(scenario)
         guard = _shield_tables(known, control) if shield else None
-        super().__init__(scenario, control, shield=guard, scores=scores, advantage=advantage)
+        super().__init__(
+            scenario,
+            control,
+            shield=guard,
+            scores=scores,
+            advantage=advantage,
+            samples=samples and samples.form,
+        )
         self.shield = shield
-        self.layout = ObservationLayout(known)
+        self.layout = samples or ObservationLayout(known)
         self._forms: dict[str, Actions] = {}
 
     def start(self, size: int, *, recorded: int = 0, repairs: bool = True) -> BookingBatch:

@@ -14,6 +14,7 @@ from stmpc_gym.simulation._actions import (
     nearest_feasible,
 )
 from stmpc_gym.simulation._booking import BookingSimulator
+from stmpc_gym.simulation._layout import ObservationLayout
 from stmpc_gym.simulation._simulator import Predict, Simulator
 
 _BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
@@ -24,9 +25,13 @@ class Decider:
 
     def __init__(self, simulator: Simulator, predict: Predict) -> None:
         if not isinstance(simulator, BookingSimulator):
-            raise InputError("the runtime books slots, so it cannot run a policy for polling.")
+            raise InputError(
+                "the runtime books slots on one network, so it cannot run a policy for polling, "
+                "nor one that needs AnyNetwork-v1."
+            )
         self._scenario = simulator.scenario
         self._layout = simulator.layout
+        self._inputs_of = ObservationLayout(simulator.scenario).inputs_of
         self._law = simulator.control.inputs
         self._controller = ControllerAlone(simulator.model, simulator.plants)
         self._predict = predict
@@ -75,7 +80,7 @@ class Decider:
         held = controller.held()
         self._revocable = dict.fromkeys(waits, (saved.u[0], controller.predicted())) if waits else {}
         controller.tick()
-        return {loop: (held[self._layout.inputs_of[loop]], wait) for loop, wait in waits.items()}
+        return {loop: (held[self._inputs_of[loop]], wait) for loop, wait in waits.items()}
 
     def _decide(self, loop: int, time: int) -> int:
         scenario, observation = self._scenario, self._controller.offer(loop)

@@ -8,15 +8,34 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from stmpc_gym._kernel.controller.packing import by_action, pack_model
+from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.memory import Owner
-from stmpc_gym._kernel.schedulers.features import FEASIBLE, OVERALL, PER_WAIT, Priors, features
-from stmpc_gym._kernel.schedulers.forecast import NO_LEVELS, wait_costs
-from stmpc_gym._support.types import FloatArray, IntArray, Observation
+from stmpc_gym._kernel.schedulers.features import (
+    FEASIBLE,
+    LENGTHS,
+    OF_SURPRISES,
+    OVERALL,
+    PER_WAIT,
+    Terms,
+    features,
+)
+from stmpc_gym._support.types import FloatArray, Observation
 from stmpc_gym.design import Advantage, ControlLaw
 from stmpc_gym.scenario import Scenario
 from stmpc_gym.simulation._layout import ObservationLayout
 
-_SURPRISE_OVERALL, _MOST_PHASES = 6, 32
+# Noise cannot stay far above its own mean for long. A larger surprise is mostly an error of the model, and
+# since that shows most after short waits, believing it would lead to ever shorter ones.
+HIGHEST_LEVEL = 10.0
+_MOST_PHASES = 32
+_OF_THE_NETWORK, _OF_LOSS = 3, 2  # the constants among general features
+
+
+def general_sizes(surprises: bool) -> tuple[int, int]:
+    """Count the general features of each wait, and the others."""
+    if surprises:
+        return PER_WAIT + LENGTHS + 1, OVERALL + _OF_THE_NETWORK + _OF_LOSS + OF_SURPRISES
+    return PER_WAIT + LENGTHS, OVERALL + _OF_THE_NETWORK
 
 
 class Features(Owner):
@@ -27,6 +46,7 @@ class Features(Owner):
         control: The gains.
         periods: As in `policies.WaitCosts`.
         general: Give features that mean the same in every scenario.
+        surprises: If false, leave out the surprises. General features then also leave out the loss.
 
     Attributes:
         size: The number of features.
@@ -42,36 +62,39 @@ class Features(Owner):
         control: ControlLaw,
         periods: Sequence[int] | None = None,
         general: bool = False,
+        surprises: bool = True,
     ) -> None:
-        costs, leaders = Advantage(scenario, control, periods), list(dict.fromkeys(scenario.kinds))
+        surprised = surprises and (general or scenario.is_mismatched)
+        # Many networks must fit into memory at once, so these do without tables for an episode's end.
+        self._advantage = Advantage(scenario, control, periods, long_run=general and surprises)
+        self.periods, self.scale = self._advantage.periods, self._advantage.scale
         self._layout = ObservationLayout(scenario)
-        self._model = pack_model(scenario, control, advantage=costs)
-        self.periods, self.scale, waits = costs.periods, costs.scale, np.array(scenario.waits)
-        self._general = general
-        self._surprised = scenario.is_mismatched and not general
-        self._actions = len(waits)
-        stage = min(costs.last_stage, max(1, scenario.horizon // 2))
-        usual = [by_action(scenario, k, costs.tables[k].usual[stage], np.inf) for k in leaders]
-        choices, visits = _priors(np.array(usual) / (self.scale / 4), waits)
-        self._priors = Priors(choices, np.ascontiguousarray(visits), self.scale)
-        self.per_wait, rest = PER_WAIT, len(leaders) + OVERALL
-        if general or self._surprised:
-            # A network that scores each wait alike must be told which wait it is looking at.
-            lengths = np.broadcast_arrays(
-                waits / waits[-1], np.log(waits / np.array(costs.periods)[:, None]) / 2
-            )
-            self._lengths = np.hstack(lengths, dtype=np.float32)
+        self._actions = len(scenario.waits)
+        self._model = pack_model(scenario, control, advantage=self._advantage)
+        kinds = 0 if general else len(set(scenario.kinds))
         if general:
-            least_load = len(scenario.loops) / (scenario.channels * waits[-1])
-            self._network = np.array(
-                [1 / scenario.channels, least_load, costs.price / (4 * self.scale)], np.float32
+            self.per_wait, rest = general_sizes(surprises)
+        else:
+            self.per_wait, rest = (
+                PER_WAIT + (LENGTHS + 1) * surprised,
+                kinds + OVERALL + OF_SURPRISES * surprised,
             )
-            self.per_wait, rest = PER_WAIT + 2, OVERALL + len(self._network)
-        elif self._surprised:
-            self._limits = _over_limits(
-                scenario, control, self._layout.sample.stop - self._layout.sample.start
-            )
-            self.per_wait, rest = PER_WAIT + 3, rest + _SURPRISE_OVERALL
+        limits = _over_limits(scenario, control) if surprised else np.empty((0, 0, 0, 0))
+        constants = (
+            _constants(scenario, self._advantage, surprises) if general else np.empty((0, 0), np.float32)
+        )
+        self._terms = Terms(
+            *_priors(scenario, self._advantage),
+            scale=float(self.scale),
+            highest_level=HIGHEST_LEVEL if general else np.inf,
+            lengths=_lengths(scenario, self.periods),
+            constants=constants,
+            limits=limits,
+            limit_rows=limits.shape[2],
+            kinds=kinds,
+            constant_count=constants.shape[1],
+            size=self.per_wait * self._actions + rest,
+        )
         self._horizon, self._phases = scenario.horizon, 0
         if scenario.loss_depends_on_slot and not general:
             self._cycles = np.array(
@@ -80,7 +103,7 @@ class Features(Owner):
             self._phases = min(int(self._cycles.max()), _MOST_PHASES)
             self.per_wait, rest = self.per_wait + 1, rest + self._phases
         self.mask = self._block(FEASIBLE)  # 1 where a wait is feasible
-        self.size = self.per_wait * len(waits) + rest
+        self.size = self.per_wait * self._actions + rest
 
     def __call__(self, observations: ArrayLike) -> Observation:
         """Work out the features.
@@ -92,7 +115,8 @@ class Features(Owner):
             (batch, `size`), in float32.
         """
         batch = self._layout.as_batch(observations)
-        return self._with_delivery(batch, self._usual(batch)) if self._phases else self._usual(batch)
+        usual = features(self._model, self._terms, batch)
+        return self._with_delivery(batch, usual) if self._phases else usual
 
     def _with_delivery(self, batch: Observation, usual: Observation) -> Observation:
         """A last block with each wait's chance of delivery, and at the end the slot within its cycle."""
@@ -105,18 +129,6 @@ class Features(Owner):
         before, after = np.split(usual, [(self.per_wait - 1) * self._actions], axis=1)
         return np.hstack([before, 2 * batch[:, layout.delivery] - 1, after, phase], dtype=np.float32)
 
-    def _usual(self, batch: Observation) -> Observation:
-        if self._surprised:
-            return self._with_surprises(batch)
-        usual = features(self._model, self._priors, batch, NO_LEVELS)
-        if not self._general:
-            return usual
-        lengths = self._lengths[batch[:, self._layout.loop].argmax(axis=1)]
-        network = np.tile(self._network, (len(batch), 1))
-        return np.concatenate(
-            [usual[:, : PER_WAIT * self._actions], lengths, usual[:, -OVERALL:], network], axis=1
-        )
-
     def space(self) -> Any:
         """A Box that holds all features."""
         return Box(-self.BOUND, self.BOUND, (self.size,), np.float32)
@@ -124,33 +136,38 @@ class Features(Owner):
     def _block(self, block: int) -> slice:
         return slice(block * self._actions, (block + 1) * self._actions)
 
-    def _with_surprises(self, batch: Observation) -> Observation:
-        """Costs are taken at the noise that the surprises suggest, beside those of the design model."""
-        layout, loop = self._layout, batch[:, self._layout.loop].argmax(axis=1)
-        surprises = layout.unsquash(batch[:, layout.surprises]).reshape(len(batch), -1, 2).clip(1e-3, 1e3)
-        usual = features(self._model, self._priors, batch, np.ascontiguousarray(surprises[..., 1]))
-        costs = wait_costs(self._model, batch, NO_LEVELS)
-        best = np.where(batch[:, layout.mask] > 0.5, costs, 1e30).min(axis=1, keepdims=True)
-        excess = np.arcsinh(np.clip((costs - best) / self.scale, -100, 100).astype(np.float32)) / 2
-        sample, sizes = layout.unsquash(batch[:, layout.sample]), np.log(surprises, dtype=np.float32) / 3
-        nearness = np.einsum("bksij,bj->kbsi", self._limits[loop], sample).max(axis=(2, 3), initial=0)
-        overall = [
-            *sizes[np.arange(len(batch)), loop].T,
-            sizes[..., 1].mean(axis=1),
-            sizes[..., 1].max(axis=1),
-            *np.log1p(nearness),
-        ]
-        before, after = np.split(usual, [PER_WAIT * self._actions], axis=1)
-        return np.hstack(
-            [before, self._lengths[loop], excess, after, np.transpose(overall)], dtype=np.float32
-        )
+
+def _lengths(scenario: Scenario, periods: Sequence[int]) -> NDArray[np.float32]:
+    """A network that scores each wait alike must be told which wait it is looking at."""
+    waits = np.array(scenario.waits)
+    blocks = np.broadcast_arrays(waits / waits[-1], np.log(waits / np.array(periods)[:, None]) / 2)
+    return np.stack(blocks, axis=1, dtype=np.float32)
 
 
-def _over_limits(scenario: Scenario, control: ControlLaw, widest: int) -> FloatArray:
+def _constants(scenario: Scenario, costs: Advantage, with_loss: bool) -> NDArray[np.float32]:
+    """Per loop: what general features say of the network, and of its own loss and the mean one."""
+    least_load = len(scenario.loops) / (scenario.channels * scenario.waits[-1])
+    columns: list[Any] = [1 / scenario.channels, least_load, costs.price / (4 * costs.scale)]
+    rates = np.array([loop.link.rate for loop in scenario.loops])
+    columns += [3 * rates, 3 * rates.mean()] if with_loss else []
+    return np.stack([np.broadcast_to(each, rates.shape) for each in columns], axis=1, dtype=np.float32)
+
+
+def advantage_behind(features: Features) -> Advantage:
+    """Get the tables, so that the reward can rest on the same."""
+    return features._advantage  # noqa: SLF001
+
+
+def packed_features(features: Features) -> tuple[Model, Terms]:
+    return features._model, features._terms  # noqa: SLF001
+
+
+def _over_limits(scenario: Scenario, control: ControlLaw) -> FloatArray:
     """Per loop, maps from its sample to its states over their trip limits, and its inputs over theirs.
 
     Each comes once for the lower limits and once for the upper ones.
     """
+    widest = max(loop.model.states for loop in scenario.loops)
     maps = np.zeros(
         (len(scenario.loops), 2, 2, max(widest, *(loop.inputs for loop in scenario.loops)), widest)
     )
@@ -160,15 +177,20 @@ def _over_limits(scenario: Scenario, control: ControlLaw, widest: int) -> FloatA
         bounds = loop.input_bounds
         bounds = np.where(bounds == 0, -1e-2 * np.clip(bounds[::-1], -1e3, 1e3), bounds)  # 0 is always near
         own[1, :, : loop.inputs, : loop.model.states] = -gains.L[0] / bounds[..., None]
-    return maps
+    return maps.reshape(len(maps), 2, -1, widest)
 
 
-def _priors(usual: FloatArray, waits: IntArray) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+def _priors(scenario: Scenario, costs: Advantage) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     """For each kind of loop and each countdown: the chance that it takes a slot next, and later.
 
     A loop is taken to choose among its waits by a softmax of their usual advantages.
     """
-    longest = int(waits[-1])
+    waits, longest = np.array(scenario.waits), scenario.waits[-1]
+    stage = min(costs.last_stage, max(1, scenario.horizon // 2))
+    by_kind = [
+        by_action(scenario, k, costs.tables[k].usual[stage], np.inf) for k in dict.fromkeys(scenario.kinds)
+    ]
+    usual = np.array(by_kind) / (costs.scale / 4)
     choice = np.zeros((len(usual), longest + 1))
     choice[:, waits] = np.exp(-np.minimum(usual - usual.min(axis=1, keepdims=True), 20)) * np.isfinite(usual)
     choice /= choice.sum(axis=1, keepdims=True)
@@ -181,7 +203,7 @@ def _priors(usual: FloatArray, waits: IntArray) -> tuple[NDArray[np.float32], ND
     for countdown in range(longest):
         choices[:, countdown, countdown : countdown + longest] = choice[:, 1:]
         visits[:, countdown, countdown : countdown + longest] = renewal[:, 1:] - choice[:, 1:]
-    return choices, visits[:, :, waits - 1]
+    return choices, np.ascontiguousarray(visits[:, :, waits - 1])
 
 
 class StateFeatures:

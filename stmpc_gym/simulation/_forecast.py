@@ -27,6 +27,7 @@ class Forecast(Owner):
         control: The gains.
         periods: As in `design.Advantage`.
         price: As in `design.Advantage`.
+        long_run: As in `design.Advantage`.
     """
 
     def __init__(
@@ -35,8 +36,9 @@ class Forecast(Owner):
         control: ControlLaw,
         periods: Sequence[int] | None = None,
         price: float | None = None,
+        long_run: bool = False,
     ) -> None:
-        costs = Advantage(scenario, control, periods, price)
+        costs = Advantage(scenario, control, periods, price, long_run)
         self.periods, self.price = costs.periods, costs.price
         self._layout = ObservationLayout(scenario)
         self._model = pack_model(scenario, control, advantage=costs)

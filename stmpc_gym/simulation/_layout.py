@@ -50,7 +50,74 @@ class DecodedObservation:
     steady_inputs: FloatArray = field(default_factory=lambda: np.empty(0))
 
 
-class ObservationLayout:
+class MaskedLayout:
+    """What the layouts of all observations with a mask share."""
+
+    _BOUND = BOUND
+    size: int
+    mask: slice
+
+    def as_batch(self, observation: ArrayLike) -> Observation:
+        """Check an observation, and give it a batch's shape.
+
+        Args:
+            observation: (size,), or (batch, size).
+
+        Returns:
+            (batch, size), in float32.
+        """
+        return as_rows(checked_observation(observation, self.size, self._BOUND))
+
+    def masks(self, observations: Observation, narrowed: ArrayLike | None = None) -> BoolArray:
+        """Read the feasible actions.
+
+        Args:
+            observations: (batch, size), as the environment gives them.
+            narrowed: (batch, waits), false for further actions to rule out.
+
+        Returns:
+            (batch, waits), true where a wait is feasible.
+        """
+        masks = observations[:, self.mask] > 0.5
+        if narrowed is not None:
+            if np.size(narrowed) != masks.size:
+                raise InputError(f"action_masks has shape {np.shape(narrowed)}, but needs {masks.shape}.")
+            masks &= np.asarray(narrowed, dtype=bool).reshape(masks.shape)
+            if not masks.any(axis=1).all():
+                raise InputError("action_masks allows none of the actions that the observation allows.")
+        return masks
+
+    @staticmethod
+    def squash(values: ArrayLike) -> FloatArray:
+        """Compress values as an observation does. Up to 2 they stay, and beyond that each doubling adds 1.
+
+        Args:
+            values: Of any shape.
+
+        Returns:
+            The same shape, within plus or minus 64.
+        """
+        x = np.asarray(values, dtype=np.float64)
+        fraction, exponent = np.frexp(np.abs(x))
+        return np.where(np.abs(x) <= 2, x, np.copysign(np.minimum(exponent - 1 + 2 * fraction, BOUND), x))
+
+    @staticmethod
+    def unsquash(values: ArrayLike) -> FloatArray:
+        """Undo `squash`.
+
+        Args:
+            values: Squashed values, of any shape.
+
+        Returns:
+            The same shape, in their own units.
+        """
+        y = np.asarray(values, dtype=np.float64)
+        size = np.abs(y)
+        doublings = np.maximum(size.astype(np.int32) - 1, 0)
+        return np.copysign(np.ldexp(size - doublings, doublings), y)
+
+
+class ObservationLayout(MaskedLayout):
     """Says what the flat observation holds, and decodes it.
 
     It has a slice for each field of `DecodedObservation`, under the same name.
@@ -113,70 +180,11 @@ class ObservationLayout:
             steady_inputs=self.unsquash(flat[..., self.steady_inputs]),
         )
 
-    def as_batch(self, observation: ArrayLike) -> Observation:
-        """Check an observation, and give it a batch's shape.
-
-        Args:
-            observation: (size,), or (batch, size).
-
-        Returns:
-            (batch, size), in float32.
-        """
-        return as_rows(checked_observation(observation, self.size))
-
-    def masks(self, observations: Observation, narrowed: ArrayLike | None = None) -> BoolArray:
-        """Read the feasible actions.
-
-        Args:
-            observations: (batch, size), as the environment gives them.
-            narrowed: (batch, waits), false for further actions to rule out.
-
-        Returns:
-            (batch, waits), true where a wait is feasible.
-        """
-        masks = observations[:, self.mask] > 0.5
-        if narrowed is not None:
-            if np.size(narrowed) != masks.size:
-                raise InputError(f"action_masks has shape {np.shape(narrowed)}, but needs {masks.shape}.")
-            masks &= np.asarray(narrowed, dtype=bool).reshape(masks.shape)
-            if not masks.any(axis=1).all():
-                raise InputError("action_masks allows none of the actions that the observation allows.")
-        return masks
-
-    @staticmethod
-    def squash(values: ArrayLike) -> FloatArray:
-        """Compress values as an observation does. Up to 2 they stay, and beyond that each doubling adds 1.
-
-        Args:
-            values: Of any shape.
-
-        Returns:
-            The same shape, within plus or minus 64.
-        """
-        x = np.asarray(values, dtype=np.float64)
-        fraction, exponent = np.frexp(np.abs(x))
-        return np.where(np.abs(x) <= 2, x, np.copysign(np.minimum(exponent - 1 + 2 * fraction, BOUND), x))
-
-    @staticmethod
-    def unsquash(values: ArrayLike) -> FloatArray:
-        """Undo `squash`.
-
-        Args:
-            values: Squashed values, of any shape.
-
-        Returns:
-            The same shape, in their own units.
-        """
-        y = np.asarray(values, dtype=np.float64)
-        size = np.abs(y)
-        doublings = np.maximum(size.astype(np.int32) - 1, 0)
-        return np.copysign(np.ldexp(size - doublings, doublings), y)
-
     def _slots(self, shares: FloatArray | Observation) -> IntArray:
         return np.rint(shares * self._longest_wait).astype(np.int64)
 
 
-def checked_observation(observation: ArrayLike, size: int) -> Observation:
+def checked_observation(observation: ArrayLike, size: int, bound: float = BOUND) -> Observation:
     """One observation of this size, or a batch of them."""
     try:
         flat = np.asarray(observation, dtype=np.float32)
@@ -190,7 +198,7 @@ def checked_observation(observation: ArrayLike, size: int) -> Observation:
             f"the observation has shape {flat.shape}, but this scenario's has ({size},), "
             f"or (n, {size}) in a batch. Is it from another scenario?"
         )
-    if not -BOUND <= flat.min(initial=0) <= flat.max(initial=0) <= BOUND:
+    if not -bound <= flat.min(initial=0) <= flat.max(initial=0) <= bound:
         raise InputError("the observation holds NaN, or a value outside the observation space.")
     return flat
 

@@ -31,6 +31,17 @@ def unwatched(slots: int) -> None:
     """Stand in for a `Progress` where nobody is watching."""
 
 
+def require_functions(scenario: Scenario) -> None:
+    """Only episodes need the true plants. A controller can do without a function that a file has lost."""
+    for loop in scenario.loops:
+        if loop.function and not loop.dynamics:
+            raise InputError(
+                f'loop "{loop.name}" has the nonlinear plant {loop.function}, which a file cannot hold. '
+                f'Give it back with Scenario.load(path, functions={{"{loop.function}": f}}). To simulate '
+                "its linearisation instead, remove the key function."
+            )
+
+
 class Simulator(Owner, ABC):
     """A scenario and its gains, ready to run. The environments and the benchmark are built on this."""
 
@@ -88,14 +99,7 @@ class Simulator(Owner, ABC):
         """Apply actions in the form that a policy returns them."""
 
     def _new_episodes(self, size: int, recorded: int) -> Any:
-        """Only episodes need the true plants. A controller can do without a function that a file has lost."""
-        for loop in self.scenario.loops:
-            if loop.function and not loop.dynamics:
-                raise InputError(
-                    f'loop "{loop.name}" has the nonlinear plant {loop.function}, which a file cannot hold. '
-                    f'Give it back with Scenario.load(path, functions={{"{loop.function}": f}}). To simulate '
-                    "its linearisation instead, remove the key function."
-                )
+        require_functions(self.scenario)
         return self._episodes(self._checked_size(size, recorded), recorded)
 
     def _checked_size(self, size: int, recorded: int) -> int:

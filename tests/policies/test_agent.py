@@ -75,7 +75,7 @@ def header_with(**changes):
     [
         (lambda arrays: arrays.pop("header"), "not an exported agent"),
         (lambda arrays: arrays.pop("bias_1"), "damaged"),
-        (lambda arrays: arrays.update(format_version=5), "Upgrade"),
+        (lambda arrays: arrays.update(format_version=6), "Upgrade"),
         (lambda arrays: arrays.update(weight_0=arrays["weight_0"][:, 1:]), "weights have shape"),
         (lambda arrays: arrays.update(bias_0=arrays["bias_0"] * np.nan), "NaN"),
         (lambda arrays: arrays.update(L_0=arrays["L_0"][1:]), "does not fit"),

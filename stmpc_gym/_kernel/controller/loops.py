@@ -28,6 +28,8 @@ def start(model: Model, controller: Controller, states: Pointer) -> int:
         controller.calendar[cell] = 0
     for i in range(network.tracks * _AIMS * (network.states + network.inputs)):
         controller.aims[i] = 0.0
+    for i in range(network.states if network.rows else 0):
+        controller.samples[i] = 0.0
     for index in range(network.loops - 1, -1, -1):
         loop, progress = record(model.loops, index), record(controller.progress, index)
         restart(controller, loop, progress, loop.first_slot)

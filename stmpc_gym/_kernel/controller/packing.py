@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stmpc_gym._kernel.controller.observation import SLICES, observation_slices
+from stmpc_gym._kernel.controller.samples import SampleForm
 from stmpc_gym._kernel.controller.structures import CLOCK, PROGRESS, Aims, Controller, Model
 from stmpc_gym._kernel.memory import Numbers, Table, array, as_records, integer, real, record_type
 from stmpc_gym._numerics.reservations import cycles
@@ -126,6 +127,11 @@ class _Network(NamedTuple):
     believed: Scenario | None
     shielded: bool
     advantage: Advantage | None
+    samples: SampleForm | None
+
+    @property
+    def observation_size(self) -> int:
+        return self.samples.size if self.samples else max(part.stop for part in self.observed.values())
 
 
 def _whitening(loop: Loop, oldest: int) -> FloatArray:
@@ -215,7 +221,13 @@ _NETWORK = Table(
     # Tries when looking for a start; 0 where any start can be completed.
     search_budget=integer(lambda s: calendar_of(s.scenario).search_budget),
     **{f"{name}_at": integer(partial(lambda name, s: s.observed[name].start, name)) for name in SLICES},
-    observation_size=integer(lambda s: max(part.stop for part in s.observed.values())),
+    observation_size=integer("observation_size"),
+    # The next five are as in SampleForm, and 0 unless the samples are observed.
+    rows=integer("samples.sizes.loops"),
+    row_width=integer("samples.width"),
+    by_wait=integer("samples.by_wait"),
+    input_column=integer(lambda s: s.samples and s.samples.columns["input"].start),
+    setpoint_column=integer(lambda s: s.samples and s.samples.columns["setpoint"].start),
     mismatched=integer(lambda s: (s.believed or s.scenario).is_mismatched),  # then surprises are observed
     # Then the chances of delivery are observed.
     delivers=integer(lambda s: (s.believed or s.scenario).loss_depends_on_slot),
@@ -244,6 +256,7 @@ def pack_model(
     shield: Sequence[GainTable] | None = None,
     scores: Sequence[ScoreTable] | None = None,
     advantage: Advantage | None = None,
+    samples: SampleForm | None = None,
 ) -> Model:
     """The calendar is that of `scenario`. All else that the controller knows is `believed`, if given."""
     known = believed or scenario
@@ -267,7 +280,9 @@ def pack_model(
                 )
     for kind, place in zip(scenario.kinds, places, strict=True) if believed else ():
         rows.append(numbers.pack(("true", kind), dict, true_models[kind]) | place)
-    network = _NETWORK(_Network(scenario, observation_slices(known), believed, shield is not None, advantage))
+    network = _NETWORK(
+        _Network(scenario, observation_slices(known), believed, shield is not None, advantage, samples)
+    )
     waits, calendar = np.array(scenario.waits, dtype=np.int64), calendar_of(scenario)
     records = as_records([network], NETWORK).reshape(()), as_records(rows, LOOP)
     return Model(*records, numbers.joined(), waits, calendar.shifts, calendar.distinct_shifts)
@@ -285,6 +300,7 @@ def new_controllers(model: Model, size: int) -> Controller:
         calendar=np.zeros((size, network["cells"]), np.int64),
         mask=np.zeros((size, network["actions"]), np.int8),
         aims=np.zeros((size, network["tracks"] * len(Aims._fields), network["states"] + network["inputs"])),
+        samples=np.zeros((size, network["states"] if network["rows"] else 0)),
     )
 
 

@@ -52,6 +52,7 @@ class Controller(NamedTuple):
     calendar: Array  # (cells,) reservations per slot
     mask: Array  # (actions,) int8
     aims: Array  # (len(Aims), states + inputs), if the network `tracks`
+    samples: Array  # (states,) the last that were received, squashed; if the observation has `rows`
 
 
 class Aims(NamedTuple):

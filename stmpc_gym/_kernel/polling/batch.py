@@ -51,7 +51,7 @@ class PolledEpisodes(Episodes):
         if self._step is None:
             self._step = partial(self._compiled_step(), *self._arrays(), self._polling[:])
         self._step(out[:], senders, starts, scratch, until)
-        self._report_failures()
+        self.report_failures()
         return out
 
     def _first_arguments(self) -> tuple:

@@ -100,7 +100,8 @@ class PolicyActor(Actor):
 
     def __init__(self, policy: BasePolicy, first_seed: int) -> None:
         self._policy = policy.for_episodes(first_seed)
-        self._caller = None if is_built_in(policy) else Caller(self._policy)
+        has_memory = type(policy).predict is not BasePolicy.predict
+        self._caller = None if is_built_in(policy) and not has_memory else Caller(self._policy)
         self._features = (
             policy._feature_map if isinstance(policy, Policy) and wants_features(policy) else None
         )

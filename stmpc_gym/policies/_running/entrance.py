@@ -8,7 +8,7 @@ from typing import Any
 from stmpc_gym._catalog.policies import is_built_in, listing_of
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym.design import SHARED
-from stmpc_gym.policies._base import BasePolicy
+from stmpc_gym.policies._base import BasePolicy, observation_of
 from stmpc_gym.policies._gains import control_of
 from stmpc_gym.policies._lookup import is_table
 from stmpc_gym.policies._running import foreign
@@ -51,7 +51,9 @@ def _for_policy(policy: BasePolicy, scenario: Scenario, overrides: Overrides) ->
     if overrides.shield and not shield and not policy._polling:
         shield = law.has_gains_of(control_of(law.model_in(scenario), "mpc"))
 
-    setting = Setting(scenario, law, shield, polling=policy._polling)
+    # An actor works out a policy's features itself.
+    observation = "samples" if not policy._polling and observation_of(policy) == "samples" else "raw"
+    setting = Setting(scenario, law, shield, observation=observation, polling=policy._polling)
     new_actor = partial(PolicyActor, policy)
     if is_table(policy):
         simulator = BookingSimulator(scenario, law, shield=shield, scores=policy.scores)

@@ -13,7 +13,7 @@ from gymnasium.spaces import Box, Discrete, Tuple
 from stmpc_gym._catalog.ids import POLLING
 from stmpc_gym._support.errors import InputError
 from stmpc_gym.design import SHARED, ControlLaw
-from stmpc_gym.policies._base import wants_features
+from stmpc_gym.policies._base import observation_of
 from stmpc_gym.policies._gains import believing, control_of
 from stmpc_gym.policies._running.actors import FunctionActor, ModelActor, Wiring
 from stmpc_gym.policies._running.evaluator import Evaluator, SteppedEvaluator
@@ -45,9 +45,11 @@ def for_function(function: Any, world: Scenario, overrides: Overrides) -> Evalua
 
 def for_with_env(given: WithEnv, world: Scenario) -> Evaluator:
     stack = EnvStack(given.make_env())
-    stack.require_scenario(world)
+    setting = stack.common_setting()
+    if not setting.sizes:
+        stack.require_scenario(world)
     _require_statistics(given.policy, stack)
-    return OwnEnvEvaluator(given, stack, stack.common_setting(), for_training=False)
+    return OwnEnvEvaluator(given, stack, setting.on(world) if setting.sizes else setting, for_training=False)
 
 
 def for_model(model: Any, world: Scenario, overrides: Overrides) -> Evaluator:
@@ -93,16 +95,18 @@ def _trained_in(model: Any, stack: EnvStack | None) -> Setting | None:
 
 def _setting_of(given: Any, trained_in: Setting | None, world: Scenario, overrides: Overrides) -> Setting:
     """Take each part from the first that has it: the object, its training, the caller, the scenario."""
+    if trained_in and trained_in.sizes:
+        return trained_in.on(world)
     trained_shield = trained_in.shield if trained_in else None
     shields = [getattr(given, "shield", None), trained_shield, overrides.shield]
     shield = overrides.insist_on_shield or bool(next((each for each in shields if each is not None), False))
     law = _law_of(given, trained_in, world, overrides.control, shield)
     if trained_in and trained_in.polling:
         return trained_in._replace(scenario=world, control=law, shield=shield)
-    features = wants_features(given) or _has_bounds_of_features(given)
+    observation = "features" if _has_bounds_of_features(given) else observation_of(given)
     if trained_in and not hasattr(given, "observation"):
-        features = features or trained_in.features
-    return Setting(world, law, shield, _action_of(given, trained_in) or "wait", features)
+        observation = observation or trained_in.observation
+    return Setting(world, law, shield, _action_of(given, trained_in) or "wait", observation or "raw")
 
 
 def _law_of(
@@ -140,9 +144,10 @@ def _wiring(given: Any, setting: Setting, trained_in: Setting | None, overrides:
     check = (
         None if is_named else GainsCheck(setting.control, "Pass that policy itself, or add control=policy.")
     )
+    features = setting.features()
     return Wiring(
-        masks=setting._replace(features=False).layout().masks,
-        features=setting.layout() if setting.features else None,
+        masks=(setting._replace(observation="raw") if features else setting).layout().masks,
+        features=features,
         action=_action_of(given, trained_in),
         most_inputs=max(loop.inputs for loop in setting.scenario.loops),
         check=check,
@@ -158,7 +163,7 @@ def _through_wrappers(model: Any, stack: EnvStack, trained_in: Setting, setting:
                 + _USE_WITH_ENV
             )
     # The wrappers turn the innermost environment's observations and actions into the model's.
-    inner = setting._replace(action=trained_in.action, features=trained_in.features)
+    inner = setting._replace(action=trained_in.action, observation=trained_in.observation)
     if (inner.layout().size, inner.action_space()) != (trained_in.layout().size, trained_in.action_space()):
         raise InputError(
             f'its environment runs "{trained_in.scenario.name}", so it does not fit the scenario '

@@ -38,9 +38,9 @@ class WithEnv:
     `observation_space` is a `Dict`.
 
     Without `WithEnv` it gets batches, and the model's attributes say what it needs: `control`, `shield`,
-    `observation` ("raw" or "features") and `action` ("wait", "hybrid" or "box"). What they leave open is read
-    from its environment and its spaces, or else from `control=` and `shield=`. A `.zip` has lost its
-    wrappers, so give it back its environment if it had any.
+    `observation` ("raw", "samples" or "features") and `action` ("wait", "hybrid" or "box"). What they leave
+    open is read from its environment and its spaces, or else from `control=` and `shield=`. A `.zip` has
+    lost its wrappers, so give it back its environment if it had any.
 
     Args:
         policy: A model with `predict`, or a function `policy(observation, info)` that returns what the

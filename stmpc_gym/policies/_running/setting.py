@@ -10,19 +10,26 @@ from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import parsing, require_version
 from stmpc_gym._support.values import flag
 from stmpc_gym._support.watch import own_use
-from stmpc_gym.design import ControlLaw, control_law, follows_from_periods, with_gains_stated
+from stmpc_gym.design import ControlLaw, control_law, follows_from_periods, shared_gains, with_gains_stated
 from stmpc_gym.policies._gains import believing, control_of
 from stmpc_gym.scenario import Scenario, with_terminal_periods
 from stmpc_gym.simulation import (
     Actions,
+    AnySimulator,
     BookingSimulator,
+    Networks,
     ObservationLayout,
     PollingLayout,
     PollingMode,
     PollingSimulator,
     Rule,
+    SampleLayout,
     Simulator,
+    Sizes,
+    View,
     features_for,
+    layout_of,
+    require_fit,
     senders_space,
 )
 
@@ -37,16 +44,21 @@ class Setting(NamedTuple):
     control: ControlLaw
     shield: bool = False
     action: str = "wait"
-    features: bool = False
+    observation: str = "raw"
     polling: PollingMode | None = None  # None where slots are booked
+    sizes: Sizes | None = None  # of AnyNetwork-v1, where it is that. The gains are then the scenario's
 
     @property
     def believed(self) -> Scenario:
         return self.control.model_in(self.scenario)
 
     def simulator(self, rule: Rule | None = None) -> Simulator:
+        if self.sizes:
+            return AnySimulator(Networks([self.scenario], self._view()), hybrid=self.action == "hybrid")
         if self.polling is None:
-            return BookingSimulator(self.scenario, self.control, shield=self.shield)
+            return BookingSimulator(
+                self.scenario, self.control, shield=self.shield, samples=self.sample_layout()
+            )
         if self.shield:
             raise InputError("the shield makes sense only where slots are booked, and this policy polls.")
         return PollingSimulator(self.scenario, self.control, self.polling, rule)
@@ -55,12 +67,34 @@ class Setting(NamedTuple):
         """Get the layout of the observation, or the features that take its place."""
         if self.polling:
             return PollingLayout(self.believed, self.polling.observation == "errors")
-        if self.features:
+        if self.sizes:
+            return layout_of(self._view())
+        return self.features() or self.sample_layout() or ObservationLayout(self.believed)
+
+    def features(self) -> Any:
+        """Get the features that its simulator's observations are yet to be turned into, if there are any."""
+        if self.observation == "features" and not self.sizes:
             return features_for(self.believed, self.control, self.action)
-        return ObservationLayout(self.believed)
+        return None
+
+    def sample_layout(self) -> SampleLayout | None:
+        return SampleLayout(self.believed) if self.observation == "samples" else None
 
     def action_space(self) -> Any:
-        return senders_space(self.scenario) if self.polling else Actions(self.scenario, self.action).space()
+        if self.polling:
+            return senders_space(self.scenario)
+        return Actions(self.sizes or self.scenario, self.action).space()
+
+    @own_use()
+    def on(self, world: Scenario) -> Self:
+        """Move a setting of AnyNetwork-v1 to another network, which must fit its sizes."""
+        assert self.sizes is not None
+        require_fit(world, self.sizes)
+        return self._replace(scenario=world, control=shared_gains(world))
+
+    def _view(self) -> View:
+        assert self.sizes is not None
+        return View(self.sizes, self.observation == "features")
 
     def law_in(self, world: Scenario) -> ControlLaw:
         """Get its gains for a variant of its scenario. The controller goes on believing what it did."""
@@ -68,8 +102,10 @@ class Setting(NamedTuple):
 
     def has_rules_of(self, other: "Setting") -> bool:
         """Whether the same actions lead to the same inputs under both."""
-        is_alike = (self.shield, self.polling) == (other.shield, other.polling)
-        return is_alike and (self.action != "wait" or self.control.has_gains_of(other.control))
+        is_alike = (self.shield, self.polling) == (other.shield, other.polling) and self.sizes == other.sizes
+        return is_alike and (
+            self.action != "wait" or bool(self.sizes) or self.control.has_gains_of(other.control)
+        )
 
 
 class Overrides(NamedTuple):
@@ -103,8 +139,9 @@ class _Record(msgspec.Struct):
     gains: list[int] | dict[str, Any] | None  # the terminal periods, or tables; None for inputs of its own
     shield: bool
     action: str
-    features: bool
+    observation: str
     polling: PollingMode | None
+    sizes: Sizes | None
 
 
 @own_use()
@@ -140,4 +177,6 @@ def recorded_setting(model: Any) -> Setting | None:
         law = ControlLaw.from_dict(record.gains)
     else:
         law = control_law(scenario, record.gains, name=record.control)
-    return Setting(scenario, law, record.shield, record.action, record.features, record.polling)
+    return Setting(
+        scenario, law, record.shield, record.action, record.observation, record.polling, record.sizes
+    )
