@@ -10,7 +10,7 @@ from stmpc_gym._support.errors import InputError, within
 from stmpc_gym._support.storage import parsing, require_file, require_version, write_bytes
 
 FORMAT_VERSION = 1
-_SETTINGS_VERSION = 3  # of run.json
+_SETTINGS_VERSION = 4  # of run.json
 T = TypeVar("T")
 
 
@@ -24,6 +24,7 @@ class Settings(_Versioned, kw_only=True):
     format_version: int = _SETTINGS_VERSION
     scenario: dict[str, Any]
     others: list[dict[str, Any]] = []  # the further scenarios of a general agent
+    surprises: bool = True  # whether its features have them
     algo: str
     steps: int
     seeds: list[int]
@@ -74,8 +75,11 @@ def read(path: Path, kind: type[T]) -> T:
         with parsing(f"a training run's {path.name}"):
             content = json.loads(path.read_bytes())  # which, unlike msgspec, takes a byte-order mark
             newest = _SETTINGS_VERSION if kind is Settings else FORMAT_VERSION
-            require_version(msgspec.convert(content, type=_Versioned).format_version, newest)
-            # Older versions only lack keys that have defaults, or have some that are no longer read.
+            version = msgspec.convert(content, type=_Versioned).format_version
+            require_version(version, newest)
+            if kind is Settings and version < 4 and content.get("others"):
+                content["surprises"] = False
+            # Otherwise, older versions only lack keys that have defaults, or have some that are not read.
             return msgspec.convert(content | {"format_version": newest}, type=kind)
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from stmpc_gym._catalog.ids import ANY_NETWORK, PRACTICE
 from stmpc_gym._formats.runs import FORMAT_VERSION, Curve, Settings, read, seed_folder
 from stmpc_gym._support.tables import Table, as_csv, format_number
 from stmpc_gym.cli import _options as options
@@ -46,7 +47,14 @@ def train(
     arrange: options.Arrange = False,
 ) -> None:
     """Train agents."""
-    loaded = [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
+    is_any = scenario == [ANY_NETWORK] and (alpha, horizon, max_wait, channels, arrange) == (None,) * 4 + (
+        False,
+    )
+    loaded = (
+        ANY_NETWORK
+        if is_any
+        else [options.load(each, alpha, horizon, max_wait, channels, arrange) for each in scenario]
+    )
     hyperparameters = options.parsed_settings(settings)
     from stmpc_gym import learning
 
@@ -77,7 +85,16 @@ def train(
     flags = [f"{flag}={value}" for flag, value in overrides.items() if value is not None]
     flags += ["--arrange"] * arrange
     join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
-    command = join(["stmpc-gym", "benchmark", scenario[0], *flags, "--policy", str(out)])
+    command = join(
+        [
+            "stmpc-gym",
+            "benchmark",
+            next(iter(PRACTICE)) if is_any else scenario[0],
+            *flags,
+            "--policy",
+            str(out),
+        ]
+    )
     curve = out / "learning-curve.png"
     options.tell(f"The learning curve is {curve}. " * curve.exists() + "To compare, run:")
     print(f"  {command}", file=sys.stderr)

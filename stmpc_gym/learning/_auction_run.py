@@ -125,7 +125,7 @@ class AuctionLearner(Learner):
     def _agent(self, auction: tables.Auction) -> Agent:
         description = f"auction, {self._settings.steps:,} steps"
         return Agent(
-            self._scenarios[0], self._control, auction, shield=self._settings.shield, description=description
+            self._env.scenario, self._control, auction, shield=self._settings.shield, description=description
         )
 
     def _checkpoint(self, folder: Path, learning: AuctionLearning, steps_taken: int) -> None:

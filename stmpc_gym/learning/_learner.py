@@ -18,6 +18,7 @@ from stmpc_gym.scenario import Scenario
 
 Gains = Agent | str  # the name of the gains, or a stored agent whose gains and features are to be kept
 
+_MOST_VALIDATED = 16  # scenarios
 _SB3 = "stmpc_gym.sb3._learner:SB3Learner"  # imported on demand, since it needs torch
 _AUCTION = "stmpc_gym.learning._auction_run:AuctionLearner"
 ALGORITHMS = {"maskable-ppo": _SB3, "ppo": _SB3, "dqn": _SB3, "auction": _AUCTION}
@@ -29,7 +30,7 @@ class Learner(ABC):
     PACKAGES: tuple[str, ...] = ()  # whose versions run.json records beside ours
 
     def __init__(self, scenarios: Sequence[Scenario], settings: Settings, gains: Gains, seed: int) -> None:
-        self._scenarios = scenarios
+        self._validated = validated(scenarios)
         self._settings = settings
         self._seed = seed
         self._curve = Curve(steps=[], costs=[], finished=False)
@@ -71,11 +72,11 @@ class Learner(ABC):
         return TRAINING + (self._seed << 32) + steps_taken
 
     def _validate(self, agents: Sequence[Policy], steps_taken: int) -> bool:
-        """Add a checkpoint's agents, one per scenario, to the curve. Returns whether they are its best."""
+        """Add a checkpoint to the curve, by an agent per scenario. Returns whether it is the best."""
         self._curve.steps.append(steps_taken)
         if not self._settings.validation_episodes:
             return True
-        cost, margin = validation_cost(agents, self._scenarios, self._settings)
+        cost, margin = validation_cost(agents, self._validated, self._settings)
         is_best = cost < min(self._curve.costs, default=np.inf)
         self._curve.costs.append(cost)
         self._curve.margins.append(margin)
@@ -86,6 +87,11 @@ def learner_of(algo: str) -> type[Learner]:
     module, name = ALGORITHMS[algo].split(":")
     learner: type[Learner] = getattr(import_module(module), name)
     return learner
+
+
+def validated(scenarios: Sequence[Scenario]) -> Sequence[Scenario]:
+    """Choose the scenarios on which checkpoints are compared: of many, an even spread."""
+    return scenarios[:: -(-len(scenarios) // _MOST_VALIDATED)]
 
 
 def validation_seeds(settings: Settings) -> range:

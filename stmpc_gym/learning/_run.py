@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from stmpc_gym._catalog.ids import ANY_NETWORK
 from stmpc_gym._formats.runs import (
     Curve,
     Settings,
@@ -25,11 +26,12 @@ from stmpc_gym._support.types import StrPath
 from stmpc_gym._support.workers import check_workers, run_jobs
 from stmpc_gym.benchmark import is_far_from_linear
 from stmpc_gym.learning._folder import NEXT_STEP, ORPHANS, begin, require_checkpoints, working_folder
-from stmpc_gym.learning._learner import Gains, learner_of
+from stmpc_gym.learning._learner import Gains, learner_of, validated
 from stmpc_gym.learning._review import review
 from stmpc_gym.learning._settings import fresh_settings, given_settings, resumed_settings
 from stmpc_gym.policies import Agent
 from stmpc_gym.scenario import Scenario, ScenarioLike
+from stmpc_gym.simulation import default_networks
 
 
 def train(
@@ -51,7 +53,8 @@ def train(
     """Train a scheduler.
 
     Args:
-        scenario: A built-in name, a path or a `Scenario`. A list of several gives an agent for any network.
+        scenario: A built-in name, a path or a `Scenario`. A list of several gives an agent for any network,
+            and so does "stmpc/AnyNetwork-v1", which stands for its default list.
         out: The run's folder. With `scheduler`, the workers must see it under the same path.
         algo: "maskable-ppo" (default), "ppo" or "dqn" are those of Stable-Baselines3, on the features and the
             advantage reward. "auction" uses only the observation and the costs, and needs no torch.
@@ -97,7 +100,7 @@ def train(
         replaced = begin(home, run, settings, resume)
         _train_seeds(run, scenarios, settings, gains, jobs, scheduler)
         if settings.validation_episodes:
-            review(run, scenarios, settings)
+            review(run, validated(scenarios), settings)
         if run != home:
             publish(run, replaced)
         return Agent.load_run(home)
@@ -105,6 +108,8 @@ def train(
 
 def _trainable(given: Any) -> list[Scenario]:
     sources = given if isinstance(given, list | tuple) else [given]
+    if any(isinstance(each, str) and each.removeprefix("stmpc_gym:") == ANY_NETWORK for each in sources[:1]):
+        sources = [*default_networks(), *sources[1:]]
     if not sources:
         raise InputError("there is no scenario to train on.")
     scenarios = [Scenario.load(source) for source in sources]

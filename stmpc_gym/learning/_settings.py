@@ -11,7 +11,7 @@ from stmpc_gym._support.errors import InputError, one_of, shown, within
 from stmpc_gym._support.storage import versions
 from stmpc_gym._support.values import flag, integer, text
 from stmpc_gym.design import SHARED, with_gains_stated
-from stmpc_gym.learning._learner import ALGORITHMS, learner_of
+from stmpc_gym.learning._learner import ALGORITHMS, learner_of, validated
 from stmpc_gym.scenario import Scenario, other_episodes
 
 _MAX_STEPS = 2**32 - 1
@@ -54,7 +54,9 @@ def fresh_settings(
         scenario=with_gains_stated(scenarios[0]).to_dict(),
         others=[with_gains_stated(scenario).to_dict() for scenario in scenarios[1:]],
         hyperparameters=hyperparameters | validation,
-        validation_episodes=validation.get("validation_episodes", _validation_episodes(scenarios, steps)),
+        validation_episodes=validation.get(
+            "validation_episodes", _validation_episodes(validated(scenarios), steps)
+        ),
         versions=versions(*learner.PACKAGES),
     )
 

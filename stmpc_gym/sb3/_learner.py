@@ -24,17 +24,26 @@ from stmpc_gym._support.storage import (
     require_version,
 )
 from stmpc_gym._support.threads import one_blas_thread
-from stmpc_gym.design import Advantage, shared_gains
+from stmpc_gym.design import shared_gains
 from stmpc_gym.learning import Gains, Learner
 from stmpc_gym.policies import Agent, control_of, features_of, usual_periods
 from stmpc_gym.sb3 import _settings
 from stmpc_gym.sb3._models import build, standalone, to_agent
 from stmpc_gym.sb3._settings import rollout_steps
-from stmpc_gym.sb3._training_env import Task, TrainingEnv, imitate
+from stmpc_gym.sb3._training_env import TrainingEnv, imitate
 from stmpc_gym.scenario import Scenario
-from stmpc_gym.simulation import BookingSimulator
+from stmpc_gym.simulation import (
+    AnySimulator,
+    BookingSimulator,
+    Networks,
+    Sizes,
+    View,
+    advantage_behind,
+    sizes_for,
+)
 
 _CHECKPOINTS = 20
+_CRITIC = "mlp_extractor.value_net.0.weight"  # its first layer
 _TURN = threading.Lock()
 
 
@@ -61,20 +70,21 @@ class SB3Learner(Learner):
     def __init__(self, scenarios: Sequence[Scenario], settings: Settings, gains: Gains, seed: int) -> None:
         super().__init__(scenarios, settings, gains, seed)
         own = settings.hyperparameters
-        self._extractors = [_extractor(scenario, settings, gains) for scenario in scenarios]
-        tasks = []
-        for scenario, extractor in zip(scenarios, self._extractors, strict=True):
-            features, law = features_of(**extractor), extractor["control"]
-            costs = Advantage(scenario, law, features.periods)
-            tasks.append(
-                Task(BookingSimulator(scenario, law, shield=settings.shield, advantage=costs), features)
-            )
-        self._env = TrainingEnv(tasks, own["n_envs"])
-        # The model's sizes are those of the scenario with the most waits, so it is the one that is stored.
-        self._widest = max(self._extractors, key=lambda extractor: len(extractor["scenario"].waits))
+        # The model's sizes are those of the scenario with the longest wait, so it is the one that is stored.
+        widest = max(scenarios, key=lambda scenario: (scenario.waits[-1], len(scenario.waits)))
+        self._widest = _extractor(widest, settings, gains)
+        self._extractors = [_extractor(scenario, settings, gains) for scenario in self._validated]
+        if settings.others:
+            view = View(sizes_for(scenarios, least=Sizes(1, 1, 1, 1)), True, True, settings.surprises)
+            self._env = TrainingEnv(AnySimulator(Networks(scenarios, view)), None, own["n_envs"])
+        else:
+            features, law = features_of(**self._widest), self._widest["control"]
+            advantage = advantage_behind(features)
+            simulator = BookingSimulator(widest, law, shield=settings.shield, advantage=advantage)
+            self._env = TrainingEnv(simulator, features, own["n_envs"])
         # The learning rate falls in a straight line, to a twentieth.
         schedule = {"learning_rate": lambda left: own["learning_rate"] * max(left, 0.05)}
-        self._model = build(settings.algo, self._env, own | schedule, tasks[0].features.per_wait, seed)
+        self._model = build(settings.algo, self._env, own | schedule, self._env.per_wait, seed)
         self._best: dict[str, torch.Tensor] = {}
 
     def run(self, folder: Path) -> None:
@@ -106,9 +116,10 @@ class SB3Learner(Learner):
         settings = self._settings
         description = f"{settings.algo}, {settings.steps:,} steps"
         if imitated := settings.hyperparameters.get("imitation_steps"):
-            description += f", the first {imitated:,} imitating the lookahead"
+            teacher = "adaptive" if settings.others else "the lookahead"
+            description += f", the first {imitated:,} imitating {teacher}"
         if settings.others:
-            description += f", on {len(self._scenarios)} scenarios"
+            description += f", on {1 + len(settings.others)} scenarios"
         return to_agent(self._model, extractor, settings.shield, description)
 
     def _checkpoint(self, folder: Path) -> None:
@@ -139,15 +150,43 @@ class SB3Learner(Learner):
         with within(str(checkpoint)), parsing("a checkpoint of this run"):
             state = torch.load(checkpoint, weights_only=True)  # tensors and plain data: no code runs
             require_version(state["format_version"], FORMAT_VERSION)
-            model.policy.load_state_dict(state["policy"])
-            model.policy.optimizer.load_state_dict(state["optimizer"])
+            weights = self._for_all_waits(state["policy"])
+            model.policy.load_state_dict(weights)
+            if weights is state["policy"]:
+                model.policy.optimizer.load_state_dict(state["optimizer"])
             margins = state.get("margins", [0.0] * len(state["costs"]))
             self._curve = Curve(steps=state["steps"], costs=state["costs"], finished=False, margins=margins)
-            self._best = state["best"]
+            self._best = self._for_all_waits(state["best"])
         model.num_timesteps = self._curve.steps[-1]
         model.set_random_seed((self._seed + model.num_timesteps) % 2**32)
         if self._settings.algo == "dqn":  # the replay buffer is not stored, so it has to fill again
             model.learning_starts += model.num_timesteps
+
+    def _own_features(self) -> torch.Tensor:
+        """Say which features the stored scenario has. Other networks may add waits that it lacks."""
+        waits = len(self._widest["scenario"].waits)
+        is_own = torch.ones(self._model.policy.features_dim, dtype=torch.bool)
+        if waits < (actions := self._model.action_space.n):
+            has_wait = torch.isin(torch.arange(1, actions + 1), torch.tensor(self._widest["scenario"].waits))
+            is_own[: self._env.per_wait * actions] = has_wait.repeat(self._env.per_wait)
+        return is_own
+
+    def _for_own_waits(self, weights: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        return (
+            weights | {_CRITIC: weights[_CRITIC][:, self._own_features()]}
+            if self._settings.others
+            else weights
+        )
+
+    def _for_all_waits(self, weights: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        """Upgrade a run up to format version 3, whose critic saw that scenario's waits alone."""
+        if not (self._settings.others and weights) or weights[_CRITIC].shape[1] == len(
+            own := self._own_features()
+        ):
+            return weights
+        widened = torch.zeros(len(weights[_CRITIC]), len(own))
+        widened[:, own] = weights[_CRITIC]
+        return weights | {_CRITIC: widened}
 
     def _finish(self, folder: Path) -> None:
         self._model.policy.load_state_dict(self._best)
@@ -155,7 +194,11 @@ class SB3Learner(Learner):
         agent.save(folder / "agent.npz")
         with atomic(folder / "model.zip") as draft, draft.open("wb") as file:
             standalone(
-                self._settings.algo, self._settings.hyperparameters, agent, self._widest, self._best
+                self._settings.algo,
+                self._settings.hyperparameters,
+                agent,
+                self._widest,
+                self._for_own_waits(self._best),
             ).save(file)
         self._curve.finished = True
         write(folder / "curve.json", self._curve)
@@ -166,7 +209,13 @@ def _extractor(scenario: Scenario, settings: Settings, gains: Gains) -> dict[str
     general = bool(settings.others)
     law = shared_gains(scenario) if general else control_of(scenario, gains)
     periods = gains.features.periods if isinstance(gains, Agent) and not general else usual_periods(scenario)
-    return {"scenario": scenario, "control": law, "periods": list(periods), "general": general}
+    return {
+        "scenario": scenario,
+        "control": law,
+        "periods": list(periods),
+        "general": general,
+        "surprises": settings.surprises,
+    }
 
 
 class _BetweenUpdates(BaseCallback):

@@ -31,7 +31,9 @@ class FeatureExtractor(BaseFeaturesExtractor):
         return torch.from_numpy(self._features(observations.cpu().numpy())).to(observations.device)
 
 
-def _loaded(scenario: Any, control: Any, periods: Any = None, general: bool = False) -> dict[str, Any]:
+def _loaded(
+    scenario: Any, control: Any, periods: Any = None, general: bool = False, surprises: bool | None = None
+) -> dict[str, Any]:
     """Read the arguments of a `FeatureExtractor`. Runs up to format version 2 have objects there."""
     scenario = Scenario.load(scenario)
     periods = first_feature_periods(scenario) if periods is None else periods
@@ -40,6 +42,7 @@ def _loaded(scenario: Any, control: Any, periods: Any = None, general: bool = Fa
         "control": control_of(scenario, control),
         "periods": periods,
         "general": general,
+        "surprises": not general if surprises is None else surprises,
     }
 
 

@@ -41,13 +41,12 @@ def hyperparameters(
     if algo == "maskable-ppo":
         own["per_wait"] = flag("per_wait", overrides.get("per_wait", real or len(scenarios) > 1))
         if own["per_wait"]:
-            own["net_arch"] = [32, 32] if len(scenarios) == 1 else [24, 16]
+            own["net_arch"] = [32, 32]
     if len(scenarios) > 1:
         if not own.get("per_wait"):
             raise InputError("an agent for several scenarios needs maskable-ppo, with per_wait.")
-        own["n_envs"] = len(scenarios) * -(-256 // len(scenarios))
-        # Each scenario has few episodes in an update, and large steps undo what was imitated.
-        own |= {"imitation_steps": 5 * own["imitation_steps"], "learning_rate": 2e-4}
+        own |= {"n_envs": 256, "batch_size": 2048, "n_epochs": 2, "learning_rate": 3e-4}
+        own["imitation_steps"] = min(steps // 2, 600_000) if steps >= 50_000 else 0
     accepted = [name for name in signature_of(ALGORITHMS[algo]).parameters if name not in _FIXED]
     known = [name for name in OWN if name in (*shared, *own, "validation_episodes")] + accepted
     given = {one_of(f"{algo} hyperparameter", key, known): _checked(key, overrides[key]) for key in overrides}
@@ -85,15 +84,13 @@ def hyperparameters_for_new_run(
 ) -> dict[str, Any]:
     chosen = hyperparameters(scenarios, algo, steps, overrides)
     envs = chosen["n_envs"]
-    if envs % len(scenarios):
-        raise InputError(f"n_envs is {envs}, but must be a multiple of the {len(scenarios)} scenarios.")
     unit = rollout_steps(algo, chosen)
     imitated = chosen.get("imitation_steps", 0)
     no_update = steps // unit * unit < imitated + unit  # imitation is rounded up to whole rollouts
-    if no_update and "n_envs" not in overrides and envs > len(scenarios):
+    if no_update and "n_envs" not in overrides and envs > 1:
         # A short run gets fewer environments rather than more steps than it asked for.
         room = (steps - imitated) // 2 if imitated else steps
-        fewer = len(scenarios) * max(1, envs * room // (unit * len(scenarios)))
+        fewer = max(1, envs * room // unit)
         batch = {} if algo == "dqn" else {"batch_size": chosen["n_steps"]}
         return hyperparameters_for_new_run(scenarios, algo, steps, {"n_envs": fewer, **batch, **overrides})
     if steps < unit:

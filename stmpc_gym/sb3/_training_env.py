@@ -1,7 +1,8 @@
-"""What the learner meets: features in, a well-scaled advantage out, and the lookahead as a teacher."""
+"""What the learner meets: features in, a well-scaled advantage out, and a teacher."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,59 +10,63 @@ from gymnasium.spaces import Box, Discrete
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 from torch.nn.functional import cross_entropy
 
-from stmpc_gym._support.types import BoolArray, Observation
-from stmpc_gym.policies import Lookahead, WaitCosts
-from stmpc_gym.simulation import BookingSimulator, Features, ObservationLayout, Outcome
+from stmpc_gym._support.types import BoolArray, IntArray, Observation
+from stmpc_gym.policies import Adaptive, Lookahead, WaitCosts
+from stmpc_gym.scenario import Scenario
+from stmpc_gym.simulation import (
+    AnySimulator,
+    BookingSimulator,
+    Features,
+    Forecast,
+    ObservationLayout,
+    Outcome,
+)
 
 _ROUNDS, _EPOCHS, _BATCH = 4, 3, 512
 
 
-class Task(NamedTuple):
-    """One scenario to learn from."""
-
-    simulator: BookingSimulator
-    features: Features
-
-
 class TrainingEnv(VecEnv):
-    """The environments are shared out among the tasks.
-
-    A task with fewer waits has its last actions masked.
-    """
+    """One network comes with its `features`. The simulator of any network observes its own."""
 
     render_mode = None
 
-    def __init__(self, tasks: Sequence[Task], size: int) -> None:
-        self.tasks, each = tasks, max(1, size // len(tasks))
-        self._batches = [task.simulator.start(each) for task in tasks]
-        self.rows = [slice(place * each, (place + 1) * each) for place in range(len(tasks))]
-        widest = max(tasks, key=lambda task: task.features.size)
-        self._choices, self._blocks = len(widest.simulator.scenario.waits), widest.features.per_wait
-        space = Box(-np.inf, np.inf, (widest.features.size,), np.float32)
-        super().__init__(each * len(tasks), space, Discrete(self._choices))
+    def __init__(
+        self, simulator: BookingSimulator | AnySimulator, features: Features | None, size: int
+    ) -> None:
+        self._simulator = simulator
+        self._features = features
+        self._batch: Any = simulator.start(size)
+        self._units = np.ones(size)  # of each environment's reward
+        shown = features or simulator.layout
+        self.per_wait = shown.per_wait
+        super().__init__(
+            size, Box(-np.inf, np.inf, (shown.size,), np.float32), Discrete(len(simulator.layout.waits))
+        )
         self._infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
 
     def reset(self) -> Observation:
-        outcomes = [
-            batch.reset(self._seeds[rows]) for batch, rows in zip(self._batches, self.rows, strict=True)
-        ]
+        out = self._restart(np.ones(self.num_envs, dtype=bool), self._seeds)
         self._reset_seeds()
-        return self._observe(outcomes)
+        return self._observe(out)
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        outcomes, rewards, dones = [], np.empty(self.num_envs, np.float32), np.empty(self.num_envs, bool)
-        for task, batch, rows in zip(self.tasks, self._batches, self.rows, strict=True):
-            out = batch.step(self._actions[rows])
-            # Usual rewards pass unchanged. A rare disaster stays the worst, without swamping the gradient.
-            # Where gusts and trips make large costs usual, the straight part is longer.
-            span = 40 if task.simulator.scenario.is_mismatched else 4
-            rewards[rows] = 4 * ObservationLayout.squash(out.reward / (span * task.features.scale))
-            dones[rows] = out.diverged | out.finished
-            outcomes.append(batch.reset(which=dones[rows]) if dones[rows].any() else out)
-        return self._observe(outcomes), rewards, dones, self._infos
+        out = self._batch.step(self._actions)
+        # Usual rewards pass unchanged. A rare disaster stays the worst, without swamping the gradient.
+        rewards = (4 * ObservationLayout.squash(out.reward / self._units)).astype(np.float32)
+        dones = out.diverged | out.finished
+        return self._observe(self._restart(dones) if dones.any() else out), rewards, dones, self._infos
+
+    def teacher(self) -> Callable[[], IntArray]:
+        """Make a function that advises on the present decisions: the lookahead, or else `adaptive`."""
+        if self._features is None:
+            return partial(self._advice_by_row, cache(self._planner))
+        scenario = self._simulator.scenario
+        planner = Lookahead(scenario)
+        planner.costs = WaitCosts(scenario, self._simulator.control, self._features.periods)
+        return lambda: planner.predict(self._observed)[0]
 
     def action_masks(self) -> BoolArray:
         return self._masks
@@ -81,26 +86,43 @@ class TrainingEnv(VecEnv):
     def close(self) -> None:
         """There is nothing to release."""
 
-    def _observe(self, outcomes: list[Outcome]) -> Observation:
-        self.raw_observations = [out.observations for out in outcomes]
-        if len(outcomes) == 1:
-            self._masks = outcomes[0].masks.view(bool)
-            return self.tasks[0].features(outcomes[0].observations)
-        blocks = np.zeros((self.num_envs, self._blocks, self._choices), np.float32)
-        self._masks, rest = np.zeros((self.num_envs, self._choices), bool), []
-        for task, out, rows in zip(self.tasks, outcomes, self.rows, strict=True):
-            own, actions = task.features(out.observations), out.masks.shape[1]
-            blocks[rows, :, :actions] = own[:, : self._blocks * actions].reshape(
-                len(own), self._blocks, actions
-            )
-            self._masks[rows, :actions] = out.masks
-            rest.append(own[:, self._blocks * actions :])
-        return np.hstack([blocks.reshape(self.num_envs, -1), np.vstack(rest)])
+    def _restart(self, which: BoolArray, seeds: Any = None) -> Outcome:
+        out: Outcome = self._batch.reset(seeds, which)
+        for row in np.flatnonzero(which).tolist():
+            scale = self._features.scale if self._features else self._batch.network_of(row).scale
+            self._units[row] = _span(self._batch.scenario_of(row)) * scale
+        return out
+
+    def _observe(self, out: Outcome) -> Observation:
+        self._observed, self._masks = out.observations, out.masks.view(bool)
+        return self._features(out.observations) if self._features else out.observations
+
+    def _planner(self, network: int) -> Adaptive:
+        """Hundreds of these must fit into memory, so they do without the tables for an episode's end."""
+        assert isinstance(self._simulator, AnySimulator)
+        planner: Any = Adaptive(self._simulator.networks[network].scenario)
+        planner.costs = Forecast(
+            planner.scenario, planner.control, planner.costs.periods, planner.costs.price, long_run=True
+        )
+        return cast(Adaptive, planner)
+
+    def _advice_by_row(self, planner_of: Callable[[int], Adaptive]) -> IntArray:
+        advice = []
+        for row, network in enumerate(self._batch.networks().tolist()):
+            planner, observation = planner_of(network), self._batch.raw_observation(row)
+            (action,) = planner.choose(observation, planner.layout.masks(observation))
+            advice.append(planner.scenario.waits[action] - 1)
+        return np.array(advice)
+
+
+def _span(scenario: Scenario) -> int:
+    """The rewards that pass unchanged, in units of the scale. Gusts and trips make large costs usual."""
+    return 40 if scenario.is_mismatched else 4
 
 
 def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
-    """Fit the actor to the lookahead's choices. After the first round it is the actor that explores."""
-    teachers, policy = [_teacher(task) for task in env.tasks], model.policy
+    """Fit the actor to a teacher's choices. After the first round it is the actor that explores."""
+    teacher, policy = env.teacher(), model.policy
     optimizer = torch.optim.Adam(policy.parameters(), lr=2e-3)
     seen: list[tuple[np.ndarray, ...]] = []
 
@@ -111,8 +133,7 @@ def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
     features = env.reset()
     for done in range(_ROUNDS):
         for _ in range(steps // (_ROUNDS * env.num_envs)):
-            pairs, masks = zip(teachers, env.raw_observations, strict=True), env.action_masks()
-            advice = np.concatenate([teacher.predict(observations)[0] for teacher, observations in pairs])
+            masks, advice = env.action_masks(), teacher()
             seen.append((features, masks, advice))
             with torch.no_grad():
                 actions = logits(features, masks).argmax(dim=1).numpy() if done else advice
@@ -128,11 +149,3 @@ def imitate(model: Any, env: TrainingEnv, steps: int) -> None:
                 cross_entropy(logits(inputs[batch], feasible[batch]), targets[batch]).backward()
                 optimizer.step()
         optimizer.param_groups[0]["lr"] /= 2
-
-
-def _teacher(task: Task) -> Lookahead:
-    """It plans for the gains that the learner has."""
-    scenario, periods = task.simulator.scenario, task.features.periods
-    teacher = Lookahead(scenario)
-    teacher.costs = WaitCosts(scenario, task.simulator.control, periods)
-    return teacher
