@@ -213,10 +213,11 @@ def challenge_figure(
     for place, (axes, heading) in enumerate(zip(all_axes, headings, strict=True)):
         panels = [standing.panels[place] for standing in standings]
         for row, (standing, panel) in enumerate(zip(standings, panels, strict=True)):
-            _draw_ratio(axes, row, panel, *_TRACKS[standing.track])
+            if panel:
+                _draw_ratio(axes, row, panel, *_TRACKS[standing.track])
         tidy(axes).axvline(1, color="black", linewidth=0.7, zorder=1)
         axes.set_xscale("log")
-        lowest = min(ratio for panel in panels for ratio in (panel.ratio, *panel.parts))
+        lowest = min(ratio for panel in panels if panel for ratio in (panel.ratio, *panel.parts))
         axes.set_xlim(min(0.45, 0.9 * lowest), 1.1 * _WORST)
         axes.set_xticks([0.5, 0.7, 1, 1.5, 2.5], ["0.5", "0.7", "1", "1.5", "2.5"], fontsize=8)
         axes.minorticks_off()
@@ -228,7 +229,7 @@ def challenge_figure(
     first.set_ylim(len(standings) - 0.4, -0.6)
     for track in dict.fromkeys(each.track for each in standings):
         first.plot([], [], _TRACKS[track][1], color=_TRACKS[track][0], markersize=4, label=track)
-    if any(len(each.panels[0].parts) > 1 for each in standings):
+    if any(len(panel.parts) > 1 for each in standings for panel in each.panels if panel):
         first.plot([], [], "|", color=GREY, markersize=9, label="a network")
     figure.legend(
         loc="outside upper right" if title else "outside upper center", ncols=4, frameon=False, fontsize=9

@@ -19,7 +19,8 @@ def challenge(
         Option(metavar="DIR", help="For entry.json, the tables and the figure. Default: runs/ENTRY."),
     ] = None,
     round_name: Annotated[
-        str, Option("--round", metavar="NAME", help="unseen: twenty new networks.")
+        str,
+        Option("--round", metavar="NAME", help="unseen: an agent per network. zero-shot: one agent for all."),
     ] = "unseen",
     steps: Annotated[
         int | None, Option(help="Decisions per run. Only the round's own budgets give a standard result.")
@@ -74,7 +75,7 @@ def challenge(
 
 
 def rank(
-    results: Annotated[list[Path], Argument(metavar="DIR...", help="Results of one round of the challenge.")],
+    results: Annotated[list[Path], Argument(metavar="DIR...", help="Results of the challenge.")],
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Also write the tables, as LaTeX too, and the figure.")
     ] = None,

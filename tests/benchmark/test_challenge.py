@@ -25,7 +25,7 @@ ID = "stmpc/Unseen08-v1"
 FIRST_EPISODE = 18_000_000
 QUICK = {"ids": "unseen-08", "steps": 100, "seeds": 1, "episodes": 2}
 FLAGS = ["--id", "unseen-08", "--steps", 100, "--episodes", 2]
-HEAD = """import copy, os, time
+HEAD = """import copy, functools, os, time, types
 import gymnasium as gym
 import numpy as np
 from stmpc_gym import design, pettingzoo, policies
@@ -35,6 +35,16 @@ def walk(env, steps):
     env.reset(seed=0)
     for _ in range(steps):
         env.step(env.action_space.sample())
+make = functools.partial(gym.make, observation="samples")
+make_vec = functools.partial(gym.make_vec, observation="samples")
+def on_samples(train):
+    @functools.wraps(train)
+    def marking(*arguments, **settings):
+        if isinstance(agent := train(*arguments, **settings), types.FunctionType):
+            vars(agent).setdefault("observation", "samples")
+        return agent
+    return marking
+@on_samples
 def train(env_id, steps, seed):
 """
 FIRST_LINE = HEAD.count("\n") + 1
@@ -69,7 +79,7 @@ def test_the_result_is_what_compare_finds_on_the_standard_episodes(entry, cli):
     found, result = json.loads(printed), Entry.load("runs/mine")
     assert found == json.loads(Path("runs/mine/entry.json").read_text()) == result.to_dict()
     assert found["digest"] == hashlib.sha256(Path(name).read_bytes()).hexdigest()
-    assert (found["format_version"], found["track"], found["standard"]) == (3, "model-free", False)
+    assert (found["format_version"], found["track"], found["standard"]) == (4, "model-free", False)
     assert {"python", "stmpc-gym", "numpy"} <= found["versions"].keys()
     rows = {"mine": [lambda _: 5, lambda _: 6]} | {each: each for each in BASELINES}
     rows["periodic"] = Periodic(ID, FROZEN["unseen-08"]["periods"], FROZEN["unseen-08"]["offsets"])
@@ -121,7 +131,7 @@ def test_a_name_stays_text():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(format_version=4), "Upgrade stmpc-gym"),
+        (lambda d: d.update(format_version=5), "Upgrade stmpc-gym"),
         (lambda d: d.pop("digest"), "digest"),
         (lambda d: d.update(track="oracle"), "unknown track"),
         (lambda d: d.update(baselines={}), "lacks runs or baselines"),
@@ -141,16 +151,17 @@ def test_a_damaged_result_is_refused(tmp_path, change, message):
 @pytest.mark.parametrize(
     "body",
     [
-        "walk(gym.make(env_id), 60)",
-        "walk(gym.make(env_id, on_infeasible='repair', render_mode='ansi'), 60)",
-        "walk(gym.make_vec(env_id, 3), 20)",
-        "walk(gym.make_vec(env_id, 2, vectorization_mode='async'), 30)",
-        "env = gym.make(env_id); walk(env, 30); walk(copy.deepcopy(env), 30)",
-        "env = gym.make_vec(env_id, 3, max_episode_steps=10); walk(env, 22)",  # two of those steps only reset
-        "env = pettingzoo.env(env_id); env.reset(); [env.step(0) for _ in range(60)]",
+        "walk(make(env_id), 60)",
+        "walk(make(env_id, on_infeasible='repair', render_mode='ansi'), 60)",
+        "walk(make_vec(env_id, 3), 20)",
+        "walk(make_vec(env_id, 2, vectorization_mode='async'), 30)",
+        "env = make(env_id); walk(env, 30); walk(copy.deepcopy(env), 30)",
+        "env = make_vec(env_id, 3, max_episode_steps=10); walk(env, 22)",  # two of those steps only reset
+        "env = pettingzoo.env(env_id, observation='samples'); env.reset(); [env.step(0) for _ in range(60)]",
         """
         from stmpc_gym.sb3 import make_vec_env
-        env = make_vec_env(env_id, 3); env.reset(); [env.step(np.zeros(3, int)) for _ in range(20)]
+        env = make_vec_env(env_id, 3, observation='samples')
+        env.reset(); [env.step(np.zeros(3, int)) for _ in range(20)]
         """,
     ],
 )
@@ -160,7 +171,7 @@ def test_decisions_are_counted_through_every_interface(entry, body):
 
 def test_what_the_file_does_outside_train_counts_too(entry):
     path = Path(entry("walk(ENV, 50)"))
-    path.write_text(path.read_text() + f"ENV = gym.make({ID!r})\nwalk(ENV, 10)\n")
+    path.write_text(path.read_text() + f"ENV = make({ID!r})\nwalk(ENV, 10)\n")
     assert challenge(path, **QUICK).runs[0].decisions == 60
 
 
@@ -173,33 +184,34 @@ def test_validation_counts_whether_it_is_stepped_or_compiled(entry):
 
 
 def test_the_budget_may_be_passed_by_five_percent(entry, cli):
-    assert cli("challenge", entry("walk(gym.make(env_id), 105)"), *FLAGS, "--seeds", 1)[0] == 0
+    assert cli("challenge", entry("walk(make(env_id), 105)"), *FLAGS, "--seeds", 1)[0] == 0
     for body in (
-        "walk(gym.make(env_id), 106)",
-        "walk(gym.make_vec(env_id, 2, vectorization_mode='async'), 53)",
+        "walk(make(env_id), 106)",
+        "walk(make_vec(env_id, 2, vectorization_mode='async'), 53)",
     ):
         status, _, told = cli("challenge", entry(body), *FLAGS, "--out", "over")
         assert (status, "over 105 decisions, and its budget is 100" in told) == (2, True)
 
 
 AIDS = {
-    "gym.make(env_id, observation='features').reset()": "the features",
-    "gym.make_vec(env_id, 2, reward='advantage').reset()": "the advantage reward",
-    "gym.make(env_id, control='mpc').reset()": 'the gains "mpc"',
-    "gym.make(env_id, control='periodic:6').reset()": 'the gains "periodic:6"',
-    "gym.make(env_id, channels=2).reset()": "another scenario",
-    "gym.make(env_id, horizon=50).reset()": "another scenario",
+    "make(env_id, observation='features').reset()": "the features",
+    "make_vec(env_id, 2, reward='advantage').reset()": "the advantage reward",
+    "make(env_id, control='mpc').reset()": 'the gains "mpc"',
+    "make(env_id, control='periodic:6').reset()": 'the gains "periodic:6"',
+    "make(env_id, channels=2).reset()": "another scenario",
+    "make(env_id, horizon=50).reset()": "another scenario",
+    "gym.make(env_id).reset()": 'the predictions. Make the environment with observation="samples"',
+    "policy = lambda seen: 5; policy.observation = 'raw'; return policy": 'policy.observation = "samples"',
     "gym.make('stmpc/Polling-v2', scenario=env_id, control='scenario').reset()": "a network without booking",
     "policies.WaitCosts(env_id)": "design tables or baselines",
-    "env = gym.make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
+    "env = make(env_id); env.reset(); env.unwrapped.true_states()": "the true states",
     "design.designers(env_id)": "design tables or baselines",
     "policies.Lookahead(env_id)": "design tables or baselines",
     "compare(env_id, {'a': lambda _: 5}, episodes=1)": "design tables or baselines",
     "return 'reactive'": "design tables or baselines",
     "return policies.RoundRobin(env_id)": "design tables or baselines",
-    "return lambda observation: (5, 0.0)": "inputs of its own",
-    "return WithEnv(lambda o, i: 5, lambda: gym.make(env_id, observation='features'))": "the features",
-    "return WithEnv(lambda o, i: 5, lambda: gym.make(env_id, control='mpc'))": 'the gains "mpc"',
+    "return WithEnv(lambda o, i: 5, lambda: make(env_id, observation='features'))": "the features",
+    "return WithEnv(lambda o, i: 5, lambda: make(env_id, control='mpc'))": 'the gains "mpc"',
 }
 
 
@@ -210,17 +222,62 @@ def test_no_track_takes_a_policy_for_polling(entry, cli):
 
 @pytest.mark.parametrize(("body", "aid"), AIDS.items())
 def test_an_aid_is_for_the_model_aided_track_alone(entry, cli, body, aid):
-    body = f"gym.make(env_id).reset()\n{body}"
+    body = f"make(env_id).reset()\n{body}"
     assert challenge(entry(body, "model-aided"), "aided", **QUICK | {"steps": 5000}).track == "model-aided"
     status, _, told = cli("challenge", entry(body), *FLAGS)
     assert (status, aid in told, "Traceback" in told) == (2, True, False)
     assert "mine.py" in told and "the model-free track may not use" in told
 
 
+def test_a_model_free_entry_may_choose_the_inputs(entry):
+    (run,) = challenge(entry("return lambda observation: (5, 0.0)"), **QUICK).runs
+    idle = compare(ID, {"a": lambda observation: (5, 0.0)}, episodes=2, seed=FIRST_EPISODE)["a"]
+    assert run.cost == pytest.approx(idle.cost, rel=1e-4)
+
+
+ZERO_SHOT = QUICK | {"round": "zero-shot", "ids": ["unseen-08", "unseen-03"], "seeds": 2}
+
+
+def test_one_training_on_any_network_serves_all_ids_of_the_zero_shot_round(entry):
+    body = """
+        open("calls", "a").write(env_id + " ")
+        walk(env := make(env_id), 60)
+        return WithEnv(lambda observation, info: 5 + seed // 2_000_000 % 2, lambda: env)
+    """
+    result = challenge(entry(body), **ZERO_SHOT)
+    assert Path("calls").read_text().split() == ["stmpc/AnyNetwork-v1"] * 2
+    assert [run.decisions for run in result.runs] == [60] * 4
+    own = compare(ID, {"a": [lambda _: 5, lambda _: 6]}, episodes=2, seed=FIRST_EPISODE)["a"]
+    assert result.costs(ID) == pytest.approx(own.episode_costs, rel=1e-4)
+
+    beside = rank([result, challenge(entry(name="other.py"), **QUICK)])
+    header, *rows = (line for line in beside.to_markdown().splitlines() if line.startswith("|"))
+    assert re.search(r"no decisions.*100 decisions", header)
+    assert {"mine", "other", "sample-rule"} <= {row.split("|")[1].strip() for row in rows}
+
+
+@pytest.mark.parametrize(
+    ("body", "track", "message"),
+    [
+        ("make(env_id, networks=['unseen-03']).reset()", "model-aided", "is to stay unseen"),
+        ("make('stmpc/Unseen03-v1').reset()", "model-aided", "is to stay unseen"),
+        (
+            "return WithEnv(lambda o, i: 5, lambda: make(env_id, observation='features'))",
+            "model-free",
+            "the features",
+        ),
+    ],
+)
+def test_fouls_of_the_zero_shot_round(entry, body, track, message):
+    with pytest.raises(InputError, match=message):
+        challenge(entry(body, track), **ZERO_SHOT)
+
+
 def test_looking_at_another_id_and_deriving_from_policy_are_no_aids(entry):
     body = """
-        gym.make("stmpc/Gusty-v1", observation="features").observation_space
-        return type("Mine", (policies.Policy,), {"choose": lambda self, seen, masks: masks.argmax(axis=1)})
+        make("stmpc/Gusty-v1", observation="features").observation_space
+        members = {"observation": "samples", "choose": lambda self, seen, masks: masks.argmax(axis=1)}
+        return type("Mine", (policies.Policy,), members)
     """
     assert challenge(entry(body), **QUICK).runs[0].gains == "scenario"
 
@@ -228,8 +285,8 @@ def test_looking_at_another_id_and_deriving_from_policy_are_no_aids(entry):
 @pytest.mark.parametrize(
     "body",
     [
-        "return WithEnv(lambda o, i: 5, lambda: walk(gym.make(env_id), 60) or gym.make(env_id))",
-        "once = [60]\nreturn lambda seen: once and walk(gym.make(env_id), once.pop()) or 5",
+        "return WithEnv(lambda o, i: 5, lambda: walk(make(env_id), 60) or make(env_id))",
+        "once = [60]\nreturn lambda seen: once and walk(make(env_id), once.pop()) or 5",
     ],
 )
 def test_all_but_the_scored_episodes_count(entry, body):
@@ -238,8 +295,8 @@ def test_all_but_the_scored_episodes_count(entry, body):
 
 def test_an_agent_is_never_scored_under_other_gains_than_it_trained_under(entry):
     with pytest.raises(InputError, match="trained under the gains mpc, but would be scored under scenario"):
-        challenge(entry("walk(gym.make(env_id, control='mpc'), 9)", "model-aided"), **QUICK)
-    same = entry("walk(gym.make(env_id, control='periodic:7'), 9)", "model-aided")
+        challenge(entry("walk(make(env_id, control='mpc'), 9)", "model-aided"), **QUICK)
+    same = entry("walk(make(env_id, control='periodic:7'), 9)", "model-aided")
     assert challenge(same, "same", **QUICK).runs[0].gains == "scenario"
 
 
@@ -349,7 +406,7 @@ def test_an_uneven_interval_has_its_two_ends_and_says_what_it_covers(entry):
     [
         ("try: design.designers(env_id)\nexcept Exception: pass", "model-free", "design tables"),
         (
-            "env = gym.make(env_id)\n"
+            "env = make(env_id)\n"
             "return WithEnv(lambda o, i: len(env.unwrapped.true_states()) - 1, lambda: env)",
             "model-aided",
             "may not see the true states when it decides",
@@ -376,7 +433,7 @@ def test_a_model_aided_agent_may_bring_its_own_gains(entry):
     [
         ("1 / ('03' not in env_id)", "ZeroDivisionError"),
         ("return lambda observation: observation[999]", "IndexError"),
-        ("gym.make(env_id, rewad='cost')", "Did you mean"),
+        ("make(env_id, rewad='cost')", "Did you mean"),
         ("raise SystemExit(0)", "SystemExit"),
         ("def (", "SyntaxError"),
     ],
@@ -384,12 +441,15 @@ def test_a_model_aided_agent_may_bring_its_own_gains(entry):
 def test_a_mistake_gives_its_own_traceback_before_any_long_run(entry, cli, body, last):
     status, _, told = cli("challenge", entry(f"assert steps <= 5000, 'a long run'; {body}"))
     assert (status, last in told.splitlines()[-1], "AssertionError" in told) == (1, True, False)
-    assert told.split("Traceback")[-1].split("File ")[1].startswith(f'"mine.py", line {FIRST_LINE}')
+    frames = told.split("Traceback")[-1].split("File ")[1:]
+    assert frames[0].startswith('"mine.py"') and any(
+        f'"mine.py", line {FIRST_LINE}' in each for each in frames
+    )
     assert not Path("runs").exists()
 
 
 def test_an_entry_that_ignores_steps_does_not_hold_up_the_trial(entry):
-    name = entry("walk(gym.make_vec(env_id, 1000), 110)")
+    name = entry("walk(make_vec(env_id, 1000), 110)")
     assert challenge(name, **QUICK | {"steps": 110_000}).runs[0].decisions == 110_000
 
 
@@ -437,7 +497,7 @@ def test_resuming_refuses_what_would_mix_or_drop_runs(entry):
 
 
 def test_tuning_has_episodes_of_its_own(entry):
-    name = entry("return WithEnv(lambda o, i: 5, lambda: gym.make(env_id))")
+    name = entry("return WithEnv(lambda o, i: 5, lambda: make(env_id))")
     result = challenge(name, **QUICK | {"ids": "practice-00"}, tuning=True)
     own = compare("practice-00", {"a": lambda observation: 5}, episodes=2, seed=530_000_000)["a"]
     assert result.runs[0].cost == pytest.approx(own.cost, rel=1e-4)

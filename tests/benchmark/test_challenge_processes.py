@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 HELPER = """
 import gymnasium as gym
 def walk(env_id):
-    env = gym.make("stmpc_gym:" + env_id)
+    env = gym.make("stmpc_gym:" + env_id, observation="samples")
     env.reset(seed=0)
     for _ in range(30):
         env.step(0)
@@ -38,7 +38,7 @@ def test_on_a_cluster_an_entry_may_start_processes_import_a_helper_and_change_it
         os.chdir("/")
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             pool.map(helper.walk, [env_id])
-        walk(gym.make_vec(env_id, 2, vectorization_mode="async"), 15)
+        walk(make_vec(env_id, 2, vectorization_mode="async"), 15)
     """)
     assert challenge(name, "out", **QUICK, scheduler=cluster).runs[0].decisions == 60
     assert Entry.load("out").runs[0].decisions == 60
@@ -48,10 +48,10 @@ def test_an_endless_run_is_ended_and_the_launchers_threads_are_not_watched(write
     monkeypatch.setattr("stmpc_gym._support.progress._FIRST_LINE", 0)
     monkeypatch.setattr("stmpc_gym._support.progress._LINES", 0)
     name = write("""
-        walk(gym.make(env_id), 50)
+        walk(make(env_id), 50)
         print("chatter"); time.sleep(1.2)
         while True:
-            try: walk(gym.make(env_id), 10)
+            try: walk(make(env_id), 10)
             except Exception: pass
     """)
     other = threading.Timer(0.5, lambda: gym.make("stmpc/TwoLoop-v1", observation="features").reset())

@@ -119,6 +119,11 @@ def test_an_agent_that_followed_a_baseline_opens_as_that_baseline(release):
     assert result.cost == cost("fragile", Lookahead("fragile", periods=Agent.load(path).control.periods))
 
 
+def test_a_general_agent_without_surprises_costs_the_same():
+    report = compare("congested", {"stored": FOLDER / "9aba2ca/general.npz"}, episodes=40)
+    assert report["stored"].cost == pytest.approx(16.03, rel=0.005)
+
+
 def test_an_auction_costs_the_same_and_its_run_resumes(tmp_path):
     scenario = FOLDER / "9aba2ca/scenario.toml"
     run = shutil.copytree(FOLDER / "9aba2ca/auction", tmp_path / "run")
@@ -147,6 +152,7 @@ def without_intervals(content):
 def test_the_result_of_a_challenge_opens_whole_and_ranks(release):
     text = (FOLDER / release / "challenge/entry.json").read_text(encoding="utf-8")
     before = json.loads(re.sub(r"Challenge(\w+)-v1", r"\1-v2", text))
+    before["track"] = "model-aided"  # it saw the predictions
     stored = Entry.load(FOLDER / release / "challenge")
     assert_holds(stored.to_dict(), without_intervals(before))
     assert rank([stored]).to_dict()["results"][0]["score"] == pytest.approx(before["score"])
@@ -154,9 +160,10 @@ def test_the_result_of_a_challenge_opens_whole_and_ranks(release):
 
 @pytest.mark.slow
 def test_an_entry_gets_the_same_result(tmp_path, runs_in_this_process):
-    now = challenge(FOLDER / "9aba2ca/entry.txt", tmp_path, **record.ENTERED)
-    stored = Entry.load(FOLDER / "9aba2ca/challenge")
-    assert (now.digest, now.score) == (stored.digest, pytest.approx(stored.score, rel=1e-4))
+    upgraded = (FOLDER / "9aba2ca/entry.txt").read_text().replace("model-free", "model-aided")
+    (tmp_path / "entry.py").write_text(upgraded)
+    now = challenge(tmp_path / "entry.py", tmp_path / "out", **record.ENTERED)
+    assert now.score == pytest.approx(Entry.load(FOLDER / "9aba2ca/challenge").score, rel=1e-4)
 
 
 @pytest.mark.parametrize(("name", "rows"), recorded("78585e5", "pettingzoo.json").items())

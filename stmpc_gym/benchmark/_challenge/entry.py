@@ -17,7 +17,7 @@ from stmpc_gym._support.storage import parsing, require_file, require_version
 from stmpc_gym._support.tables import Blocks, Table
 from stmpc_gym._support.types import FloatArray, StrPath
 from stmpc_gym.benchmark._challenge.rounds import STORED_ROUNDS, TRACKS
-from stmpc_gym.benchmark._challenge.standings import REFERENCE, Row, Standings, difference
+from stmpc_gym.benchmark._challenge.standings import REFERENCE, Budget, Row, Standings, difference
 from stmpc_gym.benchmark._columns import Column, constants, csv_of, table_of
 from stmpc_gym.benchmark._flags import Flag, in_words
 from stmpc_gym.benchmark._scoreboard import Scoreboard
@@ -28,7 +28,7 @@ from stmpc_gym.design import terminal_periods
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Costs = tuple[Annotated[float, msgspec.Meta(gt=0, le=1e300)], ...]  # per slot, in each episode
 
 
@@ -76,7 +76,7 @@ class Entry(Findings):
             `files`.
         baselines: By id and name, each baseline's costs in the same episodes.
         versions: Of Python, and of the packages that were used.
-        round: "unseen". A stored result may also be of the round "known".
+        round: "unseen" or "zero-shot". A stored result may also be of the round "known".
         settings: The keyword arguments that `train` was given.
     """
 
@@ -130,12 +130,12 @@ class Entry(Findings):
     @property
     def score(self) -> float:
         """The geometric mean over the ids of the cost over the periodic schedule's. Lower is better."""
-        return self._standings.board.score((self.name, self.steps)).value
+        return self._standings.board.score((self.name, budget_of(self, self.steps))).value
 
     @property
     def score_ci(self) -> Interval:
         """The ends of its 95 % interval: over the networks, or on a single one over seeds and episodes."""
-        return self._standings.board.score((self.name, self.steps)).interval
+        return self._standings.board.score((self.name, budget_of(self, self.steps))).interval
 
     @property
     def standard(self) -> bool:
@@ -202,11 +202,11 @@ class Entry(Findings):
     @cached_property
     def _standings(self) -> Standings:
         episodes = {env_id: self.costs(env_id).shape[1] for env_id in self.ids}
-        return standings_of({self.name: self}, episodes, self.budgets)
+        return standings_of({self.name: self}, episodes, [budget_of(self, steps) for steps in self.budgets])
 
     def _row(self, steps: int, env_id: str | None = None) -> Row:
         decisions = float(np.mean([run.decisions for run in self._runs(steps, env_id)]))
-        return self._standings.row(self.name, steps, env_id, decisions)
+        return self._standings.row(self.name, budget_of(self, steps), env_id, decisions)
 
     def _content(self) -> dict[str, Any]:
         head: dict[str, Any] = {"name": self.name, "track": self.track}
@@ -255,8 +255,10 @@ class Entry(Findings):
 
     def _table_by_network(self) -> Table:
         board = self._standings.board
-        keys: dict[str, Hashable] = {f"{steps:,} steps": (self.name, steps) for steps in self.budgets}
-        keys |= {name: name for name in ("reactive", "adaptive")}
+        keys: dict[str, Hashable] = {
+            f"{steps:,} steps": (self.name, budget_of(self, steps)) for steps in self.budgets
+        }
+        keys |= {name: name for name in ("sample-rule", "reactive", "adaptive") if name in board.costs}
         rows = [
             [IDS[env_id].scenario, *(f"{board.score(key, env_id).value:.2f}" for key in keys.values())]
             for env_id in self.ids
@@ -294,21 +296,28 @@ def label_of(entry: Entry) -> str:
     return " ".join(" ".join(words).split())
 
 
+def budget_of(entry: Entry, steps: int) -> Budget:
+    return Budget(STORED_ROUNDS[entry.round].trains_on is None, steps)
+
+
 def standings_of(
-    entries: Mapping[str, Entry], episodes: Mapping[str, int], budgets: Sequence[int]
+    entries: Mapping[str, Entry], episodes: Mapping[str, int], budgets: Sequence[Budget]
 ) -> Standings:
-    """Put results of one round on a scoreboard, with so many of their first `episodes` by id."""
-    first = next(iter(entries.values()))
-    rules = STORED_ROUNDS[first.round]
+    """Put results on a scoreboard, with so many of their first `episodes` by id."""
+    rules = STORED_ROUNDS[next(iter(entries.values())).round]
     costs: dict[Hashable, dict[str, FloatArray]] = {}
-    for name in rules.baselines:
-        costs[name] = {i: np.array([first.baselines[i][name][:count]]) for i, count in episodes.items()}
+    holders = {
+        name: entry for entry in [*entries.values()][::-1] for name in STORED_ROUNDS[entry.round].baselines
+    }
+    for name, entry in holders.items():
+        costs[name] = {i: np.array([entry.baselines[i][name][:count]]) for i, count in episodes.items()}
     for name, entry in entries.items():
-        for steps in budgets:
-            own = entry._costs(steps)  # noqa: SLF001
-            costs[name, steps] = {i: own[i][:, :count] for i, count in episodes.items()}
+        for budget in budgets:
+            if budget == budget_of(entry, budget.steps):
+                own = entry._costs(budget.steps)  # noqa: SLF001
+                costs[name, budget] = {i: own[i][:, :count] for i, count in episodes.items()}
     board = Scoreboard(costs, rules.baselines[0], rules.errors)
-    return Standings(board, {name: entry.track for name, entry in entries.items()}, budgets, rules.baselines)
+    return Standings(board, {name: entry.track for name, entry in entries.items()}, budgets, list(holders))
 
 
 def contents_of(entry: Entry) -> dict[str, bytes]:
@@ -345,12 +354,16 @@ def read_entry(path: Path) -> Entry:
 
 
 def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
-    """Bring a result of format version 1 or 2 up to date.
+    """Bring a result of an earlier format up to date.
 
     Version 1 has one budget, and only the known round. That round had ids of its own, which are its tasks'
-    -v2.
+    -v2. Up to version 3 every agent saw the predictions, which give the model away.
     """
     if content["format_version"] == FORMAT_VERSION:
+        return content
+    if content["track"] == "model-free":
+        content = content | {"track": "model-aided"}
+    if content["format_version"] == 3:
         return content
 
     def renamed(env_id: str) -> str:

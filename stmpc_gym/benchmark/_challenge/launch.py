@@ -31,7 +31,7 @@ from stmpc_gym.benchmark._challenge.referee import (
     decisions_under_way,
     referee,
 )
-from stmpc_gym.benchmark._challenge.rounds import ROUNDS, Plan, plan_runs
+from stmpc_gym.benchmark._challenge.rounds import ROUNDS, Plan, by_agent, plan_runs
 from stmpc_gym.benchmark._challenge.source import read_source
 
 _UNFINISHED = "unfinished.json"
@@ -68,7 +68,7 @@ def challenge(
         entry: A Python file with `TRACK` and `train(env_id, steps, seed)`.
         out: The folder for entry.json, the tables, the figure and the agents. By default runs/NAME, after the
             file.
-        round: "unseen".
+        round: "unseen" trains an agent on each network. "zero-shot" trains one on `AnyNetwork-v1`, for all.
         steps: The decisions that each run may take, in place of the round's budgets. This and the next four
             give a result that is not standard.
         seeds: How many training seeds.
@@ -103,7 +103,10 @@ def challenge(
         tempfile.TemporaryDirectory(prefix="stmpc-gym-", ignore_cleanup_errors=True) as scratch,
     ):
         # A run may pass its budget by 5 %, to finish a rollout.
-        work = [Job(source, settings, plan, plan.steps + plan.steps // 20, Path(scratch)) for plan in plans]
+        work = [
+            Job(source, settings, env_id, own, own[0].steps + own[0].steps // 20, Path(scratch))
+            for env_id, own in by_agent(ROUNDS[round], plans)
+        ]
         # Whatever is wrong with a long entry shows before a folder is made.
         if not _with_finished_runs(empty, folder, plans, resume, overwrite).runs:
             if resume:
@@ -177,10 +180,11 @@ def _difference(old: Entry, new: Entry, plans: Sequence[Plan]) -> str | None:
 
 def _try_out(work: Sequence[Job]) -> None:
     """Make a short run on each of the first four ids, which brings most mistakes to light."""
-    one_per_id = {job.plan.id: job for job in work}
+    one_per_id = {job.env_id: job for job in work}
     for job in track(list(one_per_id.values())[:4], "trying the entry out"):
         try:
-            referee(job._replace(plan=job.plan._replace(steps=_TRIAL, episodes=2), limit=_LONGEST_TRIAL))
+            plans = [plan._replace(steps=_TRIAL, episodes=2) for plan in job.plans[:4]]
+            referee(job._replace(plans=plans, limit=_LONGEST_TRIAL))
         except OverBudgetError:
             say(f"a trial of {_TRIAL:,} steps took over {_LONGEST_TRIAL:,} decisions, so it was cut short.")
             return
@@ -191,7 +195,7 @@ def _completed(
 ) -> Entry:
     """Make the runs that are left, and score the baselines meanwhile."""
     stop = Event()
-    episodes = {job.plan.id: job.plan.episode_seeds for job in work}
+    episodes = {plan.id: plan.episode_seeds for job in work for plan in job.plans}
     wait_for_baselines = in_background(partial(_baselines, episodes, ROUNDS[result.round].baselines, stop))
     try:
         result = _trained(result, folder, work, jobs, scheduler)
@@ -214,23 +218,25 @@ def _trained(
     result: Entry, folder: Path, work: Sequence[Job], jobs: int | None, scheduler: str | None
 ) -> Entry:
     done = {run.key for run in result.runs}
-    tasks = [partial(_attempt, job) for job in work if job.plan.key not in done]
+    left = [job._replace(plans=[plan for plan in job.plans if plan.key not in done]) for job in work]
+    tasks = [partial(_attempt, job) for job in left if job.plans]
+    total = sum(len(job.plans) for job in work)
+    finished = 0  # of the tasks
     failures: list[str] = []
 
     def look() -> tuple[float, str]:
-        ended = len(result.runs) - len(done) + len(failures)
-        return ended + decisions_under_way(
-            work[0].scratch
-        ), f"training; {len(result.runs)} of {len(work)} runs finished"
+        share = finished + len(failures) + decisions_under_way(work[0].scratch)
+        return share, f"training; {len(result.runs)} of {total} runs finished"
 
     try:
         with following(look, len(tasks)):
             for outcome in run_jobs(tasks, jobs, scheduler, ordered=False, prefer_threads=True):
                 if isinstance(outcome, Finished):
                     result = _keep(outcome, result, folder)
+                    finished += 1
                     continue
                 failures.append(outcome)
-                if not result.runs and work[0].plan.steps <= _SHORT_RUN:  # the first run is then the trial
+                if not result.runs and work[0].steps <= _SHORT_RUN:  # the first run is then the trial
                     raise EntryError(outcome)
                 say(f"{outcome}\nThe other runs go on.")
     except BrokenExecutor as error:
@@ -238,7 +244,7 @@ def _trained(
     if failures:
         kept = f", and kept in {folder}. {_RESUME}" if result.runs else "."
         raise EntryError(
-            f"{failures[0]}\nThere is no score without all runs. {len(result.runs)} of the {len(work)} "
+            f"{failures[0]}\nThere is no score without all runs. {len(result.runs)} of the {total} "
             f"runs are finished{kept}"
         )
     return result
@@ -253,24 +259,26 @@ def _attempt(job: Job) -> Finished | str:
 
 
 def _keep(finished: Finished, result: Entry, folder: Path) -> Entry:
-    """Add a run to the result, and write both its agent and the result so far."""
+    """Add an agent's runs to the result, and write both that agent and the result so far."""
     if not result.runs:  # only now is there something to take the place of the runs that are overwritten
         _discard_unfinished(folder)
     outcome = finished.outcome
-    run = outcome.run
-    home = f"agents/{IDS[run.id].scenario}-{run.steps}-{run.seed}"
+    first = outcome.runs[0]
+    network = "any" if ROUNDS[result.round].trains_on else IDS[first.id].scenario
+    home = f"agents/{network}-{first.steps}-{first.seed}"
     files = {f"{home}/{name}": content for name, content in finished.agent.items()}
     for name, content in files.items():
         write_bytes(folder / _DRAFT / name, content)
 
     order = list(IDS)
-    runs = [*result.runs, replace(run, files=tuple(sorted(files)))]
+    runs = [*result.runs, *(replace(run, files=tuple(sorted(files))) for run in outcome.runs)]
     runs.sort(key=lambda each: (each.steps, order.index(each.id), each.seed))
     result = replace(
         result, track=outcome.track, runs=tuple(runs), versions=result.versions | outcome.versions
     )
     write_bytes(folder / _UNFINISHED, result.to_json().encode())
-    say(f"{run.id}, {counted(run.steps, 'step')}, seed {run.seed}: cost {format_number(run.cost)}")
+    for run in outcome.runs:
+        say(f"{run.id}, {counted(run.steps, 'step')}, seed {run.seed}: cost {format_number(run.cost)}")
     return result
 
 

@@ -17,7 +17,8 @@ VARIABLE = "STMPC_GYM_LOGBOOK"  # it names the folder
 class Order(msgspec.Struct):
     """What the referee asks of a run."""
 
-    plan: Plan
+    env_id: str  # to train on
+    plans: list[Plan]  # to score the agent by. They share their budget and their seed
     settings: dict[str, Any]
     entry: str  # the absolute path of the file to import
     files: list[str]  # the source's, relative to that file's folder
@@ -28,7 +29,7 @@ class Order(msgspec.Struct):
 class Outcome(msgspec.Struct):
     """What a run that has finished reports."""
 
-    run: Run
+    runs: list[Run]
     track: str
     versions: dict[str, str]
 

@@ -11,8 +11,9 @@ from stmpc_gym._support.errors import InputError, counted
 from stmpc_gym._support.folders import write_folder
 from stmpc_gym._support.tables import Blocks, Table, with_interval
 from stmpc_gym._support.types import StrPath
-from stmpc_gym.benchmark._challenge.entry import Entry, label_of, standings_of
-from stmpc_gym.benchmark._challenge.standings import REFERENCE, Standings, difference
+from stmpc_gym.benchmark._challenge.entry import Entry, budget_of, label_of, standings_of
+from stmpc_gym.benchmark._challenge.rounds import STORED_ROUNDS
+from stmpc_gym.benchmark._challenge.standings import REFERENCE, Budget, Standings, difference
 from stmpc_gym.benchmark._columns import Column, csv_of, table_of
 from stmpc_gym.benchmark._statistics import Interval
 from stmpc_gym.benchmark._study import Findings
@@ -26,6 +27,7 @@ class _Row(NamedTuple):
 
     entry: str
     track: str
+    round: str
     steps: int
     score: float
     score_ci: Interval
@@ -45,7 +47,7 @@ class Ranking(Findings):
     Attributes:
         entries: By their names in the tables.
         ids: Those that all of them have run.
-        budgets: Those that all of them have.
+        budgets: Those that all of them have, or all of one round.
         episodes: By id, how many all of them were scored on.
     """
 
@@ -93,11 +95,11 @@ class Ranking(Findings):
             Column("best"),
         ]
         columns += [Column(name, ends=f"{name}_ci") for name in ("vs_best", "vs_reactive", "vs_adaptive")]
-        return csv_of(columns, self._rows())
+        return csv_of([*columns, Column("round")], self._rows())
 
     def _content(self) -> dict[str, Any]:
         return {
-            "round": next(iter(self.entries.values())).round,
+            "round": ", ".join(dict.fromkeys(entry.round for entry in self.entries.values())),
             "episodes": self.episodes,
             "results": [row._asdict() for row in self._rows()],
             "notes": self._notes(),
@@ -105,7 +107,8 @@ class Ranking(Findings):
 
     def _blocks(self, details: bool = False) -> Blocks:
         return [
-            f"Cost per slot over {REFERENCE}. A score is the geometric mean over the networks, and lower is "
+            f"Cost per slot over {REFERENCE}, by the decisions that an agent has trained for on the network. "
+            f"A score is the geometric mean over the networks, and lower is "
             f"better. {self._standings.coverage()}",
             self._scores(),
             "Percent above the best entry and above two baselines, in the same episodes:",
@@ -115,19 +118,20 @@ class Ranking(Findings):
 
     @cached_property
     def _standings(self) -> Standings:
-        return standings_of(self.entries, self.episodes, self.budgets)
+        return standings_of(self.entries, self.episodes, _shared_budgets(list(self.entries.values())))
 
     def _rows(self) -> list[_Row]:
         board = self._standings.board
         rows = []
-        for steps in self.budgets:
-            ranked = board.ranked((name, steps) for name in self.entries)
+        for budget in self._standings.budgets:
+            ranked = board.ranked((name, budget) for name in self.entries if (name, budget) in board.costs)
             for key in ranked:
                 name = key[0]
                 row = _Row(
                     name,
                     self.entries[name].track,
-                    steps,
+                    self.entries[name].round,
+                    budget.steps,
                     *board.score(key),
                     ranked[0][0],
                     *board.percent_above(key, ranked[0]),
@@ -139,13 +143,18 @@ class Ranking(Findings):
 
     def _scores(self) -> Table:
         rows = [
-            [name, track, *(with_interval(panel.ratio, panel.interval) for panel in panels)]
+            [name, track, *(with_interval(panel.ratio, panel.interval) if panel else "" for panel in panels)]
             for name, track, panels in self._standings.in_order()
         ]
         return Table(["policy", "track", *self._standings.headings()], rows, labels=2)
 
     def _differences(self) -> Table:
-        columns = [Column("entry"), Column("decisions", "steps", show="{:,}".format)]
+        columns = [
+            Column("entry"),
+            Column(
+                "decisions", lambda row: "none" if STORED_ROUNDS[row.round].trains_on else f"{row.steps:,}"
+            ),
+        ]
         return table_of([*columns, *map(difference, ("best", "reactive", "adaptive"))], self._rows())
 
     def _notes(self) -> list[str]:
@@ -163,7 +172,8 @@ def rank(results: Iterable[Entry | StrPath]) -> Ranking:
     """Set results of the challenge side by side, on the ids, budgets and episodes that they share.
 
     Args:
-        results: Of one round: each an `Entry`, or the path of its folder or of its `entry.json`.
+        results: Each an `Entry`, or the path of its folder or of its `entry.json`. Those of the zero-shot
+            round have had no decisions on the network, and stand beside the budgets of the unseen round.
 
     Returns:
         Their scores and their paired differences. It prints as two tables, and `plot()` draws it.
@@ -172,20 +182,31 @@ def rank(results: Iterable[Entry | StrPath]) -> Ranking:
     entries = [each if isinstance(each, Entry) else Entry.load(each) for each in given]
     if not entries:
         raise InputError("there is no result to rank.")
-    if len({(entry.round, entry.tuning) for entry in entries}) > 1:
+    if len({(*STORED_ROUNDS[entry.round].tasks, entry.tuning) for entry in entries}) > 1:
         described = "; ".join(
             f"{entry.name} is of the {entry.round} round{' with --tuning' if entry.tuning else ''}"
             for entry in entries
         )
         raise InputError(f"these results have other episodes, so they cannot be compared: {described}.")
     ids = [env_id for env_id in entries[0].ids if all(env_id in entry.ids for entry in entries)]
-    budgets = [steps for steps in entries[0].budgets if all(steps in entry.budgets for entry in entries)]
-    if not ids or not budgets:
+    budgets = _shared_budgets(entries)
+    if not ids or len({budget.is_on_the_network for budget in budgets}) < len(
+        {each.round for each in entries}
+    ):
         raise InputError(
             f"these results have no {'budget' if ids else 'id'} in common, so they cannot be compared."
         )
     episodes = {env_id: min(entry.costs(env_id).shape[1] for entry in entries) for env_id in ids}
-    return Ranking(_named(entries), tuple(ids), tuple(budgets), episodes)
+    return Ranking(_named(entries), tuple(ids), tuple(budget.steps for budget in budgets), episodes)
+
+
+def _shared_budgets(entries: Sequence[Entry]) -> list[Budget]:
+    """List the budgets that all entries of a round have, for each round."""
+    by_round: dict[str, set[Budget]] = {}
+    for entry in entries:
+        own = {budget_of(entry, steps) for steps in entry.budgets}
+        by_round[entry.round] = by_round.get(entry.round, own) & own
+    return sorted(set().union(*by_round.values()))
 
 
 def _named(entries: Sequence[Entry]) -> dict[str, Entry]:

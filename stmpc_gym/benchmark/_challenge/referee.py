@@ -36,9 +36,14 @@ class OverBudgetError(InputError):
 class Job(NamedTuple):
     source: Source
     settings: dict[str, Any]
-    plan: Plan
+    env_id: str
+    plans: list[Plan]
     limit: int  # decisions
     scratch: Path  # the launcher's. It holds the logbooks on that machine, and its end ends their runs
+
+    @property
+    def steps(self) -> int:
+        return self.plans[0].steps
 
 
 class Finished(NamedTuple):
@@ -48,11 +53,10 @@ class Finished(NamedTuple):
 
 def referee(job: Job) -> Finished:
     """Make one run. It raises `InputError` for a broken rule, and `EntryError` if the entry fails."""
-    plan = job.plan
-    place = f"{job.source.shown} on {plan.id}, seed {plan.seed}"
+    place = f"{job.source.shown} on {job.env_id}, seed {job.plans[0].seed}"
     parent = job.scratch if job.scratch.is_dir() else None
     with tempfile.TemporaryDirectory(
-        prefix=f"{plan.steps}-", dir=parent, ignore_cleanup_errors=True
+        prefix=f"{job.steps}-", dir=parent, ignore_cleanup_errors=True
     ) as folder:
         logbook = Logbook(Path(folder))
         order = _order(job, logbook.folder)
@@ -88,7 +92,8 @@ def _order(job: Job, logbook: Path) -> Order:
         for name, content in source.files.items():
             write_bytes(folder / name, content)
     return Order(
-        plan=job.plan,
+        env_id=job.env_id,
+        plans=job.plans,
         settings=job.settings,
         entry=str(folder / source.name),
         files=list(source.files),
@@ -149,6 +154,6 @@ def _check_rules(logbook: Logbook, job: Job, place: str) -> None:
         raise InputError(f"{place}: {logbook.read('aid')}")
     if logbook.decisions() > job.limit:
         raise OverBudgetError(
-            f"{place}: it has taken over {job.limit:,} decisions, and its budget is {job.plan.steps:,}. Each "
+            f"{place}: it has taken over {job.limit:,} decisions, and its budget is {job.steps:,}. Each "
             "step of each environment counts, validation included."
         )

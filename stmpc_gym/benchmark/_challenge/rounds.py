@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from stmpc_gym._catalog.ids import PRACTICE, TASKS, UNSEEN, Task, chosen_ids
+from stmpc_gym._catalog.ids import ANY_NETWORK, PRACTICE, TASKS, UNSEEN, Task, chosen_ids
 from stmpc_gym._support.values import integer
 from stmpc_gym.benchmark._scoreboard import Errors
 
@@ -19,6 +19,7 @@ class Round(NamedTuple):
     seeds: int  # runs per id and budget
     baselines: tuple[str, ...]  # costs are divided by those of the first
     errors: Errors
+    trains_on: str | None = None  # the id on which one agent learns for all tasks; or else each has its own
 
     def tasks_for(self, tuning: bool) -> dict[str, Task[str]]:
         return self.tuning_tasks if tuning else self.tasks
@@ -32,6 +33,15 @@ ROUNDS = {
         seeds=1,
         baselines=("periodic", "reactive", "adaptive"),
         errors="sample",
+    ),
+    "zero-shot": Round(
+        tasks=UNSEEN,
+        tuning_tasks=PRACTICE,
+        budgets=(5_000_000,),
+        seeds=3,
+        baselines=("periodic", "reactive", "adaptive", "sample-rule"),
+        errors="sample",
+        trains_on=ANY_NETWORK,
     ),
 }
 _KNOWN = {env_id: TASKS[env_id] for env_id in chosen_ids(TASKS, ["gusty", "balance", "hopping", "fragile"])}
@@ -49,7 +59,7 @@ STORED_ROUNDS = ROUNDS | {
 
 
 class Plan(NamedTuple):
-    """One run that is to be made."""
+    """One run that is to be made: an agent's score on one id."""
 
     id: str
     steps: int
@@ -89,8 +99,17 @@ def plan_runs(
             for place, (env_id, task) in enumerate(tasks.items()):
                 assert task.episodes is not None
                 # Four ids fill the range. Two networks that share a seed have nothing else in common.
-                seed = 10**9 + 2 * 10**6 * (_MOST_SEEDS * (place % 4) + number) + shift
+                block = 0 if rules.trains_on else place % 4
+                seed = 10**9 + 2 * 10**6 * (_MOST_SEEDS * block + number) + shift
                 if env_id in chosen:
                     count = episodes or len(task.episodes)
                     plans.append(Plan(env_id, budget, seed, task.episodes.start + shift, count))
     return plans
+
+
+def by_agent(rules: Round, plans: Iterable[Plan]) -> list[tuple[str, list[Plan]]]:
+    """Group the runs that one training serves, each group with the id that it trains on."""
+    groups: dict[tuple[str, int, int], list[Plan]] = {}
+    for plan in plans:
+        groups.setdefault((rules.trains_on or plan.id, plan.steps, plan.seed), []).append(plan)
+    return [(env_id, own) for (env_id, _, _), own in groups.items()]

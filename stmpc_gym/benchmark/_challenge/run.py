@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import traceback
+from dataclasses import replace
 from importlib.machinery import SourceFileLoader
 from importlib.metadata import packages_distributions
 from importlib.util import module_from_spec, spec_from_loader
@@ -13,6 +14,7 @@ from typing import Any, cast
 import cloudpickle
 import msgspec
 
+from stmpc_gym._catalog.ids import ANY_NETWORK
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.storage import versions
 from stmpc_gym._support.values import signature_of
@@ -21,7 +23,7 @@ from stmpc_gym._support.workers import end_with
 from stmpc_gym.benchmark._challenge.entry import Run, rounded_costs
 from stmpc_gym.benchmark._challenge.logbook import VARIABLE, Logbook, Order, Outcome
 from stmpc_gym.benchmark._challenge.recorder import Recorder
-from stmpc_gym.benchmark._challenge.rounds import TRACKS
+from stmpc_gym.benchmark._challenge.rounds import TRACKS, Plan
 from stmpc_gym.benchmark._challenge.source import files_of_module
 from stmpc_gym.benchmark._running import contenders, evaluate
 from stmpc_gym.benchmark._verdicts import verdict_on
@@ -48,20 +50,27 @@ def main() -> None:
 
 
 def _train_and_score(order: Order, logbook: Logbook) -> Outcome:
-    plan = order.plan
+    steps, seed = order.plans[0].steps, order.plans[0].seed
     module = _import(Path(order.entry))
     track = _track_of(module)
     logbook.write("track", track)
     _require_arguments(module.train, order.settings)
 
     start = time.monotonic()
-    policy = module.train(plan.id, plan.steps, plan.seed, **order.settings)
+    policy = module.train(order.env_id, steps, seed, **order.settings)
     seconds = round(time.monotonic() - start, 1)
 
     logbook.write("scoring", "")
-    evaluator, evaluation = _score(policy, order)
+    runs = [_run(policy, plan, order, logbook, seconds) for plan in order.plans]
     _require_known_files(order)
-    gains = _gains(evaluator, evaluation)
+    notes = tuple(_save(policy, logbook.folder / "agent"))
+    return Outcome([replace(run, notes=notes) for run in runs], track, _versions(order))
+
+
+def _run(policy: Any, plan: Plan, order: Order, logbook: Logbook, seconds: float) -> Run:
+    """Score the agent on one id."""
+    evaluator, evaluation = _score(policy, plan, order)
+    gains = _gains(evaluator, evaluation, plan.id)
     trained_under = logbook.gains()
     says_its_gains = isinstance(policy, WithEnv) or hasattr(policy, "control") or evaluator.policy
     if trained_under and gains not in {*trained_under, "own inputs"} and not says_its_gains:
@@ -69,12 +78,11 @@ def _train_and_score(order: Order, logbook: Logbook) -> Outcome:
             f"it was trained under the gains {', '.join(sorted(trained_under))}, but would be scored under "
             f"{gains}. Return WithEnv(policy, lambda: env), or set the policy's attribute control."
         )
-    notes = _save(policy, logbook.folder / "agent")
     with own_use():
         flags = verdict_on(evaluator, evaluation).flags
 
     costs = rounded_costs(evaluation.cost)
-    run = Run(
+    return Run(
         id=plan.id,
         seed=plan.seed,
         decisions=logbook.decisions(),
@@ -85,9 +93,7 @@ def _train_and_score(order: Order, logbook: Logbook) -> Outcome:
         episode_costs=costs,
         steps=plan.steps,
         flags=flags,
-        notes=tuple(notes),
     )
-    return Outcome(run, track, _versions(order))
 
 
 def _import(path: Path) -> Any:
@@ -127,23 +133,29 @@ def _require_arguments(train: Any, settings: dict[str, Any]) -> None:
         ) from None
 
 
-def _score(policy: Any, order: Order) -> tuple[Evaluator, Evaluation]:
+def _score(policy: Any, plan: Plan, order: Order) -> tuple[Evaluator, Evaluation]:
     if policy is None:
         raise _BrokenRuleError("train returned nothing, but must return the policy.")
-    agent, *others = contenders(Path(order.entry).stem, policy, Scenario.load(order.plan.id))
+    agent, *others = contenders(Path(order.entry).stem, policy, Scenario.load(plan.id))
     if others:
         raise _BrokenRuleError(f"train returned {1 + len(others)} policies, but must return one.")
     if agent.evaluator.setting.polling:
         raise _BrokenRuleError("train returned a policy for polling, but the challenge is to book slots.")
-    (evaluation,) = evaluate([agent], order.plan.episode_seeds)
+    if order.env_id == ANY_NETWORK and not (agent.evaluator.setting.sizes or agent.evaluator.policy):
+        raise _BrokenRuleError(
+            f"nothing says that its policy takes the observations of {ANY_NETWORK}. Return "
+            "WithEnv(policy, lambda: env)."
+        )
+    recorder = cast(Recorder, watcher())
+    recorder.check(agent.evaluator.setting, plan.id)
+    (evaluation,) = evaluate([agent], plan.episode_seeds)
     return agent.evaluator, evaluation
 
 
-def _gains(evaluator: Evaluator, evaluation: Evaluation) -> str:
-    """Name the gains that the agent was scored under, and note any aid in that."""
+def _gains(evaluator: Evaluator, evaluation: Evaluation, env_id: str) -> str:
+    """Name the gains that the agent was scored under."""
     recorder = cast(Recorder, watcher())
-    recorder.check(evaluator.setting._replace(action="hybrid" if evaluation.chose_inputs else "wait"))
-    return "own inputs" if evaluation.chose_inputs else recorder.name_of(evaluator.setting.control)
+    return "own inputs" if evaluation.chose_inputs else recorder.name_of(evaluator.setting.control, env_id)
 
 
 def _require_known_files(order: Order) -> None:

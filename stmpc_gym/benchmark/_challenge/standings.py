@@ -16,6 +16,17 @@ if TYPE_CHECKING:
 REFERENCE = "the periodic schedule's"
 
 
+class Budget(NamedTuple):
+    """The decisions that an agent has trained for."""
+
+    is_on_the_network: bool  # that it is scored on; or else they were on others
+    steps: int
+
+    @property
+    def heading(self) -> str:
+        return f"{self.steps:,} decisions" if self.is_on_the_network else "no decisions"
+
+
 class Row(NamedTuple):
     """An entry at one budget, on one id or on all. The differences are in percent, and paired."""
 
@@ -46,12 +57,12 @@ class Standings:
 
     board: Scoreboard
     tracks: Mapping[str, str]  # by entry
-    budgets: Sequence[int]
+    budgets: Sequence[Budget]
     baselines: Sequence[str]
 
-    def row(self, name: str, steps: int, env_id: str | None, decisions: float) -> Row:
+    def row(self, name: str, budget: Budget, env_id: str | None, decisions: float) -> Row:
         """Make a row. That of all ids is called "score", and has no cost."""
-        board, key = self.board, (name, steps)
+        board, key = self.board, (name, budget)
         cost: Any = float(board.costs[key][env_id].mean()) if env_id else ""
         cost_ci: Any = mean_interval(board.costs[key][env_id]) if env_id else ""
         best = board.ranked(self.baselines, env_id)[0]
@@ -64,23 +75,25 @@ class Standings:
             best,
             *board.percent_above(key, best, env_id),
             *board.percent_above(key, "adaptive", env_id),
-            steps,
+            budget.steps,
             decisions,
         )
 
     def coverage(self) -> str:
-        return self.board.coverage((name, self.budgets[-1]) for name in self.tracks)
+        return self.board.coverage(key for key in self.board.costs if isinstance(key, tuple))
 
     def headings(self) -> list[str]:
-        return [f"{steps:,} decisions" for steps in self.budgets]
+        return [budget.heading for budget in self.budgets]
 
     def in_order(self) -> list[Standing]:
         """List the entries by track and score, and then the baselines, which are alike at all budgets."""
         entries = [
-            Standing(name, track, [self._mark((name, steps)) for steps in self.budgets])
+            Standing(name, track, [self._mark((name, budget)) for budget in self.budgets])
             for name, track in self.tracks.items()
         ]
-        entries.sort(key=lambda standing: (TRACKS.index(standing.track), standing.panels[-1].ratio))
+        entries.sort(
+            key=lambda each: (TRACKS.index(each.track), [mark for mark in each.panels if mark][-1].ratio)
+        )
         baselines = [
             Standing(name, "baseline", [self._mark(name)] * len(self.budgets))
             for name in self.board.ranked(self.baselines)
@@ -93,6 +106,8 @@ class Standings:
         title = "" if is_standard else "Not the standard protocol"
         return challenge_figure(title, self.headings(), self.in_order(), REFERENCE)
 
-    def _mark(self, key: Hashable) -> Mark:
+    def _mark(self, key: Hashable) -> Mark | None:
+        if key not in self.board.costs:  # an entry of the other round
+            return None
         by_network = [self.board.score(key, env_id).value for env_id in self.board.tasks]
         return Mark(*self.board.score(key), by_network)
