@@ -39,19 +39,21 @@ EPISODES = {task.scenario: len(STANDARD[task.scenario]) for task in SUITE.values
 LONG_RUN = 10_000  # slots
 LONG_EPISODES = {"integrator": 400, "two-loop": 200, "congested": 60, "lossy": 60, "factory": 6}
 LONG_EPISODES |= {"gusty": 100, "balance": 100}
-ENTRIES = ROOT / "baselines/results/unseen"  # a folder for each
+RESULTS = ROOT / "baselines/results"  # with a folder for each round, and in that for each entry
 AIDED = list(UNSEEN)[:5]
 AIDED_STEPS = 100_000
-AIDS = {  # each adds to the one before. It is an entry, with any more arguments after this text in its file
+ASKED = 'observation="samples"'  # in train/maskable_ppo.py
+AIDS = {  # each adds to the one before. It is an entry, with a text of its file replaced by another
     "none": ("maskable_ppo", "", ""),
-    "the advantage reward": ("maskable_ppo", "make_vec_env(env_id, envs", ', reward="advantage"'),
-    "the features": (
-        "maskable_ppo",
-        "make_vec_env(env_id, envs",
-        ', reward="advantage", observation="features"',
-    ),
+    "the predictions": ("maskable_ppo", ASKED, 'observation="raw"'),
+    "the advantage reward": ("maskable_ppo", ASKED, 'observation="raw", reward="advantage"'),
+    "the features": ("maskable_ppo", ASKED, 'observation="features", reward="advantage"'),
     "train's network and settings": ("aided", "", ""),
-    "imitation": ("aided", '"validation_episodes": 0', ', "imitation_steps": steps // 10'),
+    "imitation": (
+        "aided",
+        '"validation_episodes": 0',
+        '"validation_episodes": 0, "imitation_steps": steps // 10',
+    ),
 }
 OTHERS = {  # tasks outside the suite: their episodes and their baselines
     "hopping": (
@@ -74,7 +76,7 @@ GIVEN = (
     "`learned` is one agent per id: MaskablePPO on the features and the advantage reward. "
     "On the first five ids it began by imitating "
     "`lookahead`; on `gusty` and `balance` it imitated nothing. `general` is one agent for all: the same "
-    "with imitation, on random networks alone, and it ignores surprises. `adaptive` is told the gusts' "
+    "after imitating `adaptive`, on random networks alone. `adaptive` is told the gusts' "
     "parameters, and `reactive` is not. Both are `lookahead` where there are no surprises."
 )
 
@@ -174,29 +176,29 @@ def what_is_left(results: Results) -> Table:
     return Table(header, rows, labels=2)
 
 
-def round_section(folder: Path, results: Path) -> list[str]:
-    ranking = rank(sorted(results.iterdir()))
+def challenge_section(folder: Path) -> list[str]:
+    ranking = rank(sorted(RESULTS.glob("*/*/entry.json")))
     figure = ranking.plot()
-    write_bytes(folder / f"{results.name}.png", png(figure, dpi=200))
-    figure.savefig(folder / f"{results.name}.pdf", metadata={"CreationDate": None})
+    write_bytes(folder / "challenge.png", png(figure, dpi=200))
+    figure.savefig(folder / "challenge.pdf", metadata={"CreationDate": None})
     return [
         "[The challenge](../../docs/challenge.md) has the rules, and describes the entries. These tables are "
-        f"those of `stmpc-gym rank baselines/results/{results.name}/*`.",
+        "those of `stmpc-gym rank baselines/results/*/*/entry.json`.",
         ranking.to_markdown().strip(),
-        f"![The first table, with intervals]({results.name}.png)",
-        f"The figure is also a [PDF]({results.name}.pdf).",
+        "![The first table, with intervals](challenge.png)",
+        "The figure is also a [PDF](challenge.pdf).",
     ]
 
 
 def aids_section(work: Path) -> list[str]:
     entries = {}
-    for place, (aid, (name, text, more)) in enumerate(AIDS.items()):
-        if not more:
-            entries[aid] = Entry.load(ENTRIES / name)
+    for place, (aid, (name, text, other)) in enumerate(AIDS.items()):
+        if not other:
+            entries[aid] = Entry.load(RESULTS / "unseen" / name)
             continue
         source = (ROOT / f"train/{name}.py").read_text(encoding="utf-8")
         assert source.count(text) == 1, f"train/{name}.py no longer has {text}"
-        source = source.replace(text, text + more).replace('"model-free"', '"model-aided"')
+        source = source.replace(text, other).replace('"model-free"', '"model-aided"')
         write_bytes(path := work / f"aid-{place}.py", source.encode())
         out = path.with_suffix("")
         resume = any(out.glob("*.json"))
@@ -209,7 +211,7 @@ def aids_section(work: Path) -> list[str]:
     return [
         f"MaskablePPO on the first {len(AIDED)} unseen networks, with {AIDED_STEPS:,} decisions and one "
         "training seed on each. A number is a cost over the periodic schedule's. Each row adds one aid to "
-        "the row above. The first row is the entry `maskable_ppo`, and the fourth is `aided`, whose network "
+        "the row above. The first row is the entry `maskable_ppo`, and the fifth is `aided`, whose network "
         "shares its weights among the waits. The last imitates `lookahead` for a tenth of the steps, though "
         "that policy ignores surprises.",
         Table(["aid", *(UNSEEN[i].scenario for i in AIDED), "geometric mean"], rows).markdown(),
@@ -324,11 +326,11 @@ def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
         ]
 
     def long_section() -> list[str]:
-        print(what_is_left(table(True)).markdown())  # for docs/bounds.md
-        left = "[Lower bounds](../../docs/bounds.md) says how much is left to win."
         return [
-            f"Each episode has {LONG_RUN:,} slots. {counts(LONG_EPISODES)} {left}",
+            f"Each episode has {LONG_RUN:,} slots. {counts(LONG_EPISODES)}",
             costs(table(True)).markdown(),
+            "The last column says how far the [tight bound](../../docs/bounds.md) lies below the best cost.",
+            what_is_left(table(True)).markdown(),
         ]
 
     def task_section(name: str) -> list[str]:
@@ -336,7 +338,7 @@ def main(folder: Path, work: Path, only: list[str] | None = None) -> None:
         return [lead, other_task(work, name).markdown()]
 
     sections: dict[str, Callable[[], list[str]]] = {
-        "Challenge": partial(round_section, folder, ENTRIES),
+        "Challenge": partial(challenge_section, folder),
         "What each aid adds": partial(aids_section, work),
         "Suite": suite_section,
         "Cost per slot": costs_section,

@@ -103,7 +103,7 @@ def leaderboard():
 
 
 @pytest.mark.slow
-def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process):
+def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process, rough_tuning):
     script = leaderboard()
     script.update(
         EPISODES={"two-loop": 20, "balance": 3},
@@ -115,6 +115,7 @@ def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process):
         STEPS=100,
         SEEDS=1,
         polling_section=lambda *_: [],
+        STANDARD=script["STANDARD"] | {"tracking": range(2)},
         Parallel=lambda jobs: joblib.Parallel(1),
         AIDED=script["AIDED"][:1],
         AIDED_STEPS=4096,
@@ -124,7 +125,9 @@ def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process):
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert "| best-periodic | 1.00 | 1.00 |" in page
     assert "| stock PPO |" in page
-    assert len({Entry.load(path).runs[0].cost for path in tmp_path.glob("work/aid-?")}) == 3
+    tried = [Entry.load(path) for path in tmp_path.glob("work/aid-?")]
+    assert len({each.digest for each in tried}) == 4
+    assert len({each.runs[0].cost for each in tried}) >= 3  # after one update, two agents may still act alike
     script["scored"] = lambda *_: pytest.fail("it was computed again")
     script["main"](tmp_path, tmp_path / "work")
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
@@ -169,7 +172,7 @@ def test_each_entrys_result_is_standard_and_is_of_its_file(path):
     for env_id, task in list(rules.tasks.items())[:4]:  # a file cannot bring baselines of its own
         own = baseline_costs(env_id, "periodic", task.episodes[:3])
         assert result.baselines[env_id]["periodic"][:3] == pytest.approx(own, rel=0.01)
-    for env_id, baselines in Entry.load(path.parents[1] / "aided").baselines.items():
+    for env_id, baselines in Entry.load(RESULTS[0]).baselines.items():
         for baseline, costs in baselines.items():
             assert sum(result.baselines[env_id][baseline]) == pytest.approx(sum(costs), rel=0.01)
 
@@ -179,8 +182,11 @@ def test_each_entrys_result_is_standard_and_is_of_its_file(path):
 def test_each_entry_runs(name, tmp_path, runs_in_this_process):
     for module in re.findall(r"^(?:import|from) (\w+)", (ROOT / f"train/{name}.py").read_text("utf-8"), re.M):
         pytest.importorskip(module)
-    result = challenge(ROOT / f"train/{name}.py", tmp_path, steps=4096, seeds=1, episodes=2, ids="unseen-04")
-    assert all(4000 < run.decisions <= 4300 for run in result.runs)
+    asked = {"steps": 4096, "seeds": 1, "episodes": 2, "ids": "unseen-04"}
+    asked["round"] = next((path.parts[-3] for path in RESULTS if path.parent.name == name), "unseen")
+    asked["settings"] = {"networks": 4} if name == "general" else None
+    result = challenge(ROOT / f"train/{name}.py", tmp_path, **asked)
+    assert all(4000 <= run.decisions <= 4300 for run in result.runs)
 
 
 @pytest.mark.slow
@@ -189,7 +195,6 @@ def test_each_entry_runs(name, tmp_path, runs_in_this_process):
     [
         ("torch_ppo", [8192], "torch-ppo"),
         ("independent", [8], "independent"),
-        ("general", [4096, 2], "general"),
     ],
 )
 @pytest.mark.usefixtures("rough_tuning")

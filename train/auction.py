@@ -2,8 +2,8 @@
 
 stmpc-gym challenge train/auction.py --round unseen
 
-It learns each loop's cost and each slot's price from the observations and the costs alone. docs/auction.md
-has the method.
+It learns each loop's cost and each slot's price from the costs and the raw observation. That holds
+predictions, which give the model away. docs/auction.md has the method.
 """
 
 import tempfile
@@ -11,7 +11,7 @@ import tempfile
 from stmpc_gym import learning
 from stmpc_gym.policies import Agent
 
-TRACK = "model-free"
+TRACK = "model-aided"
 
 
 def train(env_id: str, steps: int, seed: int, **hyperparameters: float) -> Agent:

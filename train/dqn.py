@@ -17,9 +17,10 @@ TRACK = "model-free"
 def train(env_id: str, steps: int, seed: int) -> DQN:
     torch.set_num_threads(1)  # faster for a network this small
     envs, gamma = 64, 0.97  # a decision matters for a few rounds of all loops
+    env = make_vec_env(env_id, envs, observation="samples")
     model = DQN(
         "MlpPolicy",
-        VecNormalize(make_vec_env(env_id, envs), norm_obs=False, gamma=gamma),  # it scales the rewards
+        VecNormalize(env, norm_obs=False, gamma=gamma),  # it scales the rewards
         learning_rate=lambda left: 1e-3 * left,
         batch_size=256,
         buffer_size=200_000,

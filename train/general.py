@@ -1,18 +1,25 @@
-"""One agent for any network, trained on random ones. The shipped `general` is its seed-0/agent.npz.
+"""One agent for any network: an entry of the zero-shot round. The shipped `general` is its first seed's.
 
-python train/general.py [STEPS] [SCENARIOS]
+stmpc-gym challenge train/general.py --round zero-shot
+
+It is what `stmpc-gym train` does on several scenarios: MaskablePPO on the features and the advantage reward.
 """
 
-import sys
+import tempfile
 
-from stmpc_gym.benchmark import compare
-from stmpc_gym.learning import train
-from stmpc_gym.scenario import random_scenario
+from stmpc_gym import learning
+from stmpc_gym.policies import Agent
+from stmpc_gym.scenario import hard_scenario, random_scenario
 
-STEPS = int(sys.argv[1]) if sys.argv[1:] else 1_200_000
-COUNT = int(sys.argv[2]) if sys.argv[2:] else 64
+TRACK = "model-aided"
 
-scenarios = [random_scenario(1_000_000 + number) for number in range(COUNT)]  # or a list of your own
-agents = train(scenarios, "runs/general", steps=STEPS, progress=True)
 
-print(compare(random_scenario(0), {"general": agents, "lookahead": "lookahead"}))  # a network new to it
+def train(env_id: str, steps: int, seed: int, networks: int = 256, **hyperparameters: float) -> Agent:
+    # A quarter of the networks are plain ones of all sizes, so that the agent suits those too.
+    scenarios = [hard_scenario(3000 + number) for number in range(networks - networks // 4)]
+    scenarios += [random_scenario(1_000_000 + number) for number in range(networks // 4)]
+    # Validation would count toward the budget, so there is none, and the last checkpoint is kept.
+    settings = {"validation_episodes": 0, **hyperparameters}
+    with tempfile.TemporaryDirectory() as folder:
+        (agent,) = learning.train(scenarios, folder, steps=steps, seeds=seed, hyperparameters=settings)
+    return agent

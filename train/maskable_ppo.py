@@ -16,9 +16,10 @@ ROLLOUT = 64  # steps of each environment between two updates
 def train(env_id: str, steps: int, seed: int) -> MaskablePPO:
     torch.set_num_threads(1)  # faster for a network this small
     envs, gamma = 64, 0.97  # a decision matters for a few rounds of all loops
+    env = make_vec_env(env_id, envs, observation="samples")
     model = MaskablePPO(
         "MlpPolicy",
-        VecNormalize(make_vec_env(env_id, envs), norm_obs=False, gamma=gamma),  # it scales the rewards
+        VecNormalize(env, norm_obs=False, gamma=gamma),  # it scales the rewards
         n_steps=ROLLOUT,
         batch_size=512,
         n_epochs=5,
