@@ -1,6 +1,6 @@
 """The learner auction beyond the challenge: python baselines/auction.py [families] [commands].
 
-The first table is that of docs/auction.md, and the second that of docs/wrong-model.md.
+Both tables are in docs/studies.md.
 """
 
 import sys

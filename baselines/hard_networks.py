@@ -1,6 +1,6 @@
 """The planners on hard networks: python baselines/hard_networks.py [FIRST_SEED [NETWORKS]]
 
-It prints the second table of "On random networks" in docs/baselines.md, and takes about twenty minutes.
+It prints its table in docs/studies.md, and takes about twenty minutes.
 """
 
 import argparse

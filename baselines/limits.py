@@ -1,6 +1,7 @@
 """Constrained MPC against clipped gains: python baselines/limits.py [drone] [random] [figure] [networks]
 
-It prints the tables of docs/limits.md and draws its figure. The networks take about a quarter of an hour.
+It prints the tables of docs/studies.md, and draws the figure of docs/limits.md.
+The networks take about a quarter of an hour.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """The planners on random networks: python baselines/networks.py [FIRST_SEED [NETWORKS [FAMILY ...]]]
 
-It prints the table in docs/baselines.md, and takes about five minutes on two cores.
+It prints its table in docs/studies.md, and takes about five minutes on two cores.
 """
 
 import argparse

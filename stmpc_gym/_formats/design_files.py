@@ -1,4 +1,4 @@
-"""Design tables as JSON, CSV, .npz and .mat; docs/formats.md describes each."""
+"""Design tables as JSON, CSV, .npz and .mat; `Lookup.to_dict` describes each."""
 
 import io
 import json

@@ -3,6 +3,10 @@
 New files are gathered in a draft folder. One rename marks the draft as ready, and its files are then moved
 into place. If a kill cuts that short, the folder's next writer finishes it. Nothing is deleted but the files
 that are replaced, those that the caller lists, and our own scratch folders.
+
+The lock is the file `.stmpc-gym-lock`, and one that a killed process left behind normally blocks nobody. On
+some network disks it does, and the error then names it. On a disk without locks, the command runs with a
+warning.
 """
 
 import errno

@@ -40,6 +40,11 @@ _FIRST_TO_GO = [
 class Report(Study):
     """What `compare` found. Print it for the table; `report["mpc"]` is one policy's `Result`.
 
+    The run is long if max(E x(0)'P x(0), tr P S) + m b is below 0.02 b x horizon, for the bound b. S is the
+    covariance that the noise builds up under LQR. m is the longest wait, or under gusts 1 / (to_rough +
+    to_calm) if that is more. A sensor's filter adds what its error costs over its settling time. In JSON,
+    `scenario` is its name, beside its `horizon`.
+
     Attributes:
         scenario: What was run.
         episodes: How many each policy ran.

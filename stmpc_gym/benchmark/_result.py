@@ -67,6 +67,27 @@ class Result:
 
     Costs are per slot, summed over the loops, and averaged over episodes and training seeds.
 
+    With several training seeds, the seeds and the episodes each have a Student interval, and their
+    half-widths add as squares. That of the interquartile mean is Tukey and McLaughlin's. The
+    `probability_of_improvement` is the share of episodes won, where a tie counts half. These are the flags:
+
+    - own-gains: it has gains or inputs of its own.
+    - diverged: some episodes did.
+    - unstable: a loop is not mean-square stable at its period; or if it is polled, even with a sample in
+      every slot.
+    - maybe-unstable: the same for a policy whose waits vary, tested at its mean wait.
+    - ran-away: a plant ran away while its input was at its limit.
+    - far-from-exact: the exact cost of a periodic schedule lies far from the mean of its episodes.
+    - heavy-tail: the costliest 1 % of the episodes carry over 40 % of the cost, so the interval is too
+      narrow.
+    - not-repeatable: an episode cost something else when it was run again.
+    - solver-failed: the solver of `Constrained` gave up in some decisions.
+    - ignores-slot-loss, ignores-command-loss: the baseline does not plan for `loss.by_slot`, or
+      `command_loss`.
+
+    In JSON, each of `loops` also has `control_cost_ci`, `state_names` and `error_names`. A result also has
+    its `gap` and `tight_gap`, and no episodes.
+
     Attributes:
         policy: The row's name.
         control: The name of the gains that it ran under.
@@ -96,7 +117,7 @@ class Result:
         trips: Per episode, of all loops.
         ran_away: The share of episodes in which a plant ran away, with its input at its limit.
         exact_cost: That of a periodic schedule, if it is finite and the episodes miss it.
-        flags: Codes for what a reader should know of this row. docs/benchmark.md lists them.
+        flags: Codes for what a reader should know of this row.
         network: "booked", or for a policy of `Polling-v2`, "polled" or "event-triggered".
         actuator: "hold", or there also "predict".
     """

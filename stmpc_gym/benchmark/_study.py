@@ -59,7 +59,7 @@ class Findings(ABC):
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON document; docs/formats.md lists its keys."""
+        """The JSON document."""
         return {
             "format_version": FORMAT_VERSION,
             **json.loads(json.dumps(self._content())),

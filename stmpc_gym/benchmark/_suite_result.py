@@ -65,6 +65,8 @@ class _Saved(Findings):
 class Suite(_Saved):
     """What `suite` found. Print it for the table.
 
+    In JSON, each id also has `cost_ci`, `ratio_ci`, `diverged`, `control` and `network`.
+
     Attributes:
         policy: Its name.
         score: The geometric mean of the ids' ratios. Below 1 beats `best-periodic`.

@@ -54,6 +54,9 @@ _SAVED = (
 class Sweep(Study):
     """What `sweep` found. Print it for the table.
 
+    In JSON, a point also has `diverged`, `flags` and `loops`. A sweep over channels also has `refusals`: the
+    numbers of channels that are too few.
+
     Attributes:
         scenario: What was run.
         episodes: Per point.

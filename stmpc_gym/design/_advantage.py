@@ -48,6 +48,19 @@ class Advantage:
 
     They hold each loop's expected cost of each wait, relative to sampling that loop periodically.
 
+    The advantage reward's expected sum is the true cost, less a constant. These refinements keep it so:
+
+    - Near the horizon, the potential is the cost of the slots that are left. Plants that are too large for
+      such tables keep the long-run potential, and the sum then holds except for terms at the episode's end.
+    - Where the loss depends on the slot, a decision is charged for the chance that its next sample is lost.
+      The decision after a loss gets that charge back.
+    - Where the world differs from the design model, a decision is charged for its clipped input and for the
+      true level of the noise. Each slot is then charged for what turns out differently: a spell, a plant that
+      leaves its model, a trip, a lost command. Like the true cost, the reward then knows more than is
+      observed.
+    - A setpoint's step can move a booking after its decision was charged. There the reward is the true cost,
+      plus the change of all loops' potentials, less what a step would cost a loop that decides at once.
+
     Args:
         scenario: The network.
         control: The gains.

@@ -32,6 +32,9 @@ def arrange(scenario: ScenarioLike) -> Scenario:
     Those that the scenario gives are kept; a first slot of 0 counts as not given. The cost is that of
     `best_schedule`, so it is exact for the design model.
 
+    It needs a horizon of at most 8 million slots. The choice depends on the horizon, and an agent fits only
+    the arrangement that it was trained on.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
 

@@ -108,9 +108,12 @@ def tight_bound(scenario: ScenarioLike, points: int | None = None) -> float | No
     The bound is numerical, and docs/bounds.md has the method. Under gusts it is that of a scheduler which is
     told the regime.
 
+    It is never below `lower_bound`, and no loop's part is above the exact cost of its best period. It takes
+    seconds, so a benchmark works it out only for a long run.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
-        points: The grid's points per axis. By default 49.
+        points: The grid's points per axis, rounded up to an odd number. By default 49.
 
     Returns:
         The long-run cost per slot below which no policy gets. None where no bound holds. Unless `points` is

@@ -27,6 +27,10 @@ def terminal_periods(scenario: ScenarioLike) -> tuple[int, ...]:
     price of a slot, for its noise and its initial state. That needs no simulation, and does not depend on the
     horizon.
 
+    Under gusts the price is halved, since loops are calm most of the time. The gains must be stable at some
+    wait that is sure to be free. Up to four loops compete too coarsely for a price. There a loop takes its
+    period in the best periodic schedule, if its gains would otherwise cost over 10 % more on that schedule.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
 

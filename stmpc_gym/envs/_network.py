@@ -25,6 +25,18 @@ class NetworkEnv(_Booked, SingleEnv):
 
     This is what `gym.make` builds. docs/environment.md describes its actions, observations and rewards.
 
+    `reset` gives the same keys in `info` as `step`, with zeros for those of a step. If no loop starts in slot
+    0, the first step also reports the slots before it. A step before `reset` or after the end raises
+    `ResetNeeded`. With setpoints, the observation and a chosen input count from the steady state that the
+    controller aims at.
+
+    A frame shows up to 16 pendulums and cart-poles as moving rigs. Otherwise it charts the last 50 slots of
+    up to eight loops, with at most four states and two inputs of each. `spec.to_json()` describes the
+    environment in full. TorchRL's `GymEnv` and Minari's `DataCollector` take the ids as they are.
+
+    The shield never empties the mask. If the reservation period is taken in slot 0, the next shorter free
+    wait stays in its place, or else the shortest.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         render_mode: "rgb_array", "human" or "ansi".
@@ -49,6 +61,9 @@ class NetworkVectorEnv(_Booked, NativeVectorEnv):
     """Many environments that step in one compiled call. This is what `gym.make_vec` builds.
 
     Seeded with s, sub-environment i gives exactly the episodes of a single environment seeded with s + i.
+
+    An array that was returned is never overwritten. You can call methods and get attributes in the usual
+    ways, but not set the environment's own.
 
     Args:
         num_envs: How many.

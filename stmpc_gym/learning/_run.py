@@ -52,6 +52,31 @@ def train(
 ) -> list[Agent]:
     """Train a scheduler.
 
+    These are the default hyperparameters for up to 3 loops, and in brackets for more. `hyperparameters` also
+    takes the algorithm's other numeric arguments.
+
+    - `steps` 400,000 (2,000,000); `n_envs` 64 (128); `net_arch` [64, 64] ([128, 128]), with ReLU.
+    - `gamma` 1 - 1 / (4 x loops), from 0.9 to 0.99; `learning_rate` 1e-3, falling linearly to a twentieth.
+    - PPO: `n_steps` 64, `batch_size` 512 (1,024), `n_epochs` 5 (3), `gae_lambda` 0.7 (0.85).
+      `imitation_steps` is a tenth of the steps, and none under 50,000 steps or with surprises.
+    - MaskablePPO: with surprises, `per_wait` is true, and one network of [32, 32] scores each wait in turn.
+    - DQN: `batch_size` 256, `buffer_size` 200,000, `target_update_interval` 4,096.
+    - Several scenarios: it imitates `adaptive` for half of the steps, up to 600,000, and learns at 3e-4. It
+      validates on up to 16 of them.
+    - "auction": `steps` 100,000, or 2,000 per loop, and at least 50 per loop. `n_envs` is up to 256, as many
+      as leave each 600 steps. `exploration_steps` are the random waits before the first checkpoint: 4,000 to
+      20,000 or more, and at most 40 % of the steps. By the `discount` 0.75, a bid counts less for each mean
+      wait before it. The `learning_rate` 0.5 is the share of a Newton step in each of the 50 updates of the
+      prices.
+    - `validation_episodes` is about 200 where gusts or trips make costs vary widely. They are not counted in
+      `steps`, and can take several times as many decisions. With 0 there is no curve, and the last checkpoint
+      is kept.
+
+    The advantage reward is scaled, and its rare extreme values are compressed. A resumed run meets fresh
+    episodes, and DQN refills its replay buffer, so it differs from an unbroken one. A seed whose checkpoint
+    is damaged is refused, and keeps its agent. A replacement lies in the subfolder `.stmpc-gym-new-run` until
+    it is finished.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`. A list of several gives an agent for any network,
             and so does "stmpc/AnyNetwork-v1", which stands for its default list.
@@ -62,7 +87,7 @@ def train(
         seeds: The training seeds. By default 0.
         control: Other gains than the scenario's, by a name from a report, such as "mpc" or "periodic:4".
         shield: Train behind the shield, which needs the gains of "mpc".
-        hyperparameters: They replace the defaults that docs/training.md lists.
+        hyperparameters: They replace the defaults above.
         resume: Go on from the last checkpoints. Settings that are left out are the run's, and `steps` may be
             raised.
         overwrite: Replace the run in `out`, once the new one is finished. With `resume`, go on with such a

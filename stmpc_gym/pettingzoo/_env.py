@@ -24,6 +24,11 @@ def env(scenario: ScenarioLike = "two-loop", observation: str = "local", **argum
     An agent acts when its sample is due, and is rewarded minus its own loop's cost. With reward="advantage",
     the agent that acts gets the step's whole reward.
 
+    An observation is a dict of `observation` and `action_mask`. A local one is padded to the largest loop's
+    size, and ends in any `delivery`. `state()` gives the whole observation. `turn_based_aec_to_parallel`
+    works. PettingZoo's `random_demo`, `average_total_reward` and `TerminateIllegalWrapper` need
+    action="wait".
+
     Args:
         scenario: A built-in name, an id, a path or a `Scenario`.
         observation: "local" shows an agent its own sample, held input and age, the mask and the time left.

@@ -18,6 +18,10 @@ class Reactive(Lookahead):
 
     Where the world is the design model there are no surprises, and it is the lookahead.
 
+    It expects at most ten times the mean noise. Where there are gusts it halves the price of a slot, since
+    most loops are then calm. Like `Adaptive`, it samples a saturated loop sooner: clipping the best input v
+    to u costs (u - v)' H (u - v) more, with H = R_i + B_i' P_T B_i.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         depth: As in `Lookahead`.

@@ -1,4 +1,15 @@
-"""The exported agent's .npz format; docs/formats.md describes it. It holds no pickle."""
+"""The exported agent's .npz format: plain arrays, of at most 1 GiB unpacked, and no pickle.
+
+- `header` is JSON: the `scenario`, the observation's `layout`, the `control` law's name, each loop's index
+  into the gain `tables`, their `terminal_periods`, the number of `layers`, `masked`, `shield`, `description`,
+  the `periods` behind its features, `per_wait`, `general` and `surprises`.
+- `waits_K`, `L_K` and `P_K` are gain table K.
+- `weight_K` and `bias_K` are layer K, with ReLU between layers. The action is the largest output, among the
+  feasible ones if `masked`. If `per_wait`, the layers score one wait at a time.
+- For `auction`, the tables of `Auction` in `_auction.py` take the layers' place.
+
+The features are not stored, but computed from the scenario and the gains.
+"""
 
 import json
 import re

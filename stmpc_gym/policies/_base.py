@@ -132,6 +132,9 @@ class Policy(BasePolicy):
 
     Override `choose`, or `predict` to keep a memory. Override `inputs` to choose the inputs as well.
 
+    A subclass of a built-in policy runs on one thread, unless it sets `thread_safe`. To draw random numbers
+    repeatably, override `for_episodes`.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         control: The gains that it runs under: a name from a report, another policy or a `ControlLaw`. By

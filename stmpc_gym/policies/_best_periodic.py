@@ -35,6 +35,16 @@ class BestPeriodic(Periodic):
     races the common periods on tuning episodes. With waking no schedule stays free of conflicts, so there the
     race is among all periods that fit the channels on average.
 
+    The schedule depends on the horizon, and takes the reservation periods and first slots as given. A common
+    period takes its place if it saves over 1 % in the race. The search has these limits:
+
+    - Of the offsets that lead to the same slots, only the shortest is tried.
+    - If the least common multiple of the waits is above 420, the schedule must repeat within 120 slots, or
+      within the longest wait if that is more.
+    - For a plant with over 100 states or so, a geometric selection of at least 16 periods is tried.
+    - With more than 50 distinct loops, a schedule within 0.25 % of the best is accepted.
+    - The solver stops after a fixed number of nodes, never after a fixed time.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
 
@@ -102,8 +112,7 @@ def modelled_schedule(scenario: Scenario) -> Periodic:
 def _race(scenario: Scenario, modelled: Timing) -> Timing:
     race: Race[Timing] = Race(scenario, _WORK, lambda sample, timing: Periodic(sample, *timing))
     race.consider([modelled])
-    for common in common_schedules(scenario):
-        race.consider([Timing(*common)], _MARGIN)
+    race.consider((Timing(*common) for common in common_schedules(scenario)), _MARGIN)
     return race.best
 
 

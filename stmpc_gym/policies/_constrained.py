@@ -29,6 +29,19 @@ class Constrained(AnyHorizon, Policy):
     of the base, plus what the limits add to its cost. So where no limit is active, it decides as the base
     does. A loop with its own `K` keeps it. docs/limits.md has the method.
 
+    - It handles delays, sensors, loss, unequal limits and several inputs. For a setpoint beyond a limit, it
+      goes as far as it may.
+    - A trip's margin grows after a lost sample. It has as many standard deviations as keep the expected cost
+      of trips to a tenth of what the noise costs anyway, at least two, and is 0.5 to 50 % of the limit. Using
+      up all of it costs the plan as much as a trip. Limits are checked at up to 32 slots of the wait, and at
+      four of each later move.
+    - A plan's span doubles until the linear gains keep the limits from there on. Beyond 64 moves, each holds
+      its input for longer, as far as the plant's swinging and unstable modes allow.
+    - Limits can only add to a score, so a wait is skipped if the base's score rules it out. At most five are
+      tried, and near the origin nothing is solved.
+    - A plant beyond rescue keeps its limits for as long as it can. If the solver fails, or a plan would need
+      over 512 moves, it follows a shorter plan, and its row is flagged.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         base: "noise-aware" or "mpc". Or a `NoiseAware` for this scenario, with periods of your own.

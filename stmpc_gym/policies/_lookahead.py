@@ -58,6 +58,10 @@ class Lookahead(AnyHorizon, Policy):
     A plan costs the sum of its decisions' expected advantages, so it sees what taking a slot costs the loops
     that decide next. It counts the chance that a sample is lost, and the slot that the retry will need.
 
+    It follows each loop's uncertainty, so it suits plants whose modes oscillate or change sign. A plan covers
+    only the loops that are due first, so its work does not grow with their number. It rests on its own
+    network's calendar, so other channels or reservation periods are refused.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         depth: The decisions in a plan. By default up to 12.

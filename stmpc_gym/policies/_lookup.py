@@ -60,7 +60,28 @@ class Lookup(AnyHorizon, Policy):
         return self._packed_tables.choose(observations, masks)
 
     def to_dict(self) -> dict[str, Any]:
-        """All that a real controller needs to decide as this policy does; docs/formats.md describes it."""
+        """All that a real controller needs to decide as this policy does. docs/formats.md has the rule.
+
+        - `control`, `channels`, `slot_seconds`; the `rule` and the `filter`, in words; and `loops`.
+        - Each loop has `name`, the reservation `period`, `terminal_period`, `alpha`, `delay`, `first_slot`,
+          `state_names`, `input_names`, `equilibrium_state` and `equilibrium_input`.
+        - It has its `waits`, and for each of them `L`, `P`, `offset` and `first_offset`. `staleness` is what
+          the noise costs, by the sample's age. For the MPC, the offset is alpha / wait and the staleness is
+          0.
+        - `A` and `B` are the design model, to predict with. With a delay its state ends in the inputs on
+          their way.
+        - With limits it has `input_low` and `input_high`, and with a sensor `C` and `filter_gain`. In every
+          slot the filter predicts x = A x + B u, and adds filter_gain (y - C x) to the plant's states. y is
+          the reading less C equilibrium_state.
+        - With setpoints it has `setpoint_C`, `steady_state`, `steady_input` and `max_error`, and the whole
+          has `setpoint` and `wake`, in words.
+        - For the MPC, `stmpc-gym design` adds the attributes of `design.Certificate` and of its loops, each
+          loop's `statement`, and the `tight_bound`.
+
+        In a .mat file, `loops` is a cell array of structs. In an .npz file, loop 0's arrays are `L_0`, `P_0`
+        and so on. A CSV file has a row per entry of L, P, the offsets and the staleness, and no model or
+        filter.
+        """
         self._law.require_gains("a lookup table")
         return {
             "format_version": FORMAT_VERSION,

@@ -13,6 +13,8 @@ class Lyapunov(Policy):
 
     P is that of the loop's terminal period. Loops differ in speed, so each must fall at `rate` times the rate
     of its slowest mode under that period.
+
+    By name, the rate is tuned. It ignores noise and the other loops.
     """
 
     def __init__(self, scenario: ScenarioLike, rate: float) -> None:

@@ -80,6 +80,16 @@ def _imported(name: str) -> Any:
 def learned(scenario: ScenarioLike) -> Agent:
     """Load the trained agent that ships for a built-in task.
 
+    It is seed 0 of `stmpc-gym train SCENARIO`, with these options. The weights depend on the CPU and the
+    packages, so the same command gives an agent of similar cost. On balance, runs differ by a few percent.
+
+    - integrator, two-loop, tracking: none. On two-loop the best checkpoint comes straight after imitation.
+    - congested, lossy, factory: 8,000,000 steps, n_envs=256, batch_size=2048, imitation_steps=600000.
+    - gusty: 8,000,000 steps, n_envs=256, batch_size=2048, learning_rate=0.002.
+    - balance: 4,000,000 steps. fragile: 5,000,000 steps.
+    - hopping: 4,000,000 steps, per_wait=false, n_envs=256, batch_size=2048, imitation_steps=1000000,
+      learning_rate=0.0003.
+
     Args:
         scenario: That task's scenario, at any horizon.
 

@@ -17,6 +17,9 @@ _FACTORS = (0.75, 1, 0.5, 1.5, 0.25, 2, 0.125, 0)  # on the scale of the price, 
 class NoiseAware(Lookup):
     """The MPC with noise in its cost: it scores each wait by its expected cost above periodic sampling.
 
+    It looks at one loop at a time. With few waits and very unstable plants, it can leave a loop only waits
+    that are too long, and diverge where `Lookahead` does not.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         periods: Terminal periods of its own, in slots: one number, or one per loop. By default it has the

@@ -23,7 +23,9 @@ class SampleRule(Policy):
     """A loop waits less when its last samples were large, or its sample is lost. It uses no model.
 
     A loop's size is a fading mean of its samples' mean square, so the rule expects states of about size 1.
-    Its wait is a power of that size, and of the other loops' sizes. docs/baselines.md has the formula.
+    The newest has half of the weight. Its urgency is v = size ** 0.51, and it takes the feasible wait nearest
+    to 0.84 T mean(v) ** 0.85 / v, or after a loss the soonest. T is the loops per channel. Where the longest
+    wait is over twice that, samples are dear, and T and the shortest wait that it takes grow with the excess.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.

@@ -28,6 +28,8 @@ class Periodic(Lookup):
     Loop l is sampled in its first slot, and from there in the slots offsets[l] + m periods[l]. Once it is
     woken, it goes on at its period from there, in the nearest slots that are free.
 
+    Periods that collide, or that the reservation rule would mask, are refused.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         period: Slots between samples: one number, or one per loop.

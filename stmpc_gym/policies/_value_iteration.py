@@ -23,6 +23,11 @@ class ValueIteration(Policy):
     It is for loops of one or two states and one input, linear or not. It counts noise, input limits, trips
     and angles, but not packet loss or gusts.
 
+    Each loop is solved alone, on a grid of 61 x 61 states and 25 inputs, with sigma points for the noise.
+    Short waits are seldom free on a full network, so it plans only with those of at least half the loops per
+    channel. Where loops start at angles of over a radian, the standard table has it in place of the linear
+    planners. On linear loops, `Lookahead` is faster and at least as good.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         price: What each sample is charged for its slot. By default it suits the network.

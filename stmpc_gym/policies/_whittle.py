@@ -14,6 +14,8 @@ class Whittle(Policy):
     A loop's index at age i is i e(i + 1) - (i + 1) e(i), where e(i) is what a wait of i costs. It ignores the
     state, so the slots are played ahead until the deciding loop wins one. `held` counts the holding of inputs
     in e.
+
+    By name, e(i) is the lower bound's e_i or the periodic i g(i), whichever does better.
     """
 
     def __init__(self, scenario: ScenarioLike, held: bool) -> None:

@@ -99,6 +99,12 @@ class PollingEnv(_Polled, SingleEnv):
     This is what `gym.make("stmpc/Polling-v2")` builds. docs/polling.md describes it. Its methods are those of
     `NetworkEnv`.
 
+    In slot 0 the controller knows every state, free of charge, so the first step is slot 1 and reports both
+    slots' cost. A loop with a later first slot starts unseen, at an age of one longest wait. A loop that is
+    named twice sends once. The waits only limit the periods that a held gain can be designed for. An actuator
+    that predicts needs the sample itself, so for it a lost command is a lost sample. `info` has `time`,
+    `control_cost`, `sampling_cost` and `diverged`. In `Polling-v1`, `control` defaults to "mpc".
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         render_mode: "rgb_array", "human" or "ansi".

@@ -125,6 +125,13 @@ class OldestFirst(_ByIndex):
 class Polled(_ByIndex):
     """Sends the loop whose sample is expected to be worth most, if that pays for it.
 
+    For actuators that predict, a sample's worth is Whittle's index: the price at which sending now and in the
+    next slot cost the same. For those that hold, it is what it costs to put off periodic sampling by one
+    slot, or with input limits, what `EventTriggered` would find on average. It is weighted by the chance that
+    the sample arrives. Retries are spaced in a burst of losses, and under gusts the noise is scaled by the
+    recent surprises. The index knows neither trips nor what a long wait risks under gusts; `fairness` stands
+    in for those.
+
     Args:
         scenario: A built-in name, a path or a `Scenario`.
         actuator: "hold" or "predict".
@@ -132,7 +139,8 @@ class Polled(_ByIndex):
             loop. By default they are tuned on simulated episodes, deterministically.
         fairness: Loops that have not sent for long are favoured as if alpha were this much larger. A very
             large value gives round-robin. It is tuned with the periods, and otherwise 0.
-        effort: Of that tuning: "quick" or "thorough". By default it is quick for more than four kinds of
+        effort: Of that tuning: "thorough", or "quick", which has half as many episodes, drops candidates
+            sooner and tries only neighbouring periods. By default it is quick for more than four kinds of
             loop, and the built-in tasks need none, since their results ship.
     """
 
@@ -150,6 +158,10 @@ class Polled(_ByIndex):
 
 class EventTriggered(_ByIndex):
     """Sends the loop whose true error costs most, if that pays for a sample. Arbitration is ideal.
+
+    For actuators that hold, that is what it costs over one period that the input is not that of a fresh
+    sample, and under loss also what a wrong prediction would cost. For those that predict, it is what the
+    present error will cost if it is not sent. It is weighted by the chance that the sample arrives.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
@@ -170,6 +182,9 @@ class EventTriggered(_ByIndex):
 
 class OptimalPolling(RulePolicy):
     """The rule of least long-run cost, for a few linear loops with independent loss, whose actuators predict.
+
+    It takes up to two million combinations of ages, which is about five loops; or two or three that have both
+    loss and an alpha. It refuses a loop that would wait for many hundreds of slots.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.

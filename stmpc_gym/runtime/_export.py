@@ -42,6 +42,11 @@ def export_c(
     It tries the policy first, and refuses it if a plant runs away or diverges. A warning says if it is
     unstable under loss, or if its plants trip.
 
+    The C also compiles as C++, and works under -Ofast and with a 16-bit int. It clips its inputs. In double
+    it makes Python's decisions. In float it may choose otherwise between two waits of nearly equal cost, and
+    is refused if that may change the cost by over 0.1 %. A decision takes about w n^2 multiplications, for w
+    feasible waits and n states.
+
     Args:
         policy: The MPC, `NoiseAware`, a periodic policy or any other `Lookup`.
         folder: Where the three files go.

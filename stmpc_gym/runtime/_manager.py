@@ -38,6 +38,12 @@ class NetworkManager:
     Given an episode's samples and horizon, it makes that episode's decisions. It can be copied or pickled at
     any time, and its memory does not grow.
 
+    A sample with NaN, of the wrong size or from a loop that is not due raises an `InputError`.
+
+    A planner without a horizon counts the slots modulo a common cycle of all `loss.by_slot` lists. If that is
+    millions of slots long, it uses a shorter one. It then still knows which slots are good for the deciding
+    loop, but may misjudge them for others.
+
     Args:
         policy: A `Policy` or an `Agent`. With `scenario`, anything that `compare` takes.
         horizon: The slots to run, or None for ever. The policy is then told that the end is far off.

@@ -19,6 +19,8 @@ class Gusts:
 
     The loop's `noise_variance` is the long-run mean over both.
 
+    An episode starts in the stationary distribution.
+
     Attributes:
         to_rough: The probability per slot that a calm spell ends.
         to_calm: The probability per slot that a rough spell ends.
@@ -50,6 +52,9 @@ class Gusts:
 @dataclass(frozen=True, init=False)
 class Trip:
     """A safety stop: a state past its limit costs `cost`, and the loop restarts at 0.
+
+    Its input, its filter and its prediction restart too. It keeps its booked slot, and the episode goes on.
+    The cost is not normalised.
 
     Args:
         limits: The largest allowed size, in the states' units: one number, or one per state. Infinity is no

@@ -51,7 +51,23 @@ class Loop:
     """One control loop: a plant, its cost, its noise and its link to the controller.
 
     The plant is x+ = A x + B u + E w. It costs x'Qx + u'Ru per slot, and alpha / wait per sample. The
-    arguments are the keys of a scenario file's `[[loops]]` table, which docs/scenarios.md describes in full.
+    arguments are the keys of a scenario file's `[[loops]]` table, which docs/scenarios.md introduces.
+
+    - Without a name it has its plant's or its file's, or `loop-0`, `loop-1` and so on. Loops that share one
+      get `-1`, `-2` and so on after it.
+    - The usual size, for `state_limit`, is the largest of 1, the initial state's size and the noise's. A
+      state that grows to over 1,000 times that under periodic control gets a larger limit.
+    - With a delay, the inputs on their way start at 0. They are states of the design model, but not of
+      `initial_state`, E or a trace. Q does not weigh them, and R is charged on the input as commanded. K has
+      a column per state, or also one per such input.
+    - A sensor's estimate includes that slot's reading. C defaults to the system's or the identity, and (A, C)
+      must be detectable.
+    - Each side of an unequal limit is a number or one per input, and may be 0 or left out.
+    - Angles wrap in the plant, the cost and the sample. The controller predicts such a loop by its nominal
+      nonlinear plant, and a sensor's filter stays linear.
+    - A loss must be below 1. With `by_slot`, a warning names a loop whose waits reach only slots that lose
+      everything.
+    - States may have any units. A weight may be indefinite within the rounding of its digits.
 
     Args:
         A: (states, states). Give A and B, or `plant`.
@@ -253,6 +269,19 @@ class Loop:
     def from_file(cls, file: StrPath, variables: Mapping[str, str] | None = None, **keys: Any) -> Self:
         """Read a loop's model from a file of MATLAB, Octave or NumPy.
 
+        A .mat file may be of any version of MATLAB, or from Octave as text, -zip or -v7. Matrices may be
+        dense, sparse or integer. Octave's -binary and -hdf5, and arrays of structs or models, are refused
+        with how to convert them.
+
+        - If the file also holds another model, say which is meant. If it holds a Q, R or E, take it with
+          `variables` or give your own, since it may as well be a covariance or a descriptor matrix.
+        - A `Ts` or `dt` of 0 beside A and B makes them continuous. With another value, set `continuous`. If
+          that is false, the value must equal the slot.
+        - A descriptor matrix is multiplied out, and refused if it is singular.
+        - A discrete object's delay becomes `delay`; for a continuous one, give that key. It is the whole
+          delay, so at least the object's. Internal delays, and ones that differ between paths, are refused.
+        - A transfer function is treated as in `from_system`.
+
         Args:
             file: A .mat or .npz file.
             variables: What to take from it, as in `{"B": "B2"}` or `{"system": "G"}`. By default A and B, or
@@ -273,6 +302,11 @@ class Loop:
 
         C counts where there is a `measurement_variance`. For a transfer function, a number for Q weighs the
         output. By default its noise enters with the input, and it starts at rest.
+
+        Its states are those of the controllable canonical form, or of a minimal realisation if it has several
+        paths, and are checked against the frequency response. States that would differ in size by a factor
+        above 65,536 are rescaled, and keys with an entry per state are then refused. So is K, in any case.
+        Add those with `dataclasses.replace`, once you have seen A and B.
 
         Args:
             system: Continuous, or discrete with the slot as its sample time. A nonlinear one is treated as in
@@ -296,6 +330,20 @@ class Loop:
         **keys: Any,
     ) -> Self:
         """Make a loop of a nonlinear plant. It is simulated as it is, and controlled by its linearisation.
+
+        - For a rounded equilibrium, as books print them, the exact one is used, and `operating_point` has it.
+          One that is off by more than its rounding explains, or by over 3 %, is refused.
+        - The slopes are right to 0.1 %, in any units and in float32, or else a warning says how uncertain
+          they are. Steps narrower than a thousandth of the variable, or of 1, count as rounding.
+        - A continuous plant is integrated by the Dormand-Prince method, with a relative error of 1e-8 per
+          step, or up to 1e-5 where it slides along a jump or is very stiff. Noise is added per slot. The
+          library's plants use fixed Runge-Kutta steps.
+        - If f raises, gives NaN or needs over 200,000 steps in a slot, the episode ends as diverged, and a
+          warning gives the cause.
+        - If numba cannot compile f, or f uses parallel=True on numba's workqueue threads, it runs in Python,
+          with a warning.
+        - f must depend on x and u alone. If a variable that it uses changes later, that is an error. A and B
+          of the loop cannot be replaced later, since f is what runs.
 
         Args:
             f: f(x, u) gives dx/dt, per second, from two flat arrays.

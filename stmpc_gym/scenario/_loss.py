@@ -15,6 +15,8 @@ class GilbertElliott:
     The link is good or bad in each slot, whether or not it is used. With the default loss probabilities, a
     burst lasts 1 / to_good slots on average.
 
+    An episode starts in the stationary distribution.
+
     Attributes:
         to_bad: The probability per slot that a good link turns bad.
         to_good: The probability per slot that a bad link recovers.

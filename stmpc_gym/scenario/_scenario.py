@@ -40,7 +40,25 @@ from stmpc_gym.scenario._setpoint import SETTLING
 class Scenario:
     """Loops that share a network: all that defines a task.
 
-    The arguments are a scenario file's keys, which docs/scenarios.md describes in full.
+    The arguments are a scenario file's keys, which docs/scenarios.md introduces.
+
+    The default waits grow only as long as no plant grows 10,000-fold in that time. If loops with different
+    waits cannot start without a conflict, all get the reservation period of the waits that they share. On one
+    channel, two reservations meet exactly when their slots agree modulo the greatest common divisor of their
+    periods. In slot 0, the search for waits that leave room for later loops stops after a fixed number of
+    tries, but one known start always stays open.
+
+    Loops that are spread each take the first slot with the fewest loops, and of those the one with the least
+    loss. Any other network that cannot start in slot 0 gets the earliest slots that fit.
+
+    These sizes are checked before any memory is taken:
+
+    - 10,000 loops, each with 500 states (a delay's included), inputs and disturbances.
+    - Waits of 8,192 slots, and `loss.by_slot` of 4,096. Mixed reservation periods must repeat within 100,000.
+    - A horizon of 1e9 slots, or 8 million with first slots or `by_slot`. Any other number up to 1e15.
+    - Tables of 1 GiB: 64 bytes x (longest wait + 1) x the sum over the loops of (states + inputs)^2.
+    - A scenario file of 32 MiB, nested 16 deep, with 2 million values; a plant file of 256 MiB.
+    - 10 million environments in a batch, within the memory that the process can get.
 
     Args:
         loops: The loops. Afterwards the attribute holds them as they are simulated: discretised, normalised,
@@ -190,6 +208,15 @@ class Scenario:
         functions: Mapping[str, Any] | None = None,
     ) -> "Scenario":
         """Get a scenario by its name, or read it from a file.
+
+        A file is UTF-8, Windows-1252, or UTF-16 with its byte-order mark, with any line ends. In another code
+        page the numbers are right, but a name may be garbled. A duplicate key is an error, and so is a
+        decimal comma, wherever it can be told from a separator. A lower `format_version` keeps its own
+        defaults, except in what is read from a plant file.
+
+        A matrix as text may have comments, `...`, line breaks, arithmetic, transposes, pi, eye, zeros, ones,
+        diag, blkdiag, sqrt, exp, sin and cos. In YAML, 1e-3 is a number, 010 is ten, and `name: no` is text.
+        Anchors and `<<` work, and tags do not.
 
         Args:
             source: A built-in name, an id, a TOML, JSON or YAML file, what `to_dict` returned, or a

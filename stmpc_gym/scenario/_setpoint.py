@@ -27,6 +27,11 @@ class Setpoint:
 
     Give `steps`, or else `probability` and `variance`.
 
+    Do not compare policies on `steps`, since a schedule can be lucky and sample in just those slots. A system
+    object needs no `outputs`, and for a transfer function they pick among its own. A loop without a steady
+    state is refused, and so is a listed step whose steady state lies beyond a limit. A loop is not woken
+    before its first sample.
+
     Attributes:
         outputs: The states that follow it, by index or by name. A plant of one state needs none.
         C: (outputs, states), for outputs that are no single states. By default a system object's own.

@@ -39,7 +39,18 @@ def general_sizes(surprises: bool) -> tuple[int, int]:
 
 
 class Features(Owner):
-    """What a trained agent's network sees; docs/learning.md lists it. Call it with observations.
+    """What a trained agent's network sees. Call it with observations.
+
+    - For each wait: its advantage above the best feasible wait's; what the next three loops to decide lose if
+      its slot is taken; the sum of those two; whether it is feasible; how full its slot is; and how much the
+      other loops usually want that slot.
+    - For the decision: which kind of loop decides, its best advantage, its sample's age, the time, and the
+      decisions that are left in this slot.
+    - With `loss.by_slot`: each wait's chance of arriving, and the slot's place in the cycle. The advantages
+      count the loss.
+    - With surprises: each wait's length and its advantage in the design model; the loop's surprises; the mean
+      and the largest of all loops'; and how near its state and input are to their limits. The advantages are
+      for the noise that each loop's mean surprise suggests.
 
     Args:
         scenario: The network.

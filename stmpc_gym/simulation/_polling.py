@@ -42,7 +42,11 @@ class PollingLayout:
     """Says what the flat observation of `Polling-v2` holds, and decodes it.
 
     It has the slices `predictions`, `inputs`, `ages`, `silences`, `remaining`, `surprises`, `delivery` and
-    `errors`, which docs/polling.md describes. Those that do not apply are empty.
+    `errors`. Those that do not apply are empty.
+
+    `silences` are the slots since each loop last sent, scaled as the ages are; after a loss that is less than
+    the age. With `loss.by_slot`, `delivery` is each loop's chance of getting a sample through in this slot.
+    `errors` are each sensor's present state, or its filter's estimate, minus the prediction; squashed.
 
     Args:
         scenario: The network.

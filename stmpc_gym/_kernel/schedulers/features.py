@@ -1,4 +1,4 @@
-"""The features of an observation; docs/learning.md lists them.
+"""The features of an observation; `simulation.Features` lists them.
 
 Exported agents store weights for exactly these. Changing their meaning, or that of the advantage tables
 behind them, needs a new version of the features, with this one kept.

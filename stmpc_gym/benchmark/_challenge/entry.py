@@ -65,6 +65,14 @@ class Entry(Findings):
 
     Where there are several budgets, `score` and `costs` are those of the largest, and `at` gives another's.
 
+    The file also has what is worked out anew on loading: `standard`, `score` and `score_ci`; `ids`, with a
+    row per budget and id; and `budgets`, with the same over all ids. A row has `steps`, `decisions`, `cost`,
+    `ratio`, the `best_baseline`, and the percentages `vs_reactive`, `vs_adaptive` and `vs_best_baseline`.
+    Episode costs have five digits.
+
+    The round "known" had four tasks, five seeds and 1,000,000 decisions, and its results rank among
+    themselves. A model-free result of a format before 4 saw the predictions, and opens as model-aided.
+
     Attributes:
         name: That of the entry's file, without its ending.
         track: "model-free" or "model-aided".

@@ -44,6 +44,10 @@ class _Row(NamedTuple):
 class Ranking(Findings):
     """What `rank` found. Print it for the tables.
 
+    Its JSON has the `round`, the `episodes` by id, `notes` and `results`. Each result has `entry`, `track`,
+    `round`, `steps`, `score`, the `best` entry, and the percentages `vs_best`, `vs_reactive` and
+    `vs_adaptive`.
+
     Attributes:
         entries: By their names in the tables.
         ids: Those that all of them have run.
