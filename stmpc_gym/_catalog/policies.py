@@ -17,8 +17,8 @@ class Listing(NamedTuple):
     policy_class: str  # as module:name, within its package
     builder: str = ""  # the function that builds it from a scenario, if the class itself does not
     # When the standard table has it. "optional": where it can be built. "mismatch": where there are
-    # surprises. "limits": where there are input or trip limits. "far": where it can be built, and loops start
-    # far from their linear model.
+    # surprises. "limits": where a trial shows that limits matter. "far": where it can be built, and loops
+    # start far from their linear model.
     standard: Literal["always", "optional", "mismatch", "limits", "far", "never"] = "always"
     baseline: bool = True  # agents are measured against the cheapest of these
     strong: bool = False  # it is drawn beside a learning curve

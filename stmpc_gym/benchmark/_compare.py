@@ -14,7 +14,13 @@ from stmpc_gym._support.workers import check_workers
 from stmpc_gym.benchmark._report import Report
 from stmpc_gym.benchmark._result import BOOKED, Result, kind_of, result_of
 from stmpc_gym.benchmark._running import Contender, contenders, evaluate, notes_on_unused
-from stmpc_gym.benchmark._standard import announce, default_episodes, default_policies, is_far_from_linear
+from stmpc_gym.benchmark._standard import (
+    announce,
+    default_episodes,
+    default_policies,
+    has_limits,
+    is_far_from_linear,
+)
 from stmpc_gym.benchmark._verdicts import is_long_run
 from stmpc_gym.design import loops_on_a_grid, lower_bound, tight_bound
 from stmpc_gym.policies import Evaluation, Overrides, SelfTriggeredMPC
@@ -23,6 +29,10 @@ from stmpc_gym.scenario import Scenario, ScenarioLike, differing_keys
 _Rows = dict[str, list[Contender]]  # by name, one contender per training seed
 _FAR_FROM_LINEAR = (
     "The baselines that plan by the linear model are left out, since it fails this far from the equilibrium."
+)
+_LIMITS_HARDLY_MATTER = (
+    "constrained is left out, since planning for the limits saved little in a trial. Ask with "
+    "--policy constrained."
 )
 
 
@@ -40,6 +50,10 @@ def compare(
     progress: bool = False,
 ) -> Report:
     """Benchmark policies on the same episodes: those of `env.reset(seed=seed + k)`, for k < episodes.
+
+    The standard table's rows are chosen by estimates of time, so they are the same on every machine. Two runs
+    share episodes if their seeds differ by less than the number of episodes. A model or a function can name
+    its own gains, in the attribute `control`.
 
     Args:
         scenario: A built-in name, a path or a `Scenario`.
@@ -84,6 +98,8 @@ def compare(
         tight = tight_bound(scenario) if long_run and is_tighter else None
         if has_standard_table and is_far_from_linear(scenario):
             notes.append(_FAR_FROM_LINEAR)
+        elif has_standard_table and has_limits(scenario) and "constrained" not in (*rows, *left_out):
+            notes.append(_LIMITS_HARDLY_MATTER)
 
     return Report(
         scenario=scenario,

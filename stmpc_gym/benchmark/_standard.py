@@ -10,10 +10,12 @@ from stmpc_gym._support.errors import InputError
 from stmpc_gym._support.progress import duration, say, stage
 from stmpc_gym._support.threads import cores
 from stmpc_gym.benchmark._estimates import build_seconds, slot_seconds
-from stmpc_gym.policies import Constrained, Policy, by_name, solver_work
+from stmpc_gym.policies import Constrained, Policy, by_name, evaluator_for, solver_work, tuning_sample
 from stmpc_gym.scenario import Scenario
 
 _PATIENCE = 45.0  # estimated seconds per policy
+_TRIAL_WORK = 1e7
+_LEAST_SAVING = 0.25  # of one episode's cost. Chance alone seldom saves as much
 
 
 def default_policies(
@@ -39,10 +41,24 @@ def default_policies(
             if listings[name].standard not in ("optional", "far"):
                 raise
     for name, policy in list(policies.items()):
-        if isinstance(policy, Constrained) and _solves_too_long(policy, episodes):
+        if not isinstance(policy, Constrained):
+            continue
+        if not _limits_matter(policy):
+            del policies[name]
+        elif _solves_too_long(policy, episodes):
             del policies[name]
             left_out.append(name)
     return policies, left_out
+
+
+def _limits_matter(policy: Constrained) -> bool:
+    """Try it where its base does worst. Limits that bind in only a few episodes can still ruin those."""
+    scenario, seeds = tuning_sample(policy.scenario, _TRIAL_WORK)
+    with stage("trying constrained"):
+        clipped = evaluator_for(policy.base, scenario).costs(seeds)
+        worst = int(clipped.argmax())
+        (planned,) = evaluator_for(policy, scenario).costs(seeds[worst : worst + 1])
+    return bool(planned < (1 - _LEAST_SAVING) * clipped[worst])
 
 
 def _solves_too_long(policy: Constrained, episodes: int) -> bool:
@@ -59,7 +75,7 @@ def _suitable(scenario: Scenario) -> dict[str, Listing]:
         "always": True,
         "optional": True,
         "mismatch": scenario.is_mismatched,
-        "limits": scenario.uses("input_limit") or scenario.uses("trip"),
+        "limits": has_limits(scenario),
         "far": far,
         "never": False,
     }
@@ -90,6 +106,10 @@ def _too_slow(scenario: Scenario, listings: dict[str, Listing], episodes: int) -
     return [name for name, listing in listings.items() if listing.baseline and seconds(listing) > limit]
 
 
+def has_limits(scenario: Scenario) -> bool:
+    return scenario.uses("input_limit") or scenario.uses("trip")
+
+
 def is_far_from_linear(scenario: Scenario) -> bool:
     """Whether some loop usually starts at an angle of over a radian, so that it must be swung up."""
     return any(loop.initial_moment[i, i] > 1 for loop in scenario.loops for i in loop.angles or ())
@@ -99,7 +119,8 @@ def default_episodes(scenario: Scenario) -> int:
     """Choose enough episodes to tell policies apart, and fewer where large plants make that slow.
 
     A difference's interval shrinks with the slots of all loops together. On the linear tasks these bring it
-    to about 0.5 % of the cost. Gusts, trips and setpoints make costs heavy-tailed, so they get more.
+    to about 0.5 % of the cost, or 2 % under loss. Gusts, trips and setpoints make costs
+    heavy-tailed, so they get more.
     """
     has_rare_events = scenario.is_mismatched or scenario.uses("setpoint")
     loop_slots, work = (8e5, 2e8) if has_rare_events else (3.2e5, 4e7)

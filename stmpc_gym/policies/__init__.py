@@ -39,6 +39,7 @@ from stmpc_gym.policies._schedules import Periodic, Random, RoundRobin
 from stmpc_gym.policies._stamp import GainsCheck as GainsCheck
 from stmpc_gym.policies._tuning import Race as Race
 from stmpc_gym.policies._tuning import tuning_cost
+from stmpc_gym.policies._tuning import tuning_sample as tuning_sample
 from stmpc_gym.policies._value_iteration import ValueIteration
 
 __all__ = [
