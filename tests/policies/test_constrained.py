@@ -219,8 +219,15 @@ def test_a_heater_that_cannot_cool_needs_no_endless_plan():
 def test_the_standard_table_leaves_it_out_where_its_programmes_would_take_long(monkeypatch):
     monkeypatch.setattr("stmpc_gym.benchmark._standard._too_slow", lambda *_: [])
     monkeypatch.setattr("stmpc_gym.benchmark._standard._PATIENCE", 1)
-    for position, left_out in ((0.1, []), (5, ["constrained"])):
-        assert default_policies(drone(position), 100, among=["constrained"])[1] == left_out
+    assert default_policies(drone(5), 100, among=["constrained"]) == ({}, ["constrained"])
+
+
+@pytest.mark.parametrize(("position", "matter"), [(1.5, False), (5, True)])
+def test_the_standard_table_has_it_where_limits_matter(position, matter):
+    report = compare(drone(position), episodes=1)
+    assert report["noise-aware"].loops[0].saturation > 0
+    assert ("constrained" in [result.policy for result in report.results]) == matter
+    assert ("saved little in a trial" in " ".join(report.notes)) != matter
 
 
 @pytest.mark.parametrize("start", [3.0, 1e12])
