@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,9 +17,11 @@ from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import EVENTS, Outcome, Recording, Totals, new_outcome
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._kernel.world.structures import PEAK, SQUARES
+from stmpc_gym._support.threads import free_cores, side_by_side
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS, NO_INPUTS = np.empty(0), np.empty((0, 0))
+_LEAST_WORK = 1024  # for a thread, in steps of a small linear loop: some 80 microseconds
 _STEPS: dict[tuple[type, bool], Any] = {}
 
 
@@ -38,6 +41,7 @@ class Episodes(Owner, ABC):
         self.size, self._model, self._plants, self._widths = size, model, plants, widths
         self._controllers = new_controllers(model, size)
         self._worlds, self._true = plants.new_worlds(size)
+        self._work = int(network["loops"]) * (1 if self._true is None else 4)
         x, u = (np.zeros((size, recorded, network[name])) for name in ("states", "inputs"))
         setpoints = np.zeros((size, recorded, network["tracks"] * network["states"]))
         events = np.zeros((size, recorded, network["loops"]), EVENTS)
@@ -152,6 +156,20 @@ class Episodes(Owner, ABC):
         x, u, setpoints, events = (ring[index, np.array(slots, dtype=int) % rows] for ring in rings)
         return slots, Recording(x, u, setpoints, events, len(slots))
 
+    def _spread(self, step: Callable[[Any, int], None], actions: IntArray, is_shared: bool = False) -> None:
+        """Call `step(actions, first)` for all episodes: in parts on all cores, where that pays.
+
+        It stays whole if the episodes have scratch that `is_shared`, or a user's function.
+        """
+        work = self.size * self._work
+        if work < 2 * _LEAST_WORK or is_shared or self._plants.can_fail:
+            step(actions, 0)
+        else:
+            parts = min(free_cores(), work // _LEAST_WORK, self.size)
+            ends = [self.size * part // parts for part in range(parts + 1)]
+            side_by_side([partial(step, actions[:last], first) for first, last in pairwise(ends)])
+        self.report_failures()
+
     def _compiled_step(self) -> Any:
         """All episodes of a class have arguments of the same types, but for the true plants."""
         kind = type(self), self._true is None
@@ -187,8 +205,7 @@ class BookedEpisodes(Episodes):
         out = new_outcome(self.size, *self._widths)
         if self._step is None:
             self._step = partial(self._compiled_step(), *self._arrays())
-        self._step(out[:], actions, inputs, starts)
-        self.report_failures()
+        self._spread(partial(self._step, out[:], inputs, starts), actions)
         return out
 
     def keep_conditions_in(self, conditions: np.ndarray) -> None:
@@ -198,7 +215,7 @@ class BookedEpisodes(Episodes):
 
     def bound_step(self, out: Outcome, actions: IntArray, inputs: FloatArray) -> Callable[[], None]:
         """Bind the kernel's step to these arrays, which it then reads and writes in each call."""
-        return partial(self._compiled_step(), *self._arrays(), out[:], actions, inputs, NO_STARTS)
+        return partial(self._compiled_step(), *self._arrays(), out[:], inputs, NO_STARTS, actions, 0)
 
     def roll_out(self, fresh: bool, until: int) -> None:
         episode.roll_out(*self._arrays(), self.size, fresh, until)
@@ -216,7 +233,7 @@ class BookedEpisodes(Episodes):
         return int(self._controllers.progress["heard"][index, loop])
 
     def _first_arguments(self) -> tuple:
-        return *self._arrays(), self._outcome[:], self._action, NO_INPUTS, NO_STARTS
+        return *self._arrays(), self._outcome[:], NO_INPUTS, NO_STARTS, self._action, 0
 
     def _waited(self, rows: Any) -> IntArray:
         progress = self._controllers.progress[rows]

@@ -302,14 +302,14 @@ def _record_slot(episode: Episode, true: Any) -> None:
 
 @entry
 def step(
-    arrays: tuple, true_plants: Any, outcome: tuple, actions: Array, inputs: Array, starts: Array
+    arrays: tuple, true_plants: Any, outcome: tuple, inputs: Array, starts: Array, actions: Array, first: int
 ) -> None:
-    """Take one action in each episode.
+    """Take one action in each episode from the `first` on.
 
     Unless they are empty, `inputs` holds each episode's input, and `starts` the initial states for a RESET.
     """
     observations, masks, costs, counts, flags = outcome
-    for index in range(len(actions)):
+    for index in range(first, len(actions)):
         episode = episode_at(arrays, index)
         true = view(TruePlants, true_plants, index)
         model, controller = episode.model, episode.controller

@@ -32,7 +32,7 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
 @contextmanager
 def started(function: Callable[[T], R], items: Sequence[T]) -> Iterator[Iterator[R]]:
     """Start a `thread_map`, so that this thread can do other work before it collects the results."""
-    if len(items) <= 1 or current_thread().name.startswith(_NAME):
+    if len(items) <= 1 or _is_in_the_pool():
         yield map(function, items)
         return
     abandoned = Event()
@@ -47,6 +47,29 @@ def started(function: Callable[[T], R], items: Sequence[T]) -> Iterator[Iterator
             yield _pool(os.getpid()).map(run, items)
     finally:
         abandoned.set()
+
+
+def side_by_side(calls: Sequence[Callable[[], None]]) -> None:
+    """Make brief calls that release the GIL. This thread makes the first, and any that no other has begun."""
+    first, *others = calls
+    futures = [_pool(os.getpid()).submit(call) for call in others]
+    try:
+        first()
+    finally:
+        for call, future in zip(others, futures, strict=True):
+            if future.cancel():
+                call()
+            else:
+                future.result()
+
+
+def free_cores() -> int:
+    """Count the cores that this thread may spread its work over."""
+    return 1 if _is_in_the_pool() else cores()
+
+
+def _is_in_the_pool() -> bool:
+    return current_thread().name.startswith(_NAME)
 
 
 def stop_if_abandoned() -> None:

@@ -62,8 +62,8 @@ class NetworkVectorEnv(_Booked, NativeVectorEnv):
 
     Seeded with s, sub-environment i gives exactly the episodes of a single environment seeded with s + i.
 
-    An array that was returned is never overwritten. You can call methods and get attributes in the usual
-    ways, but not set the environment's own.
+    A large batch is spread over all cores, with the same results. An array that was returned is never
+    overwritten. You can call methods and get attributes in the usual ways, but not set the environment's own.
 
     Args:
         num_envs: How many.

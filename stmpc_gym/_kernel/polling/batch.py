@@ -14,7 +14,7 @@ from stmpc_gym._kernel.polling.packing import Polling
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._support.types import FloatArray, IntArray
 
-_NO_RULE = np.empty(0), 0  # the entry's last two arguments, for a step that ends after one slot
+_NO_RULE = np.empty(0), 0  # the entry's scratch and its last slot, for a step that ends after one slot
 
 
 class PolledEpisodes(Episodes):
@@ -50,10 +50,9 @@ class PolledEpisodes(Episodes):
         out = new_outcome(self.size, *self._widths)
         if self._step is None:
             self._step = partial(self._compiled_step(), *self._arrays(), self._polling[:])
-        self._step(out[:], senders, starts, scratch, until)
-        self.report_failures()
+        self._spread(partial(self._step, out[:], starts, scratch, until), senders, is_shared=until > 0)
         return out
 
     def _first_arguments(self) -> tuple:
         senders = self._action.reshape(1, -1)
-        return *self._arrays(), self._polling[:], self._outcome[:], senders, NO_STARTS, *_NO_RULE
+        return *self._arrays(), self._polling[:], self._outcome[:], NO_STARTS, *_NO_RULE, senders, 0

@@ -27,19 +27,20 @@ def step(
     true_plants: Any,
     packed: tuple,
     outcome: tuple,
-    senders: Array,
     starts: Array,
     scratch: Array,
     until: int,
+    senders: Array,
+    first: int,
 ) -> None:
-    """Run each episode through one slot, in which its row of `senders` sends. Then the rule goes on.
+    """Run each episode from the `first` on through one slot, in which its row of `senders` sends.
 
-    A row may begin with RESET or KEEP instead. The rule chooses up to the slot `until`, and overwrites the
-    row. The outcome is that of the last slot.
+    A row may begin with RESET or KEEP instead. Then the rule chooses up to the slot `until`, and overwrites
+    the row. The outcome is that of the last slot.
     """
     observations, _, costs, counts, flags = outcome
     polling = view(Polling, packed, None)
-    for index in range(len(senders)):
+    for index in range(first, len(senders)):
         episode, true = episode_at(arrays, index), view(TruePlants, true_plants, index)
         clock, channels = episode.controller.clock, episode.model.network.channels
         row, seen = at(senders, index * channels), at(observations, index * polling.setup.observation_size)
