@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: benchmark test quick lint docs
+.PHONY: benchmark test examples quick lint docs
 
 benchmark: $(VENV)/.core
 	@$(BIN)/stmpc-gym benchmark two-loop
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not example"
+
+examples: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m example
 
 quick: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not example"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

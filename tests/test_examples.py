@@ -36,7 +36,7 @@ def run_script(monkeypatch, name, *arguments):
     runpy.run_path(str(ROOT / name), run_name="__main__")
 
 
-@pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.parametrize(
     "page",
     [page for page, text in PAGES.items() if re.search("^(```python|stmpc-gym )", text, re.M)],
@@ -59,7 +59,7 @@ def test_the_examples_run(page, cli, monkeypatch):
                 assert status == 0, errors
 
 
-@pytest.mark.slow
+@pytest.mark.example
 def test_the_tutorial_runs_and_what_it_says_holds(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
 
@@ -88,7 +88,7 @@ def test_the_manuals_classes_work_on_other_tasks_and_on_single_observations(env_
         assert namespace[name](env.unwrapped.scenario).predict(observation)[0] in env.action_space
 
 
-@pytest.mark.slow
+@pytest.mark.example
 def test_the_paper_script_gives_the_numbers_in_the_docs(tmp_path, monkeypatch, capsys):
     run_script(monkeypatch, "baselines/paper.py", tmp_path)
     tables = capsys.readouterr().out.strip().split("\n\n")
@@ -102,7 +102,7 @@ def leaderboard():
     return runpy.run_path(str(ROOT / "baselines/leaderboard.py"))["main"].__globals__
 
 
-@pytest.mark.slow
+@pytest.mark.example
 def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process, rough_tuning):
     script = leaderboard()
     script.update(
@@ -133,7 +133,7 @@ def test_the_leaderboard_script_resumes(tmp_path, runs_in_this_process, rough_tu
     assert (tmp_path / "leaderboard.md").read_text(encoding="utf-8") == page
 
 
-@pytest.mark.slow
+@pytest.mark.example
 def test_the_leaderboards_section_on_polling(tmp_path):
     script = runpy.run_path(str(ROOT / "baselines/polling.py"))["section"].__globals__
     small = {"NAMES": ["fragile"], "SEEDS": {"fragile": range(4)}, "BOOKING": ["mpc", "noise-aware"]}
@@ -177,7 +177,7 @@ def test_each_entrys_result_is_standard_and_is_of_its_file(path):
             assert sum(result.baselines[env_id][baseline]) == pytest.approx(sum(costs), rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.parametrize("name", ENTRIES)
 def test_each_entry_runs(name, tmp_path, runs_in_this_process):
     for module in re.findall(r"^(?:import|from) (\w+)", (ROOT / f"train/{name}.py").read_text("utf-8"), re.M):
@@ -189,7 +189,7 @@ def test_each_entry_runs(name, tmp_path, runs_in_this_process):
     assert all(4000 <= run.decisions <= 4300 for run in result.runs)
 
 
-@pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.parametrize(
     ("name", "arguments", "row"),
     [
@@ -206,7 +206,7 @@ def test_the_training_scripts(name, arguments, row, tmp_path, monkeypatch, capsy
     assert re.search(rf"^{row} +\d", capsys.readouterr().out, re.MULTILINE)
 
 
-@pytest.mark.slow
+@pytest.mark.example
 def test_the_swing_up_script_learns_and_its_weights_load(tmp_path, monkeypatch):
     script = runpy.run_path(str(ROOT / "train/swing_up.py"))
     script["learn"].__globals__.update(EPISODES=32, BATCH=512)

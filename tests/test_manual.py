@@ -78,7 +78,7 @@ def test_each_task_is_listed_as_it_is_and_with_its_best_cost(env_id, name):
     assert row["best known"] == costs[row["by"]] == min(costs.values(), key=float)
 
 
-@pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.parametrize(("name", "standard"), [(task.scenario, task.episodes) for task in TASKS.values()])
 def test_the_recipes_seeds_give_the_leaderboards_cells(name, standard):
     row = table("docs/recipes.md", "## Reproduce")[name]

@@ -66,7 +66,7 @@ def test_what_a_library_prints_in_c_stays_out_of_the_data(tmp_path):
     assert (json.loads(result.stdout)["episodes"], b"chatter" in result.stderr) == (1, True)
 
 
-@pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.first
 def test_the_wheel_runs_without_torch_any_writable_cache_or_a_known_numba(tmp_path):
     # This builds the sdist, and then the wheel from the sdist. So it shows that both are whole.

@@ -291,7 +291,7 @@ def test_the_command_writes_three_files_or_says_what_it_can_export(cli):
         assert (status, message in errors, Path("d").exists()) == (2, True, False)
 
 
-@pytest.mark.slow
+@pytest.mark.example
 def test_the_manuals_program_holds_the_arm(cli):
     docs = Path(__file__).parents[2] / "docs"
     plant, page = ((docs / name).read_text(encoding="utf-8") for name in ("own-plant.md", "hardware.md"))
