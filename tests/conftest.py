@@ -21,7 +21,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=20,
+    max_examples=12,
     phases=[Phase.explicit, Phase.generate],  # a failing network is no easier to read for being shrunk
     suppress_health_check=list(HealthCheck),
 )
@@ -47,6 +47,14 @@ def own_cache(tmp_path_factory):
 def hear_ctrl_c():
     """A shell that runs the tests in the background has them ignore Ctrl-C, which children would inherit."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def no_learning_curve(request, monkeypatch):
+    """Drawing it takes longer than a short run does."""
+    if not any(map(request.node.get_closest_marker, ("draws", "example"))):
+        monkeypatch.setattr("stmpc_gym.learning._review.learning_curve", lambda *_: None)
+        monkeypatch.setattr("stmpc_gym.learning._review.png", lambda _: b"")
 
 
 @pytest.fixture

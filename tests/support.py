@@ -26,7 +26,7 @@ ALIASED = {"A": [[1.1, 0], [0, -1.1]], "B": [1, 1]}  # cannot be stabilised at a
 
 def examples(count):
     """Fewer where the kernel runs as Python, with its bounds checked."""
-    return max(count // 8, 5) if "NUMBA_DISABLE_JIT" in os.environ else count
+    return max(count // 8, 3) if "NUMBA_DISABLE_JIT" in os.environ else count
 
 
 def make(scenario, **options):

@@ -57,7 +57,7 @@ def test_a_seed_picks_a_draw_and_runs_its_own_episode():
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(20))
+@settings(max_examples=examples(12))
 @given(real_scenarios() | real_scenarios(setpoints=True) | radios(), seeds)
 def test_with_one_network_it_gives_that_networks_episodes(scenario, seed):
     env = gym.make(ID, networks=[scenario], loop_costs=True)

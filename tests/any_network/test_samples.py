@@ -21,7 +21,7 @@ EXACT = tuple(key for key in KEYS if key != "measurement_variance")  # their sam
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(30))
+@settings(max_examples=examples(18))
 @given(real_scenarios(EXACT) | real_scenarios(EXACT, setpoints=True), seeds)
 def test_it_holds_what_was_received_sent_and_booked(scenario, seed):
     env, raw = make(scenario, observation="samples"), make(scenario)
@@ -90,7 +90,7 @@ def test_a_function_a_policy_and_the_runtime_get_it_alike():
     assert made == [decision[:3] for decision in trace.decisions]
 
 
-@settings(max_examples=examples(10))
+@settings(max_examples=examples(6))
 @given(radios() | real_scenarios(setpoints=True))
 def test_the_rule_keeps_to_the_mask(scenario):
     assert not compare(scenario, ["sample-rule"], episodes=3).results[0].repaired

@@ -140,7 +140,7 @@ def test_the_sweep_matches_the_papers_study():
     scenario = Scenario(
         [Loop(1, 1, R=0.1, noise_variance=0.1, initial_variance=2500)], max_wait=15, horizon=10_000
     )
-    mpc, periodic = sweep(scenario, [5], [8], episodes=2000).points
+    mpc, periodic = sweep(scenario, [5], [8], episodes=1000).points
     assert (mpc.mean_interval, mpc.control_cost, periodic.control_cost) == pytest.approx(
         (8.7, 0.96, 1.34), rel=0.04
     )

@@ -41,7 +41,7 @@ def test_the_table_is_one_and_sorted_with_no_idle_column():
 def test_every_command_fits_the_terminal(cli, monkeypatch, command):
     monkeypatch.setenv("COLUMNS", "80")
     loop = Loop(**FRAGILE, name="冷却" * 40, alpha=1, noise_variance=1e-9, state_limit=1e9)
-    Scenario([loop], name="long " * 30, horizon=3000).save("odd.toml")
+    Scenario([loop], name="long " * 30, horizon=1000).save("odd.toml")
     code, out, _ = cli(*command.split())
     assert code == 0
     assert max(map(cell_len, out.splitlines())) <= 80

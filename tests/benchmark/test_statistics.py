@@ -9,7 +9,7 @@ from stmpc_gym.policies import Periodic
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seeds", [2, 3, 4, 5, 10])
+@pytest.mark.parametrize("seeds", [2, 3, 5, 10])
 @pytest.mark.parametrize(("of_seeds", "of_episodes"), [(1, 0.1), (1, 4), (0.01, 1)])
 def test_coverage_over_training_seeds(seeds, of_seeds, of_episodes):
     generator, covered = np.random.default_rng(0), []

@@ -24,7 +24,9 @@ def test_the_standard_table_leaves_out_what_would_take_long(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_an_endless_run_says_how_long_it_takes_and_stops_at_ctrl_c():
-    command = [sys.executable, "-m", "stmpc_gym", "benchmark", "--horizon=1000000000", "--policy=mpc"]
+    soon = "import stmpc_gym._support.progress as p; p._FIRST_LINE = p._LINES = 0.5; "
+    soon += "import stmpc_gym.cli as c; c.main()"
+    command = [sys.executable, "-c", soon, "benchmark", "--horizon=1000000000", "--policy=mpc"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             assert "At a rough estimate" in process.stderr.readline()

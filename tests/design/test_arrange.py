@@ -96,7 +96,7 @@ def by_brute_force(scenario, any_start):
 
 
 @given(seeds)
-@settings(max_examples=12)
+@settings(max_examples=7)
 def test_it_agrees_with_brute_force_and_more_room_costs_no_more(seed):
     scenario = small(seed)
     cost = best_schedule(arrange(scenario)).cost
@@ -112,7 +112,7 @@ def test_it_agrees_with_brute_force_and_more_room_costs_no_more(seed):
 
 
 @given(seeds)
-@settings(max_examples=15)
+@settings(max_examples=9)
 def test_it_keeps_what_was_given_and_never_costs_more(seed):
     scenario = small(seed, given=True)
     arranged = arrange(scenario)

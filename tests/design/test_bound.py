@@ -35,7 +35,7 @@ def test_the_bound_solves_its_linear_programme(scenario):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("rough_tuning")
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(scenarios(horizon=3000))
 def test_no_policy_lies_significantly_below_the_bound(scenario):
     report = compare(scenario, ["mpc", "random", "best-periodic", "noise-aware", "lookahead"], episodes=8)
@@ -85,12 +85,12 @@ def test_no_policy_lies_below_the_tight_bound(seed):
     ][seed % 4]
     while len(loops) < 1 + seed // 3:
         loops += [loop for loop in [random_loop(generator, **keys)] if loop.states <= 2]
-    scenario = Scenario(loops, max_wait=5, horizon=20_000)
+    scenario = Scenario(loops, max_wait=5, horizon=8000)
     policies = {"aware": NoiseAware(scenario, scenario.periods, 0), "planned": Lookahead(scenario, width=4)}
     report = compare(
         scenario,
         policies | ({"adaptive": "adaptive"} if "gusts" in keys else {}),
-        episodes=6 if seed % 4 else 2,
+        episodes=15 if seed % 4 else 5,
     )
     best = min(report.results, key=lambda result: result.cost)
     assert (

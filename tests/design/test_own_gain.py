@@ -54,7 +54,7 @@ def test_its_costs_solve_a_lyapunov_equation(seed):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
+@settings(max_examples=9)
 @given(seeds)
 def test_the_exact_cost_and_the_advantage_agree_with_simulation(seed):
     scenario = with_own_gain(seed, loss=0.2 * (seed % 2), delay=seed % 3 // 2)

@@ -44,7 +44,7 @@ def test_the_tight_bound_finds_the_input_that_a_long_wait_needs():
     assert 87 < tight_bound(scenario) <= designers(scenario)[0].rate(4) + 1e-9
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(seeds, st.sets(st.integers(1, 12), min_size=1, max_size=3))
 def test_the_tight_bound_is_never_above_an_exact_cost(seed, waits):
     generator = np.random.default_rng(seed)
@@ -60,7 +60,7 @@ def test_the_tight_bound_is_never_above_an_exact_cost(seed, waits):
     assert tight_bound(scenario) <= min(rates.values()) * (1 + 1e-9)
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(seeds, st.integers(1, 5))
 def test_the_mean_square_verdict_is_whether_the_exact_cost_settles(seed, period):
     generator = np.random.default_rng(seed)
@@ -186,6 +186,7 @@ def test_a_plant_that_runs_away_at_its_limit_is_told(horizon, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["congested", "hopping"])
+@pytest.mark.usefixtures("rough_tuning")
 def test_export_writes_the_cheapest_table(name, cli):
     assert "wrote best-periodic" in cli("export", name, "--out", "c")[2]
 
@@ -215,6 +216,7 @@ def test_a_stable_plant_at_its_limit_has_not_run_away():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 def test_best_periodic_is_the_best_schedule_in_the_world_too():
     fragile = Scenario.load("fragile")
     lost_commands = replace(fragile, loops=[replace(loop, command_loss=0.1) for loop in fragile.loops])

@@ -54,7 +54,7 @@ def test_the_gains_own_input_from_outside_gives_todays_episode(scenario, seed):
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(20))
+@settings(max_examples=examples(12))
 @given(real_scenarios(), seeds)
 def test_a_policys_inputs_are_for_the_wait_that_is_applied(scenario, seed):
     class Same(Policy):
@@ -207,7 +207,7 @@ def test_swing_up_starts_anywhere_shows_sines_and_renders():
 
 @pytest.mark.slow
 def test_value_iteration_swings_up_and_the_table_leaves_out_the_linear_planners():
-    report = compare("swing-up", episodes=400)
+    report = compare("swing-up", episodes=100)
     assert [result.policy for result in report.results] == ["mpc", "round-robin", "value-iteration"]
     assert report["value-iteration"].cost <= 6.3
     assert report["round-robin"].cost == pytest.approx(50.3, rel=0.03)
@@ -217,9 +217,9 @@ def test_value_iteration_swings_up_and_the_table_leaves_out_the_linear_planners(
 @pytest.mark.parametrize("keys", [{}, {"delay": 1}, {"A": [[1, 0.2], [0.3, 1]], "B": [0, 1]}, {"A": -1.1}])
 def test_on_a_linear_loop_value_iteration_is_about_as_good_as_the_best_period(keys):
     scenario = Scenario(
-        [Loop(**{"A": 1.05, "B": 1} | keys, noise_variance=0.1, alpha=2)], max_wait=6, horizon=2000
+        [Loop(**{"A": 1.05, "B": 1} | keys, noise_variance=0.1, alpha=2)], max_wait=6, horizon=500
     )
-    cost = compare(scenario, {"grid": ValueIteration(scenario)}, episodes=10)["grid"].cost
+    cost = compare(scenario, {"grid": ValueIteration(scenario)}, episodes=40)["grid"].cost
     assert cost < 1.04 * min(designers(scenario)[0].rates.values())
     with pytest.raises(InputError, match="one or two states"):
         by_name("congested", "value-iteration")

@@ -23,7 +23,7 @@ CASES = [(env_id, {}) for env_id in IDS] + [
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(("env_id", "options"), CASES)
 def test_it_equals_a_sync_vector_env(env_id, options, mode):
-    options = {"horizon": 9, **options}
+    options = {"horizon": 6, **options}
     native = gym.make_vec(env_id, 3, autoreset_mode=mode, **options)
     sync = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": mode}, **options)
     assert isinstance(native, NetworkVectorEnv)

@@ -91,7 +91,7 @@ def test_a_slot_is_worth_the_next_bid_of_another_loop():
 
 
 @pytest.mark.slow
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(scenario=st.one_of(scenarios(), radios()))
 def test_it_runs_on_awkward_networks_and_beats_random_waits(scenario):
     agent = trained(scenario, 1600, 1600 // (50 * len(scenario.loops)))

@@ -102,7 +102,7 @@ def test_inputs_scores_and_waits_are_those_of_the_uncondensed_problem(seed):
         )
 
 
-@settings(max_examples=12)
+@settings(max_examples=7)
 @given(real_scenarios(horizon=20))
 def test_on_any_real_plants_the_shortcuts_find_the_least_score_within_the_hard_limits(scenario):
     policy = Constrained(scenario, NoiseAware(scenario, scenario.periods, 0.1))

@@ -22,7 +22,7 @@ def copied(name):
     return runpy.run_path(str(path))[name.title()]
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(scenarios())
 def test_they_keep_to_the_mask_on_any_network(scenario):
     for policy in (

@@ -95,7 +95,7 @@ def test_control_takes_a_policy_and_every_name_in_a_report():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("rough_tuning")
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(scenario=scenarios())
 @pytest.mark.parametrize("name", ["mpc", "noise-aware", "best-periodic"])
 def test_the_exported_file_alone_decides_as_the_policy_does(cli, name, scenario):

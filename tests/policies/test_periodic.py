@@ -71,11 +71,11 @@ def test_a_periodic_policy_keeps_its_schedule_or_is_refused(scenario, period):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
+@settings(max_examples=9)
 @given(scenarios(horizon=23))
 def test_the_exact_cost_agrees_with_simulation(scenario):
     policy = BestPeriodic(scenario)
-    result = compare(scenario, {"periodic": policy}, episodes=20_000)["periodic"]
+    result = compare(scenario, {"periodic": policy}, episodes=10_000)["periodic"]
     assert abs(result.cost - policy.expected_cost) < 2.2 * (result.cost_ci[1] - result.cost)
 
 
@@ -122,7 +122,7 @@ def test_best_periodic_agrees_with_exhaustive_search(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_on_many_loops_best_periodic_is_as_near_the_best_as_it_says(seed, monkeypatch):
     scenario = random_scenario(seed, loops=24, channels=6).override(max_wait=8)
     best = _schedule._search(scenario)

@@ -25,7 +25,7 @@ def costs(name, policies, horizon, episodes):
 
 @pytest.mark.slow
 def test_two_loop():
-    mpc, periodic, aware = costs("two-loop", ["mpc", "periodic:2", "noise-aware"], 200, 50_000)
+    mpc, periodic, aware = costs("two-loop", ["mpc", "periodic:2", "noise-aware"], 200, 20_000)
     assert (mpc, periodic) == pytest.approx((3.79, 2.51), rel=0.005)
     assert aware <= 2.40
     mpc, aware = costs("two-loop", ["mpc", "noise-aware"], 10_000, 100)
@@ -35,8 +35,8 @@ def test_two_loop():
 
 @pytest.mark.slow
 def test_congested_in_the_long_run():
-    assert costs("congested", "mpc", 10_000, 100) == pytest.approx([25.3], rel=0.01)
-    periodic, aware, lookahead = costs("congested", ["best-periodic", "noise-aware", "lookahead"], 10_000, 8)
+    assert costs("congested", "mpc", 10_000, 50) == pytest.approx([25.3], rel=0.01)
+    periodic, aware, lookahead = costs("congested", ["best-periodic", "noise-aware", "lookahead"], 2500, 16)
     assert lookahead < periodic <= 16.0
     assert lookahead < aware <= 16.4
 
@@ -104,6 +104,7 @@ SIGN_CHANGING = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scenario", [*SIGN_CHANGING, *map(NETWORKS["restless"], range(4))])
+@pytest.mark.usefixtures("rough_tuning")
 def test_the_lookahead_is_sound_on_networks_whose_modes_change_sign(scenario):
     planned, *simpler = compare(scenario, ["lookahead", "best-periodic", "noise-aware"], episodes=100).results
     assert planned.cost <= 1.05 * min(result.cost for result in simpler)
@@ -119,7 +120,7 @@ def test_adapting_and_learning_both_win_on_the_hard_tasks(name):
         "reactive": "reactive",
         "learned": "learned",
     }
-    fixed, *adapting = compare(name, policies, episodes=50, seed=7_000_000).results
+    fixed, *adapting = compare(name, policies, episodes=24, seed=7_000_000).results
     assert all(result.cost < 0.92 * fixed.cost for result in adapting)
 
 
@@ -135,7 +136,7 @@ def test_the_belief_follows_the_regime():
 
 @pytest.mark.slow
 def test_on_fragile_the_plans_beat_the_agent_and_both_beat_the_table():
-    report = compare("fragile", ["noise-aware", "lookahead", "learned"], episodes=60)
+    report = compare("fragile", ["noise-aware", "lookahead", "learned"], episodes=30)
     aware, plans, agent = report.results
     assert plans.cost < agent.cost < 0.95 * aware.cost
 

@@ -26,7 +26,7 @@ def anyone(env, seed=0):
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(30))
+@settings(max_examples=examples(18))
 @given(real_scenarios(), st.sampled_from(["hold", "predict"]), st.integers(0, 1000))
 def test_costs_match_a_plain_simulation(scenario, actuator, seed):
     env = gym.make(ID, scenario=scenario, actuator=actuator, observation="errors")

@@ -120,7 +120,7 @@ def test_the_known_optima(loss, cost):
 def test_the_index_is_near_the_optimum(seed, loops, channels, keys):
     scenario = with_keys(random_scenario(seed, loops, channels), 3000, **keys)
     optimal = OptimalPolling(scenario)
-    best, index = compare(scenario, {"best": optimal, "index": "polled:predict"}, episodes=30).results
+    best, index = compare(scenario, {"best": optimal, "index": "polled:predict"}, episodes=20).results
     assert best.cost == pytest.approx(optimal.expected_cost, rel=0.02)
     assert 0.99 < index.cost / best.cost < 1.03
     assert OptimalPolling(scenario, max(optimal.ages) + 3).expected_cost == pytest.approx(

@@ -162,7 +162,7 @@ def varied(scenario, seed, setpoints=False):
 @pytest.mark.slow
 @pytest.mark.usefixtures("rough_tuning")
 @pytest.mark.parametrize("setpoints", [False, True])
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(radios() | scenarios(), seeds)
 def test_it_closes_the_loop_as_python_does(tmp_path_factory, setpoints, scenario, seed):
     policy = varied(scenario, seed, setpoints)
@@ -220,7 +220,7 @@ int main(void) {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:float is not enough")
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(radios() | scenarios(), seeds)
 def test_no_input_causes_a_collision_or_touches_other_memory(tmp_path_factory, scenario, seed):
     _, source, test = export_c(

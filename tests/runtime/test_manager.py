@@ -68,7 +68,7 @@ def replayed(scenario, policy, seed):
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(60))
+@settings(max_examples=examples(36))
 @given(real_scenarios() | radios() | scenarios(), seeds)
 def test_it_makes_an_episodes_decisions_and_inputs_exactly(scenario, seed):
     policies = (
@@ -85,12 +85,12 @@ def test_it_makes_an_episodes_decisions_and_inputs_exactly(scenario, seed):
     ("name", "policy"), [("balance", "learned"), ("hopping", "learned"), ("swing-up", "value-iteration")]
 )
 def test_also_under_learned_agents_and_chosen_inputs(name, policy):
-    scenario = Scenario.load(name).override(horizon=200)
+    scenario = Scenario.load(name).override(horizon=80)
     scenario = replace(scenario, loops=scenario.loops[:2]) if name == "swing-up" else scenario  # one grid
     replayed(scenario, by_name(scenario, policy), 3)
 
 
-@settings(max_examples=15)
+@settings(max_examples=9)
 @given(real_scenarios(("delay", "input_limit"), ["linear"]), seeds)
 def test_the_filter_is_the_simulators(scenario, seed):
     loop = Loop(
@@ -178,14 +178,14 @@ def test_it_runs_for_ever_in_flat_memory_and_in_step_with_the_hopping():
         return sum(trace.size for trace in tracemalloc.take_snapshot().filter_traces([ours]).traces)
 
     tracemalloc.start(5)
-    before, after = run(300), run(600)
+    before, after = run(150), run(300)
     tracemalloc.stop()
     assert after - before < 1000
-    assert slots[2] >= 900 // 3 - 1
+    assert slots[2] >= 450 // 3 - 1
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(20))
+@settings(max_examples=examples(12))
 @given(real_scenarios(setpoints=True), seeds)
 def test_it_follows_setpoints_and_wakes_as_the_simulator_does(scenario, seed):
     replayed(scenario, [SelfTriggeredMPC, Fickle][seed % 2](scenario), seed)

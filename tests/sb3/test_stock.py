@@ -67,7 +67,15 @@ def test_stock_algorithms_train_and_go_into_compare(algorithm, kind, subprocesse
 
 @pytest.mark.slow
 def test_stock_ppo_learns_from_the_plain_cost():
-    model = PPO("MlpPolicy", gym.make("stmpc/TwoLoop-v1"), n_steps=512, gamma=0.8, learning_rate=1e-3, seed=0)
+    model = PPO(
+        "MlpPolicy",
+        make_vec_env("stmpc/TwoLoop-v1", 8),
+        n_steps=64,
+        n_epochs=5,
+        gamma=0.8,
+        learning_rate=1e-3,
+        seed=0,
+    )
     untrained = compare("two-loop", ["random"], episodes=100)["random"].cost
     assert compare("two-loop", {"ppo": model.learn(6000)}, episodes=100)["ppo"].cost < 0.8 * untrained
 

@@ -46,6 +46,7 @@ def test_a_short_run_keeps_a_whole_update_after_its_imitation(steps, share):
 
 
 @pytest.mark.slow
+@pytest.mark.draws
 def test_a_short_run_beats_the_untrained_agent_and_the_mpc(tmp_path):
     (agent,) = train("two-loop", tmp_path, steps=40_000, hyperparameters={"imitation_steps": 0})
     costs = curve(tmp_path)["costs"]

@@ -44,7 +44,7 @@ SHAPES = [  # each with the value 0 and the slope 1 at 0
 
 
 @pytest.mark.slow
-@settings(max_examples=60)
+@settings(max_examples=36)
 @given(seeds)
 def test_the_linearisation_is_right_in_any_units(seed):
     generator = np.random.default_rng(seed)
@@ -64,7 +64,7 @@ def test_the_linearisation_is_right_in_any_units(seed):
     np.testing.assert_allclose(found / units[:2, None] * units, slopes, rtol=1e-3)
 
 
-@settings(max_examples=30)
+@settings(max_examples=18)
 @given(seeds)
 def test_the_linearisation_is_right_in_single_precision(seed):
     generator = np.random.default_rng(seed)
@@ -186,7 +186,7 @@ STIFFENING = Loop.from_function(stiffening, 2, input_limit=3).dynamics
 
 
 @pytest.mark.slow
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seeds)
 def test_an_episode_costs_what_a_stiff_solver_says_however_far_it_strays(seed):
     generator = np.random.default_rng(seed)

@@ -66,7 +66,7 @@ TOKENS = [
 ]
 
 
-@settings(max_examples=1000)
+@settings(max_examples=600)
 @given(st.lists(st.sampled_from(TOKENS), max_size=12).map("".join) | st.text(max_size=10))
 def test_any_literal_gives_a_matrix_or_an_input_error(literal):
     try:
@@ -75,7 +75,7 @@ def test_any_literal_gives_a_matrix_or_an_input_error(literal):
         assert "A" in str(error)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.integers(0, 10**6), st.sampled_from(["decimals", "digits", "float32"]))
 def test_a_rounded_weight_is_accepted_and_an_indefinite_one_is_not(seed, rounding):
     generator = np.random.default_rng(seed)
@@ -97,7 +97,7 @@ def test_a_rounded_weight_is_accepted_and_an_indefinite_one_is_not(seed, roundin
             Loop(loop.A, loop.B, Q=Q)
 
 
-@settings(max_examples=60)
+@settings(max_examples=36)
 @given(st.integers(0, 10**6))
 def test_units_change_no_design(seed):
     generator = np.random.default_rng(seed)

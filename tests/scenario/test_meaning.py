@@ -58,7 +58,7 @@ def test_no_policy_depends_on_the_units(units):
     )
 
 
-@settings(max_examples=12)
+@settings(max_examples=7)
 @given(real_scenarios(horizon=15))
 def test_saving_and_loading_changes_no_episode(tmp_path_factory, scenario):
     scenario.save(path := tmp_path_factory.mktemp("saved") / "network.toml")

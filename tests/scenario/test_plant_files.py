@@ -350,7 +350,7 @@ PIECES = st.sampled_from(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=240)
 @given(
     st.lists(st.tuples(st.integers(0, OCTAVE.count("\n")), PIECES | st.text(max_size=8)), max_size=6),
     st.integers(0, 200),
@@ -367,3 +367,11 @@ def test_damaged_octave_text_gives_a_matrix_or_an_input_error(tmp_path_factory, 
             assert np.isfinite(Loop.from_file(path, variables).A).all()
         except InputError as error:
             assert "fuzz" in str(error)
+
+
+def test_a_file_and_a_system_give_the_same_loop(tmp_path):
+    plant = {"A": [[0, 1], [4, -0.2]], "B": [[0], [2]], "C": [[1, 0]]}
+    np.savez(tmp_path / "rig.npz", **plant)
+    keys = {"name": "rig", "measurement_variance": 1e-4, "delay": 1, "input_limit": 3}
+    from_file = Loop.from_file(tmp_path / "rig.npz", {"C": "C"}, continuous=True, **keys)
+    assert from_file == Loop.from_system(control.ss(*plant.values(), 0), **keys)

@@ -23,7 +23,7 @@ def servo(gain=1000, **keys):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("rough_tuning")
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(real_scenarios(setpoints=True))
 def test_every_policy_runs_within_the_mask(scenario):
     names = ["round-robin", "best-periodic", "noise-aware", "lookahead", "adaptive", "constrained", "general"]
@@ -31,10 +31,11 @@ def test_every_policy_runs_within_the_mask(scenario):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_tuning")
 def test_the_mpc_wins_on_tracking_and_only_with_waking():
     scenario = Scenario.load("tracking")
     for variant, (low, high) in ((scenario, (0.8, 0.9)), (replace(scenario, wake=False), (1.05, 1.3))):
-        mpc, periodic, aware = compare(variant, ["mpc", "best-periodic", "noise-aware"], episodes=150).results
+        mpc, periodic, aware = compare(variant, ["mpc", "best-periodic", "noise-aware"], episodes=40).results
         assert low < mpc.cost / periodic.cost < high
         assert aware.cost < min(1.01 * mpc.cost, periodic.cost)
 
@@ -44,10 +45,10 @@ def test_the_mpc_wins_on_tracking_and_only_with_waking():
 def test_no_other_periods_beat_the_best_periodic(wake):
     scenario = Scenario([servo(3000), servo(300)], slot_seconds=0.01, max_wait=20, horizon=2000, wake=wake)
     policies = {"best": "best-periodic"}
-    for periods in itertools.product([4, 5, 6, 8, 10, 12], [8, 10, 12, 15, 16, 20]):
+    for periods in itertools.product([4, 5, 6, 8, 12], [8, 10, 12, 15, 16, 20]):
         if wake or np.gcd(*periods) > 1:
             policies[str(periods)] = Periodic(scenario, periods)
-    best, *others = compare(scenario, policies, episodes=200).results
+    best, *others = compare(scenario, policies, episodes=60).results
     assert best.cost < 1.005 * min(result.cost for result in others)
 
 

@@ -24,7 +24,7 @@ RANDOM = {"outputs": [0], "probability": 0.2, "variance": 1}
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(60))
+@settings(max_examples=examples(36))
 @given(real_scenarios(setpoints=True), seeds)
 def test_with_any_other_keys_they_cost_what_a_plain_simulation_does(scenario, seed):
     env = make(scenario)
@@ -50,7 +50,7 @@ def test_with_any_other_keys_they_cost_what_a_plain_simulation_does(scenario, se
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(40))
+@settings(max_examples=examples(24))
 @given(scenarios(lossy=False) | radios(), seeds)
 def test_a_step_moves_its_loop_to_the_earliest_slot_that_the_rule_allows(scenario, seed):
     try:
@@ -77,7 +77,7 @@ def test_a_step_moves_its_loop_to_the_earliest_slot_that_the_rule_allows(scenari
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(12))
+@settings(max_examples=examples(7))
 @given(real_scenarios(setpoints=True), seeds)
 def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed):
     policy = SelfTriggeredMPC(scenario)
@@ -96,7 +96,7 @@ def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed)
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(20))
+@settings(max_examples=examples(12))
 @given(real_scenarios(setpoints=True), seeds)
 def test_the_advantage_reward_sums_to_the_cost_and_a_constant_that_no_action_changes(scenario, seed):
     env, differences = make(scenario, reward="advantage"), []

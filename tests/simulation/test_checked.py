@@ -42,6 +42,8 @@ def test_the_property_tests_pass_with_every_access_checked():
         "tests/envs",
         "tests/runtime",
         "tests/polling",
+        "tests/setpoints",
+        "tests/any_network",
     ]
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     result = subprocess.run(command, cwd=Path(__file__).parents[2], env=env, capture_output=True, text=True)

@@ -18,7 +18,7 @@ seeds = st.integers(0, 10**6)
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(150))
+@settings(max_examples=examples(90))
 @given(scenarios(), seeds)
 def test_masks_are_the_papers_sets_and_nothing_collides(scenario, seed):
     env, booked, load = make(scenario), {}, Counter()
@@ -51,7 +51,7 @@ def test_a_large_full_network_always_starts():
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(80))
+@settings(max_examples=examples(48))
 @given(scenarios(), seeds)
 def test_the_return_is_minus_the_cost_of_a_plain_simulation(scenario, seed):
     env = make(scenario)

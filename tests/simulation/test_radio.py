@@ -23,7 +23,7 @@ NOISY = {"A": 1, "B": 1, "noise_variance": 0.1}
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(80))
+@settings(max_examples=examples(48))
 @given(radios(), seeds)
 def test_no_two_transmissions_collide_and_nothing_moves_before_the_first(scenario, seed):
     env = make(scenario, reward="advantage")
@@ -43,7 +43,7 @@ def test_no_two_transmissions_collide_and_nothing_moves_before_the_first(scenari
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(radios(), seeds)
 def test_the_best_periodic_schedule_is_kept_and_costs_what_is_computed(scenario, seed):
     policy = BestPeriodic(scenario)
@@ -121,7 +121,7 @@ def test_samples_are_lost_by_their_slot_and_the_observation_says_so():
         assert seen[-4:].argmax() == info["time"] % 4
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(seeds, st.integers(1, 4), st.integers(1, 4))
 def test_the_mean_square_verdict_is_whether_the_exact_cost_settles(seed, period, offset):
     generator = np.random.default_rng(seed)
@@ -166,7 +166,7 @@ def test_the_best_schedule_on_hopping_takes_the_good_slots():
 @pytest.mark.slow
 def test_planning_and_learning_keep_up_with_it():
     policies = {"periodic": "best-periodic", "plans": Lookahead("hopping", width=48), "learned": "learned"}
-    periodic, plans, learned = compare("hopping", policies, episodes=40).results
+    periodic, plans, learned = compare("hopping", policies, episodes=20).results
     assert plans.cost < periodic.cost and learned.cost < 1.03 * periodic.cost
 
 

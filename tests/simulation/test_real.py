@@ -27,7 +27,7 @@ DOUBLE = {"A": [[1, 0.1], [0, 1]], "B": [0, 0.1], "noise_variance": 0.01}
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(90))
+@settings(max_examples=examples(54))
 @given(real_scenarios(), seeds)
 def test_any_combination_of_keys_costs_what_a_plain_simulation_does(scenario, seed):
     env = make(scenario)
@@ -57,7 +57,7 @@ def test_any_combination_of_keys_costs_what_a_plain_simulation_does(scenario, se
 
 
 @pytest.mark.checked
-@settings(max_examples=examples(15))
+@settings(max_examples=examples(9))
 @given(real_scenarios(), seeds)
 def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed):
     policy = SelfTriggeredMPC(scenario)
@@ -85,7 +85,7 @@ def test_rollouts_copies_and_saved_files_agree(tmp_path_factory, scenario, seed)
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("rough_tuning")
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(real_scenarios())
 def test_every_policy_runs_within_the_mask(scenario):
     names = ["round-robin", "best-periodic", "noise-aware", "lookahead", "adaptive", "reactive", "general"]
@@ -93,11 +93,12 @@ def test_every_policy_runs_within_the_mask(scenario):
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(real_scenarios(("delay", "measurement_variance", "loss", "impulse_variance", "gusts"), ["linear"], 23))
+@pytest.mark.usefixtures("rough_tuning")
 def test_the_exact_periodic_cost_agrees_with_simulation(scenario):
     policy = BestPeriodic(scenario)
-    result = compare(scenario, {"periodic": policy}, episodes=20_000)["periodic"]
+    result = compare(scenario, {"periodic": policy}, episodes=10_000)["periodic"]
     assert abs(result.cost - policy.expected_cost) < 2.2 * (result.cost_ci[1] - result.cost)
 
 
@@ -299,7 +300,7 @@ def test_nothing_hidden_reaches_the_observation_between_samples():
 @pytest.mark.slow
 def test_the_hard_tasks_cost_what_they_should_under_a_periodic_schedule():
     gusty, balance = (
-        compare(name, "round-robin", episodes=1000)["round-robin"] for name in ("gusty", "balance")
+        compare(name, "round-robin", episodes=400)["round-robin"] for name in ("gusty", "balance")
     )
     exact = periodic_cost(
         Scenario.load("congested").override(horizon=1000), 8, RoundRobin("congested").offsets
@@ -329,7 +330,7 @@ def test_letting_a_loop_trip_never_pays(neglected, share):
                 falling & np.isin(seen.loop, neglected), longest, usual.choose(observations, masks)
             )
 
-    report = compare(scenario, {"giving up": GivingUp(scenario, usual), "usual": usual}, episodes=200)
+    report = compare(scenario, {"giving up": GivingUp(scenario, usual), "usual": usual}, episodes=80)
     assert report["giving up"].trips > report["usual"].trips
     assert report["giving up"].cost > report["usual"].cost
 

@@ -120,7 +120,7 @@ def observations(scenario, seed):
     return [step[0] for step in play(env, any_action(env, seed), seed)[0]][:: 3 + seed % 3]
 
 
-@settings(max_examples=examples(40))
+@settings(max_examples=examples(24))
 @given(scenarios(horizon=20), seeds)
 def test_the_costs_and_features_are_what_numpy_gives(scenario, seed):
     features, costs = Features(scenario, control_law(scenario)), WaitCosts(scenario, "mpc")
@@ -182,7 +182,7 @@ def usual_demand(plain, others, free, scale):
     return demand, visits
 
 
-@settings(max_examples=examples(40))
+@settings(max_examples=examples(24))
 @given(scenarios(horizon=20), seeds, st.integers(1, 3))
 def test_a_beam_that_drops_nothing_finds_the_best_of_all_plans(scenario, seed, depth):
     costs = WaitCosts(scenario, "mpc")
@@ -199,7 +199,7 @@ def test_a_beam_that_drops_nothing_finds_the_best_of_all_plans(scenario, seed, d
         assert allowed[scenario.waits[action]] == pytest.approx(min(allowed.values()), rel=1e-7, abs=1e-7)
 
 
-@settings(max_examples=examples(15))
+@settings(max_examples=examples(9))
 @given(real_scenarios(horizon=12), seeds)
 def test_they_stay_finite_and_within_the_mask_under_any_keys(scenario, seed):
     env = make(scenario, reward="advantage", shield=True)

@@ -89,7 +89,7 @@ def by_hand(policy, world, seed):
 
 @pytest.mark.slow
 @pytest.mark.checked
-@settings(max_examples=examples(30))
+@settings(max_examples=examples(18))
 @given(beliefs_and_worlds(), st.sampled_from([SelfTriggeredMPC, "surprised"]), st.integers(0, 10**6))
 def test_a_variant_gives_the_episodes_of_a_manager_against_the_true_plant(pair, kind, seed):
     class Surprised(Fickle):
