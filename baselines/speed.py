@@ -14,7 +14,7 @@ import timeit
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ from stmpc_gym.benchmark import WithEnv, compare
 from stmpc_gym.learning import train
 from stmpc_gym.policies import Agent, by_name, evaluator_for
 from stmpc_gym.sb3 import make_vec_env
-from stmpc_gym.scenario import random_scenario
+from stmpc_gym.scenario import hard_scenario, random_scenario
 
 Task = Callable[[], Any]
 TABLE = "-m", "stmpc_gym", "benchmark"
@@ -118,6 +118,16 @@ def vector_steps(env_id: str, steps: int = 1000, size: int = 1024, **options: An
             env.step(row)
 
     return task
+
+
+def on_all_cores() -> float:
+    steps = vector_steps("stmpc/Balance-v2", 200)
+
+    def on_one() -> None:
+        with mock.patch("stmpc_gym._kernel.batch.free_cores", lambda: 1):
+            steps()
+
+    return time_ratio(on_one, steps, 5)
 
 
 def polled_steps(steps: Callable[..., Task], names: tuple[str, ...]) -> float:
@@ -250,6 +260,7 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
     make = f"import gymnasium as g; g.make('stmpc_gym:stmpc/Network-v2', scenario={str(network)!r}).reset()"
     compile_all = (
         "import stmpc_gym.benchmark as b, stmpc_gym.policies as p, gymnasium as g; b.compare('congested');"
+        "b.compare('balance', episodes=2);"
         "p.SelfTriggeredMPC('two-loop').predict(g.make('stmpc/TwoLoop-v2').reset()[0])"
     )
 
@@ -257,6 +268,12 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         tables = [default_table(random_scenario(seed, loops, channels), folder) for seed in seeds]
         python("-c", compile_all, cache=folder)()
         return max(time_ratio(table, imports, rounds, warm_up=False) for table in tables)
+
+    @cache
+    def on_hard_networks() -> list[float]:
+        tables = [default_table(hard_scenario(seed), folder) for seed in range(6000, 6012)]
+        python("-c", compile_all, cache=folder)()
+        return [time_ratio(table, imports, 1, warm_up=False) for table in tables]
 
     return {
         "`stmpc-gym benchmark` | time, over the imports": lambda: time_ratio(
@@ -271,6 +288,10 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         "untuned: the table for `balance` | time, over the imports": lambda: time_ratio(
             untuned(*TABLE, "balance", cache=folder), imports, 3
         ),
+        "untuned: the table, median of 12 draws of `hard_scenario` | time, over the imports": lambda: float(
+            np.median(on_hard_networks())
+        ),
+        "untuned: the table, worst of those 12 | time, over the imports": lambda: max(on_hard_networks()),
         "untuned: the table, worst of 3 of 100 loops on 20 channels | time, over the imports": lambda: worst(
             100, 20, range(6000, 6003), 1
         ),
@@ -303,6 +324,12 @@ def rows(folder: Path) -> dict[str, Callable[[], float]]:
         ),
         "`make_vec`, 1,024 of `TwoLoop-v2` | steps per second, over CartPole's": lambda: time_ratio(
             vector_steps("CartPole-v1"), vector_steps("stmpc/TwoLoop-v2"), 15
+        ),
+        "`make_vec`, 1,024 of `Balance-v2` | steps per second, over those on one core": on_all_cores,
+        "`Practice03-v1` with the features | time of a step, over one without": lambda: time_ratio(
+            single_steps("stmpc/Practice03-v1", observation="features"),
+            single_steps("stmpc/Practice03-v1"),
+            7,
         ),
         "256 of `AnyNetwork-v1` | steps per second, over 256 of `Practice03-v1`": lambda: time_ratio(
             vector_steps("stmpc/Practice03-v1", size=256), vector_steps(ANY_NETWORK, size=256), 7
