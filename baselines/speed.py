@@ -111,6 +111,7 @@ def frames(task: str) -> Task:
 def vector_steps(env_id: str, steps: int = 1000, size: int = 1024, **options: Any) -> Task:
     env: Any = gym.make_vec(env_id, size, **options)
     actions = some_actions(env.single_action_space, steps, size)
+    env.reset(seed=size)  # with the next line, 256 of AnyNetwork-v1 have met all their networks
     env.reset(seed=0)
 
     def task() -> None:

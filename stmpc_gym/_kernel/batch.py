@@ -213,7 +213,7 @@ class BookedEpisodes(Episodes):
         conditions[:] = self._worlds.conditions
         self._worlds = self._worlds._replace(conditions=conditions)
 
-    def bound_step(self, out: Outcome, actions: IntArray, inputs: FloatArray) -> Callable[[], None]:
+    def bound_step(self, out: Outcome, actions: IntArray, inputs: FloatArray) -> partial:
         """Bind the kernel's step to these arrays, which it then reads and writes in each call."""
         return partial(self._compiled_step(), *self._arrays(), out[:], inputs, NO_STARTS, actions, 0)
 

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,10 +15,14 @@ from stmpc_gym._kernel.controller.structures import Model
 from stmpc_gym._kernel.episode import RESET
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import Outcome, Recording, Totals
+from stmpc_gym._kernel.rows import RowCalls, features, steps
 from stmpc_gym._kernel.schedulers.features import Terms, bound_features
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._kernel.world.structures import CONDITION
+from stmpc_gym._support.threads import free_cores, side_by_side
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
+
+_LEAST_ROWS = 32  # for a thread
 
 
 class Packed(NamedTuple):
@@ -68,7 +74,7 @@ class MixedEpisodes(Owner):
             np.zeros((size, len(outputs.FLAGS), 1), np.bool_),
         )
         self._conditions = np.zeros((size, sizes.loops), CONDITION)  # the rows keep theirs here
-        self._calls: list[Sequence[Callable[[], None]]] = []  # each row's, bound to those arrays
+        self._calls: list[RowCalls] = []  # the rows' steps and any features, bound to those arrays
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_calls": [], "raw": {}}
@@ -93,7 +99,10 @@ class MixedEpisodes(Owner):
 
     def step(self, actions: IntArray, inputs: FloatArray = NO_INPUTS, *, starts: Any = NO_STARTS) -> Outcome:
         if not self._calls:
-            self._calls = [self._bound(row) for row in range(self.size)]
+            runs = [steps] if self._load(0).features is None else [steps, features]
+            self._calls = [RowCalls(run, self.size) for run in runs]
+            for row in range(self.size):
+                self._bind(row)
         for row in np.flatnonzero(actions == RESET).tolist():
             self._move_on(row)
         rows, wanted = np.arange(self.size), np.maximum(actions, 0)
@@ -102,9 +111,9 @@ class MixedEpisodes(Owner):
         if inputs.size:
             self._inputs[:, 0] = inputs
 
-        for calls in self._calls:
-            for call in calls:
-                call()
+        parts = 1 if self._can_fail else max(min(free_cores(), self.size // _LEAST_ROWS), 1)
+        ends = [self.size * part // parts for part in range(parts + 1)]
+        side_by_side([partial(self._run, first, last) for first, last in pairwise(ends)])
 
         for episodes in self._rows if self._can_fail else ():
             episodes.report_failures()
@@ -163,23 +172,31 @@ class MixedEpisodes(Owner):
         if self._measures:
             episodes.measure()
         self._out.observations[row] = 0
-        self._calls[row] = self._bound(row)
+        self._bind(row)
 
-    def _bound(self, row: int) -> Sequence[Callable[[], None]]:
-        model, _, features = self._load(int(self.networks[row]))
+    def _run(self, first: int, last: int) -> None:
+        for calls in self._calls:
+            calls(first, last)
+
+    def _bind(self, row: int) -> None:
+        for calls, call in zip(self._calls, self._bound(row), strict=True):
+            calls.put(row, call)
+
+    def _bound(self, row: int) -> Sequence[partial]:
+        model, _, terms = self._load(int(self.networks[row]))
         self._own_actions[row] = self._sizes.waits
         self._own_actions[row, model.waits - 1] = np.arange(len(model.waits))
         self._conditions[row] = 0
         self._rows[row].keep_conditions_in(self._conditions[row : row + 1, : model.network["loops"]])
         out = Outcome(*(part[row] for part in self._out))
-        if features is None:
+        if terms is None:
             return (self._rows[row].bound_step(out, self._actions[row], self._inputs[row]),)
         raw = np.zeros((1, model.network["observation_size"]), np.float32)
         self.raw[row] = raw
         step = self._rows[row].bound_step(
             out._replace(observations=raw), self._actions[row], self._inputs[row]
         )
-        return step, bound_features(*features, raw, out.observations, self._sizes.waits)
+        return step, bound_features(*terms, raw, out.observations, self._sizes.waits)
 
     def _nearest_feasible(self, wanted: IntArray) -> IntArray:
         """Move each masked wait to the nearest feasible one, or the shorter of two."""

@@ -87,7 +87,8 @@ def test_with_one_network_it_gives_that_networks_episodes(scenario, seed):
 @pytest.mark.checked
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 @pytest.mark.parametrize("options", [{"loop_costs": True}, {"observation": "features"}, {"action": "hybrid"}])
-def test_the_vector_environment_and_its_copies_step_as_single_ones_do(mode, options):
+def test_the_vector_environment_and_its_copies_step_as_single_ones_do(mode, options, monkeypatch):
+    monkeypatch.setattr("stmpc_gym._kernel.mixed._LEAST_ROWS", 1)  # so the rows are spread over threads
     native = gym.make_vec(ID, 3, networks=SOME, autoreset_mode=mode, **options)
     plain = gym.make_vec(ID, 3, "sync", {"autoreset_mode": mode}, networks=SOME, **options)
     first, expected = native.reset(seed=4), plain.reset(seed=4)

@@ -5,7 +5,6 @@ behind them, needs a new version of the features, with this one kept.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -85,7 +84,7 @@ class Workspace(NamedTuple):
 def features(model: Model, terms: Terms, observations: Array) -> Array:
     actions = int(model.network["actions"])
     out = np.empty((len(observations), terms.size), np.float32)
-    _work_out(
+    work_out(
         (model[:], terms[:], _workspace(model, terms, np.arange(actions), actions)[:]),
         observations,
         NO_LEVELS,
@@ -94,13 +93,11 @@ def features(model: Model, terms: Terms, observations: Array) -> Array:
     return out
 
 
-def bound_features(
-    model: Model, terms: Terms, observations: Array, out: Array, waits: int
-) -> Callable[[], None]:
+def bound_features(model: Model, terms: Terms, observations: Array, out: Array, waits: int) -> partial:
     """Bind the features to these arrays. Each block has an entry for every wait up to `waits`."""
     arrays = model[:], terms[:], _workspace(model, terms, model.waits - 1, waits)[:]
     arguments = arrays, observations, NO_LEVELS, out
-    return partial(specialised(_work_out, *arguments), *arguments)
+    return partial(specialised(work_out, *arguments), *arguments)
 
 
 def _workspace(model: Model, terms: Terms, columns: Array, width: int) -> Workspace:
@@ -125,7 +122,7 @@ def _workspace(model: Model, terms: Terms, columns: Array, width: int) -> Worksp
 
 
 @entry
-def _work_out(arrays: tuple, observations: Array, no_levels: Array, out: Array) -> None:
+def work_out(arrays: tuple, observations: Array, no_levels: Array, out: Array) -> None:
     model, terms = view(Model, arrays[0], None), view(Terms, arrays[1], None)
     work = view(Workspace, arrays[2], None)
     network, waits = model.network, model.waits
