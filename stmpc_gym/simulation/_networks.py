@@ -8,6 +8,7 @@ from stmpc_gym._kernel.controller.samples import Sizes, sizes_of
 from stmpc_gym._kernel.mixed import Packed
 from stmpc_gym._support.errors import InputError, shown
 from stmpc_gym._support.progress import track
+from stmpc_gym._support.threads import one_blas_thread
 from stmpc_gym._support.watch import own_use
 from stmpc_gym.design import Advantage, ControlLaw, shared_gains, with_gains_stated
 from stmpc_gym.scenario import Scenario, hard_scenario, kept_object
@@ -103,11 +104,15 @@ def require_fit(scenario: Scenario, sizes: Sizes) -> None:
 @lru_cache(maxsize=_KEPT)
 @own_use()
 def _network(source: Scenario | int, view: View) -> Network:
+    def build() -> Network:
+        with one_blas_thread():
+            return _built(hard_scenario(source) if isinstance(source, int) else source, view)
+
     if isinstance(source, int):
-        return kept_object(f"hard {source} {view}", lambda: _built(hard_scenario(source), view))
+        return kept_object(f"hard {source} {view}", build)
     if any(loop.function for loop in source.loops):  # no other process has these
-        return _built(source, view)
-    return kept_object(f"{source.to_dict()} {view}", lambda: _built(source, view))
+        return build()
+    return kept_object(f"{source.to_dict()} {view}", build)
 
 
 def _built(scenario: Scenario, view: View) -> Network:
