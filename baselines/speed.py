@@ -40,11 +40,11 @@ PRACTICE = "stmpc/Practice01-v1"
 POLLED = ("two-loop", "congested", "gusty", "balance", "fragile")
 POLLING_ROWS = ("polled", "polled:predict", "event-triggered", "event-triggered:predict")
 MANY = f"""
-import gymnasium as gym, resource
+import gymnasium as gym
 env = gym.make_vec("stmpc_gym:{ANY_NETWORK}", 256)
 env.reset(seed=0), env.reset(seed=256)  # so it has met all its networks
 env.step(env.action_space.sample())
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**20)  # ru_maxrss is inherited
 """
 STEPS = 500_000  # of a training run
 
