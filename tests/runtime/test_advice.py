@@ -85,7 +85,7 @@ def test_drones_that_follow_waypoints_are_exported_only_with_a_largest_error(tmp
         }
         keys = {"Q": [1, 0.1, 1], "R": 0.1, "noise_variance": 1e-4, "initial_variance": 0, "input_limit": 1}
         setpoint = {"outputs": [0], "probability": 0.003, "variance": 9, **more}
-        loop = Loop(**plant, **keys, continuous=True, count=6, loss=0.1, setpoint=setpoint)
+        loop = Loop(**plant, **keys, count=6, loss=0.1, setpoint=setpoint)
         scenario = Scenario([loop], slot_seconds=0.02, max_wait=12, horizon=1500, wake=True)
         return export_c(RoundRobin(scenario), tmp_path)
 
