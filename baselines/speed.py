@@ -125,7 +125,7 @@ def on_all_cores() -> float:
     steps = vector_steps("stmpc/Balance-v2", 200)
 
     def on_one() -> None:
-        with mock.patch("stmpc_gym._kernel.batch.free_cores", lambda: 1):
+        with mock.patch("stmpc_gym._support.threads.free_cores", lambda: 1):
             steps()
 
     return time_ratio(on_one, steps, 5)

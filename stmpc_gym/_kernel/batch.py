@@ -4,7 +4,6 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.outputs import EVENTS, Outcome, Recording, Totals, new_outcome
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._kernel.world.structures import PEAK, SQUARES
-from stmpc_gym._support.threads import free_cores, side_by_side
+from stmpc_gym._support.threads import spread
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray
 
 NO_STARTS, NO_INPUTS = np.empty(0), np.empty((0, 0))
@@ -165,9 +164,7 @@ class Episodes(Owner, ABC):
         if work < 2 * _LEAST_WORK or is_shared or self._plants.can_fail:
             step(actions, 0)
         else:
-            parts = min(free_cores(), work // _LEAST_WORK, self.size)
-            ends = [self.size * part // parts for part in range(parts + 1)]
-            side_by_side([partial(step, actions[:last], first) for first, last in pairwise(ends)])
+            spread(lambda first, last: step(actions[:last], first), self.size, work // _LEAST_WORK)
         self.report_failures()
 
     def _compiled_step(self) -> Any:

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,7 +18,7 @@ from stmpc_gym._kernel.rows import RowCalls, features, steps
 from stmpc_gym._kernel.schedulers.features import Terms, bound_features
 from stmpc_gym._kernel.world.packing import PackedPlants
 from stmpc_gym._kernel.world.structures import CONDITION
-from stmpc_gym._support.threads import free_cores, side_by_side
+from stmpc_gym._support.threads import spread
 from stmpc_gym._support.types import BoolArray, FloatArray, IntArray, Observation
 
 _LEAST_ROWS = 32  # for a thread
@@ -111,9 +110,7 @@ class MixedEpisodes(Owner):
         if inputs.size:
             self._inputs[:, 0] = inputs
 
-        parts = 1 if self._can_fail else max(min(free_cores(), self.size // _LEAST_ROWS), 1)
-        ends = [self.size * part // parts for part in range(parts + 1)]
-        side_by_side([partial(self._run, first, last) for first, last in pairwise(ends)])
+        spread(self._run, self.size, 1 if self._can_fail else self.size // _LEAST_ROWS)
 
         for episodes in self._rows if self._can_fail else ():
             episodes.report_failures()

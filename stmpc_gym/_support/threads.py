@@ -5,7 +5,8 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
+from itertools import pairwise
 from threading import Event, Thread, current_thread, local
 from typing import TypeVar
 
@@ -47,6 +48,13 @@ def started(function: Callable[[T], R], items: Sequence[T]) -> Iterator[Iterator
             yield _pool(os.getpid()).map(run, items)
     finally:
         abandoned.set()
+
+
+def spread(call: Callable[[int, int], None], size: int, most_parts: int) -> None:
+    """Make `call(first, last)` for ranges that together cover `size` rows, one for each free core."""
+    parts = max(min(free_cores(), most_parts, size), 1)
+    ends = [size * part // parts for part in range(parts + 1)]
+    side_by_side([partial(call, first, last) for first, last in pairwise(ends)])
 
 
 def side_by_side(calls: Sequence[Callable[[], None]]) -> None:

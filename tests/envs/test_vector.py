@@ -112,15 +112,16 @@ def test_stepping_needs_a_reset():
 )
 def test_a_batch_that_is_spread_over_threads_steps_as_a_whole_one_does(env_id, monkeypatch):
     from stmpc_gym._kernel import batch
+    from stmpc_gym._support import threads
 
     def run(cores):
-        monkeypatch.setattr(batch, "free_cores", lambda: cores)
+        monkeypatch.setattr(threads, "free_cores", lambda: cores)
         env = gym.make_vec(env_id, 11, horizon=12)
         env.action_space.seed(0)
         return [env.reset(seed=0), *(env.step(env.action_space.sample()) for _ in range(40))]
 
-    parts, usual = [], batch.side_by_side
+    parts, usual = [], threads.side_by_side
     monkeypatch.setattr(batch, "_LEAST_WORK", 1)
-    monkeypatch.setattr(batch, "side_by_side", lambda calls: parts.append(len(calls)) or usual(calls))
+    monkeypatch.setattr(threads, "side_by_side", lambda calls: parts.append(len(calls)) or usual(calls))
     np.testing.assert_equal(run(3), run(1))
     assert set(parts) == {1, 3}
