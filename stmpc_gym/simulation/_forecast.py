@@ -9,6 +9,7 @@ from stmpc_gym._kernel.controller.packing import pack_model
 from stmpc_gym._kernel.memory import Owner
 from stmpc_gym._kernel.schedulers import beam
 from stmpc_gym._kernel.schedulers.forecast import wait_costs
+from stmpc_gym._kernel.schedulers.offers import Terms
 from stmpc_gym._support.types import FloatArray, IntArray
 from stmpc_gym._support.values import integer
 from stmpc_gym.design import Advantage, ControlLaw, RetryCosts, designers, slot_price, with_retries
@@ -49,13 +50,13 @@ class Forecast(Owner):
         charge = price / scenario.channels if scenario.channels > 1 else 0.0
         premiums = scenario.channels * np.cumsum(costs.premiums)
         margin = _MARGIN * max(costs.scale, price / 4)
-        self._terms = beam.Terms(
+        self._terms = Terms(
             float(price),
             float(charge),
             _usual_load(scenario),
             margin,
             cells,
-            premiums,
+            premiums - premiums.min(),
             len(premiums),
             *_packed(scenario, retries),
         )
@@ -110,7 +111,7 @@ def _usual_load(scenario: Scenario) -> FloatArray:
 
 
 def _packed(scenario: Scenario, retries: list[RetryCosts]) -> tuple[int, FloatArray, FloatArray]:
-    """The last three of `beam.Terms`."""
+    """The last three of `Terms`."""
     ages = min(max((len(each.lost) for each in retries), default=0), 6 * scenario.waits[-1])
     by_action, by_age = np.zeros((len(retries), 3, len(scenario.waits))), np.zeros((len(retries), 2, ages))
     for index, (own, waits) in enumerate(zip(retries, scenario.wait_sets, strict=False)):
