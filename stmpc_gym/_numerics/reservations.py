@@ -89,11 +89,12 @@ def pack(
         # With many owners, the linear relaxation settles most. Its favourite options, and all those of the
         # owners that it splits, usually come that close to its bound, and in a fraction of the time.
         if tolerance:
-            relaxed = linprog(options.cost, load, np.full(frame, channels), owned, copies)
+            relaxed = linprog(options.cost, load, np.full(frame, channels), owned, copies, method="highs-ipm")
             if relaxed.status == _SOLVED:
                 reduced = relaxed.lower.marginals
                 favoured = reduced <= np.sort(reduced)[: _FAVOURED * len(copies)][-1] + 1e-7
                 favoured |= np.isin(options.owner, options.owner[abs(relaxed.x - relaxed.x.round()) > 1e-6])
+                favoured &= relaxed.fun + reduced <= cutoff + 1e-7  # no cheaper choice has any other
                 # The solver itself aims much closer, which takes it little more time.
                 taken, _ = solve(most * favoured, 0.04 * tolerance / max(relaxed.fun, tolerance))
                 if taken is not None and taken @ options.cost <= relaxed.fun + tolerance:
