@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 _NAME = "stmpc-gym"
+_LEAD = 0.4  # how much of the smallest worthwhile part this thread does while another wakes up
 _this_thread = local()
 
 
@@ -53,7 +54,8 @@ def started(function: Callable[[T], R], items: Sequence[T]) -> Iterator[Iterator
 def spread(call: Callable[[int, int], None], size: int, most_parts: int) -> None:
     """Make `call(first, last)` for ranges that together cover `size` rows, one for each free core."""
     parts = max(min(free_cores(), most_parts, size), 1)
-    ends = [size * part // parts for part in range(parts + 1)]
+    lead = int(_LEAD * size / max(most_parts, 1))
+    ends = [0, *(lead + (size - lead) * part // parts for part in range(1, parts + 1))]
     side_by_side([partial(call, first, last) for first, last in pairwise(ends)])
 
 
