@@ -547,6 +547,8 @@ def differences(first: Loop, second: Loop, effect: Effect, literally: bool = Fal
         a, b = (
             getattr(loop, name if literally else KEYS[name].compared_by or name) for loop in (first, second)
         )
+        if a is b:
+            continue
         if isinstance(a, np.ndarray | float) and isinstance(b, np.ndarray | float):
             slack = 1e-8 * np.abs(a).max(where=np.isfinite(a), initial=0)
             if np.shape(a) != np.shape(b) or not np.allclose(a, b, rtol=0, atol=slack):
