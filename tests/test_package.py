@@ -34,6 +34,12 @@ def test_making_an_environment_imports_neither_torch_nor_matplotlib():
     assert modules & {"numba", "torch", "matplotlib"} == {"numba"}
 
 
+def test_a_compiled_kernel_is_loaded_without_the_rest_of_numba():
+    code = "import gymnasium as g; e = g.make('stmpc_gym:stmpc/Balance-v2'); e.reset(); e.step(0)"
+    imported_by(code)  # which may have to compile it
+    assert "numba.np.linalg" not in imported_by(code)
+
+
 def test_help_compiles_nothing():
     modules = imported_by("from stmpc_gym.cli import main; main(['benchmark', '--help'])")
     assert modules & {"typer", "numba", "scipy", "torch"} == {"typer"}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from stmpc_gym._support.storage import read_sealed, write_sealed
@@ -19,9 +20,16 @@ _RENAMED = AttributeError, TypeError  # what a change in numba's private names r
 class Cache(FunctionCache):
     """numba's own has an index, which can be damaged or lead to another process's code. This has none."""
 
+    def __init__(self, function: Any, is_tried: bool) -> None:
+        super().__init__(function)
+        self._is_tried = is_tried
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(*_RENAMED):
-            context.refresh()
+            if self._is_tried:  # version of numba. There our code needs its runtime alone
+                rtsys.initialize(context)
+            else:
+                context.refresh()  # imports all that numba can compile, which takes a third of a start
             if content := read_sealed(*self._place(signature, context.codegen())):
                 return self._impl.rebuild(context, pickle.loads(content))
         return None

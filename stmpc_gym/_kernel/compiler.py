@@ -24,8 +24,9 @@ from stmpc_gym._kernel.pointers import CHECKED, int64
 from stmpc_gym._support.progress import say, stage, uninterruptible
 
 HELPER_OPTIONS: dict[str, Any] = {}
+_IS_TRIED = (0, 61) <= numba.version_info.short <= (0, 68)
 
-if (0, 61) <= numba.version_info.short <= (0, 68):
+if _IS_TRIED:
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler
 
@@ -59,7 +60,7 @@ def keep_on_disk(compiled: Any, function: Callable[..., Any]) -> None:
     with suppress(RuntimeError, OSError, ImportError, AttributeError, TypeError):
         from stmpc_gym._kernel.cache import Cache
 
-        compiled._cache = Cache(function)  # noqa: SLF001
+        compiled._cache = Cache(function, _IS_TRIED)  # noqa: SLF001
 
 
 F = TypeVar("F", bound=Callable[..., Any])
