@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -55,22 +56,24 @@ def benchmark(
     """Compare policies on the same episodes."""
     loaded = options.load(scenario, alpha, horizon, max_wait, channels, arrange)
     from stmpc_gym.benchmark import Report, compare
+    from stmpc_gym.cli._first_table import compiling_ahead
 
     options.require_room(out, Report.files(), overwrite)
     if details and output is Format.csv:
         raise InputError("--details adds nothing to CSV. The JSON has them all.")
-    report = compare(
-        loaded,
-        policy or None,
-        episodes=episodes,
-        seed=seed,
-        baselines=all(name not in NAMED and Path(name).exists() for name in policy or ()),
-        control=control,
-        shield=shield or None,
-        jobs=jobs,
-        scheduler=scheduler,
-        progress=True,
-    )
+    with nullcontext() if policy else compiling_ahead():
+        report = compare(
+            loaded,
+            policy or None,
+            episodes=episodes,
+            seed=seed,
+            baselines=all(name not in NAMED and Path(name).exists() for name in policy or ()),
+            control=control,
+            shield=shield or None,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=True,
+        )
     options.deliver(report, output, out, overwrite, details)
 
 
