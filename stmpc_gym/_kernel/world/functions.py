@@ -16,6 +16,7 @@ from stmpc_gym._kernel.compiler import keep_on_disk
 from stmpc_gym._support.errors import warn
 
 _SIGNATURE = types.void(*[types.CPointer(types.float64)] * 4)
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # for what only compiled code calls
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 4)
 _USERS: WeakKeyDictionary[Any, "Function"] = WeakKeyDictionary()
 
@@ -70,9 +71,10 @@ def _of_user(dynamics: Any) -> Function:
 
 
 def _by_numba(function: Any, n: int, m: int) -> Any:
-    inner = njit(boundscheck=True, error_model="numpy")(getattr(function, "py_func", function))
+    plain = getattr(function, "py_func", function)
+    inner = njit(boundscheck=True, error_model="numpy", **_NO_WRAPPERS)(plain)
 
-    @njit
+    @njit(**_NO_WRAPPERS)
     def evaluate(x: Any, u: Any, out: Any) -> None:
         result = np.asarray(inner(carray(x, n).copy(), carray(u, m).copy())).ravel()
         for i in range(n):
