@@ -163,9 +163,11 @@ def _require_known_files(order: Order) -> None:
     folder = Path(order.entry).parent
     known = {folder / name for name in order.files}
     for name, module in list(sys.modules.items()):
-        file = Path(getattr(module, "__dict__", {}).get("__file__") or "")
-        is_beside = file.is_relative_to(folder) and file in files_of_module(folder, name.partition(".")[0])
-        if is_beside and file not in known:
+        source = str(getattr(module, "__dict__", {}).get("__file__"))
+        if not source.startswith(str(folder)):
+            continue
+        file = Path(source)
+        if file in files_of_module(folder, name.partition(".")[0]) and file not in known:
             raise _BrokenRuleError(
                 f"it uses {file.name}, which no import statement names, so the digest lacks it. "
                 f"Add: import {name}"
