@@ -89,8 +89,9 @@ def test_with_one_network_it_gives_that_networks_episodes(scenario, seed):
 @pytest.mark.parametrize("options", [{"loop_costs": True}, {"observation": "features"}, {"action": "hybrid"}])
 def test_the_vector_environment_and_its_copies_step_as_single_ones_do(mode, options, monkeypatch):
     monkeypatch.setattr("stmpc_gym._kernel.mixed._LEAST_ROWS", 1)  # so the rows are spread over threads
-    native = gym.make_vec(ID, 3, networks=SOME, autoreset_mode=mode, **options)
-    plain = gym.make_vec(ID, 3, "sync", {"autoreset_mode": mode}, networks=SOME, **options)
+    short = [scenario.override(horizon=6) for scenario in SOME]
+    native = gym.make_vec(ID, 3, networks=short, autoreset_mode=mode, **options)
+    plain = gym.make_vec(ID, 3, "sync", {"autoreset_mode": mode}, networks=short, **options)
     first, expected = native.reset(seed=4), plain.reset(seed=4)
     assert (
         first[1]["network"].tolist()
@@ -98,8 +99,8 @@ def test_the_vector_environment_and_its_copies_step_as_single_ones_do(mode, opti
         == [SOME[k % 3].name for k in (4, 5, 6)]
     )
     native.action_space.seed(0)
-    twins = []
-    for step in range(80):
+    twins, ends = [], 0
+    for step in range(22):
         if step == 10:
             twins = [copy.deepcopy(native), pickle.loads(pickle.dumps(native))]
         actions = native.action_space.sample()
@@ -107,6 +108,8 @@ def test_the_vector_environment_and_its_copies_step_as_single_ones_do(mode, opti
         assert data_equivalence(results[:4], expected[:4], exact=True)
         assert results[4]["network"].tolist() == expected[4]["network"].tolist()
         assert all(data_equivalence(twin.step(actions)[:4], results[:4], exact=True) for twin in twins)
+        ends += results[2].sum() if twins else 0
+    assert ends >= 3
 
 
 def test_its_features_are_the_general_ones_with_a_row_per_wait():

@@ -47,15 +47,10 @@ def costs(scenario, policies=POLICIES):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("rough_tuning")
-@pytest.mark.parametrize(
-    "units",
-    [{"state_unit": 1e5, "input_unit": 1e-6}, {"state_unit": 1e-4, "cost_unit": 1e-10, "second": 3600}],
-)
-def test_no_policy_depends_on_the_units(units):
-    # Rounding can turn a close call between two waits.
-    np.testing.assert_allclose(
-        costs(network(**units)) * units.get("cost_unit", 1), costs(network()), rtol=0.01
-    )
+def test_no_policy_depends_on_the_units():
+    usual = pytest.approx(costs(network()), rel=0.01)  # rounding can turn a close call between two waits
+    assert costs(network(state_unit=1e5, input_unit=1e-6)) == usual
+    assert costs(network(state_unit=1e-4, cost_unit=1e-10, second=3600)) * 1e-10 == usual
 
 
 @settings(max_examples=7)

@@ -1,5 +1,7 @@
 import gzip
 import json
+from pathlib import Path
+from types import SimpleNamespace
 
 import control
 import matio
@@ -11,6 +13,7 @@ from matio.utils.matclass import MatlabOpaque
 from scipy import io, sparse
 
 from stmpc_gym import InputError, Loop, Scenario
+from stmpc_gym._formats.matlab import mat, mat_reader
 from stmpc_gym._formats.matlab.octave import parse_octave
 from stmpc_gym._formats.matlab.systems import read_system
 from stmpc_gym.design import periodic_cost
@@ -28,6 +31,18 @@ def load_plant(tmp_path):
     return load_plant
 
 
+@pytest.fixture
+def read_in_this_process(monkeypatch):
+    """The reader's own process takes a second to start. This is for the tests of what it has read."""
+
+    def run(command, **_):
+        path, longest, *wanted = command[3:]
+        workspace = mat_reader.convert(Path(path), int(longest), set(wanted))
+        return SimpleNamespace(returncode=0, stdout=json.dumps(workspace))
+
+    monkeypatch.setattr(mat, "subprocess", SimpleNamespace(run=run))
+
+
 def test_plant_files_are_read_beside_the_scenario(tmp_path, load_plant):
     io.savemat(
         tmp_path / "rig.mat", {"A": sparse.csc_array(np.array(A, dtype=float)), "B2": B, "notes": "text"}
@@ -36,6 +51,7 @@ def test_plant_files_are_read_beside_the_scenario(tmp_path, load_plant):
     assert load_plant("rig.mat", variables={"B": "B2"}) == load_plant("rig.npz") == CLEAN
 
 
+@pytest.mark.usefixtures("read_in_this_process")
 def test_an_unread_weight_is_refused_until_the_loop_takes_or_replaces_it(tmp_path, load_plant):
     io.savemat(tmp_path / "rig.mat", {"A": A, "B": B, "Q": 3})
     with pytest.raises(InputError, match=r'Q = "Q" . to variables'):
@@ -114,7 +130,7 @@ def cell(*entries):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
-def test_a_workspace_with_objects_and_structs(tmp_path, load_plant, version):
+def test_a_workspace_with_objects_and_structs(tmp_path, load_plant, version, request):
     rig = np.array(
         [[(np.array(A, float), np.array(B), ss())]], dtype=[(name, "O") for name in ("Ad", "Bd", "sys")]
     )
@@ -123,7 +139,9 @@ def test_a_workspace_with_objects_and_structs(tmp_path, load_plant, version):
     )
     workspace = {"Ad": np.array(A, float), "Bd": np.array(B), "G": ss(), "M": identified, "rig": rig}
     matio.save_to_mat(str(tmp_path / "rig.mat"), workspace, version=version)
-    for variables in ({"A": "Ad", "B": "rig.Bd"}, {"system": "M"}, {"system": "rig.sys"}):
+    assert load_plant("rig.mat", variables={"system": "rig.sys"}) == CLEAN
+    request.getfixturevalue("read_in_this_process")
+    for variables in ({"A": "Ad", "B": "rig.Bd"}, {"system": "M"}):
         assert load_plant("rig.mat", variables=variables) == CLEAN
     with pytest.raises(InputError, match=r"several systems: G \(ss\), M \(idss\)"):
         load_plant("rig.mat")
@@ -142,7 +160,7 @@ def test_without_the_extra_matrices_are_read_and_objects_name_it(tmp_path, load_
             load_plant(name, variables=variables)
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("read_in_this_process")
 def test_what_an_object_says_is_used_or_refused(tmp_path):
     E = np.array([[2.0, 1], [0, 1]])
     objects = {
@@ -177,7 +195,7 @@ def test_what_an_object_says_is_used_or_refused(tmp_path):
             loop(name, **keys)
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("read_in_this_process")
 def test_every_model_in_a_file_is_taken_or_named(tmp_path):
     def load(keys=(), **workspace):
         matio.save_to_mat(str(tmp_path / "rig.mat"), workspace, version="v7")
@@ -243,6 +261,7 @@ def test_a_transfer_matrix_is_realised_minimally(seed):
     np.testing.assert_allclose(control.ss(*ours[:3], 0)(0.7j), system(0.7j), atol=1e-7)
 
 
+@pytest.mark.usefixtures("read_in_this_process")
 def test_a_sample_time_beside_the_matrices_must_be_the_slot(tmp_path, load_plant):
     io.savemat(tmp_path / "rig.mat", {"plant": {"A": A, "B": B, "Ts": 0.1}})
     np.savez(tmp_path / "rig.npz", A=A, B=B, dt=0.1)

@@ -220,15 +220,14 @@ def raises(x, u):
 @pytest.mark.parametrize(
     "f", [raises, lambda x, u: [1 - np.sqrt(1 - x[0]) + u[0]], lambda x, u: {0: x + u}[x[0] > 2]]
 )
-@pytest.mark.parametrize("reward", ["cost", "advantage"])
-def test_a_function_that_fails_mid_episode_ends_it_as_diverged(f, reward):
+def test_a_function_that_fails_mid_episode_ends_it_as_diverged(f):
     loop = Loop.from_function(f, 1, continuous=False, initial_state=3, trip={"limits": 5, "cost": 1})
-    env = make(Scenario([loop]), reward=reward)
-    env.reset(seed=0)
-    observation, cost, terminated, _, info = env.step(0)
-    assert (terminated, info["diverged"], np.isfinite(cost), observation in env.observation_space) == (
-        True,
-    ) * 4
+    for reward in ("cost", "advantage"):
+        env = make(Scenario([loop]), reward=reward)
+        env.reset(seed=0)
+        observation, cost, terminated, _, info = env.step(0)
+        assert terminated and info["diverged"]
+        assert np.isfinite(cost) and observation in env.observation_space
 
 
 def test_a_variable_that_changed_under_a_function_is_caught():
