@@ -42,7 +42,7 @@ def explanation(
     is_shared = policy.control.name == SHARED
     gains = "The gains are the scenario's" if is_shared else f"The gains are those of {policy.control.name}"
     gains_of = "; ".join(filter(None, [gains, policy.description]))
-    yield certificate.schedulability if certificate else f"{gains_of}."
+    yield f"The policy is mpc. {certificate.schedulability}" if certificate else f"{gains_of}."
     if any(scenario.first_slots) and not periodic:
         yield f"The loops' first samples are in the slots {listed(scenario.first_slots)}."
     faults = faults_of(policy)
