@@ -149,7 +149,7 @@ class _Compilation(Listener):
 
     def on_start(self, event: Any) -> None:
         if event.data["dispatcher"].py_func in _ENTRIES:
-            say("Compiling the simulator. That takes some seconds, and happens once.")
+            say("Compiling a part of the simulator. That takes some seconds, once per part.")
             self._stack.enter_context(stage("compiling"))
             self._stack.enter_context(uninterruptible())
             if gc.isenabled():  # it would search numba's many new objects again and again
