@@ -302,7 +302,7 @@ def test_the_manuals_program_holds_the_arm(cli):
     exec(blocks(plant, "python")[0], {})
     Path("rig.toml").write_text(blocks(plant, "toml")[0])
     Path("main.c").write_text(blocks(page, "c")[0])
-    export, *commands = "".join(blocks(page, "console")).splitlines()
+    export, commands = blocks(plant, "sh")[-1], "".join(blocks(page, "console")).splitlines()
     status, _, said = cli(*export.split()[1:])  # a first run also says that it compiles
     assert (status, said.splitlines()[-1]) == (0, "wrote noise-aware as rig.h, rig.c, rig_test.c in c")
     passed, held = (run("sh", "-c", command) for command in commands)
